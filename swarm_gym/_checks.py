@@ -79,7 +79,7 @@ def finite_array(what: str, value: Any, *shapes: tuple[int, ...]) -> Array:
     if shapes and array.shape not in shapes:
         expected = " or ".join(map(str, dict.fromkeys(shapes)))
         raise ValueError(f"{what} must have shape {expected}, got {array.shape}.")
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than all()
         raise ValueError(f"{what} must be finite, but holds NaN or infinity.")
     return array.astype(np.float64, copy=False)
 

@@ -58,8 +58,8 @@ def test_matches_the_reference_episodes(case):
             "mean_defender_survival": state.defender_survival.mean(),
         }
         for name, value in case["after_step"].get(str(step), {}).items():
-            assert measured[name] == pytest.approx(value, abs=1e-8)
-    assert info["hvu_survival"] == pytest.approx(case["final_hvu_survival"], abs=1e-8)
+            assert measured[name] == pytest.approx(value, abs=1e-7)
+    assert info["hvu_survival"] == pytest.approx(case["final_hvu_survival"], abs=1e-7)
     assert simulate(case["env"], controls, [case["theta"]]).survival[0] == info["hvu_survival"]
 
 

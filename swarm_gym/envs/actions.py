@@ -9,6 +9,7 @@ from swarm_gym.sim.state import Layout
 ACTIONS = ("acceleration", "waypoint")
 WAYPOINT_RANGE = 6.0
 POSITION_GAIN, VELOCITY_GAIN = 0.6, 0.5
+_LOW, _HIGH = np.array(-1, np.float32), np.array(1, np.float32)
 
 
 class WaypointBox(spaces.Box):
@@ -27,5 +28,6 @@ def track(targets: Array, seen: Layout) -> Array:
 
 def to_controls(kind: str, actions: Array, seen: Layout) -> Array:
     """Flat actions (..., 3K) to controls (..., K, 3). Out-of-range actions are clipped."""
-    points = actions.clip(-1, 1).reshape(*actions.shape[:-1], -1, 3)
+    clipped = np.minimum(np.maximum(actions, _LOW), _HIGH)  # half the time of clip()
+    points = clipped.reshape((*actions.shape[:-1], -1, 3))
     return track(WAYPOINT_RANGE * points, seen) if kind == "waypoint" else points

@@ -47,6 +47,7 @@ class Engagements:
         self.simulator = simulator_for(self.scenario, one_of("precision", precision, PRECISIONS))
         self.observation_space = observation_space(observation, self.scenario)
         self.action_space = action_space(action, 3 * self.scenario.defenders)
+        self._action_shapes = self.action_space.shape, (self.scenario.defenders, 3)
 
         self.thetas = self.scenario.theta_rows([{}]).repeat(self.count, 0)
         self.states = self.simulator.start(self.thetas)
@@ -54,6 +55,9 @@ class Engagements:
         self.started = False
         self._luck = self.simulator.draw_luck([np.random.default_rng(0)]).repeat(self.count, 0)
         self._seen = np.zeros(self.states.shape, np.float32)
+        self._observation = Observation(
+            self._seen, self.scenario.attackers, self.scenario.defenders
+        )
         self._score = np.zeros(self.count)
         self._history: list[list[Array]] = [[] for _ in range(self.count)]
         self._window: Any = None
@@ -66,9 +70,9 @@ class Engagements:
         theta = table("reset option", {} if options is None else options, ["theta"]).get("theta")
         return {} if theta is None else self.scenario.check_theta(theta)
 
-    def checked_actions(self, actions: Any, batch: tuple[int, ...]) -> Array:
-        flat, points = (*batch, *self.action_space.shape), (*batch, self.scenario.defenders, 3)
-        return finite_array("The action", actions, flat, points).reshape(self.count, -1)
+    def checked_actions(self, actions: Any) -> Array:
+        shapes = ((self.count, *shape) for shape in self._action_shapes)
+        return finite_array("The action", actions, *shapes).reshape(self.count, -1)
 
     def reset(
         self,
@@ -96,12 +100,10 @@ class Engagements:
 
     def step(self, actions: Array, skip_ended: bool = False) -> Array:
         """Advance by checked actions, and return the rewards."""
-        all_running = self.running.all()
+        moving, all_running = self.running, self.running.all()
         if not (all_running or (skip_ended and self.started)):
-            cause = "The episode has ended" if self.started else "No episode has begun"
-            raise ResetNeeded(f"{cause}: call reset() before step().")
-        controls = to_controls(self.action_kind, actions, self.default_observation())[:, None]
-        moving = self.running
+            raise self._reset_needed()
+        controls = to_controls(self.action_kind, actions, self._observation)[:, None]
         if all_running:
             self.simulator.advance(self.states, self.thetas, controls, self._luck, self._seen)
         elif moving.any():
@@ -109,20 +111,45 @@ class Engagements:
             self.simulator.advance(states, self.thetas[moving], controls[moving], luck, seen)
             self.states[moving], self._luck[moving], self._seen[moving] = states, luck, seen
         if self.render_mode:
-            for row in np.flatnonzero(moving):
-                self._history[row].append(self.states[row].copy())
+            self._record()
         self.running = self.states[:, -1] < self.scenario.horizon
         before, self._score = self._score, SCORES[self.reward_kind](self._hazard())
         return self._score - before
 
+    def step_alone(self, action: Any) -> tuple[float, float, bool]:
+        """Check one action and advance a batch of one; return reward, HVU survival, and the end.
+
+        Python numbers take half the time of `step`'s tiny arrays.
+        """
+        actions = finite_array("The action", action, *self._action_shapes).reshape(1, 1, -1)
+        if not self.running[0]:
+            raise self._reset_needed()
+        controls = to_controls(self.action_kind, actions, self._observation)
+        self.simulator.advance(self.states, self.thetas, controls, self._luck, self._seen)
+        if self.render_mode:
+            self._record()
+            self.show()
+        hazard, ended = self.states.item(-2), self.states.item(-1) >= self.scenario.horizon
+        before, score = self._score.item(), float(SCORES[self.reward_kind](hazard))
+        self.running[0], self._score[0] = not ended, score
+        return score - before, float(np.exp(-hazard)), ended
+
+    def _reset_needed(self) -> ResetNeeded:
+        cause = "The episode has ended" if self.started else "No episode has begun"
+        return ResetNeeded(f"{cause}: call reset() before step().")
+
+    def _record(self) -> None:
+        for row in np.flatnonzero(self.running):
+            self._history[row].append(self.states[row].copy())
+
     def _hazard(self) -> Array:
-        return self.states[:, -2].astype(np.float64)
+        return self.states[:, -2].astype(np.float64, copy=False)
 
     def hvu_survival(self) -> Array:
         return np.exp(-self._hazard())
 
     def default_observation(self) -> Observation:
-        return Observation(self._seen, self.scenario.attackers, self.scenario.defenders)
+        return self._observation
 
     def observations(self, kind: str | None = None) -> Array:
         seen = self.default_observation()

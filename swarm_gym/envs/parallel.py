@@ -47,7 +47,6 @@ class SwarmDefenseParallelEnv(ParallelEnv):
 
     def _observations(self) -> dict[str, Array]:
         batch = self._batch
-        batch.show()
         frames = own_frames(batch.observation_kind, batch.observations()[0], self.scenario)
         return dict(zip(self.possible_agents, frames, strict=True))
 
@@ -59,6 +58,7 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         if seed is not None:
             self._generator = np.random.default_rng(whole("seed", seed, 0))
         (info,) = self._batch.reset([0], [self._generator], [pins])
+        self._batch.show()
         self.agents = list(self.possible_agents)
         infos = {name: {**info, "theta": dict(info["theta"])} for name in self.agents}
         return self._observations(), infos
@@ -70,8 +70,7 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         if missing := [name for name in agents if name not in given]:
             raise ValueError(f"No action for {', '.join(missing)}.")
         joint = [finite_array(f"The action of {name}", given[name], (3,)) for name in agents]
-        reward = self._batch.step(np.reshape(joint, (1, -1))).item()
-        ended, survival = not self._batch.running[0], self._batch.hvu_survival().item()
+        reward, survival, ended = self._batch.step_alone(joint)
         self.agents = [] if ended else agents
         outcomes = (dict.fromkeys(agents, value) for value in (reward, ended, False))
         return self._observations(), *outcomes, {n: {"hvu_survival": survival} for n in agents}

@@ -57,11 +57,8 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
         return self._batch.observations()[0], info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        batch = self._batch
-        reward = batch.step(batch.checked_actions(action, ())).item()
-        batch.show()
-        info = {"hvu_survival": batch.hvu_survival().item()}
-        return batch.observations()[0], reward, not batch.running[0], False, info
+        reward, survival, ended = self._batch.step_alone(action)
+        return self._batch.observations()[0], reward, ended, False, {"hvu_survival": survival}
 
     def render(self) -> Any:
         return self._batch.render()

@@ -90,7 +90,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch, was_running = self._batch, self._batch.running.copy()
-        actions = batch.checked_actions(actions, (self.num_envs,))
+        actions = batch.checked_actions(actions)
         rewards = batch.step(actions, self.autoreset_mode == AutoresetMode.NEXT_STEP)
         ended = was_running & ~batch.running
         infos: dict[str, Any] = {

@@ -37,7 +37,7 @@ class SwarmDefenseVecEnv(VecEnv):
         return self.batch.observations()
 
     def step_async(self, actions: Array) -> None:
-        self._actions = self.batch.checked_actions(actions, (self.num_envs,))
+        self._actions = self.batch.checked_actions(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         rewards = self.batch.step(self._actions).astype(np.float32)

@@ -3,16 +3,30 @@
 import math
 
 from swarm_gym._checks import Array
-from swarm_gym.sim.blocks import near_point
-from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.compiling import inline
+from swarm_gym.sim.contacts import (
+    OTHER_SLOPES,
+    OTHER_VALUES,
+    SLOPES,
+    SQUARES,
+    VALUES,
+    contact_count,
+    contacts_of,
+    settle,
+    settle_points,
+    tally,
+)
 from swarm_gym.sim.simd import (
+    TILE,
     Pack,
     add,
-    add_total,
     dot,
+    get,
+    get_tile,
     if_less,
     lanes,
     load,
+    put,
     splat,
     store,
     total,
@@ -23,97 +37,86 @@ from swarm_gym.sim.workspace import Side, Workspace, World
 
 # Survival below this becomes zero, which keeps slow denormal numbers out of the arithmetic.
 _NEGLIGIBLE = 1e-20
-
-
-@kernel
-def _find_contacts(world: World, work: Workspace, guard: Side, sigma_a: float) -> None:
-    reach = math.sqrt(TAIL_END * max(world.sigma_D, sigma_a))
-    found = 0
-    for k in range(world.defenders):
-        for j in work.near[: near_point(work, splat(guard.position, k), reach)]:
-            work.contacts[found] = j
-            found += 1
-        work.contact_ends[k + 1] = found
+# Φ and its slope for each contact: damage is to the attackers, and threat to the defender.
+_DAMAGE, _DAMAGE_SLOPE, _THREAT, _THREAT_SLOPE = VALUES, SLOPES, OTHER_VALUES, OTHER_SLOPES
 
 
 @inline
-def _contacts_of(work: Workspace, defender: int) -> range:
-    return range(work.contact_ends[defender], work.contact_ends[defender + 1])
+def damage_reach(world: World, theta: Array) -> float:
+    return math.sqrt(TAIL_END * max(world.sigma_D, theta[-1]))
 
 
-@kernel
-def _take_dose(world: World, agents: Side, rate: float) -> None:
-    """Multiply survival by exp(-rate × dose), and clear the dose."""
-    for j in range(0, len(agents.dose), lanes(agents.dose)):
-        factor = decay(rate * load(agents.dose, j))
-        store(agents.dose, j, 0.0)
-        survival = load(agents.survival, j)
-        if world.sampled:
-            # Luck starts at 1 / uniform, so it stays above 1 with the right probability.
-            luck = load(agents.luck, j) * factor
-            store(agents.luck, j, if_less(1.0, luck, luck))
-            store(agents.survival, j, if_less(1.0, luck, survival))
-        else:
-            store(agents.survival, j, if_less(_NEGLIGIBLE, survival * factor, survival * factor))
+@inline
+def _find_tails(work: Workspace, sigma: float, row: int) -> None:
+    rows = work.contact_values
+    for slot in range(0, contact_count(work), TILE):
+        put(rows[row], slot, tail(get_tile(rows[SQUARES], slot) * (1 / sigma)))
 
 
-@kernel
+@inline
+def _find_slopes(work: Workspace, sigma: float, row: int) -> None:
+    rows = work.contact_values
+    for slot in range(0, contact_count(work), TILE):
+        put(rows[row], slot, tail_slope(get_tile(rows[SQUARES], slot) * (1 / sigma)))
+
+
+@inline
+def _take_dose(world: World, agents: Side, j: int, dose: Pack) -> None:
+    """Multiply a block's survival by exp(-dose)."""
+    factor, survival = decay(dose), load(agents.survival, j)
+    if world.sampled:
+        # Luck starts at 1 / uniform, so it stays above 1 with the right probability.
+        luck = load(agents.luck, j) * factor
+        store(agents.luck, j, if_less(1.0, luck, luck))
+        store(agents.survival, j, if_less(1.0, luck, survival))
+    else:
+        store(agents.survival, j, if_less(_NEGLIGIBLE, survival * factor, survival * factor))
+
+
+@inline
+def _weighted_sum(work: Workspace, j: int, row: int, defender_weights: Array) -> Pack:
+    """Over the contacts of block j."""
+    result = zeros(defender_weights)
+    for contact in contacts_of(work, j):
+        weight = splat(defender_weights, work.contacts[contact])
+        result += weight * get(work.contact_values[row], contact)
+    return result
+
+
+@inline
+def _damage_attackers(world: World, work: Workspace, swarm: Side, guard: Side) -> None:
+    """Half a substep's worth."""
+    for j in range(0, world.attackers, lanes(swarm.survival)):
+        dose = _weighted_sum(work, j, _DAMAGE, guard.survival)
+        _take_dose(world, swarm, j, world.step / 2 * world.lambda_D * dose)
+
+
+@inline
 def exchange_damage(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> float:
     """Update both sides' survival, and return the HVU's added hazard."""
-    lambda_a, sigma_a = theta[-2], theta[-1]
-    width, half_rate = lanes(swarm.dose), world.step / 2 * world.lambda_D
-    per_sigma_a, per_sigma_d = 1 / sigma_a, 1 / world.sigma_D
-    _find_contacts(world, work, guard, sigma_a)
+    lambda_a, sigma_a, width = theta[-2], theta[-1], lanes(swarm.survival)
+    _find_tails(work, world.sigma_D, _DAMAGE)
+    _find_tails(work, sigma_a, _THREAT)
+    _damage_attackers(world, work, swarm, guard)
 
-    for k in range(world.defenders):
-        source, alive = splat(guard.position, k), splat(guard.survival, k)
-        for contact in _contacts_of(work, k):
-            j = work.contacts[contact]
-            offset = load(swarm.position, j) - source
-            square = dot(offset, offset)
-            damage = tail(square * per_sigma_d)
-            store(work.damage, contact * width, damage)
-            store(work.threat, contact * width, tail(square * per_sigma_a))
-            add(swarm.dose, j, alive * damage)
-    _take_dose(world, swarm, half_rate)
-
-    for k in range(world.defenders):
-        dose = zeros(swarm.dose)
-        for contact in _contacts_of(work, k):
-            survival = load(swarm.survival, work.contacts[contact])
-            dose += survival * load(work.threat, contact * width)
-        add_total(guard.dose, k, dose)
-    _take_dose(world, guard, world.step * lambda_a)
-
-    hvu_dose = zeros(swarm.dose)
+    hvu_dose = zeros(swarm.survival)
     for j in range(0, world.attackers, width):
         position, survival = load(swarm.position, j), load(swarm.survival, j)
-        hvu_dose += survival * tail(dot(position, position) * per_sigma_a)
         store(swarm.midway, j, survival)
+        hvu_dose += survival * tail(dot(position, position) * (1 / sigma_a))
+        for contact in contacts_of(work, j):
+            threat = survival * get(work.contact_values[_THREAT], contact)
+            tally(work.tallies, work.contacts[contact], threat)
+    settle(world, work.tallies, guard.dose)
+    for k in range(0, world.defenders, width):
+        _take_dose(world, guard, k, world.step * lambda_a * load(guard.dose, k))
+        store(guard.dose, k, 0.0)
 
-    for k in range(world.defenders):
-        alive = splat(guard.survival, k)
-        for contact in _contacts_of(work, k):
-            add(swarm.dose, work.contacts[contact], alive * load(work.damage, contact * width))
-    _take_dose(world, swarm, half_rate)
+    _damage_attackers(world, work, swarm, guard)
     return world.step * lambda_a * total(hvu_dose)
 
 
 @inline
-def _threat_adjoint(
-    bar: Side, j: int, offset: Pack, survival: Pack, dose_bar: float, per_sigma: float
-) -> tuple[Pack, Pack, Pack]:
-    """Adjoint of one block's dose on a target; returns it, and offset and log-sigma derivatives."""
-    z = dot(offset, offset) * per_sigma
-    dose = survival * tail(z)
-    z_bar = dose_bar * survival * tail_slope(z)
-    offset_bar = 2 * per_sigma * z_bar * offset
-    add(bar.survival, j, dose_bar * dose)
-    add(bar.position, j, offset_bar)
-    return dose, offset_bar, -1.0 * z * z_bar
-
-
-@kernel
 def exchange_damage_adjoint(
     world: World,
     work: Workspace,
@@ -131,56 +134,51 @@ def exchange_damage_adjoint(
     Derivatives are in log survival, where each update is a plain subtraction.
     """
     lambda_a, sigma_a, step = theta[-2], theta[-1], world.step
-    width, half_rate = lanes(swarm.dose), step / 2 * world.lambda_D
-    per_sigma_a, per_sigma_d = 1 / sigma_a, 1 / world.sigma_D
-    _find_contacts(world, work, guard, sigma_a)
+    half_rate, per_sigma_a, rows = step / 2 * world.lambda_D, 1 / sigma_a, work.contact_values
+    _find_tails(work, world.sigma_D, _DAMAGE)
+    _find_tails(work, sigma_a, _THREAT)
+    _find_slopes(work, world.sigma_D, _DAMAGE_SLOPE)
+    _find_slopes(work, sigma_a, _THREAT_SLOPE)
 
-    lambda_bar = log_sigma_bar = zeros(swarm.dose)
-    for j in range(0, world.attackers, width):
-        store(swarm_bar.dose, j, -half_rate * load(swarm_bar.survival, j))
-        dose, _, by_sigma = _threat_adjoint(
-            swarm_bar, j, load(swarm.position, j), load(midway, j), step * lambda_a, per_sigma_a
-        )
+    # The second half of the attackers' damage, and the HVU's.
+    lambda_bar = log_sigma_bar = zeros(swarm.survival)
+    for j in range(0, world.attackers, lanes(swarm.survival)):
+        dose_bar = -half_rate * load(swarm_bar.survival, j)
+        store(swarm_bar.dose, j, dose_bar)
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            tally(work.tallies, k, splat(guard_after, k) * dose_bar * get(rows[_DAMAGE], contact))
+        position, survival = load(swarm.position, j), load(midway, j)
+        z = dot(position, position) * per_sigma_a
+        dose, z_bar = survival * tail(z), step * lambda_a * survival * tail_slope(z)
+        add(swarm_bar.survival, j, step * lambda_a * dose)
+        add(swarm_bar.position, j, 2 * per_sigma_a * z_bar * position)
         lambda_bar += step * dose
-        log_sigma_bar += by_sigma
+        log_sigma_bar -= z * z_bar
+    settle(world, work.tallies, guard_bar.survival)
 
-    for k in range(world.defenders):
-        source, source_bar = splat(guard.position, k), zeros(swarm.position)
-        alive_bar = zeros(swarm.dose)
-        for contact in _contacts_of(work, k):
-            j = work.contacts[contact]
-            offset = load(swarm.position, j) - source
-            damage = tail(dot(offset, offset) * per_sigma_d)
-            store(work.damage, contact * width, damage)
-            alive_bar += load(swarm_bar.dose, j) * damage
-        add_total(guard_bar.survival, k, guard_after[k] * alive_bar)
-        rate_bar = -step * guard_bar.survival[k]
-        for contact in _contacts_of(work, k):
-            j = work.contacts[contact]
-            offset = load(swarm.position, j) - source
-            dose, offset_bar, by_sigma = _threat_adjoint(
-                swarm_bar, j, offset, load(midway, j), rate_bar * lambda_a, per_sigma_a
-            )
-            source_bar -= offset_bar
-            lambda_bar += rate_bar * dose
-            log_sigma_bar += by_sigma
-        add_total(guard_bar.position, k, source_bar)
+    # The defenders' damage, the first half of the attackers', and every contact's distance.
+    for j in range(0, world.attackers, lanes(swarm.survival)):
+        position, exposure = load(swarm.position, j), -step * load(midway, j)
+        by_lambda = exposure * _weighted_sum(work, j, _THREAT, guard_bar.survival)
+        lambda_bar += by_lambda
+        add(swarm_bar.survival, j, lambda_a * by_lambda)
+        first_bar, second_bar = -half_rate * load(swarm_bar.survival, j), load(swarm_bar.dose, j)
+        position_bar = zeros(swarm.position)
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            early_bar = splat(guard.survival, k) * first_bar
+            tally(work.tallies, k, early_bar * get(rows[_DAMAGE], contact))
+            damage_bar = early_bar + splat(guard_after, k) * second_bar
+            threat_bar = lambda_a * per_sigma_a * exposure * splat(guard_bar.survival, k)
+            by_damage = damage_bar * get(rows[_DAMAGE_SLOPE], contact) * (1 / world.sigma_D)
+            by_threat = threat_bar * get(rows[_THREAT_SLOPE], contact)
+            log_sigma_bar -= by_threat * get(rows[SQUARES], contact)
+            offset_bar = 2.0 * (by_damage + by_threat) * (splat(guard.position, k) - position)
+            tally(work.point_tallies, k, offset_bar)
+            position_bar -= offset_bar
+        add(swarm_bar.position, j, position_bar)
+    settle(world, work.tallies, guard_bar.survival)
+    settle_points(world, work.point_tallies, guard_bar.position)
     theta_bar[-2] += total(lambda_bar)
     theta_bar[-1] += total(log_sigma_bar) * per_sigma_a
-
-    for k in range(world.defenders):
-        source, source_bar = splat(guard.position, k), zeros(swarm.position)
-        before, after = splat(guard.survival, k), splat(guard_after, k)
-        alive_bar = zeros(swarm.dose)
-        for contact in _contacts_of(work, k):
-            j = work.contacts[contact]
-            offset = load(swarm.position, j) - source
-            first_dose_bar = -half_rate * load(swarm_bar.survival, j)
-            alive_bar += first_dose_bar * load(work.damage, contact * width)
-            damage_bar = before * first_dose_bar + after * load(swarm_bar.dose, j)
-            slope = tail_slope(dot(offset, offset) * per_sigma_d)
-            offset_bar = 2 * per_sigma_d * damage_bar * slope * offset
-            add(swarm_bar.position, j, offset_bar)
-            source_bar -= offset_bar
-        add_total(guard_bar.survival, k, before * alive_bar)
-        add_total(guard_bar.position, k, source_bar)

@@ -1,49 +1,48 @@
 """Range queries on blocks of consecutive attackers, so that far-apart groups cost nothing."""
 
+from numba import intp, uintp
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from swarm_gym._checks import Array
-from swarm_gym.sim.compiling import inline, kernel
-from swarm_gym.sim.simd import Pack, dot, lanes, largest, less_bits, load, maximum, smallest, splat
+from swarm_gym.sim.compiling import inline
+from swarm_gym.sim.simd import dot, lanes, largest, less_bits, load, maximum, smallest, splat
 from swarm_gym.sim.workspace import Workspace
 
 
-@kernel
-def update_boxes(position: Array, boxes: Array) -> None:
-    width = lanes(position)
-    for axis in range(3):
-        for block in range(position.shape[1] // width):
-            coordinates = load(position[axis], block * width)
-            boxes[axis, block] = smallest(coordinates)
-            boxes[3 + axis, block] = largest(coordinates)
+@inline
+def update_boxes(work: Workspace, position: Array) -> None:
+    for block in range(len(work.near)):
+        for axis in range(3):
+            coordinates = load(position[axis], block * lanes(position))
+            work.lows[axis, block] = smallest(coordinates)
+            work.highs[axis, block] = largest(coordinates)
 
 
 @inline
-def _find(work: Workspace, low: Pack, high: Pack, reach: float, first: int) -> int:
-    width = lanes(work.boxes)
-    blocks = len(work.near)
-    found = 0
-    for base in range(first - first % width, blocks, width):
-        apart = maximum(load(work.boxes[0:3], base) - high, low - load(work.boxes[3:6], base))
-        apart = maximum(apart, 0.0)
-        hits = less_bits(dot(apart, apart), reach * reach)
-        hits &= (1 << min(blocks - base, width)) - (1 << max(first - base, 0))
+def in_reach(
+    work: Workspace, block: int, reach: float, lows: Array, highs: Array, first: int, end: int
+) -> int:
+    """Bit n says whether box `first + n` lies within `reach` of the block's. A point is a box."""
+    below = splat(work.lows, block) - load(highs, first)
+    apart = maximum(maximum(below, load(lows, first) - splat(work.highs, block)), 0.0)
+    return less_bits(dot(apart, apart), reach * reach) & (1 << min(end - first, lanes(lows))) - 1
+
+
+@inline
+def near_block(work: Workspace, start: int, reach: float, earlier_only: bool) -> int:
+    """List in `work.near` the starts of the blocks within `reach` of this one, and count them.
+
+    The block itself is among them, and comes last if `earlier_only`.
+    """
+    width, found = lanes(work.lows), uintp(0)
+    block = start // width
+    end = block if earlier_only else len(work.near)
+    for first in range(0, end, width):
+        hits = in_reach(work, block, reach, work.lows, work.highs, first, end)
         while hits:
-            work.near[found] = (base + trailing_zeros(hits)) * width
-            found += 1
+            work.near[found] = (first + trailing_zeros(hits)) * width
+            found += uintp(1)
             hits &= hits - 1
-    return found
-
-
-@inline
-def near_point(work: Workspace, point: Pack, reach: float) -> int:
-    """List in `work.near` the start of each block that may lie within `reach`; count them."""
-    return _find(work, point, point, reach, 0)
-
-
-@inline
-def near_block(work: Workspace, start: int, reach: float, onward_only: bool) -> int:
-    """The same around the block at `start`, itself included."""
-    block = start // lanes(work.boxes)
-    low, high = splat(work.boxes[0:3], block), splat(work.boxes[3:6], block)
-    return _find(work, low, high, reach, block * onward_only)
+    if earlier_only:
+        work.near[found] = start
+    return intp(found) + earlier_only

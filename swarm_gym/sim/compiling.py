@@ -37,6 +37,12 @@ def _source_digest() -> str:
     return digest.hexdigest()[:12]
 
 
+def _type_of(value: Any) -> Any:
+    """A read-only input must not cost a compilation of its own."""
+    kind = numba.typeof(value)
+    return kind.copy(readonly=False) if isinstance(kind, numba.types.Array) else kind
+
+
 class _Announcer(event.Listener):
     def __init__(self, message: str) -> None:
         self.message = message
@@ -51,7 +57,11 @@ class _Announcer(event.Listener):
 
 
 class EntryPoint:
-    """A kernel that Python calls. It releases the GIL, and is compiled or loaded on first use."""
+    """A kernel that Python calls. It releases the GIL, and is compiled or loaded on first use.
+
+    Every call must pass the same types and array layouts as the first. They are not checked, since
+    Numba's dispatch would add a tenth to the time of a step.
+    """
 
     def __init__(self, function: Callable[..., None], label: str) -> None:
         # Numba's cache watches only the file that defines the function, and names its entries
@@ -65,9 +75,10 @@ class EntryPoint:
             self.dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
             notice += ". Set NUMBA_CACHE_DIR to a writable folder to keep the result."
         self._announcer = _Announcer(notice)
+        self._compiled: Callable[..., None] | None = None
 
     def __call__(self, *arguments: Any) -> None:
-        if not self.dispatcher.overloads:
+        if self._compiled is None:
             with global_compiler_lock, event.install_listener("numba:compile", self._announcer):
-                self.dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        self.dispatcher(*arguments)
+                self._compiled = self.dispatcher.compile(tuple(map(_type_of, arguments)))
+        self._compiled(*arguments)

@@ -3,9 +3,10 @@
 from typing import Any
 
 from swarm_gym._checks import Array
-from swarm_gym.sim.attrition import exchange_damage, exchange_damage_adjoint
+from swarm_gym.sim.attrition import damage_reach, exchange_damage, exchange_damage_adjoint
 from swarm_gym.sim.blocks import update_boxes
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.contacts import find_contacts
 from swarm_gym.sim.simd import add, lanes, load, store
 from swarm_gym.sim.steering import steer, steer_adjoint
 from swarm_gym.sim.workspace import Adjoint, Side, Workspace, World, side
@@ -25,7 +26,7 @@ def _kick_factors(step: float, drag: float) -> tuple[float, float]:
     return (1 - step * drag / 2) / (1 + step * drag / 2), step / (1 + step * drag / 2)
 
 
-@kernel
+@inline
 def _to_midpoint(world: World, agents: Side) -> None:
     _add_scaled(agents.position, world.step / 2, agents.velocity)
     weight = agents.survival if world.weighted else agents.presence
@@ -33,7 +34,19 @@ def _to_midpoint(world: World, agents: Side) -> None:
         store(agents.weight, j, load(weight, j))
 
 
-@kernel
+@inline
+def _meet(
+    model: Any, world: World, work: Workspace, theta: Array, swarm: Side, guard: Side
+) -> None:
+    """Drift to the middle of the substep, and find who is in reach of whom."""
+    _to_midpoint(world, swarm)
+    _to_midpoint(world, guard)
+    update_boxes(work, swarm.position)
+    reach = max(damage_reach(world, theta), model.defender_reach(world, theta))
+    find_contacts(world, work, swarm, guard, reach)
+
+
+@inline
 def _from_midpoint(world: World, agents: Side, drag: float) -> None:
     keep, take = _kick_factors(world.step, drag)
     for j in range(0, len(agents.weight), lanes(agents.weight)):
@@ -47,9 +60,7 @@ def substep(model: Any, world: World, work: Workspace, theta: Array, tick: int) 
     """Advance the workspace, whose defender acceleration is the control; return added hazard."""
     swarm = side(work.attackers, work.attacker_extra)
     guard = side(work.defenders, work.defender_extra)
-    _to_midpoint(world, swarm)
-    _to_midpoint(world, guard)
-    update_boxes(swarm.position, work.boxes)
+    _meet(model, world, work, theta, swarm, guard)
     steer(world, work, swarm, tick)
     model.add_forces(world, work, theta, swarm, guard)
     hazard = exchange_damage(world, work, theta, swarm, guard)
@@ -58,7 +69,7 @@ def substep(model: Any, world: World, work: Workspace, theta: Array, tick: int) 
     return hazard
 
 
-@kernel
+@inline
 def _from_midpoint_adjoint(world: World, bar: Side, drag: float) -> None:
     keep, take = _kick_factors(world.step, drag)
     for j in range(0, len(bar.weight), lanes(bar.weight)):
@@ -68,7 +79,7 @@ def _from_midpoint_adjoint(world: World, bar: Side, drag: float) -> None:
         store(bar.weight, j, 0.0)
 
 
-@kernel
+@inline
 def _to_midpoint_adjoint(world: World, agents: Side, bar: Side) -> None:
     _add_scaled(bar.velocity, world.step / 2, bar.position)
     if world.weighted:
@@ -93,9 +104,7 @@ def substep_adjoint(
     guard_after = side(adjoint.defender_tape[tick + 1], work.defender_extra).survival
     swarm_bar = side(adjoint.attackers, adjoint.attacker_extra)
     guard_bar = side(adjoint.defenders, adjoint.defender_extra)
-    _to_midpoint(world, swarm)
-    _to_midpoint(world, guard)
-    update_boxes(swarm.position, work.boxes)
+    _meet(model, world, work, theta, swarm, guard)
 
     _from_midpoint_adjoint(world, swarm_bar, world.K2)
     _from_midpoint_adjoint(world, guard_bar, DEFENDER_DRAG)

@@ -6,11 +6,11 @@ the hazard in `x`.
 
 from typing import TypeAlias
 
-from swarm_gym.sim.blocks import near_point
+from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.simd import Pack, add, dot, if_less, load, rsqrt, total, zeros
+from swarm_gym.sim.simd import TILE, Pack, dot, get_tile, if_less, put, rsqrt, rsqrt_factors, total
 from swarm_gym.sim.special import within
-from swarm_gym.sim.workspace import Side, Workspace, World
+from swarm_gym.sim.workspace import World
 
 Law: TypeAlias = tuple[float, float, float, float]
 
@@ -21,34 +21,50 @@ def reach_of(law: Law) -> float:
 
 
 @inline
-def strength(world: World, law: Law, offset: Pack) -> Pack:
-    """The force is this times `offset`."""
+def strength_and_slope(law: Law, square: Pack) -> tuple[Pack, Pack]:
+    """At a softened distance², the force over the offset, and its derivative in r, over r."""
     gain, rest, cutoff, smoothing = law
-    square = dot(offset, offset) + world.softening_squared
-    inverse = rsqrt(square)
-    full = (gain * rest * inverse - gain) * (inverse * inverse)
-    if smoothing > 0:
-        return full * within(square, inverse, cutoff, smoothing)[0]
-    return if_less(square, cutoff * cutoff, full)
-
-
-@inline
-def strength_adjoint(world: World, law: Law, offset: Pack, force_bar: Pack) -> tuple[Pack, Pack]:
-    """The strength, and the derivative in the offset."""
-    gain, rest, cutoff, smoothing = law
-    square = dot(offset, offset) + world.softening_squared
     inverse = rsqrt(square)
     inverse_square, push = inverse * inverse, gain * rest * inverse
     gated = if_less(square, cutoff * cutoff, inverse_square)
-    slope = (2 * gain - 3.0 * push) * inverse_square  # d strength / dr, divided by r
+    slope = (2 * gain - 3.0 * push) * inverse_square
     if smoothing > 0:
         gate, gate_slope = within(square, inverse, cutoff, smoothing)
         gated = gate * inverse_square
         slope = slope * gated - (push - gain) * inverse_square * gate_slope * inverse
     else:
         slope *= gated
-    value = (push - gain) * gated
-    return value, value * force_bar + slope * dot(force_bar, offset) * offset
+    return (push - gain) * gated, slope
+
+
+@inline
+def find_strengths(law: Law, squares: Array, softening: float, slots: int, values: Array) -> None:
+    """The strengths of a row of pairs. `softening` is what the squares still lack."""
+    gain, rest, cutoff, smoothing = law
+    if smoothing > 0:
+        for slot in range(0, slots, TILE):
+            put(values, slot, strength_and_slope(law, get_tile(squares, slot) + softening)[0])
+        return
+    for slot in range(0, slots, TILE):
+        square = get_tile(squares, slot) + softening
+        root, unit = rsqrt_factors(square)
+        full = (gain * rest * unit**3 * root - gain * unit**2) * (root * root)
+        put(values, slot, if_less(square, cutoff * cutoff, full))
+
+
+@inline
+def find_strengths_and_slopes(
+    law: Law, squares: Array, softening: float, slots: int, values: Array, slopes: Array
+) -> None:
+    for slot in range(0, slots, TILE):
+        value, slope = strength_and_slope(law, get_tile(squares, slot) + softening)
+        put(values, slot, value)
+        put(slopes, slot, slope)
+
+
+@inline
+def offset_adjoint(value: Pack, slope: Pack, offset: Pack, force_bar: Pack) -> Pack:
+    return value * force_bar + slope * dot(force_bar, offset) * offset
 
 
 @inline
@@ -62,35 +78,3 @@ def law_adjoint(world: World, law: Law, offset: Pack, force_bar: Pack) -> tuple[
     shape_bar = (rest * inverse - 1.0) * scaled_bar
     by_rest = gain * total(gate * inverse * scaled_bar)
     return total(gate * shape_bar), by_rest, gain * total(gate_slope * shape_bar)
-
-
-@inline
-def add_source(
-    world: World, work: Workspace, swarm: Side, law: Law, source: Pack, weight: float
-) -> None:
-    """Add the force of one point, such as a defender or a leader, on every attacker."""
-    for j in work.near[: near_point(work, source, reach_of(law))]:
-        offset = load(swarm.position, j) - source
-        add(swarm.acceleration, j, weight * strength(world, law, offset) * offset)
-
-
-@inline
-def add_source_adjoint(
-    world: World, work: Workspace, swarm: Side, bar: Side, law: Law, source: Pack, weight: float
-) -> tuple[Pack, float, float, float]:
-    """Add to the attackers' derivatives; return those in the source, weight, gain and rest."""
-    source_bar = zeros(swarm.position)
-    weight_bar = zeros(swarm.weight)
-    gain_bar = rest_bar = 0.0
-    for j in work.near[: near_point(work, source, reach_of(law))]:
-        offset = load(swarm.position, j) - source
-        force_bar = load(bar.acceleration, j)
-        value, offset_bar = strength_adjoint(world, law, offset, force_bar)
-        add(bar.position, j, weight * offset_bar)
-        source_bar -= weight * offset_bar
-        weight_bar += value * dot(force_bar, offset)
-        if world.theta_derivatives:
-            by_gain, by_rest, _ = law_adjoint(world, law, offset, force_bar)
-            gain_bar += by_gain
-            rest_bar += by_rest
-    return source_bar, total(weight_bar), weight * gain_bar, weight * rest_bar

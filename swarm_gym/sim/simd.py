@@ -19,6 +19,8 @@ from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from swarm_gym.sim.compiling import inline
+
 Pack: TypeAlias = Any
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
@@ -145,41 +147,67 @@ def maximum(_: Any, left: Any, right: Any) -> Any:
     return _typed(lambda b, _, x, y: _select_less(b, y, x, x, y), left, right)
 
 
-def _emit_rsqrt(builder: Any, pack: PackType, x: Any) -> Any:
-    one = _constant(pack, 1)
+def _emit_rsqrt(builder: Any, pack: PackType, x: Any) -> tuple[Any, float]:
     if not HAS_AVX512:
-        return builder.fdiv(one, _call(builder, f"llvm.sqrt.{pack.suffix}", x.type, x))
-    # A 14-bit estimate y, times the series of (1 - e)^(-1/2) in its residual e = 1 - x y².
+        root = _call(builder, f"llvm.sqrt.{pack.suffix}", x.type, x)
+        return builder.fdiv(_constant(pack, 1), root), 1.0
+    # A 14-bit estimate y, times the series of w^(-1/2) around w = x y² = 1.
     double = pack.dtype == types.float64
     name = f"llvm.x86.avx512.rsqrt14.{'pd' if double else 'ps'}.512"
     y = _call(builder, name, x.type, x, x, ir.IntType(pack.lanes)(-1))
-    e = builder.fsub(one, builder.fmul(builder.fmul(x, y), y, flags=_FUSE), flags=_FUSE)
-    series = _horner(builder, pack, e, (1 / 2, 3 / 8, 5 / 16) if double else (1 / 2,))
-    return builder.fadd(y, builder.fmul(builder.fmul(y, e), series, flags=_FUSE), flags=_FUSE)
+    w = builder.fmul(builder.fmul(x, y), y, flags=_FUSE)
+    if not double:
+        return builder.fmul(y, builder.fsub(_constant(pack, 3), w, flags=_FUSE)), 1 / 2
+    shifted = builder.fsub(w, _constant(pack, 5 / 3), flags=_FUSE)
+    square = builder.fmul(shifted, shifted, flags=_FUSE)
+    return builder.fmul(y, builder.fadd(square, _constant(pack, 20 / 9), flags=_FUSE)), 3 / 8
 
 
 @intrinsic
-def rsqrt(_: Any, value: Any) -> Any:
-    """1 / sqrt(value) for positive values, to rounding error."""
-    return _typed(_emit_rsqrt, value)
+def rsqrt_factors(_: Any, value: Any) -> Any:
+    """A pack and a constant whose product is 1 / sqrt(value), within 6e-13 in float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, values[0])
+        roots, units = zip(*(_emit_rsqrt(builder, value, row) for row in rows), strict=True)
+        factors = cgutils.pack_array(builder, roots), ir.DoubleType()(units[0])
+        return context.make_tuple(builder, signature.return_type, factors)
+
+    return types.Tuple((value, types.float64))(value), generate
+
+
+@inline
+def rsqrt(value: Pack) -> Pack:
+    root, unit = rsqrt_factors(value)
+    return unit * root
+
+
+@intrinsic
+def multiply_add(_: Any, left: Any, right: Any, term: Any) -> Any:
+    """left * right + term, kept fused even where another sum needs the same product."""
+    return _typed(
+        lambda b, p, *vectors: _call(b, f"llvm.fmuladd.{p.suffix}", p.vector, *vectors),
+        left,
+        right,
+        term,
+    )
 
 
 def _horner(builder: Any, pack: PackType, x: Any, coefficients: Sequence[float]) -> Any:
-    if len(coefficients) > 6:  # even and odd halves run side by side, which halves the latency
-        square = builder.fmul(x, x)
-        low, high = (_horner(builder, pack, square, coefficients[i::2]) for i in (0, 1))
-    elif len(coefficients) > 1:
-        low, high = _constant(pack, coefficients[0]), _horner(builder, pack, x, coefficients[1:])
-    else:
-        return _constant(pack, coefficients[0])
-    return builder.fadd(builder.fmul(high, x, flags=_FUSE), low, flags=_FUSE)
+    value = _constant(pack, coefficients[-1])
+    for term in coefficients[-2::-1]:
+        product = builder.fmul(value, x, flags=_FUSE)
+        value = builder.fadd(product, _constant(pack, term), flags=_FUSE)
+    return value
 
 
-def polynomial(double: Sequence[float], single: Sequence[float]) -> Any:
-    """A function of packs, from rising coefficients for float64 and for float32."""
+def polynomial(double: Sequence[float], single: Sequence[float] = ()) -> Any:
+    """A function of packs, from rising coefficients for float64 and, if fewer do, for float32."""
 
     def emit(builder: Any, pack: PackType, x: Any) -> Any:
-        return _horner(builder, pack, x, double if pack.dtype == types.float64 else single)
+        return _horner(
+            builder, pack, x, double if pack.dtype == types.float64 else single or double
+        )
 
     return intrinsic(lambda _, x: _typed(emit, x))
 
@@ -189,17 +217,23 @@ def _sum(builder: Any, vectors: Sequence[Any]) -> Any:
 
 
 @intrinsic
-def dot(_: Any, left: Any, right: Any) -> Any:
+def dot_plus(_: Any, left: Any, right: Any, term: Any) -> Any:
+    """dot(left, right) + term, for the price of the dot product."""
     pack = PackType(left.dtype, 3, max(left.depth, right.depth))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a = _rows(context, builder, pack, left, values[0])
-        b = _rows(context, builder, pack, right, values[1])
-        terms = [builder.fmul(*pair, flags=_FUSE) for pair in zip(a, b, strict=True)]
-        layers = [_sum(builder, terms[first : first + 3]) for first in range(0, len(terms), 3)]
+        operands = zip(signature.args, values, strict=True)
+        a, b, terms = (_rows(context, builder, pack, kind, value) for kind, value in operands)
+        products = [builder.fmul(*pair, flags=_FUSE) for pair in zip(a, b, strict=True)]
+        layers = [_sum(builder, [terms[n], *products[n : n + 3]]) for n in range(0, len(a), 3)]
         return cgutils.pack_array(builder, layers)
 
-    return PackType(pack.dtype, 1, pack.depth)(left, right), generate
+    return PackType(pack.dtype, 1, pack.depth)(left, right, term), generate
+
+
+@inline
+def dot(left: Pack, right: Pack) -> Pack:
+    return dot_plus(left, right, -0.0)  # adding -0.0 compiles to nothing
 
 
 def _reduction(how: str) -> Any:
@@ -328,6 +362,34 @@ def _add_total(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) ->
     builder.store(builder.fadd(builder.load(target, align=4), layers[0]), target, align=4)
 
 
+def _slots(context: Any, builder: Any, signature: Any, values: Any, pack: PackType) -> list[Any]:
+    """Addresses in the flat array `values[0]`: a vector for each layer, from `values[1]` on."""
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    first = builder.gep(builder.bitcast(data, pack.vector.as_pointer()), [values[1]])
+    return [builder.gep(first, [_I32(layer)]) for layer in range(pack.depth)]
+
+
+def _getter(depth: int) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slots = _slots(context, builder, signature, values, signature.return_type)
+        return cgutils.pack_array(builder, [builder.load(slot, align=4) for slot in slots])
+
+    return intrinsic(lambda _, array, slot: (_array_pack(array, depth)(array, slot), generate))
+
+
+@intrinsic
+def put(_: Any, array: Any, slot: Any, value: Any) -> Any:
+    """Keep a pack of numbers in a flat array, one layer in each slot from `slot` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for layer, address in enumerate(_slots(context, builder, signature, values, value)):
+            builder.store(builder.extract_value(values[2], layer), address, align=4)
+
+    return types.none(array, slot, value), generate
+
+
+# get(array, slot), get_tile(array, slot): what `put` kept in one slot, or in TILE slots.
+get, get_tile = _getter(1), _getter(TILE)
 # zeros(array), tile_zeros(array): shaped like a block, or a tile, of the array.
 zeros, tile_zeros = _zeros(1), _zeros(TILE)
 # load(array, i): the block that starts at agent i.

@@ -53,6 +53,7 @@ class Simulator:
         self._forward = forward_kernel(scenario.model, precision)
         self._force_parameters = sum(name not in OPTIONAL for name in scenario.prior)
         self._step_work = (scenario.attackers + scenario.defenders) ** 2 * scenario.substeps / 2
+        self._dtype = np.dtype(precision)
         self._no_luck = np.zeros((0, 0), precision)
         self._local = threading.local()
         self._start = self.view(np.zeros(self.size))
@@ -95,6 +96,17 @@ class Simulator:
         if luck is None and self.world.sampled:
             raise ValueError("This needs deterministic coupling: 'decoupled' or 'weighted'.")
         draws = self._no_luck if luck is None else luck
+        if not (
+            states.dtype == draws.dtype == self._dtype
+            and observations.dtype == _NO_OBSERVATIONS.dtype
+            and states.flags.carray
+            and draws.flags.carray
+            and observations.flags.carray
+        ):
+            raise TypeError("The kernel writes in place: pass C-ordered arrays of its precision.")
+        if len(states) == 1:
+            arrays = thetas, controls, states, draws, observations, np.zeros(1, np.int64)
+            return self._forward(self.world, self._workspace(), *arrays)
 
         def run(rows: slice, counter: Array) -> None:
             own_controls = controls if len(controls) == 1 else controls[rows]
@@ -131,7 +143,7 @@ class Simulator:
         world = self.world._replace(theta_derivatives=in_theta)
         turns = in_theta and states is None and "bearing" in self.scenario.prior
         opening = self.start(thetas) if states is None else states
-        final = opening.astype(self.precision)
+        final = opening.astype(self.precision, order="C")
         forces, controls = self._prepared(thetas, controls)
         count, steps = len(final), controls.shape[1]
         by_control, by_force = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
@@ -165,13 +177,13 @@ class Simulator:
         return rates
 
     def _prepared(self, thetas: Array, controls: Array) -> tuple[Array, Array]:
-        # One array type for each argument means one compiled signature.
-        forces = np.array(thetas[:, : self._force_parameters], np.float64, order="C")
-        return forces, np.array(controls, np.float64, order="C")
+        if thetas.shape[1] > self._force_parameters:
+            thetas = thetas[:, : self._force_parameters]
+        return np.ascontiguousarray(thetas, float), np.ascontiguousarray(controls, float)
 
     def _share(self, run: Callable[[slice, Array], None], count: int, steps: int) -> None:
         work = self._step_work * steps
-        batch = 1 if count == 1 else num_threads() * max(1, int(_WORK_PER_CALL / work))
+        batch = num_threads() * max(1, int(_WORK_PER_CALL / work))
         for first in range(0, count, batch):
             rows, size = slice(first, first + batch), min(batch, count - first)
             share_out(partial(run, rows), min(size, int(size * work / _WORK_PER_THREAD)))

@@ -12,25 +12,24 @@ from swarm_gym.sim.simd import Pack, if_less, maximum, minimum, polynomial
 TAIL_END = 6.5
 
 
-def _fit_tail_root(degree: int) -> Polynomial:
-    """Φ(-z)^(1/32) is nearly a polynomial, and five squarings undo the root."""
+def _fit_tail_root() -> Polynomial:
+    """Φ(-z)^(1/8) is nearly a polynomial, and three squarings undo the root."""
     z = TAIL_END / 2 * (1 - np.cos(np.linspace(0, np.pi, 200)))
     values = np.array([math.erfc(point / math.sqrt(2)) / 2 for point in z])
-    return Polynomial.fit(z, values ** (1 / 32), degree, w=np.sqrt(values)).convert()
+    return Polynomial.fit(z, values ** (1 / 8), 9, w=values**0.8).convert()
 
 
-_DOUBLE, _SINGLE = _fit_tail_root(12), _fit_tail_root(6)
-_root = polynomial(list(_DOUBLE.coef), list(_SINGLE.coef))
-_root_slope = polynomial(list(_DOUBLE.deriv().coef), list(_SINGLE.deriv().coef))
-_TAYLOR = [1 / math.factorial(n) for n in range(1, 10)]
-_expm1_over_x = polynomial(_TAYLOR, _TAYLOR[:5])
+_ROOT = _fit_tail_root()
+_root, _root_slope = polynomial(list(_ROOT.coef)), polynomial(list(_ROOT.deriv().coef))
+_TAYLOR = [1 / math.factorial(n) for n in range(1, 7)]
+_expm1_over_x = polynomial(_TAYLOR, _TAYLOR[:4])
 
 
 @inline
 def tail(z: Pack) -> Pack:
     """Φ(-z) for z >= 0, within 5e-10 in float64 and 3e-6 in float32."""
     power = if_less(z, TAIL_END, _root(z))
-    for _ in range(5):
+    for _ in range(3):
         power *= power
     return power
 
@@ -40,8 +39,8 @@ def tail_slope(z: Pack) -> Pack:
     """The derivative of `tail`."""
     z = minimum(z, TAIL_END)
     power = if_less(z, TAIL_END, _root(z))
-    slope = 32.0 * _root_slope(z)
-    for _ in range(5):
+    slope = 8.0 * _root_slope(z)
+    for _ in range(3):
         slope *= power
         power *= power
     return slope

@@ -8,7 +8,7 @@ import numpy as np
 from swarm_gym._checks import Array
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.simd import PACK_BYTES
+from swarm_gym.sim.simd import PACK_BYTES, TILE
 
 # A side's rows: position (3), velocity (3), survival, and survival halfway through attrition.
 SIDE_ROWS = 8
@@ -38,12 +38,15 @@ class Workspace(NamedTuple):
     attacker_extra: Array  # the rest of a `Side`
     defender_extra: Array
     scratch: Array  # the swarm model's own rows
-    boxes: Array  # low (3) and high (3) corner of each block of attackers
+    lows: Array  # the low corner of the box around each block of attackers
+    highs: Array
     near: Array  # the result of the last range query
-    contacts: Array  # the blocks that each defender exchanges damage with, one list after another
+    pairs: Array  # two numbers for each pair of an attacker and a member of one block
+    contacts: Array  # the defenders that each block is in contact with, one list after another
     contact_ends: Array
-    damage: Array  # a pack of Φ for each contact, against the attackers
-    threat: Array  # and against the defender
+    contact_values: Array
+    tallies: Array  # a pack for each defender
+    point_tallies: Array
     leaders: Array  # gain, rest range and cut-off range of each leader
     leader_paths: Array  # (substeps of an episode, 3, leaders)
 
@@ -135,12 +138,15 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
         attacker_extra=extras[0],
         defender_extra=extras[1],
         scratch=_aligned((SCRATCH_ROWS, widths[0]), dtype),
-        boxes=_aligned((6, math.ceil(blocks / lanes) * lanes), dtype),
+        lows=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
+        highs=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         near=_aligned((blocks,), np.int64),
+        pairs=_aligned((2, lanes * widths[0]), dtype),
         contacts=_aligned((scenario.defenders * blocks,), np.int64),
-        contact_ends=_aligned((scenario.defenders + 1,), np.int64),
-        damage=_aligned((scenario.defenders * widths[0],), dtype),
-        threat=_aligned((scenario.defenders * widths[0],), dtype),
+        contact_ends=_aligned((blocks + 1,), np.int64),
+        contact_values=_aligned((5, (scenario.defenders * blocks + TILE) * lanes), dtype),
+        tallies=_aligned((widths[1] * lanes,), dtype),
+        point_tallies=_aligned((3, widths[1] * lanes), dtype),
         leaders=np.array(leaders).reshape(-1, 3),
         leader_paths=paths,
     )

@@ -7,12 +7,12 @@ rows. The adjoint overwrites those rows with the derivatives in them.
 from typing import NamedTuple
 
 from swarm_gym._checks import Array
-from swarm_gym.sim.blocks import near_block, near_point
+from swarm_gym.sim.blocks import near_block
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.contacts import contacts_of, settle, settle_points, tally
 from swarm_gym.sim.simd import (
     Pack,
     add,
-    add_total,
     dot,
     if_less,
     lane_numbers,
@@ -40,6 +40,11 @@ class Mean(NamedTuple):
 @inline
 def _mean(work: Workspace, rule: int) -> Mean:
     return Mean(work.scratch[4 * rule : 4 * rule + 3], work.scratch[4 * rule + 3])
+
+
+@inline
+def defender_reach(world: World, theta: Array) -> float:
+    return theta[6] + world.smoothing / 2
 
 
 @inline
@@ -79,22 +84,20 @@ def _gather(world: World, work: Workspace, theta: Array, swarm: Side, guard: Sid
                 share = weight * within(square, inverse, r_sep, smoothing)[0]
                 separate += share * inverse * offset
                 separators += share
+        herd, herders = zeros(swarm.position), zeros(swarm.weight)
+        for contact in contacts_of(work, start):
+            k = work.contacts[contact]
+            offset = position - splat(guard.position, k)
+            square = dot(offset, offset) + world.softening_squared
+            inverse = rsqrt(square)
+            share = splat(guard.weight, k) * within(square, inverse, r_herd, smoothing)[0]
+            herd += share * inverse * offset
+            herders += share
         for rule, (sums, counts) in enumerate(
-            ((align, aligners), (cohere, coherers), (separate, separators))
+            ((align, aligners), (cohere, coherers), (separate, separators), (herd, herders))
         ):
             store(_mean(work, rule).sums, start, sums)
             store(_mean(work, rule).counts, start, counts)
-        store(_mean(work, HERD).sums, start, 0.0)
-        store(_mean(work, HERD).counts, start, 0.0)
-    for k in range(world.defenders):
-        source = splat(guard.position, k)
-        for j in work.near[: near_point(work, source, r_herd + smoothing / 2)]:
-            offset = load(swarm.position, j) - source
-            square = dot(offset, offset) + world.softening_squared
-            inverse = rsqrt(square)
-            share = guard.weight[k] * within(square, inverse, r_herd, smoothing)[0]
-            add(_mean(work, HERD).sums, j, share * inverse * offset)
-            add(_mean(work, HERD).counts, j, share)
 
 
 @kernel
@@ -197,23 +200,22 @@ def add_forces_adjoint(
             store(_mean(work, rule).sums, j, gain * share * force_bar)
             store(_mean(work, rule).counts, j, if_less(1.0, count, -gain * share * gain_bar))
     _flock_adjoint(world, work, theta, swarm, theta_bar, swarm_bar)
-    r_herd = theta[6]
-    for k in range(world.defenders):
-        source, source_bar = splat(guard.position, k), zeros(swarm.position)
-        weight_bar = range_bar = zeros(swarm.weight)
-        for j in work.near[: near_point(work, source, r_herd + world.smoothing / 2)]:
-            offset = load(swarm.position, j) - source
+    r_herd, r_herd_bar = theta[6], zeros(swarm.weight)
+    for j in range(0, world.attackers, lanes(swarm.weight)):
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            offset = load(swarm.position, j) - splat(guard.position, k)
             square = dot(offset, offset) + world.softening_squared
-            inverse = rsqrt(square)
+            inverse, weight = rsqrt(square), splat(guard.weight, k)
             gate, slope = within(square, inverse, r_herd, world.smoothing)
             unit, sum_bar = inverse * offset, load(_mean(work, HERD).sums, j)
             along = dot(sum_bar, unit)
             share_bar = along + load(_mean(work, HERD).counts, j)
             offset_bar = gate * inverse * (sum_bar - along * unit) - slope * share_bar * unit
-            add(swarm_bar.position, j, guard.weight[k] * offset_bar)
-            source_bar -= guard.weight[k] * offset_bar
-            weight_bar += gate * share_bar
-            range_bar += slope * share_bar
-        add_total(guard_bar.position, k, source_bar)
-        add_total(guard_bar.weight, k, weight_bar)
-        theta_bar[6] += guard.weight[k] * total(range_bar)
+            add(swarm_bar.position, j, weight * offset_bar)
+            tally(work.point_tallies, k, -1.0 * weight * offset_bar)
+            tally(work.tallies, k, gate * share_bar)
+            r_herd_bar += weight * slope * share_bar
+    settle_points(world, work.point_tallies, guard_bar.position)
+    settle(world, work.tallies, guard_bar.weight)
+    theta_bar[6] += total(r_herd_bar)

@@ -1,16 +1,30 @@
-"""The virtual-body artificial potential: θ = alpha, d0, d1, alpha_h, h0."""
+"""The virtual-body artificial potential: θ = alpha, d0, d1, alpha_h, h0.
+
+Cohesion takes one block of attackers at a time, against itself and the earlier blocks in range. It
+makes three passes over those pairs: distances, strengths, forces. One fused loop would run out of
+registers, and wait on its own arithmetic.
+"""
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.blocks import near_block
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.contacts import (
+    SLOPES,
+    SQUARES,
+    VALUES,
+    contact_count,
+    contacts_of,
+    settle,
+    settle_points,
+    tally,
+)
 from swarm_gym.sim.pair_force import (
     Law,
-    add_source,
-    add_source_adjoint,
+    find_strengths,
+    find_strengths_and_slopes,
     law_adjoint,
+    offset_adjoint,
     reach_of,
-    strength,
-    strength_adjoint,
 )
 from swarm_gym.sim.simd import (
     TILE,
@@ -18,99 +32,199 @@ from swarm_gym.sim.simd import (
     add,
     add_total,
     dot,
+    dot_plus,
+    get,
+    get_tile,
     lanes,
     load,
+    multiply_add,
+    put,
     splat,
+    store,
     subtract,
     tile,
     tile_zeros,
+    zeros,
 )
 from swarm_gym.sim.workspace import Side, Workspace, World
 
+_SOFTENED = -0.0  # what softened squares lack; adding it compiles to nothing
+
 
 @inline
-def _laws(world: World, theta: Array) -> tuple[Law, Law]:
-    # Herding fades to zero at its range by itself, so it needs no smoothing.
-    return (theta[0], theta[1], theta[2], world.smoothing), (theta[3], theta[4], theta[4], 0.0)
+def defender_reach(world: World, theta: Array) -> float:
+    return theta[4]
 
 
-@kernel
+@inline
+def _cohesion_law(world: World, theta: Array) -> Law:
+    return theta[0], theta[1], theta[2], world.smoothing
+
+
+@inline
+def _herding_law(theta: Array) -> Law:
+    return theta[3], theta[4], theta[4], 0.0  # it fades to zero by itself, so needs no smoothing
+
+
+@inline
+def _tiles(world: World, swarm: Side, start: int) -> range:
+    return range(start, min(start + lanes(swarm.weight), world.attackers), TILE)
+
+
+@inline
+def _offsets(swarm: Side, i: int, j: int) -> Pack:
+    return tile(swarm.position, i) - load(swarm.position, j)
+
+
+@inline
+def _weights_matter(world: World, i: int) -> bool:
+    return world.weighted or i + TILE > world.attackers
+
+
+@inline
+def _measure(world: World, work: Workspace, swarm: Side, start: int, blocks: int) -> int:
+    """Keep the softened squared distances, tile after tile; return the slots that they fill."""
+    slot = 0
+    for i in _tiles(world, swarm, start):
+        position = tile(swarm.position, i)
+        for n in range(blocks):
+            offset = position - load(swarm.position, work.near[n])
+            put(work.pairs[0], slot, dot_plus(offset, offset, world.softening_squared))
+            slot += TILE
+    return slot
+
+
+@inline
+def _push(work: Workspace, swarm: Side, i: int, own: int, slot: int, weighted: bool) -> None:
+    """Apply tile i's forces: both ways with the earlier blocks, and one way within its own."""
+    force = tile_zeros(swarm.position)
+    for n in range(own):
+        j = work.near[n]
+        offset = _offsets(swarm, i, j)
+        on_tile = on_block = get_tile(work.pairs[0], slot + n * TILE)
+        if weighted:
+            on_tile *= load(swarm.weight, j)
+            on_block *= tile(swarm.weight, i)
+        force = multiply_add(on_tile, offset, force)
+        subtract(swarm.acceleration, j, on_block * offset)
+    j = work.near[own]
+    on_tile = get_tile(work.pairs[0], slot + own * TILE) * load(swarm.weight, j)
+    add_total(swarm.acceleration, i, force + on_tile * _offsets(swarm, i, j))
+
+
+@inline
+def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
+    for start in range(0, world.attackers, lanes(swarm.weight)):
+        blocks = near_block(work, start, reach_of(law), True)
+        slots = _measure(world, work, swarm, start, blocks)
+        find_strengths(law, work.pairs[0], _SOFTENED, slots, work.pairs[0])
+        for i in _tiles(world, swarm, start):
+            if _weights_matter(world, i):  # each constant gets a loop of its own
+                _push(work, swarm, i, blocks - 1, (i - start) * blocks, True)
+            else:
+                _push(work, swarm, i, blocks - 1, (i - start) * blocks, False)
+
+
+@inline
+def _herd(world: World, work: Workspace, law: Law, swarm: Side, guard: Side) -> None:
+    rows, count = work.contact_values, contact_count(work)
+    find_strengths(law, rows[SQUARES], world.softening_squared, count, rows[VALUES])
+    for j in range(0, world.attackers, lanes(swarm.weight)):
+        position, force = load(swarm.position, j), load(swarm.acceleration, j)
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            value = splat(guard.weight, k) * get(rows[VALUES], contact)
+            force += value * (position - splat(guard.position, k))
+        store(swarm.acceleration, j, force)
+
+
+@inline
 def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> None:
-    cohesion, herding = _laws(world, theta)
-    width = lanes(swarm.weight)
-    for start in range(0, world.attackers, width):
-        blocks = work.near[: near_block(work, start, reach_of(cohesion), True)]
-        for i in range(start, min(start + width, world.attackers), TILE):
-            position, recoil = tile(swarm.position, i), -1.0 * tile(swarm.weight, i)
-            force = tile_zeros(swarm.position)
-            for j in blocks:
-                offset = position - load(swarm.position, j)
-                value = strength(world, cohesion, offset)
-                force += value * load(swarm.weight, j) * offset
-                if j != start:  # a pair that spans two blocks is met only once
-                    add(swarm.acceleration, j, recoil * value * offset)
-            add_total(swarm.acceleration, i, force)
-    for k in range(world.defenders):
-        add_source(world, work, swarm, herding, splat(guard.position, k), guard.weight[k])
+    _cohere(world, work, _cohesion_law(world, theta), swarm)
+    _herd(world, work, _herding_law(theta), swarm, guard)
 
 
 @inline
-def _pair_bar(swarm: Side, bar: Side, i: int, j: int, mutual: bool) -> tuple[Pack, Pack]:
-    """The offsets of tile i from block j, and the derivative in the force between them."""
-    recoil = tile(swarm.weight, i) * (1.0 if mutual else 0.0)
+def _force_bar(swarm: Side, bar: Side, i: int, j: int, both_ways: bool) -> Pack:
+    """The derivative in the force between tile i and block j."""
     force_bar = load(swarm.weight, j) * tile(bar.acceleration, i)
-    force_bar -= recoil * load(bar.acceleration, j)
-    return tile(swarm.position, i) - load(swarm.position, j), force_bar
+    if both_ways:
+        force_bar -= tile(swarm.weight, i) * load(bar.acceleration, j)
+    return force_bar
 
 
-@kernel
-def _cohesion_adjoint(world: World, work: Workspace, law: Law, swarm: Side, bar: Side) -> None:
-    width = lanes(swarm.weight)
-    for start in range(0, world.attackers, width):
-        blocks = work.near[: near_block(work, start, reach_of(law), True)]
-        for i in range(start, min(start + width, world.attackers), TILE):
-            position_bar = tile_zeros(swarm.position)
-            for j in blocks:
-                offset, force_bar = _pair_bar(swarm, bar, i, j, j != start)
-                offset_bar = strength_adjoint(world, law, offset, force_bar)[1]
-                position_bar += offset_bar
-                subtract(bar.position, j, offset_bar)
-            add_total(bar.position, i, position_bar)
+@inline
+def _pair_adjoint(
+    work: Workspace, offset: Pack, bar: Side, j: int, slot: int, force_bar: Pack
+) -> Pack:
+    value, slope = get_tile(work.pairs[0], slot), get_tile(work.pairs[1], slot)
+    offset_bar = offset_adjoint(value, slope, offset, force_bar)
+    subtract(bar.position, j, offset_bar)
+    return offset_bar
 
 
-@kernel
-def _cohesion_weight_adjoint(
-    world: World, work: Workspace, law: Law, swarm: Side, bar: Side
+@inline
+def _push_adjoint(
+    work: Workspace, swarm: Side, bar: Side, i: int, own: int, slot: int, weighted: bool
 ) -> None:
-    width = lanes(swarm.weight)
-    for start in range(0, world.attackers, width):
-        blocks = work.near[: near_block(work, start, reach_of(law), True)]
-        for i in range(start, min(start + width, world.attackers), TILE):
-            weight_bar = tile_zeros(swarm.weight)
-            for j in blocks:
-                offset = tile(swarm.position, i) - load(swarm.position, j)
-                value = strength(world, law, offset)
-                add(bar.weight, j, value * dot(tile(bar.acceleration, i), offset))
-                if j != start:
-                    weight_bar -= value * dot(load(bar.acceleration, j), offset)
-            add_total(bar.weight, i, weight_bar)
+    j = work.near[own]
+    offset, force_bar = _offsets(swarm, i, j), _force_bar(swarm, bar, i, j, False)
+    position_bar = _pair_adjoint(work, offset, bar, j, slot + own * TILE, force_bar)
+    for n in range(own):
+        j = work.near[n]
+        if weighted:
+            force_bar = _force_bar(swarm, bar, i, j, True)
+        else:
+            force_bar = tile(bar.acceleration, i) - load(bar.acceleration, j)
+        offset = _offsets(swarm, i, j)
+        position_bar += _pair_adjoint(work, offset, bar, j, slot + n * TILE, force_bar)
+    add_total(bar.position, i, position_bar)
+
+
+@inline
+def _weight_adjoint(work: Workspace, swarm: Side, bar: Side, i: int, own: int, slot: int) -> None:
+    weight_bar = tile_zeros(swarm.weight)
+    for n in range(own + 1):
+        j = work.near[n]
+        offset, value = _offsets(swarm, i, j), get_tile(work.pairs[0], slot + n * TILE)
+        add(bar.weight, j, value * dot(tile(bar.acceleration, i), offset))
+        if n < own:
+            weight_bar -= value * dot(load(bar.acceleration, j), offset)
+    add_total(bar.weight, i, weight_bar)
+
+
+@inline
+def _cohere_adjoint(world: World, work: Workspace, law: Law, swarm: Side, bar: Side) -> None:
+    for start in range(0, world.attackers, lanes(swarm.weight)):
+        blocks = near_block(work, start, reach_of(law), True)
+        slots = _measure(world, work, swarm, start, blocks)
+        find_strengths_and_slopes(
+            law, work.pairs[0], _SOFTENED, slots, work.pairs[0], work.pairs[1]
+        )
+        for i in _tiles(world, swarm, start):
+            own, slot = blocks - 1, (i - start) * blocks
+            if _weights_matter(world, i):
+                _push_adjoint(work, swarm, bar, i, own, slot, True)
+            else:
+                _push_adjoint(work, swarm, bar, i, own, slot, False)
+            if world.weighted:
+                _weight_adjoint(work, swarm, bar, i, own, slot)
 
 
 @kernel
-def _cohesion_theta_adjoint(
+def _cohesion_law_adjoint(
     world: World, work: Workspace, law: Law, swarm: Side, bar: Side, theta_bar: Array
 ) -> None:
-    width = lanes(swarm.weight)
-    for start in range(0, world.attackers, width):
+    for start in range(0, world.attackers, lanes(swarm.weight)):
         blocks = work.near[: near_block(work, start, reach_of(law), True)]
-        for i in range(start, min(start + width, world.attackers), TILE):
+        for i in _tiles(world, swarm, start):
             for j in blocks:
-                offset, force_bar = _pair_bar(swarm, bar, i, j, j != start)
+                offset, force_bar = _offsets(swarm, i, j), _force_bar(swarm, bar, i, j, j != start)
                 for entry, change in enumerate(law_adjoint(world, law, offset, force_bar)):
                     theta_bar[entry] += change
 
 
-@kernel
+@inline
 def add_forces_adjoint(
     world: World,
     work: Workspace,
@@ -121,17 +235,29 @@ def add_forces_adjoint(
     swarm_bar: Side,
     guard_bar: Side,
 ) -> None:
-    cohesion, herding = _laws(world, theta)
-    _cohesion_adjoint(world, work, cohesion, swarm, swarm_bar)
-    if world.weighted:
-        _cohesion_weight_adjoint(world, work, cohesion, swarm, swarm_bar)
+    cohesion, herding = _cohesion_law(world, theta), _herding_law(theta)
+    _cohere_adjoint(world, work, cohesion, swarm, swarm_bar)
     if world.theta_derivatives:
-        _cohesion_theta_adjoint(world, work, cohesion, swarm, swarm_bar, theta_bar)
-    for k in range(world.defenders):
-        by_source, by_weight, by_alpha_h, by_h0 = add_source_adjoint(
-            world, work, swarm, swarm_bar, herding, splat(guard.position, k), guard.weight[k]
-        )
-        add_total(guard_bar.position, k, by_source)
-        guard_bar.weight[k] += by_weight
-        theta_bar[3] += by_alpha_h
-        theta_bar[4] += by_h0
+        _cohesion_law_adjoint(world, work, cohesion, swarm, swarm_bar, theta_bar)
+
+    rows, softening, count = work.contact_values, world.softening_squared, contact_count(work)
+    find_strengths_and_slopes(herding, rows[SQUARES], softening, count, rows[VALUES], rows[SLOPES])
+    for j in range(0, world.attackers, lanes(swarm.weight)):
+        position, force_bar = load(swarm.position, j), load(swarm_bar.acceleration, j)
+        position_bar = zeros(swarm.position)
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            offset, weight = position - splat(guard.position, k), guard.weight[k]
+            value, slope = get(rows[VALUES], contact), get(rows[SLOPES], contact)
+            source_bar = offset_adjoint(-weight * value, -weight * slope, offset, force_bar)
+            position_bar -= source_bar
+            tally(work.point_tallies, k, source_bar)
+            if world.weighted:
+                tally(work.tallies, k, value * dot(force_bar, offset))
+            if world.theta_derivatives:
+                by_gain, by_rest, _ = law_adjoint(world, herding, offset, force_bar)
+                theta_bar[3] += weight * by_gain
+                theta_bar[4] += weight * by_rest
+        add(swarm_bar.position, j, position_bar)
+    settle_points(world, work.point_tallies, guard_bar.position)
+    settle(world, work.tallies, guard_bar.weight)
