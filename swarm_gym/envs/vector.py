@@ -48,8 +48,10 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         if not (self._batch.started or mask.all()):
             raise ValueError("The first reset must include every env.")
         theta = options.get("theta")
-        thetas = theta if isinstance(theta, list | tuple) else [theta] * self.num_envs
-        pins = [self._batch.pins({"theta": each}) for each in self._one_each("theta", thetas)]
+        if isinstance(theta, list | tuple):
+            pins = [self._batch.pins({"theta": each}) for each in self._one_each("theta", theta)]
+        else:
+            pins = [self._batch.pins({"theta": theta})] * self.num_envs
         seeds = self._seeds(seed)
         rows = np.flatnonzero(mask).tolist()
         for row in rows:
@@ -71,7 +73,8 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         if seed is None:
             return [None] * self.num_envs
         if np.ndim(seed) == 0:
-            return [whole("seed", seed, 0) + row for row in range(self.num_envs)]
+            first = whole("seed", seed, 0)
+            return [first + row for row in range(self.num_envs)]
         return [s if s is None else whole("seed", s, 0) for s in self._one_each("seed", seed)]
 
     def _restart(

@@ -9,7 +9,7 @@ from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.integrator import substep, substep_adjoint
 from swarm_gym.sim.simd import lanes, load, store
-from swarm_gym.sim.threads import take_ticket
+from swarm_gym.sim.threads import Tickets, take_ticket
 from swarm_gym.sim.workspace import Adjoint, Workspace, World, side
 
 
@@ -99,13 +99,13 @@ def forward_kernel(model_name: str, precision: str) -> EntryPoint:
         states: Array,
         luck: Array,
         observations: Array,
-        counter: Array,
+        tickets: Tickets,
     ) -> None:
         swarm_luck = side(work.attackers, work.attacker_extra).luck
         guard_luck = side(work.defenders, work.defender_extra).luck
         while True:
-            row = take_ticket(counter)
-            if row >= len(states):
+            row = take_ticket(tickets)
+            if row < 0:
                 return
             if world.sampled:
                 _copy(luck[row], swarm_luck, world.attackers)
@@ -148,12 +148,12 @@ def adjoint_kernel(model_name: str, precision: str) -> EntryPoint:
         controls_bar: Array,
         thetas_bar: Array,
         costates: Array,
-        counter: Array,
+        tickets: Tickets,
     ) -> None:
         control_bar = side(adjoint.defenders, adjoint.defender_extra).acceleration
         while True:
-            row = take_ticket(counter)
-            if row >= len(states):
+            row = take_ticket(tickets)
+            if row < 0:
                 return
             opening, theta = int(states[row, -1]), thetas[row]
             _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])

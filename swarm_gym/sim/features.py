@@ -25,7 +25,7 @@ from swarm_gym.sim.simd import (
 )
 from swarm_gym.sim.special import tail
 from swarm_gym.sim.state import Observation
-from swarm_gym.sim.threads import share_out, take_ticket
+from swarm_gym.sim.threads import Tickets, share_out, take_ticket
 from swarm_gym.sim.workspace import SIDE_ROWS
 
 DEFENDER_FEATURES = 27
@@ -142,11 +142,11 @@ def _describe(
     swarm: Array,
     guard: Array,
     features: Array,
-    counter: Array,
+    tickets: Tickets,
 ) -> None:
     while True:
-        row = take_ticket(counter)
-        if row >= len(seen):
+        row = take_ticket(tickets)
+        if row < 0:
             return
         unpack_side(seen[row], attackers, swarm)
         unpack_side(seen[row, 7 * attackers :], defenders, guard)
@@ -170,9 +170,9 @@ def features_of(seen: Observation, horizon: int) -> Array:
     features = np.zeros((len(rows), feature_count(seen.defenders)), np.float32)
     counts, width = (seen.attackers, seen.defenders), PACK_BYTES // 4
 
-    def run(counter: Array) -> None:
+    def run(tickets: Tickets) -> None:
         sides = [np.empty((SIDE_ROWS, n + -n % width), np.float32) for n in counts]
-        _kernel()(rows, *counts, horizon, *sides, features, counter)
+        _kernel()(rows, *counts, horizon, *sides, features, tickets)
 
-    share_out(run, len(rows) // 32)
+    share_out(run, len(rows), len(rows) // 32)
     return features.clip(-FEATURE_BOUND, FEATURE_BOUND).reshape(*seen.vector.shape[:-1], -1)

@@ -14,7 +14,7 @@ from swarm_gym.scenario.models import OPTIONAL
 from swarm_gym.scenario.starts import turned
 from swarm_gym.sim.episodes import adjoint_kernel, forward_kernel
 from swarm_gym.sim.state import State, state_size
-from swarm_gym.sim.threads import num_threads, share_out
+from swarm_gym.sim.threads import Tickets, all_tickets, num_threads, share_out
 from swarm_gym.sim.workspace import Adjoint, Workspace, make_adjoint, make_workspace, make_world
 
 PRECISIONS = ("float64", "float32")
@@ -105,13 +105,13 @@ class Simulator:
         ):
             raise TypeError("The kernel writes in place: pass C-ordered arrays of its precision.")
         if len(states) == 1:
-            arrays = thetas, controls, states, draws, observations, np.zeros(1, np.int64)
+            arrays = thetas, controls, states, draws, observations, all_tickets(1)
             return self._forward(self.world, self._workspace(), *arrays)
 
-        def run(rows: slice, counter: Array) -> None:
+        def run(rows: slice, tickets: Tickets) -> None:
             own_controls = controls if len(controls) == 1 else controls[rows]
             inputs = thetas[rows], own_controls, states[rows], draws[rows], observations[rows]
-            self._forward(self.world, self._workspace(), *inputs, counter)
+            self._forward(self.world, self._workspace(), *inputs, tickets)
 
         self._share(run, len(states), controls.shape[1])
 
@@ -149,10 +149,10 @@ class Simulator:
         by_control, by_force = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
         by_state = np.zeros((count, steps if costates else int(turns), self.size))
 
-        def run(rows: slice, counter: Array) -> None:
+        def run(rows: slice, tickets: Tickets) -> None:
             inputs = forces[rows], controls if len(controls) == 1 else controls[rows], final[rows]
             outputs = by_control[rows], by_force[rows], by_state[rows]
-            kernel(world, self._workspace(), self._adjoint(), *inputs, *outputs, counter)
+            kernel(world, self._workspace(), self._adjoint(), *inputs, *outputs, tickets)
 
         self._share(run, count, 3 * steps)
         by_state[..., -2] = 1
@@ -181,12 +181,12 @@ class Simulator:
             thetas = thetas[:, : self._force_parameters]
         return np.ascontiguousarray(thetas, float), np.ascontiguousarray(controls, float)
 
-    def _share(self, run: Callable[[slice, Array], None], count: int, steps: int) -> None:
+    def _share(self, run: Callable[[slice, Tickets], None], count: int, steps: int) -> None:
         work = self._step_work * steps
         batch = num_threads() * max(1, int(_WORK_PER_CALL / work))
         for first in range(0, count, batch):
             rows, size = slice(first, first + batch), min(batch, count - first)
-            share_out(partial(run, rows), min(size, int(size * work / _WORK_PER_THREAD)))
+            share_out(partial(run, rows), size, min(size, int(size * work / _WORK_PER_THREAD)))
 
     def _workspace(self) -> Workspace:
         if not hasattr(self._local, "work"):

@@ -6,13 +6,17 @@ Numba's own thread pools abort after a fork or under two callers, and share sett
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import lru_cache
+from typing import Any, TypeAlias
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
 from swarm_gym._checks import Array, whole
+from swarm_gym.sim.compiling import kernel
+
+Tickets: TypeAlias = tuple[Array, int]
 
 _MAX_THREADS = 256
 _requested: int | None = None
@@ -45,7 +49,7 @@ def num_threads() -> int:
 
 
 @intrinsic
-def take_ticket(_: Any, counter: Any) -> Any:
+def _count_up(_: Any, counter: Any) -> Any:
     """Atomically add one to `counter[0]` and return what it held."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -55,14 +59,43 @@ def take_ticket(_: Any, counter: Any) -> Any:
     return types.int64(counter), generate
 
 
-def share_out(work: Callable[[Array], None], most_threads: int) -> None:
-    """Call `work(counter)` on each thread; each takes episodes by ticket until none is left."""
-    counter = np.zeros(1, np.int64)
-    if most_threads <= 1:
-        return work(counter)
-    helpers = [_pool.submit(work, counter) for _ in range(min(num_threads(), most_threads) - 1)]
+@kernel
+def take_ticket(tickets: Tickets) -> int:
+    """A row that nobody has taken, or -1.
+
+    A thread starts with its own share, which is still in its cache from the last step, and then
+    helps with the others.
+    """
+    shares, own = tickets
+    for turn in range(own, own + len(shares)):
+        share = shares[turn % len(shares)]
+        row = _count_up(share)
+        if row < share[1]:
+            return row
+    return -1
+
+
+@lru_cache(maxsize=64)
+def _shares(rows: int, threads: int) -> Array:
+    """The next row and the end of each thread's share, on cache lines of their own."""
+    bounds = np.arange(threads + 1) * rows // threads
+    shares = np.zeros((threads, 16), np.int64)
+    shares[:, 0], shares[:, 1] = bounds[:-1], bounds[1:]
+    return shares
+
+
+def all_tickets(rows: int) -> Tickets:
+    """For a thread that works alone."""
+    return _shares(rows, 1).copy(), 0
+
+
+def share_out(work: Callable[[Tickets], None], rows: int, most_threads: int) -> None:
+    """Call `work(tickets)` on each thread; each takes rows by ticket until none is left."""
+    threads = 1 if most_threads <= 1 else min(num_threads(), most_threads)
+    shares = _shares(rows, threads).copy()
+    helpers = [_pool.submit(work, (shares, own)) for own in range(1, threads)]
     try:
-        work(counter)
+        work((shares, 0))
     finally:
         for helper in helpers:
             if not helper.cancel():

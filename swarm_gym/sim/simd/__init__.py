@@ -1,0 +1,74 @@
+"""Packs: SIMD values for Numba, so that kernels read like the equations and always vectorise.
+
+A pack holds one number, or one 3-vector, for each agent of a block of consecutive agents.
+`+ - * /` work lane by lane; scalars broadcast over lanes and numbers over vector components.
+Arrays are laid out (agents,) or (3, agents), with the agent axis padded to whole blocks.
+
+A tile is a pack that is TILE layers deep, each layer with one agent in every lane. Against a block
+it forms TILE × lanes pairs at once, which hides the latency of the arithmetic.
+"""
+
+from swarm_gym.sim.simd.arithmetic import (
+    dot,
+    dot_plus,
+    if_less,
+    largest,
+    less_bits,
+    maximum,
+    minimum,
+    multiply_add,
+    polynomial,
+    smallest,
+    total,
+)
+from swarm_gym.sim.simd.memory import (
+    add,
+    add_total,
+    get,
+    get_tile,
+    lane_numbers,
+    lanes,
+    load,
+    put,
+    splat,
+    store,
+    subtract,
+    tile,
+    tile_zeros,
+    zeros,
+)
+from swarm_gym.sim.simd.pack import PACK_BYTES, TILE, Pack
+from swarm_gym.sim.simd.roots import rsqrt, rsqrt_factors
+
+__all__ = [
+    "PACK_BYTES",
+    "TILE",
+    "Pack",
+    "add",
+    "add_total",
+    "dot",
+    "dot_plus",
+    "get",
+    "get_tile",
+    "if_less",
+    "lane_numbers",
+    "lanes",
+    "largest",
+    "less_bits",
+    "load",
+    "maximum",
+    "minimum",
+    "multiply_add",
+    "polynomial",
+    "put",
+    "rsqrt",
+    "rsqrt_factors",
+    "smallest",
+    "splat",
+    "store",
+    "subtract",
+    "tile",
+    "tile_zeros",
+    "total",
+    "zeros",
+]

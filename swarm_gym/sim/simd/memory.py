@@ -1,0 +1,158 @@
+"""Packs from arrays, and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from swarm_gym.sim.simd.pack import (
+    I32,
+    TILE,
+    PackType,
+    array_pack,
+    broadcast,
+    sum_of,
+    vectors_of,
+)
+
+
+@intrinsic
+def lanes(_: Any, array: Any) -> Any:
+    """The number of agents in a block."""
+    count = array_pack(array).lanes
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def lane_numbers(_: Any, array: Any) -> Any:
+    pack = PackType(array.dtype, 1)
+    numbers = pack.vector([float(lane) for lane in range(pack.lanes)])
+    return pack(array), lambda _, builder, *__: cgutils.pack_array(builder, [numbers])
+
+
+def _zeros(depth: int) -> Any:
+    def typer(_: Any, array: Any) -> Any:
+        pack = array_pack(array, depth)
+        return pack(array), lambda context, *_: context.get_constant_null(pack)
+
+    return intrinsic(typer)
+
+
+def _pointers(context: Any, builder: Any, signature: Any, values: Any, depth: int) -> list[Any]:
+    """Addresses in the array `values[0]`: each row, of `depth` columns from `values[1]` on."""
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    column = context.cast(builder, values[1], signature.args[1], types.intp)
+    width = builder.extract_value(array.shape, signature.args[0].ndim - 1)
+    rows = [
+        builder.gep(builder.gep(array.data, [builder.mul(width, width.type(row))]), [column])
+        for row in range(array_pack(signature.args[0]).rows)
+    ]
+    return [builder.gep(row, [width.type(layer)]) for layer in range(depth) for row in rows]
+
+
+def _reader(read: Callable[..., Any], depth: int = 1) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = _pointers(context, builder, signature, values, depth)
+        rows = [read(builder, signature.return_type, pointer) for pointer in pointers]
+        return cgutils.pack_array(builder, rows)
+
+    def typer(_: Any, array: Any, index: Any) -> Any:
+        return (array_pack(array, depth)(array, index), generate) if array.layout == "C" else None
+
+    return intrinsic(typer)
+
+
+def _writer(write: Callable[..., Any]) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pack = array_pack(signature.args[0], getattr(signature.args[2], "depth", 1))
+        rows = vectors_of(context, builder, pack, signature.args[2], values[2])
+        pointers = _pointers(context, builder, signature, values, 1)
+        for first, pointer in enumerate(pointers):
+            write(builder, pack, pointer, rows[first :: len(pointers)])
+
+    def typer(_: Any, array: Any, index: Any, value: Any) -> Any:
+        return (types.none(array, index, value), generate) if array.layout == "C" else None
+
+    return intrinsic(typer)
+
+
+def _load(builder: Any, pack: PackType, pointer: Any) -> Any:
+    return builder.load(builder.bitcast(pointer, pack.vector.as_pointer()), align=4)
+
+
+def _splat(builder: Any, pack: PackType, pointer: Any) -> Any:
+    return broadcast(builder, pack, builder.load(pointer))
+
+
+def _store(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
+    target = builder.bitcast(pointer, pack.vector.as_pointer())
+    builder.store(sum_of(builder, layers), target, align=4)
+
+
+def _add(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
+    _store(builder, pack, pointer, [_load(builder, pack, pointer), *layers])
+
+
+def _subtract(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
+    _store(
+        builder,
+        pack,
+        pointer,
+        [builder.fsub(_load(builder, pack, pointer), sum_of(builder, layers))],
+    )
+
+
+def _add_total(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
+    """Halve every layer's width at each stage, while merging the layers into one vector."""
+    width = pack.lanes
+    while width > 1:
+        count, width = layers[0].type.count * min(len(layers), 2), width // 2
+        halves = [[i for i in range(count) if i // width % 2 == half] for half in (0, 1)]
+        masks = [ir.VectorType(I32, count // 2)(half) for half in halves]
+        pairs = zip(layers[::2], layers[1::2] or layers, strict=True)
+        layers = [builder.fadd(*(builder.shuffle_vector(*two, m) for m in masks)) for two in pairs]
+    target = builder.bitcast(pointer, layers[0].type.as_pointer())
+    builder.store(builder.fadd(builder.load(target, align=4), layers[0]), target, align=4)
+
+
+def _slots(context: Any, builder: Any, signature: Any, values: Any, pack: PackType) -> list[Any]:
+    """Addresses in the flat array `values[0]`: a vector for each layer, from `values[1]` on."""
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    first = builder.gep(builder.bitcast(data, pack.vector.as_pointer()), [values[1]])
+    return [builder.gep(first, [I32(layer)]) for layer in range(pack.depth)]
+
+
+def _getter(depth: int) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slots = _slots(context, builder, signature, values, signature.return_type)
+        return cgutils.pack_array(builder, [builder.load(slot, align=4) for slot in slots])
+
+    return intrinsic(lambda _, array, slot: (array_pack(array, depth)(array, slot), generate))
+
+
+@intrinsic
+def put(_: Any, array: Any, slot: Any, value: Any) -> Any:
+    """Keep a pack of numbers in a flat array, one layer in each slot from `slot` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for layer, address in enumerate(_slots(context, builder, signature, values, value)):
+            builder.store(builder.extract_value(values[2], layer), address, align=4)
+
+    return types.none(array, slot, value), generate
+
+
+# get(array, slot), get_tile(array, slot): what `put` kept in one slot, or in TILE slots.
+get, get_tile = _getter(1), _getter(TILE)
+# zeros(array), tile_zeros(array): shaped like a block, or a tile, of the array.
+zeros, tile_zeros = _zeros(1), _zeros(TILE)
+# load(array, i): the block that starts at agent i.
+load = _reader(_load)
+# splat(array, i): agent i in every lane. tile(array, i): the same for TILE agents from i on.
+splat, tile = _reader(_splat), _reader(_splat, TILE)
+# store(array, i, pack), add, subtract: change the block that starts at i. Layers are summed.
+store, add, subtract = _writer(_store), _writer(_add), _writer(_subtract)
+# add_total(array, i, pack): add each layer's sum over lanes to its agent, from i on.
+add_total = _writer(_add_total)
