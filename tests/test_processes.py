@@ -1,5 +1,6 @@
 """Habits that break other packages: fresh interpreters, forks, threads and odd installs."""
 
+import json
 import multiprocessing
 import os
 import shutil
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import FLAGSHIP, play, run_python
+from numba.core.codegen import get_host_cpu_features
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 import swarm_gym
@@ -104,17 +106,39 @@ def test_works_with_nowhere_to_write():
     assert float(done.stdout) == pytest.approx(1 - np.exp(-1), abs=1e-3)
 
 
+ON_THIS_INSTRUCTION_SET = """
+import json, numba, numpy as np, swarm_gym
+from swarm_gym.sim.simd import PACK_BYTES, lanes, load, rsqrt, store
+
+@numba.njit
+def inverse_roots(x):
+    for i in range(0, len(x), lanes(x)):
+        store(x, i, rsqrt(load(x, i)))
+    return x
+
+squares = [np.geomspace(1e-12, 1e24, 2**16).astype(kind) for kind in ("float64", "float32")]
+errors = [abs(inverse_roots(x.copy()) * np.sqrt(x, dtype=float) - 1).max() for x in squares]
+hard = "SwarmDefenseHard-v0"
+runs = swarm_gym.simulate(hard, swarm_gym.load_plan("robust", hard).controls, gradient=True)
+print(json.dumps([PACK_BYTES, *errors, runs.cost[0], np.abs(runs.gradient).sum()]))
+"""
+
+
 @pytest.mark.slow
-def test_narrow_simd_gives_the_same_gradient():
-    script = """
-import numpy as np, swarm_gym
-from swarm_gym.sim.simd import PACK_BYTES
-runs = swarm_gym.simulate("SwarmDefenseHard-v0", swarm_gym.load_plan("robust", "SwarmDefenseHard-v0").controls, gradient=True)
-print(PACK_BYTES, runs.cost[0], np.abs(runs.gradient).sum())
-"""  # noqa: E501
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(Path("cache").absolute())}
+@pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"], ids=["plain", "avx2"])
+def test_every_instruction_set_is_accurate_and_gives_the_same_gradient(features):
+    if features and "+avx2" not in get_host_cpu_features():
+        pytest.skip("This processor has no AVX2.")
+    other = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": features,
+        "NUMBA_CACHE_DIR": str(Path("cache").absolute()),
+    }
     narrow, native = (
-        run_python("-c", script, env=os.environ | e).stdout.split() for e in (generic, {})
+        json.loads(run_python("-c", ON_THIS_INSTRUCTION_SET, env=os.environ | e).stdout)
+        for e in (other, {})
     )
-    assert narrow[0] == "32"
-    assert np.float64(narrow[1:]) == pytest.approx(np.float64(native[1:]), rel=1e-7)
+    assert narrow[0] == 32
+    assert max(narrow[1], native[1]) < 6e-13
+    assert max(narrow[2], native[2]) < 4e-7
+    assert narrow[3:] == pytest.approx(native[3:], rel=1e-7)

@@ -3,6 +3,7 @@ import json
 
 import casadi as ca
 import gymnasium as gym
+import numba
 import numpy as np
 import pytest
 from conftest import DATA, ENV_IDS, FLAGSHIP, SMALL, random_controls, scripted_controls
@@ -18,6 +19,7 @@ from swarm_gym.scenario import Group, Leader, Start
 from swarm_gym.scenario.models import MODELS
 from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.threads import share_out, take_ticket
 
 LEADER = Leader([0, 4, 6], [(6, 0, 0), (0, 3, 1), (0, 0, 2)], 2, 1, 5)
 TURNING = {"bearing": (-1, 2)}
@@ -30,6 +32,7 @@ VARIANTS = {
     "boids-leader-bearing": SMALL.replace(model="boids", leaders=[LEADER], prior=TURNING),
     "bearing": SMALL.replace(prior=TURNING),
     "many-defenders": SMALL.replace(attackers=19, defenders=9, coupling="weighted"),
+    "whole-tiles": SMALL.replace(attackers=36, defenders=2),
     "one-on-one": SMALL.replace(attackers=1, defenders=1),
 }
 each_variant = pytest.mark.parametrize("scenario", VARIANTS.values(), ids=VARIANTS)
@@ -167,6 +170,7 @@ def test_the_fast_normal_tail_is_accurate(precision, tolerance):
     thetas = scenario.theta_rows([{"lambda_A": 1, "sigma_A": 1 / point} for point in z])
     hazard = simulator_for(scenario, precision).hazard(thetas, np.zeros((1, 1, 1, 3)))
     assert abs(hazard - ndtr(-z)).max() < tolerance
+    assert (np.diff(hazard) <= 0).all()  # or a solver would find a false minimum in the tail
 
 
 def test_skipping_blocks_changes_nothing():
@@ -246,6 +250,42 @@ def test_results_ignore_the_thread_count():
         runs.append(simulate(FLAGSHIP, scripted_controls("cage"), thetas, gradient=True))
     assert (runs[0].survival == runs[1].survival).all()
     assert (runs[0].gradient == runs[1].gradient).all()
+
+
+@pytest.mark.parametrize(("rows", "threads"), [(1, 1), (7, 3), (2, 5), (1000, 4)])
+def test_threads_take_every_row_once(rows, threads):
+    take, taken = numba.njit(lambda tickets: take_ticket(tickets), nogil=True), []
+    set_num_threads(threads)
+    share_out(lambda tickets: taken.extend(iter(lambda: take(tickets), -1)), rows, threads)
+    assert sorted(taken) == list(range(rows))
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_kernel_is_never_given_memory_that_it_would_misread(count):
+    simulator, thetas = simulator_for(SMALL), SMALL.theta_rows([{}] * count)
+    controls, start = random_controls(SMALL)[None].astype(np.float32), simulator.start(thetas)
+    frozen = start.copy()
+    frozen.flags.writeable = False
+    for states in (start.astype(np.float32), start.repeat(2, 1)[:, ::2], frozen):
+        with pytest.raises(TypeError, match="C-ordered"):
+            simulator.advance(states, thetas, controls)
+    expected = simulator.hazard(thetas, controls.astype(float))
+    assert (
+        simulator.hazard(np.asfortranarray(thetas), np.asfortranarray(controls)) == expected
+    ).all()
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_float32_gradients_agree_when_defenders_span_blocks(model):
+    scenario = SMALL.replace(
+        model=model, attackers=38, defenders=18, horizon=4, coupling="weighted"
+    )
+    inputs = random_theta(scenario), random_controls(scenario)[None]
+    double, single = (
+        simulator_for(scenario, precision, 0.4).differentiate(*inputs).controls
+        for precision in ("float64", "float32")
+    )
+    assert single == pytest.approx(double, abs=1e-3 * abs(double).max())
 
 
 def test_controls_beyond_the_bounds_are_clipped_and_have_no_gradient():

@@ -48,7 +48,7 @@ def tail_slope(z: Pack) -> Pack:
 
 @inline
 def decay(x: Pack) -> Pack:
-    """exp(-x) for x >= 0; never above 1."""
+    """exp(-x) for x >= 0, within 2e-10 in float64; never above 1."""
     small = minimum(x, 40.0) * (-1 / 32)
     change = small * _expm1_over_x(small)
     for _ in range(5):

@@ -44,9 +44,9 @@ class Workspace(NamedTuple):
     pairs: Array  # two numbers for each pair of an attacker and a member of one block
     contacts: Array  # the defenders that each block is in contact with, one list after another
     contact_ends: Array
-    contact_values: Array
-    tallies: Array  # a pack for each defender
-    point_tallies: Array
+    contact_values: Array  # rows with a pack for each contact
+    tallies: Array  # a pack of numbers for each defender
+    point_tallies: Array  # and a pack of 3-vectors
     leaders: Array  # gain, rest range and cut-off range of each leader
     leader_paths: Array  # (substeps of an episode, 3, leaders)
 
@@ -147,7 +147,7 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
         contact_values=_aligned((5, (scenario.defenders * blocks + TILE) * lanes), dtype),
         tallies=_aligned((widths[1] * lanes,), dtype),
         point_tallies=_aligned((3, widths[1] * lanes), dtype),
-        leaders=np.array(leaders).reshape(-1, 3),
+        leaders=np.array(leaders, np.float64).reshape(-1, 3),
         leader_paths=paths,
     )
 

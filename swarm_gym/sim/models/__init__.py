@@ -1,1 +1,1 @@
-"""Swarm models. Each module has `add_forces` and `add_forces_adjoint`; see docs/architecture.md."""
+"""Swarm models: `defender_reach`, `add_forces` and its adjoint. See docs/architecture.md."""
