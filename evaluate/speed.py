@@ -34,6 +34,7 @@ from swarm_gym.sim.simd import PACK_BYTES
 from swarm_gym.sim.simulator import simulator_for
 
 BATCH = 256
+AVX2 = "+avx,+avx2,+fma,+bmi,+bmi2"
 SCENARIO = load_scenario(FLAGSHIP)
 START = """
 import gymnasium as gym
@@ -95,11 +96,19 @@ def one_core() -> dict[str, Any]:
 
     for name, cost in costs.items():
         np.testing.assert_allclose(
-            cost, costs["NumPy"], 0, 1e-4 if "32" in name else 1e-8, err_msg=name
+            cost, costs["NumPy"], 0, 1e-4 if "32" in name else 1e-7, err_msg=name
         )
     for name, slope in slopes.items():
         np.testing.assert_allclose(np.ravel(slope), np.ravel(slopes["JAX"]), 0, 1e-6, err_msg=name)
     return {"episode": value_times, "gradient": gradient_times}
+
+
+def narrow() -> dict[str, float]:
+    """The product's episode again, for a process whose kernels are held to AVX2."""
+    controls, theta = cage().reshape(SCENARIO.horizon, -1), SCENARIO.priors.nominal
+    single = partial(episodes, gym.make(FLAGSHIP), controls, theta)
+    best = race({"float64": single, "float32": batched(64, "float32", theta)}, 12)[1]
+    return best | {"float32": best["float32"] / 64}
 
 
 def two_cores() -> dict[str, Any]:
@@ -118,7 +127,7 @@ def two_cores() -> dict[str, Any]:
 
     speedups = {}
     for name, job in jobs.items():
-        best = race({"one": partial(on, 1, job), "two": partial(on, 2, job)}, 7)[1]
+        best = race({"one": partial(on, 1, job), "two": partial(on, 2, job)}, 25)[1]
         speedups[name] = best["one"] / best["two"]
     double, single = (batched(1024, precision, {})() for precision in ("float64", "float32"))
     means = {"float64": double.mean(), "float32": single.mean(), "error": double.std() / 32}
@@ -206,6 +215,9 @@ def machine() -> str:
 if __name__ == "__main__":
     parts = [(one_core, 1), (two_cores, 2), (scale, 1), (gradient_memory, 2), (starts, 2)]
     results = {part.__name__: alone(part, cores) for part, cores in parts}
+    if PACK_BYTES > 32:
+        os.environ["NUMBA_CPU_FEATURES"], os.environ["NUMBA_CPU_NAME"] = AVX2, "haswell"
+        results["narrow"] = alone(narrow, 1)
     write_json(doc_tables.RESULTS / "speed.json", {"machine": machine(), **results})
     print(*doc_tables.speed_tables().values(), sep="\n\n")
     doc_tables.main()

@@ -1,3 +1,5 @@
+import importlib
+import inspect
 import json
 import sys
 import zipfile
@@ -7,6 +9,10 @@ import pytest
 from conftest import DATA, ROOT, SMALL, SMALL_TOML, run_python
 
 from swarm_gym import load_plan, load_policy
+from swarm_gym.benchmark.comparison import EPISODES
+from swarm_gym.ocp.risk import DEFAULT_SHARE
+from swarm_gym.ocp.swarm import SEARCH_STEPS
+from swarm_gym.ocp.sweep import BUDGET, POINTS
 
 ON_SMALL = "--scenario", SMALL_TOML
 
@@ -122,6 +128,22 @@ def test_bad_input_gives_one_message_and_writes_nothing(cli, arguments, cause):
     assert cause in printed.err
     assert (printed.out, printed.err.count("\n")) == ("", 1)
     assert [path.name for path in Path().iterdir()] == ["bad.toml"]
+
+
+@pytest.mark.parametrize(
+    ("command", "defaults"),
+    [
+        ("solve", {"search_steps": SEARCH_STEPS, "share": DEFAULT_SHARE}),
+        ("check", {"share": DEFAULT_SHARE}),
+        ("sweep", BUDGET | {"points": POINTS}),
+        ("evaluate", {"episodes": EPISODES}),
+    ],
+)
+def test_defaults_equal_the_librarys(command, defaults):
+    # The commands restate them, so that --help need not load CasADi and Numba.
+    function = importlib.import_module(f"swarm_gym.cli.{command}").command
+    parameters = inspect.signature(function).parameters
+    assert {name: parameters[name].default for name in defaults} == defaults
 
 
 def test_a_missing_extra_is_named(cli, monkeypatch):

@@ -112,7 +112,7 @@ def test_features_are_a_function_of_the_state_that_ignores_order_and_count():
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 @pytest.mark.parametrize("make", [gym.make, gym.make_vec])
 def test_copies_continue_identically_and_independently(clone, make):
-    env = make(FLAGSHIP, scenario=SAMPLED, render_mode="rgb_array")
+    env = make(FLAGSHIP, scenario=SAMPLED, action="waypoint", render_mode="rgb_array")
     env.reset(seed=0)
     actions = [env.action_space.sample() for _ in range(8)]
     for action in actions[:3]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from conftest import DATA, ENV_IDS, FLAGSHIP, SMALL, play, run_python
 
-from swarm_gym import load_plan, load_policy, load_scenario
+from swarm_gym import load_plan, load_policy, load_scenario, simulate
 from swarm_gym._files import read_archive, write_archive
 from swarm_gym.benchmark import compare, load_results
 from swarm_gym.policies.estimator import ThetaEstimator
@@ -35,6 +35,15 @@ def test_every_environment_ships_plans_and_a_policy(env_id):
     assert max(cost["robust"], cost["ppo"]) < cost["cage"] < 0.99 < cost["hold"]
     assert load_plan("robust", env_id).scenario == load_scenario(env_id)
     assert load_plan("nominal", env_id).scenario == load_scenario(env_id).with_uncertain([])
+
+
+@pytest.mark.parametrize("name", ["nominal", "robust"])
+@pytest.mark.parametrize("env_id", ENV_IDS)
+def test_a_shipped_plans_cost_survives_a_replay(env_id, name):
+    # Not to the last digit: another processor rounds differently, and a few episodes are chaotic.
+    plan = load_plan(name, env_id)
+    replayed = plan.weights @ simulate(env_id, plan.controls, plan.thetas).cost
+    assert replayed == pytest.approx(plan.cost, rel=0.05, abs=1e-6)
 
 
 def test_shipped_policies_act_without_torch():

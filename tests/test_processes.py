@@ -30,9 +30,9 @@ def make_env():
 
 
 def batched_step(_=None):
-    envs = gym.make_vec("swarm_gym:SwarmDefense-v0", 16)
+    envs = gym.make_vec("swarm_gym:SwarmDefense-v0", 32)  # enough for a second thread
     envs.reset(seed=0)
-    return envs.step(np.ones((16, 30)))[0]
+    return envs.step(np.ones((32, 30)))[0]
 
 
 def test_a_fresh_interpreter_steps_without_the_heavy_packages():

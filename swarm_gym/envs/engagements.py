@@ -128,10 +128,10 @@ class Engagements:
         self.simulator.advance(self.states, self.thetas, controls, self._luck, self._seen)
         if self.render_mode:
             self._record()
-            self.show()
         hazard, ended = self.states.item(-2), self.states.item(-1) >= self.scenario.horizon
         before, score = self._score.item(), float(SCORES[self.reward_kind](hazard))
         self.running[0], self._score[0] = not ended, score
+        self.show()
         return score - before, float(np.exp(-hazard)), ended
 
     def _reset_needed(self) -> ResetNeeded:

@@ -22,7 +22,7 @@ MAX_TAPE_BYTES = 4 * 2**30
 
 # Work is counted in agent pairs times substeps. A thread pays off above the first figure, and a
 # kernel call stays under the second, so that Ctrl-C is heard within a second.
-_WORK_PER_THREAD = 1e5
+_WORK_PER_THREAD = 5e5
 _WORK_PER_CALL = 4e8
 _NO_OBSERVATIONS = np.zeros((0, 0), np.float32)
 

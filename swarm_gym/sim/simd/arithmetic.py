@@ -67,12 +67,11 @@ def maximum(_: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def multiply_add(_: Any, left: Any, right: Any, term: Any) -> Any:
     """left * right + term, kept fused even where another sum needs the same product."""
-    return _typed(
-        lambda b, p, *vectors: call(b, f"llvm.fmuladd.{p.suffix}", p.vector, *vectors),
-        left,
-        right,
-        term,
-    )
+
+    def emit(builder: Any, pack: PackType, *vectors: Any) -> Any:
+        return call(builder, f"llvm.fmuladd.{pack.suffix}", pack.vector, *vectors)
+
+    return _typed(emit, left, right, term)
 
 
 def horner(builder: Any, pack: PackType, x: Any, coefficients: Sequence[float]) -> Any:

@@ -8,15 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from swarm_gym.sim.simd.pack import (
-    I32,
-    TILE,
-    PackType,
-    array_pack,
-    broadcast,
-    sum_of,
-    vectors_of,
-)
+from swarm_gym.sim.simd.pack import I32, TILE, PackType, array_pack, broadcast, sum_of, vectors_of
 
 
 @intrinsic
@@ -97,12 +89,8 @@ def _add(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
 
 
 def _subtract(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
-    _store(
-        builder,
-        pack,
-        pointer,
-        [builder.fsub(_load(builder, pack, pointer), sum_of(builder, layers))],
-    )
+    difference = builder.fsub(_load(builder, pack, pointer), sum_of(builder, layers))
+    _store(builder, pack, pointer, [difference])
 
 
 def _add_total(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:

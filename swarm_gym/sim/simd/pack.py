@@ -17,7 +17,7 @@ HAS_AVX, HAS_AVX512 = (name in _FEATURES.split(",") for name in ("+avx", "+avx51
 PACK_BYTES = 64 if HAS_AVX512 else 32
 TILE = 4 if HAS_AVX512 else 2
 
-# Fused multiply-adds and the order of sums over lanes are the only liberties with IEEE.
+# Of the fast-math flags, only fused multiply-adds and the order of sums over lanes are allowed.
 FUSE = ("contract",)
 I32 = ir.IntType(32)
 

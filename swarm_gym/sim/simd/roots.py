@@ -9,15 +9,7 @@ from numba.extending import intrinsic
 
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.simd.arithmetic import horner
-from swarm_gym.sim.simd.pack import (
-    FUSE,
-    HAS_AVX,
-    HAS_AVX512,
-    Pack,
-    PackType,
-    call,
-    constant,
-)
+from swarm_gym.sim.simd.pack import FUSE, HAS_AVX, HAS_AVX512, Pack, PackType, call, constant
 
 
 def _estimate(builder: Any, pack: PackType, x: Any) -> Any:
