@@ -117,17 +117,24 @@ def pictures(_: Executor | None) -> Any:
 
 
 def informed(env_id: str, hidden: list[str], count: int, executor: Executor | None) -> Any:
-    """A plan for each test θ, told all of it but the `hidden` parameters."""
+    """A plan for each test θ, told all of it but the `hidden` parameters.
+
+    One solve can end in a poor basin, so each plan is the better of two.
+    """
     scenario = load_scenario(env_id)
     thetas = scenario.priors.as_dicts(theta_set(scenario, "test", count))
     told = [{k: v for k, v in theta.items() if k not in hidden} for theta in thetas]
     folder = PLANS_KEPT / "-".join(["informed", env_id, *hidden])
     problems = {folder / f"{i}.npz": scenario.replace(prior=known) for i, known in enumerate(told)}
-    settings = {"search_steps": 300, "max_iterations": 20}
+    settings: dict[str, Any] = {"search_steps": 300, "max_iterations": 20}
     if hidden:
         settings = {"search_steps": 150, "max_iterations": 10, "nodes": 16}
     with progress_bars() as report:
-        plans = solve_many(problems, settings, executor, report)
+        raced = solve_many(problems, settings, executor, report)
+        again = {path.with_stem(f"{path.stem}-from-robust"): s for path, s in problems.items()}
+        settings["initial"] = load_plan("robust", env_id)
+        adapted = solve_many(again, settings, executor, report)
+    plans = [min(two, key=lambda plan: plan.cost) for two in zip(raced, adapted, strict=True)]
 
     rivals = {name: load_policy(name, env_id) for name in ("cage", "interceptor", "robust")}
     costs: dict[str, list[float]] = {name: [] for name in (*rivals, "informed")}

@@ -183,7 +183,7 @@ def speed_tables() -> dict[str, str]:
         if name not in times:
             return ["", "", ""]
         ratios = (f"{times[rival] / times[name]:.3g}x" for rival in ("JAX", "JAX, tuned"))
-        return [f"{times[name] * 1e3:,.1f}", *ratios]
+        return [f"{times[name] * 1e3:,.{2 if times[name] < 0.01 else 1}f}", *ratios]
 
     against = ["speed against JAX", "against tuned JAX"]
     race = [
@@ -216,6 +216,9 @@ def speed_tables() -> dict[str, str]:
             f"{speed['gradient_memory'] / 1e6:.0f} MB",
         ],
     ]
+    if "narrow" in speed:
+        times = ", ".join(f"{seconds * 1e3:.2f} ms" for seconds in speed["narrow"].values())
+        other.append(["An episode with only AVX2: float64, and the float32 batch", times])
     return {
         "machine": f"Measured on: {speed['machine']}.",
         "race": markdown(["", "episode (ms)", *against, "with gradient (ms)", *against], race),
