@@ -8,7 +8,18 @@ from typing import TypeAlias
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.simd import TILE, Pack, dot, get_tile, if_less, put, rsqrt, rsqrt_factors, total
+from swarm_gym.sim.simd import (
+    TILE,
+    Pack,
+    dot,
+    get_tile,
+    if_less,
+    put,
+    rough_rsqrt_factors,
+    rsqrt,
+    rsqrt_factors,
+    total,
+)
 from swarm_gym.sim.special import within
 from swarm_gym.sim.workspace import World
 
@@ -38,8 +49,13 @@ def strength_and_slope(law: Law, square: Pack) -> tuple[Pack, Pack]:
 
 
 @inline
-def find_strengths(law: Law, squares: Array, softening: float, slots: int, values: Array) -> None:
-    """The strengths of a row of pairs. `softening` is what the squares still lack."""
+def find_strengths(
+    law: Law, squares: Array, softening: float, slots: int, values: Array, rough: bool
+) -> None:
+    """The strengths of a row of pairs. `softening` is what the squares still lack.
+
+    `rough` lets float32 make do with 14 bits of each distance, for half the arithmetic.
+    """
     gain, rest, cutoff, smoothing = law
     if smoothing > 0:
         for slot in range(0, slots, TILE):
@@ -47,7 +63,7 @@ def find_strengths(law: Law, squares: Array, softening: float, slots: int, value
         return
     for slot in range(0, slots, TILE):
         square = get_tile(squares, slot) + softening
-        root, unit = rsqrt_factors(square)
+        root, unit = rough_rsqrt_factors(square) if rough else rsqrt_factors(square)
         full = (gain * rest * unit**3 * root - gain * unit**2) * (root * root)
         put(values, slot, if_less(square, cutoff * cutoff, full))
 

@@ -117,7 +117,7 @@ def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
     for start in range(0, world.attackers, lanes(swarm.weight)):
         blocks = near_block(work, start, reach_of(law), True)
         slots = _measure(world, work, swarm, start, blocks)
-        find_strengths(law, work.pairs[0], _SOFTENED, slots, work.pairs[0])
+        find_strengths(law, work.pairs[0], _SOFTENED, slots, work.pairs[0], True)
         for i in _tiles(world, swarm, start):
             if _weights_matter(world, i):  # each constant gets a loop of its own
                 _push(work, swarm, i, blocks - 1, (i - start) * blocks, True)
@@ -128,7 +128,7 @@ def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
 @inline
 def _herd(world: World, work: Workspace, law: Law, swarm: Side, guard: Side) -> None:
     rows, count = work.contact_values, contact_count(work)
-    find_strengths(law, rows[SQUARES], world.softening_squared, count, rows[VALUES])
+    find_strengths(law, rows[SQUARES], world.softening_squared, count, rows[VALUES], False)
     for j in range(0, world.attackers, lanes(swarm.weight)):
         position, force = load(swarm.position, j), load(swarm.acceleration, j)
         for contact in contacts_of(work, j):

@@ -38,7 +38,7 @@ from swarm_gym.sim.simd.memory import (
     zeros,
 )
 from swarm_gym.sim.simd.pack import PACK_BYTES, TILE, Pack
-from swarm_gym.sim.simd.roots import rsqrt, rsqrt_factors
+from swarm_gym.sim.simd.roots import rough_rsqrt_factors, rsqrt, rsqrt_factors
 
 __all__ = [
     "PACK_BYTES",
@@ -61,6 +61,7 @@ __all__ = [
     "multiply_add",
     "polynomial",
     "put",
+    "rough_rsqrt_factors",
     "rsqrt",
     "rsqrt_factors",
     "smallest",

@@ -1,6 +1,6 @@
 """Packs from arrays, and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -93,17 +93,26 @@ def _subtract(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> 
     _store(builder, pack, pointer, [difference])
 
 
+def _shuffled(builder: Any, order: Iterable[int], first: Any, second: Any = None) -> Any:
+    order = list(order)
+    return builder.shuffle_vector(first, second or first, ir.VectorType(I32, len(order))(order))
+
+
 def _add_total(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
-    """Halve every layer's width at each stage, while merging the layers into one vector."""
-    width = pack.lanes
+    """Halve every layer's width at each stage: by merging pairs of vectors, and then in place."""
+    width, every = pack.lanes, range(2 * pack.lanes)
+    while len(layers) > 1:
+        width //= 2
+        halves = [[i for i in every if i // width % 2 == half] for half in (0, 1)]
+        pairs = zip(layers[::2], layers[1::2], strict=True)
+        layers = [builder.fadd(*(_shuffled(builder, h, *two) for h in halves)) for two in pairs]
+    (sums,), firsts = layers, range(0, pack.lanes, width)
     while width > 1:
-        count, width = layers[0].type.count * min(len(layers), 2), width // 2
-        halves = [[i for i in range(count) if i // width % 2 == half] for half in (0, 1)]
-        masks = [ir.VectorType(I32, count // 2)(half) for half in halves]
-        pairs = zip(layers[::2], layers[1::2] or layers, strict=True)
-        layers = [builder.fadd(*(builder.shuffle_vector(*two, m) for m in masks)) for two in pairs]
-    target = builder.bitcast(pointer, layers[0].type.as_pointer())
-    builder.store(builder.fadd(builder.load(target, align=4), layers[0]), target, align=4)
+        width //= 2
+        sums = builder.fadd(sums, _shuffled(builder, (i ^ width for i in range(pack.lanes)), sums))
+    sums = _shuffled(builder, firsts, sums)
+    target = builder.bitcast(pointer, sums.type.as_pointer())
+    builder.store(builder.fadd(builder.load(target, align=4), sums), target, align=4)
 
 
 def _slots(context: Any, builder: Any, signature: Any, values: Any, pack: PackType) -> list[Any]:

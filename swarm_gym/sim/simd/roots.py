@@ -1,5 +1,6 @@
 """1 / sqrt, from the processor's estimate where it has one: the divider is several times slower."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -40,20 +41,27 @@ def _emit_rsqrt(builder: Any, pack: PackType, x: Any) -> tuple[Any, float]:
     return builder.fmul(y, builder.fadd(square, constant(pack, 20 / 9), flags=FUSE)), 3 / 8
 
 
-@intrinsic
-def rsqrt_factors(_: Any, value: Any) -> Any:
-    """A pack and a constant whose product is 1 / sqrt(value), within 6e-13 in float64.
+def _emit_rough_rsqrt(builder: Any, pack: PackType, x: Any) -> tuple[Any, float]:
+    if HAS_AVX512 and pack.dtype == types.float32:
+        return _estimate(builder, pack, x), 1.0
+    return _emit_rsqrt(builder, pack, x)
 
-    A caller with constants of its own to multiply by saves an operation.
-    """
 
+def _factors(emit: Callable[[Any, PackType, Any], tuple[Any, float]]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         rows = cgutils.unpack_tuple(builder, values[0])
-        roots, units = zip(*(_emit_rsqrt(builder, value, row) for row in rows), strict=True)
+        roots, units = zip(*(emit(builder, signature.args[0], row) for row in rows), strict=True)
         factors = cgutils.pack_array(builder, roots), ir.DoubleType()(units[0])
         return context.make_tuple(builder, signature.return_type, factors)
 
-    return types.Tuple((value, types.float64))(value), generate
+    return intrinsic(lambda _, value: (types.Tuple((value, types.float64))(value), generate))
+
+
+# A pack and a constant whose product is 1 / sqrt(value), within 6e-13 in float64. A caller with
+# constants of its own to multiply by saves an operation.
+rsqrt_factors = _factors(_emit_rsqrt)
+# The same, but float32 may be off by 6e-5.
+rough_rsqrt_factors = _factors(_emit_rough_rsqrt)
 
 
 @inline
