@@ -2,7 +2,7 @@
 
 It races the product against the same episode in NumPy, JAX and CasADi, checks that all agree, and
 writes evaluate/results/speed.json and the docs' tables. Contestants take turns, and each keeps its
-best time, so that the ratios hold on a machine whose speed drifts.
+best turn, so that the ratios hold on a machine whose speed drifts.
 """
 
 import importlib.metadata
@@ -34,6 +34,7 @@ from swarm_gym.sim.simd import PACK_BYTES
 from swarm_gym.sim.simulator import simulator_for
 
 BATCH = 256
+TURN = 0.1  # seconds
 AVX2 = "+avx,+avx2,+fma,+bmi,+bmi2"
 SCENARIO = load_scenario(FLAGSHIP)
 START = """
@@ -47,26 +48,29 @@ def cage() -> Any:
 
 
 def race(contestants: Mapping[str, Callable[[], Any]], rounds: int) -> tuple[Any, Any]:
-    """Each contestant's result, and its best time in seconds."""
+    """Each contestant's result, and its mean seconds a lap in its best turn.
+
+    The best single lap would favour short laps, which fit between disturbances.
+    """
     results = {name: run() for name, run in contestants.items()}
     best = dict.fromkeys(contestants, np.inf)
     for _ in range(rounds):
         for name, run in contestants.items():
             began, laps = time.perf_counter(), 0
-            while laps == 0 or time.perf_counter() < began + 0.1:
-                lap, laps = time.perf_counter(), laps + 1
+            while (took := time.perf_counter() - began) < TURN or laps == 0:
                 run()
-                best[name] = min(best[name], time.perf_counter() - lap)
+                laps += 1
+            best[name] = min(best[name], took / laps)
     return results, best
 
 
-def episodes(env: Any, controls: Any, theta: Any) -> Any:
+def episodes(env: Any, controls: Any, theta: Any, seed: int | None = None) -> Any:
     """The cost of playing `controls` through `reset` and `step`."""
-    env.reset(seed=0, options={"theta": theta})
+    env.reset(seed=seed, options={"theta": theta})
     return -sum(env.step(action)[1] for action in controls)
 
 
-def batched(count: int, precision: str, theta: Any) -> Callable[[], Any]:
+def batched(count: int, precision: str, theta: Any) -> Callable[..., Any]:
     controls = cage().reshape(SCENARIO.horizon, 1, -1).repeat(count, 1)
     return partial(episodes, gym.make_vec(FLAGSHIP, count, precision=precision), controls, theta)
 
@@ -85,7 +89,7 @@ def one_core() -> dict[str, Any]:
         cost, gradient = rivals.jax_functions(SCENARIO, tuned)
         values[name] = partial(cost, controls, theta)
         gradients[name] = partial(gradient, controls, theta)
-    (costs, value_times), (slopes, gradient_times) = race(values, 12), race(gradients, 8)
+    (costs, value_times), (slopes, gradient_times) = race(values, 60), race(gradients, 30)
     cost, gradient = rivals.casadi_functions(SCENARIO)
     found, took = race(
         {"cost": partial(cost, controls), "gradient": partial(gradient, controls)}, 1
@@ -107,7 +111,7 @@ def narrow() -> dict[str, float]:
     """The product's episode again, for a process whose kernels are held to AVX2."""
     controls, theta = cage().reshape(SCENARIO.horizon, -1), SCENARIO.priors.nominal
     single = partial(episodes, gym.make(FLAGSHIP), controls, theta)
-    best = race({"float64": single, "float32": batched(64, "float32", theta)}, 12)[1]
+    best = race({"float64": single, "float32": batched(64, "float32", theta)}, 30)[1]
     return best | {"float32": best["float32"] / 64}
 
 
@@ -129,7 +133,7 @@ def two_cores() -> dict[str, Any]:
     for name, job in jobs.items():
         best = race({"one": partial(on, 1, job), "two": partial(on, 2, job)}, 25)[1]
         speedups[name] = best["one"] / best["two"]
-    double, single = (batched(1024, precision, {})() for precision in ("float64", "float32"))
+    double, single = (batched(1024, precision, {})(seed=0) for precision in ("float64", "float32"))
     means = {"float64": double.mean(), "float32": single.mean(), "error": double.std() / 32}
     return {"speedups": speedups, "mean_costs": means}
 
@@ -161,7 +165,7 @@ def scale() -> list[dict[str, Any]]:
         )
         pairs = attackers * (attackers - 1) // 2 + attackers * scenario.defenders
         rows.append({"attackers": attackers, "apart": apart, "pairs": pairs * scenario.substeps})
-    return [row | {"step": s} for row, s in zip(rows, race(steps, 3)[1].values(), strict=True)]
+    return [row | {"step": s} for row, s in zip(rows, race(steps, 10)[1].values(), strict=True)]
 
 
 def gradient_memory() -> int:

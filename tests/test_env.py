@@ -122,6 +122,16 @@ def test_copies_continue_identically_and_independently(clone, make):
     assert data_equivalence(first, second, exact=True)
 
 
+@pytest.mark.parametrize("make", [gym.make, lambda *a, **k: gym.make_vec(*a, 2, **k)])
+@pytest.mark.parametrize("prior", [{}, {"bearing": (0, 3)}])
+def test_an_episode_owes_nothing_to_the_one_before(make, prior):
+    used, fresh = (make(FLAGSHIP, scenario=SMALL.replace(prior=prior)) for _ in range(2))
+    used.reset(seed=0)
+    used.step(used.action_space.sample())
+    action = used.action_space.sample()
+    assert data_equivalence(*([e.reset(seed=5), e.step(action)] for e in (used, fresh)), exact=True)
+
+
 @pytest.mark.parametrize("make", [gym.make, gym.make_vec])
 def test_what_is_returned_never_changes(make):
     env = make(FLAGSHIP, scenario=SMALL)

@@ -108,16 +108,20 @@ def test_works_with_nowhere_to_write():
 
 ON_THIS_INSTRUCTION_SET = """
 import json, numba, numpy as np, swarm_gym
-from swarm_gym.sim.simd import PACK_BYTES, lanes, load, rsqrt, store
+from swarm_gym.sim.simd import PACK_BYTES, lanes, load, rough_rsqrt_factors, rsqrt, store
 
 @numba.njit
-def inverse_roots(x):
+def inverse_roots(x, rough):
     for i in range(0, len(x), lanes(x)):
-        store(x, i, rsqrt(load(x, i)))
+        root, unit = rough_rsqrt_factors(load(x, i))
+        store(x, i, root * unit if rough else rsqrt(load(x, i)))
     return x
 
 squares = [np.geomspace(1e-12, 1e24, 2**16).astype(kind) for kind in ("float64", "float32")]
-errors = [abs(inverse_roots(x.copy()) * np.sqrt(x, dtype=float) - 1).max() for x in squares]
+errors = [
+    abs(inverse_roots(x.copy(), rough) * np.sqrt(x, dtype=float) - 1).max()
+    for rough in (False, True) for x in squares
+]
 hard = "SwarmDefenseHard-v0"
 runs = swarm_gym.simulate(hard, swarm_gym.load_plan("robust", hard).controls, gradient=True)
 print(json.dumps([PACK_BYTES, *errors, runs.cost[0], np.abs(runs.gradient).sum()]))
@@ -139,6 +143,5 @@ def test_every_instruction_set_is_accurate_and_gives_the_same_gradient(features)
         for e in (other, {})
     )
     assert narrow[0] == 32
-    assert max(narrow[1], native[1]) < 6e-13
-    assert max(narrow[2], native[2]) < 4e-7
-    assert narrow[3:] == pytest.approx(native[3:], rel=1e-7)
+    np.testing.assert_array_less(np.maximum(narrow, native)[1:5], [6e-13, 4e-7, 6e-13, 6.2e-5])
+    assert narrow[5:] == pytest.approx(native[5:], rel=1e-7)

@@ -9,7 +9,6 @@ from swarm_gym.sim.state import Layout
 ACTIONS = ("acceleration", "waypoint")
 WAYPOINT_RANGE = 6.0
 POSITION_GAIN, VELOCITY_GAIN = 0.6, 0.5
-_LOW, _HIGH = np.array(-1, np.float32), np.array(1, np.float32)
 
 
 class WaypointBox(spaces.Box):
@@ -28,6 +27,23 @@ def track(targets: Array, seen: Layout) -> Array:
 
 def to_controls(kind: str, actions: Array, seen: Layout) -> Array:
     """Flat actions (..., 3K) to controls (..., K, 3). Out-of-range actions are clipped."""
-    clipped = np.minimum(np.maximum(actions, _LOW), _HIGH)  # half the time of clip()
-    points = clipped.reshape((*actions.shape[:-1], -1, 3))
+    points = actions.clip(-1, 1).reshape((*actions.shape[:-1], -1, 3))
     return track(WAYPOINT_RANGE * points, seen) if kind == "waypoint" else points
+
+
+class ControlBuffer:
+    """`to_controls` for a batch, into one array (envs, 1, K, 3) that the simulator is bound to."""
+
+    def __init__(self, kind: str, seen: Layout) -> None:
+        self._kind, self._seen = kind, seen
+        self._controls = np.zeros((len(seen.vector), 1, seen.defenders, 3))
+        # Whole arrays of bounds clip in a quarter of the time that numbers take.
+        self._low, self._high = self._controls - 1, self._controls + 1
+
+    def fill(self, actions: Array) -> Array:
+        controls = self._controls
+        if self._kind == "waypoint":
+            controls[:, 0] = to_controls(self._kind, actions.reshape(len(controls), -1), self._seen)
+            return controls
+        np.maximum(actions.reshape(controls.shape), self._low, out=controls)
+        return np.minimum(controls, self._high, out=controls)

@@ -1,13 +1,13 @@
 """A batch of running episodes. Every environment class is a shell around this one."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
 from swarm_gym._checks import Array, finite_array, one_of, table, whole
-from swarm_gym.envs.actions import ACTIONS, action_space, to_controls
+from swarm_gym.envs.actions import ACTIONS, ControlBuffer, action_space
 from swarm_gym.envs.observations import OBSERVATIONS, observation_space, observe
 from swarm_gym.envs.rewards import SCORES
 from swarm_gym.scenario import ScenarioLike, load_scenario
@@ -58,12 +58,14 @@ class Engagements:
         self._observation = Observation(
             self._seen, self.scenario.attackers, self.scenario.defenders
         )
+        self._controls = ControlBuffer(action, self._observation)
+        self._stepper: Callable[[], None] | None = None
         self._score = np.zeros(self.count)
         self._history: list[list[Array]] = [[] for _ in range(self.count)]
         self._window: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_window": None}
+        return {**vars(self), "_window": None, "_stepper": None}
 
     def pins(self, options: Mapping[str, Any] | None) -> dict[str, float]:
         """The values of θ that reset options fix."""
@@ -80,19 +82,21 @@ class Engagements:
         generators: Sequence[np.random.Generator],
         pins: Sequence[Mapping[str, float]] = (),
     ) -> list[dict[str, Any]]:
-        """Start new episodes, and return their infos. A pin leaves the other draws as they were."""
+        """Start episodes in ascending `rows`; return their infos. Pins leave other draws alone."""
         priors = self.scenario.priors
         axes, names = len(priors.uncertain), list(priors)
         thetas = priors.quantiles(np.array([generator.random(axes) for generator in generators]))
         for theta, pinned in zip(thetas, pins, strict=False):
             for name, value in pinned.items():
                 theta[names.index(name)] = value
-        self.thetas[rows] = thetas
-        self.states[rows] = self._seen[rows] = self.simulator.start(thetas)
-        self._seen[rows, -2] = 1
-        self._luck[rows] = self.simulator.draw_luck(generators)
-        self._score[rows] = 0
-        self.running[rows] = self.started = True
+        index = slice(None) if len(rows) == self.count else np.asarray(rows)
+        self.thetas[index], self._stepper = thetas, None
+        self.states[index] = self._seen[index] = self.simulator.start(thetas)
+        self._seen[index, -2] = 1
+        if self._luck.size:
+            self._luck[index] = self.simulator.draw_luck(generators)
+        self._score[index] = 0
+        self.running[index] = self.started = True
         if self.render_mode:
             for row in rows:
                 self._history[row] = [self.states[row].copy()]
@@ -100,12 +104,12 @@ class Engagements:
 
     def step(self, actions: Array, skip_ended: bool = False) -> Array:
         """Advance by checked actions, and return the rewards."""
-        moving, all_running = self.running, self.running.all()
+        moving, all_running = self.running, np.count_nonzero(self.running) == self.count
         if not (all_running or (skip_ended and self.started)):
             raise self._reset_needed()
-        controls = to_controls(self.action_kind, actions, self._observation)[:, None]
+        controls = self._controls.fill(actions)
         if all_running:
-            self.simulator.advance(self.states, self.thetas, controls, self._luck, self._seen)
+            self._advance_all(controls)
         elif moving.any():
             states, luck, seen = self.states[moving], self._luck[moving], self._seen[moving]
             self.simulator.advance(states, self.thetas[moving], controls[moving], luck, seen)
@@ -121,11 +125,10 @@ class Engagements:
 
         Python numbers take half the time of `step`'s tiny arrays.
         """
-        actions = finite_array("The action", action, *self._action_shapes).reshape(1, 1, -1)
+        actions = finite_array("The action", action, *self._action_shapes)
         if not self.running[0]:
             raise self._reset_needed()
-        controls = to_controls(self.action_kind, actions, self._observation)
-        self.simulator.advance(self.states, self.thetas, controls, self._luck, self._seen)
+        self._advance_all(self._controls.fill(actions))
         if self.render_mode:
             self._record()
         hazard, ended = self.states.item(-2), self.states.item(-1) >= self.scenario.horizon
@@ -133,6 +136,12 @@ class Engagements:
         self.running[0], self._score[0] = not ended, score
         self.show()
         return score - before, float(np.exp(-hazard)), ended
+
+    def _advance_all(self, controls: Array) -> None:
+        if self._stepper is None:
+            arrays = self.states, self.thetas, controls, self._luck, self._seen
+            self._stepper = self.simulator.stepper(*arrays)
+        self._stepper()
 
     def _reset_needed(self) -> ResetNeeded:
         cause = "The episode has ended" if self.started else "No episode has begun"

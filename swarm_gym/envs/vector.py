@@ -34,6 +34,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(batch.observation_space, batch.count)
         self.action_space = batch_space(batch.action_space, batch.count)
         self._generators = np.random.default_rng().spawn(batch.count)
+        self._everyone = np.ones(batch.count, bool)
 
     def reset(
         self,
@@ -98,13 +99,13 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         ended = was_running & ~batch.running
         infos: dict[str, Any] = {
             "hvu_survival": batch.hvu_survival(),
-            "_hvu_survival": np.ones(self.num_envs, bool),
+            "_hvu_survival": self._everyone.copy(),
         }
         restarting = ~was_running
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             restarting = ended
             infos |= self._final(ended)
-        if restarting.any():
+        if np.count_nonzero(restarting):  # quicker than any()
             infos = self._restart(np.flatnonzero(restarting).tolist(), infos)
         batch.show()
         return batch.observations(), rewards, ended, np.zeros(self.num_envs, bool), infos

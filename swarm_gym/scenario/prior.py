@@ -108,6 +108,10 @@ class Priors(Mapping[str, Prior]):
                 self._priors[name] = _as_prior(spec)
             except ValueError as error:
                 raise ValueError(f"Prior of {name}: {error}") from error
+        # Every reset draws from these, so the uniform priors are mapped all at once.
+        ranges = np.array([(p.low, p.high - p.low) for p in self._priors.values()]).reshape(-1, 2)
+        self._lows, self._widths = ranges.T
+        self._columns = np.flatnonzero(self._widths)
 
     def __getitem__(self, name: str) -> Prior:
         return self._priors[name]
@@ -126,7 +130,7 @@ class Priors(Mapping[str, Prior]):
 
     @property
     def uncertain(self) -> list[str]:
-        return [name for name, prior in self.items() if not prior.is_fixed]
+        return [name for name, prior in self._priors.items() if not prior.is_fixed]
 
     @property
     def nominal(self) -> dict[str, float]:
@@ -142,11 +146,13 @@ class Priors(Mapping[str, Prior]):
 
     def quantiles(self, probabilities: Array) -> Array:
         """Map points of the unit cube, one axis per uncertain parameter, to rows of θ."""
-        rows = np.tile(list(self.nominal.values()), (len(probabilities), 1))
-        columns = list(self)
-        for axis, name in enumerate(self.uncertain):
-            rows[:, columns.index(name)] = self[name].quantile(probabilities[:, axis])
+        points = np.zeros((len(probabilities), len(self)))
+        points[:, self._columns] = probabilities[:, : len(self._columns)]
+        rows = self._lows + self._widths * points
+        for column, prior in enumerate(self._priors.values()):
+            if prior.distribution is not None:
+                rows[:, column] = prior.quantile(points[:, column])
         return rows
 
     def as_dicts(self, rows: Array) -> list[dict[str, float]]:
-        return [dict(zip(self, row, strict=True)) for row in rows.tolist()]
+        return [dict(zip(self._priors, row, strict=True)) for row in rows.tolist()]

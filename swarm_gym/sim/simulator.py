@@ -69,7 +69,7 @@ class Simulator:
         return State(states, self.scenario.attackers, self.scenario.defenders)
 
     def start(self, thetas: Array) -> Array:
-        states = np.tile(self._start.vector.astype(self.precision), (len(thetas), 1))
+        states = self._start.vector[None].astype(self._dtype).repeat(len(thetas), 0)
         if "bearing" in self.scenario.prior:
             positions = turned(self._start.attacker_position, thetas[:, -1])
             self.view(states).attacker_position[:] = positions
@@ -92,6 +92,12 @@ class Simulator:
         observations: Array = _NO_OBSERVATIONS,
     ) -> None:
         """Advance `states` in place under controls (1 or M, steps, K, 3); fill `observations`."""
+        self.stepper(states, thetas, controls, luck, observations)()
+
+    def stepper(
+        self, states: Array, thetas: Array, controls: Array, luck: Array | None, observations: Array
+    ) -> Callable[[], None]:
+        """`advance`, checked once. Each call reads `controls` anew, if C-ordered and float64."""
         thetas, controls = self._prepared(thetas, controls)
         if luck is None and self.world.sampled:
             raise ValueError("This needs deterministic coupling: 'decoupled' or 'weighted'.")
@@ -105,15 +111,15 @@ class Simulator:
         ):
             raise TypeError("The kernel writes in place: pass C-ordered arrays of its precision.")
         if len(states) == 1:
-            arrays = thetas, controls, states, draws, observations, all_tickets(1)
-            return self._forward(self.world, self._workspace(), *arrays)
+            arrays = thetas, controls, states, draws, observations
+            return lambda: self._forward(self.world, self._workspace(), *arrays, all_tickets(1))
 
         def run(rows: slice, tickets: Tickets) -> None:
             own_controls = controls if len(controls) == 1 else controls[rows]
             inputs = thetas[rows], own_controls, states[rows], draws[rows], observations[rows]
             self._forward(self.world, self._workspace(), *inputs, tickets)
 
-        self._share(run, len(states), controls.shape[1])
+        return partial(self._share, run, len(states), controls.shape[1])
 
     def hazard(self, thetas: Array, controls: Array, luck: Array | None = None) -> Array:
         states = self.start(thetas)
