@@ -23,6 +23,7 @@ import doc_tables
 import gymnasium as gym
 import numpy as np
 import rivals
+from llvmlite.binding import get_host_cpu_name
 
 from swarm_gym import Scenario, load_policy, load_scenario, set_num_threads, simulate
 from swarm_gym._files import write_json
@@ -212,7 +213,7 @@ def machine() -> str:
     ]
     processor = names[0].partition(":")[2].strip() if names else platform.machine()
     versions = (f"{p} {importlib.metadata.version(p)}" for p in ("numba", "jax", "numpy", "casadi"))
-    cores = f"{os.cpu_count()} cores, {8 * PACK_BYTES}-bit SIMD"
+    cores = f"{get_host_cpu_name()}, {os.cpu_count()} cores, {8 * PACK_BYTES}-bit SIMD"
     return f"{processor} ({cores}); Python {platform.python_version()}, {', '.join(versions)}"
 
 
