@@ -55,7 +55,7 @@ def _from_midpoint(world: World, agents: Side, drag: float) -> None:
         add(agents.position, j, world.step / 2 * velocity)
 
 
-@inline
+@kernel
 def substep(model: Any, world: World, work: Workspace, theta: Array, tick: int) -> float:
     """Advance the workspace, whose defender acceleration is the control; return added hazard."""
     swarm = side(work.attackers, work.attacker_extra)
