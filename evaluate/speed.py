@@ -2,7 +2,7 @@
 
 It races the product against the same episode in NumPy, JAX and CasADi, checks that all agree, and
 writes evaluate/results/speed.json and the docs' tables. Contestants take turns, and each keeps its
-best turn, so that the ratios hold on a machine whose speed drifts.
+best turn. The races are long, so that each contestant meets a quiet spell even on a shared host.
 """
 
 import importlib.metadata
@@ -90,7 +90,7 @@ def one_core() -> dict[str, Any]:
         cost, gradient = rivals.jax_functions(SCENARIO, tuned)
         values[name] = partial(cost, controls, theta)
         gradients[name] = partial(gradient, controls, theta)
-    (costs, value_times), (slopes, gradient_times) = race(values, 60), race(gradients, 30)
+    (costs, value_times), (slopes, gradient_times) = race(values, 400), race(gradients, 200)
     cost, gradient = rivals.casadi_functions(SCENARIO)
     found, took = race(
         {"cost": partial(cost, controls), "gradient": partial(gradient, controls)}, 1
@@ -112,7 +112,7 @@ def narrow() -> dict[str, float]:
     """The product's episode again, for a process whose kernels are held to AVX2."""
     controls, theta = cage().reshape(SCENARIO.horizon, -1), SCENARIO.priors.nominal
     single = partial(episodes, gym.make(FLAGSHIP), controls, theta)
-    best = race({"float64": single, "float32": batched(64, "float32", theta)}, 30)[1]
+    best = race({"float64": single, "float32": batched(64, "float32", theta)}, 150)[1]
     return best | {"float32": best["float32"] / 64}
 
 
@@ -130,10 +130,9 @@ def two_cores() -> dict[str, Any]:
         set_num_threads(threads)
         return job()
 
-    speedups = {}
-    for name, job in jobs.items():
-        best = race({"one": partial(on, 1, job), "two": partial(on, 2, job)}, 25)[1]
-        speedups[name] = best["one"] / best["two"]
+    both = {f"{name} {n}": partial(on, n, job) for name, job in jobs.items() for n in (1, 2)}
+    best = race(both, 120)[1]
+    speedups = {name: best[f"{name} 1"] / best[f"{name} 2"] for name in jobs}
     double, single = (batched(1024, precision, {})(seed=0) for precision in ("float64", "float32"))
     means = {"float64": double.mean(), "float32": single.mean(), "error": double.std() / 32}
     return {"speedups": speedups, "mean_costs": means}
@@ -166,7 +165,7 @@ def scale() -> list[dict[str, Any]]:
         )
         pairs = attackers * (attackers - 1) // 2 + attackers * scenario.defenders
         rows.append({"attackers": attackers, "apart": apart, "pairs": pairs * scenario.substeps})
-    return [row | {"step": s} for row, s in zip(rows, race(steps, 10)[1].values(), strict=True)]
+    return [row | {"step": s} for row, s in zip(rows, race(steps, 30)[1].values(), strict=True)]
 
 
 def gradient_memory() -> int:
