@@ -5,7 +5,7 @@ A table stands between `<!-- table: NAME -->` and `<!-- end -->`.
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -175,8 +175,7 @@ def study_tables() -> dict[str, str]:
     }
 
 
-def speed_tables() -> dict[str, str]:
-    speed = json.loads((RESULTS / "speed.json").read_text())
+def _race(speed: Any) -> list[list[str]]:
     episode, gradient = speed["one_core"]["episode"], speed["one_core"]["gradient"]
 
     def timed(times: dict[str, float], name: str) -> list[str]:
@@ -185,47 +184,54 @@ def speed_tables() -> dict[str, str]:
         ratios = (f"{times[rival] / times[name]:.3g}x" for rival in ("JAX", "JAX, tuned"))
         return [f"{times[name] * 1e3:,.{2 if times[name] < 0.01 else 1}f}", *ratios]
 
-    against = ["speed against JAX", "against tuned JAX"]
-    race = [
+    return [
         [name, *timed(episode, name), *timed(gradient, name)]
         for name in sorted(episode, key=episode.get)
     ]
-    scale = [
-        [
-            f"{row['attackers']:,} against {row['attackers'] // 10:,}",
-            "groups of 100, far apart" if row["apart"] else "every pair in range",
-            f"{row['step'] * 1e3:,.2f}",
-            "" if row["apart"] else row["step"] / row["pairs"] * 1e9,
-        ]
-        for row in speed["scale"]
-    ]
-    means, starts = speed["two_cores"]["mean_costs"], speed["starts"]
-    other = [
-        *(
-            [f"Two cores against one: {job}", f"{ratio:.2f}x"]
-            for job, ratio in speed["two_cores"]["speedups"].items()
-        ),
-        [
-            "The cage's mean cost over 1,024 θ: float64, float32, and their standard error",
-            ", ".join(f"{value:.5f}" for value in means.values()),
-        ],
-        ["Import, make and first step: first ever", f"{starts['first']:.1f} s"],
-        ["The same with a warm cache", f"{starts['warm']:.2f} s"],
-        [
-            "Peak memory of 4,096 gradients, on two threads",
-            f"{speed['gradient_memory'] / 1e6:.0f} MB",
-        ],
-    ]
-    if "narrow" in speed:
-        times = ", ".join(f"{seconds * 1e3:.2f} ms" for seconds in speed["narrow"].values())
-        other.append(["An episode with only AVX2: float64, and the float32 batch", times])
+
+
+def _other_speeds(speed: Any) -> dict[str, str]:
+    speedups, means = speed["two_cores"]["speedups"], speed["two_cores"]["mean_costs"]
     return {
-        "machine": f"Measured on: {speed['machine']}.",
-        "race": markdown(["", "episode (ms)", *against, "with gradient (ms)", *against], race),
-        "scale": markdown(
-            ["agents", "layout", "one step (ms)", "one pair, one substep (ns)"], scale
+        **{f"Two cores against one: {job}": f"{ratio:.2f}x" for job, ratio in speedups.items()},
+        "The cage's mean cost over 1,024 θ: float64, float32, and their standard error": ", ".join(
+            f"{value:.5f}" for value in means.values()
         ),
-        "other speeds": markdown(["", "measured"], other),
+        "Import, make and first step: first ever": f"{speed['starts']['first']:.1f} s",
+        "The same with a warm cache": f"{speed['starts']['warm']:.2f} s",
+        "Peak memory of 4,096 gradients, two threads": f"{speed['gradient_memory'] / 1e6:.0f} MB",
+    }
+
+
+def _scale(speed: Any) -> dict[str, str]:
+    cells = {}
+    for row in speed["scale"]:
+        agents = f"{row['attackers']:,} against {row['attackers'] // 10:,}"
+        step, pair = f"{row['step'] * 1e3:,.2f} ms", f"{row['step'] / row['pairs'] * 1e9:.2f} ns"
+        if row["apart"]:
+            cells[f"{agents}, in far-apart groups of 100"] = step
+        else:
+            cells[f"{agents}, every pair in range"] = f"{step} ({pair})"
+    return cells
+
+
+def speed_tables() -> dict[str, str]:
+    runs = {
+        path.stem.removeprefix("speed-"): json.loads(path.read_text())
+        for path in sorted(RESULTS.glob("speed-*.json"))
+    }
+
+    def by_processor(column: Callable[[Any], dict[str, str]]) -> str:
+        columns = [column(run) for run in runs.values()]
+        return markdown(["", *runs], ([row, *(c[row] for c in columns)] for row in columns[0]))
+
+    against = ["speed against JAX", "against tuned JAX"]
+    timings = ["episode (ms)", *against, "with gradient (ms)", *against]
+    return {
+        "machines": "\n".join(f"- {run['machine']}." for run in runs.values()),
+        "race": "\n\n".join(markdown([name, *timings], _race(run)) for name, run in runs.items()),
+        "scale": by_processor(_scale),
+        "other speeds": by_processor(_other_speeds),
     }
 
 

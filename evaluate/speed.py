@@ -1,8 +1,8 @@
 """The speed benchmark: `python evaluate/speed.py`, on a quiet machine, with the `speed` extra.
 
 It races the product against the same episode in NumPy, JAX and CasADi, checks that all agree, and
-writes evaluate/results/speed.json and the docs' tables. Contestants take turns, and each keeps its
-best turn. The races are long, so that each contestant meets a quiet spell even on a shared host.
+writes evaluate/results/speed-PROCESSOR.json and the docs' tables. Contestants take turns, and each
+keeps its best turn. The races are long, so that each meets a quiet spell even on a shared host.
 """
 
 import importlib.metadata
@@ -36,7 +36,6 @@ from swarm_gym.sim.simulator import simulator_for
 
 BATCH = 256
 TURN = 0.1  # seconds
-AVX2 = "+avx,+avx2,+fma,+bmi,+bmi2"
 SCENARIO = load_scenario(FLAGSHIP)
 START = """
 import gymnasium as gym
@@ -106,14 +105,6 @@ def one_core() -> dict[str, Any]:
     for name, slope in slopes.items():
         np.testing.assert_allclose(np.ravel(slope), np.ravel(slopes["JAX"]), 0, 1e-6, err_msg=name)
     return {"episode": value_times, "gradient": gradient_times}
-
-
-def narrow() -> dict[str, float]:
-    """The product's episode again, for a process whose kernels are held to AVX2."""
-    controls, theta = cage().reshape(SCENARIO.horizon, -1), SCENARIO.priors.nominal
-    single = partial(episodes, gym.make(FLAGSHIP), controls, theta)
-    best = race({"float64": single, "float32": batched(64, "float32", theta)}, 150)[1]
-    return best | {"float32": best["float32"] / 64}
 
 
 def two_cores() -> dict[str, Any]:
@@ -219,9 +210,7 @@ def machine() -> str:
 if __name__ == "__main__":
     parts = [(one_core, 1), (two_cores, 2), (scale, 1), (gradient_memory, 2), (starts, 2)]
     results = {part.__name__: alone(part, cores) for part, cores in parts}
-    if PACK_BYTES > 32:
-        os.environ["NUMBA_CPU_FEATURES"], os.environ["NUMBA_CPU_NAME"] = AVX2, "haswell"
-        results["narrow"] = alone(narrow, 1)
-    write_json(doc_tables.RESULTS / "speed.json", {"machine": machine(), **results})
+    path = doc_tables.RESULTS / f"speed-{get_host_cpu_name()}.json"
+    write_json(path, {"machine": machine(), **results})
     print(*doc_tables.speed_tables().values(), sep="\n\n")
     doc_tables.main()
