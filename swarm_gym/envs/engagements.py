@@ -82,19 +82,19 @@ class Engagements:
         generators: Sequence[np.random.Generator],
         pins: Sequence[Mapping[str, float]] = (),
     ) -> list[dict[str, Any]]:
-        """Start episodes in ascending `rows`; return their infos. Pins leave other draws alone."""
+        """Start new episodes, and return their infos. A pin leaves the other draws as they were."""
         priors = self.scenario.priors
         axes, names = len(priors.uncertain), list(priors)
         thetas = priors.quantiles(np.array([generator.random(axes) for generator in generators]))
         for theta, pinned in zip(thetas, pins, strict=False):
             for name, value in pinned.items():
                 theta[names.index(name)] = value
-        index = slice(None) if len(rows) == self.count else np.asarray(rows)
-        self.thetas[index], self._stepper = thetas, None
+        index = np.asarray(rows)
+        self.thetas[index] = thetas
+        self._stepper = None  # it may hold a copy of the old θ
         self.states[index] = self._seen[index] = self.simulator.start(thetas)
         self._seen[index, -2] = 1
-        if self._luck.size:
-            self._luck[index] = self.simulator.draw_luck(generators)
+        self._luck[index] = self.simulator.draw_luck(generators)
         self._score[index] = 0
         self.running[index] = self.started = True
         if self.render_mode:
@@ -104,7 +104,7 @@ class Engagements:
 
     def step(self, actions: Array, skip_ended: bool = False) -> Array:
         """Advance by checked actions, and return the rewards."""
-        moving, all_running = self.running, np.count_nonzero(self.running) == self.count
+        moving, all_running = self.running, self.running.all()
         if not (all_running or (skip_ended and self.started)):
             raise self._reset_needed()
         controls = self._controls.fill(actions)

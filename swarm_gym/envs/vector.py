@@ -34,7 +34,6 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(batch.observation_space, batch.count)
         self.action_space = batch_space(batch.action_space, batch.count)
         self._generators = np.random.default_rng().spawn(batch.count)
-        self._everyone = np.ones(batch.count, bool)
 
     def reset(
         self,
@@ -99,13 +98,13 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         ended = was_running & ~batch.running
         infos: dict[str, Any] = {
             "hvu_survival": batch.hvu_survival(),
-            "_hvu_survival": self._everyone.copy(),
+            "_hvu_survival": np.ones(self.num_envs, bool),
         }
         restarting = ~was_running
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             restarting = ended
             infos |= self._final(ended)
-        if np.count_nonzero(restarting):  # quicker than any()
+        if restarting.any():
             infos = self._restart(np.flatnonzero(restarting).tolist(), infos)
         batch.show()
         return batch.observations(), rewards, ended, np.zeros(self.num_envs, bool), infos

@@ -108,10 +108,6 @@ class Priors(Mapping[str, Prior]):
                 self._priors[name] = _as_prior(spec)
             except ValueError as error:
                 raise ValueError(f"Prior of {name}: {error}") from error
-        # Every reset draws from these, so the uniform priors are mapped all at once.
-        ranges = np.array([(p.low, p.high - p.low) for p in self._priors.values()]).reshape(-1, 2)
-        self._lows, self._widths = ranges.T
-        self._columns = np.flatnonzero(self._widths)
 
     def __getitem__(self, name: str) -> Prior:
         return self._priors[name]
@@ -146,12 +142,10 @@ class Priors(Mapping[str, Prior]):
 
     def quantiles(self, probabilities: Array) -> Array:
         """Map points of the unit cube, one axis per uncertain parameter, to rows of θ."""
-        points = np.zeros((len(probabilities), len(self)))
-        points[:, self._columns] = probabilities[:, : len(self._columns)]
-        rows = self._lows + self._widths * points
-        for column, prior in enumerate(self._priors.values()):
-            if prior.distribution is not None:
-                rows[:, column] = prior.quantile(points[:, column])
+        axes = dict(zip(self.uncertain, probabilities.T, strict=False))
+        rows = np.empty((len(probabilities), len(self)))
+        for column, (name, prior) in enumerate(self._priors.items()):
+            rows[:, column] = prior.nominal if prior.is_fixed else prior.quantile(axes[name])
         return rows
 
     def as_dicts(self, rows: Array) -> list[dict[str, float]]:
