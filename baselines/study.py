@@ -23,11 +23,11 @@ from swarm_gym.benchmark.statistics import mean_with_interval
 from swarm_gym.cli import options
 from swarm_gym.cli.output import progress_bars
 from swarm_gym.jobs import make_executor
-from swarm_gym.ocp.hamiltonian import check_plan
-from swarm_gym.ocp.many import solve_many
-from swarm_gym.ocp.node_count import FINE_NODES, Trial, choose_nodes
-from swarm_gym.ocp.sensitivities import rank_parameters, ranking_figure
-from swarm_gym.ocp.sweep import solve_for_sweep, sweep, sweep_figure
+from swarm_gym.ocp.planning.node_count import FINE_NODES, Trial, choose_nodes
+from swarm_gym.ocp.planning.plan_check import check_plan
+from swarm_gym.ocp.planning.sensitivities import rank_parameters, ranking_figure
+from swarm_gym.ocp.planning.solve_jobs import solve_many
+from swarm_gym.ocp.planning.sweep import solve_for_sweep, sweep, sweep_figure
 from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.policies.rollout import episode_costs, nominal_controls, record
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS

@@ -14,7 +14,7 @@ from swarm_gym.scenario.catalog import SCENARIOS as _SCENARIOS
 
 if TYPE_CHECKING:
     from swarm_gym.envs.parallel import parallel_env as parallel_env
-    from swarm_gym.ocp.plan import load_plan
+    from swarm_gym.ocp.planning.plan import load_plan
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.sim.ensemble import simulate
     from swarm_gym.sim.threads import set_num_threads
@@ -32,7 +32,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "load_plan": "ocp.plan",
+    "load_plan": "ocp.planning.plan",
     "load_policy": "policies.loading",
     "parallel_env": "envs.parallel",
     "set_num_threads": "sim.threads",

@@ -10,9 +10,9 @@ from conftest import DATA, ROOT, SMALL, SMALL_TOML, run_python
 
 from swarm_gym import load_plan, load_policy
 from swarm_gym.benchmark.comparison import EPISODES
-from swarm_gym.ocp.risk import DEFAULT_SHARE
-from swarm_gym.ocp.swarm import SEARCH_STEPS
-from swarm_gym.ocp.sweep import BUDGET, POINTS
+from swarm_gym.ocp.planning.risk import DEFAULT_SHARE
+from swarm_gym.ocp.planning.solver import SEARCH_STEPS
+from swarm_gym.ocp.planning.sweep import BUDGET, POINTS
 
 ON_SMALL = "--scenario", SMALL_TOML
 

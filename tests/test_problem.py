@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from swarm_gym import Prior, ocp
-from swarm_gym.ocp.quadrature import make_quadrature
+from swarm_gym.ocp.framework.quadrature import make_quadrature
 from swarm_gym.scenario.prior import Priors
 
 REGULATOR = ocp.Problem(

@@ -14,14 +14,15 @@ from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 
 from swarm_gym import load_scenario, ocp, set_num_threads, simulate
-from swarm_gym.ocp.twin.engagement import episode_cost
-from swarm_gym.scenario import Group, Leader, Start
+from swarm_gym.ocp.planning.twin.engagement import episode_cost
+from swarm_gym.scenario import Constants, Group, Leader, Start
 from swarm_gym.scenario.models import MODELS
 from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.threads import share_out, take_ticket
 
 LEADER = Leader([0, 4, 6], [(6, 0, 0), (0, 3, 1), (0, 0, 2)], 2, 1, 5)
+RAMPED = SMALL.replace(constants=Constants(softening=0.5, ramp=1.5), effort=0.01, leaders=[LEADER])
 TURNING = {"bearing": (-1, 2)}
 VARIANTS = {
     f"{model}-{coupling}": SMALL.replace(model=model, coupling=coupling)
@@ -30,6 +31,8 @@ VARIANTS = {
 } | {
     "leader": SMALL.replace(leaders=[LEADER]),
     "boids-leader-bearing": SMALL.replace(model="boids", leaders=[LEADER], prior=TURNING),
+    "ramp-effort": RAMPED,
+    "boids-ramp-effort": RAMPED.replace(model="boids", coupling="weighted"),
     "bearing": SMALL.replace(prior=TURNING),
     "many-defenders": SMALL.replace(attackers=19, defenders=9, coupling="weighted"),
     "whole-tiles": SMALL.replace(attackers=36, defenders=2),
@@ -46,12 +49,13 @@ def random_theta(scenario):
 def test_matches_the_reference_episodes(case):
     env = gym.make(case["env"])
     env.reset(options={"theta": case["theta"]})
-    controls = []
-    for step in range(1, 46):
+    controls, cost = [], 0
+    for step in range(1, env.unwrapped.scenario.horizon + 1):
         state = env.unwrapped.state
         error = sphere(len(state.defender_position), 1) - state.defender_position
         controls.append((0.6 * error - 0.5 * state.defender_velocity).clip(-1, 1))
-        info = env.step(controls[-1].ravel())[-1]
+        _, reward, *_, info = env.step(controls[-1].ravel())
+        cost -= reward
         state = env.unwrapped.state
         measured = {
             "hvu_survival": state.hvu_survival,
@@ -63,7 +67,10 @@ def test_matches_the_reference_episodes(case):
         for name, value in case["after_step"].get(str(step), {}).items():
             assert measured[name] == pytest.approx(value, abs=1e-7)
     assert info["hvu_survival"] == pytest.approx(case["final_hvu_survival"], abs=1e-7)
-    assert simulate(case["env"], controls, [case["theta"]]).survival[0] == info["hvu_survival"]
+    assert cost == pytest.approx(case.get("cost", 1 - case["final_hvu_survival"]), abs=1e-7)
+    runs = simulate(case["env"], controls, [case["theta"]])
+    assert runs.survival[0] == info["hvu_survival"]
+    assert runs.cost[0] == pytest.approx(cost, abs=1e-14)
 
 
 @each_variant

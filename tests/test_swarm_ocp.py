@@ -11,9 +11,9 @@ import pytest
 from conftest import FLAGSHIP, SMALL, play, random_controls, scripted_controls
 
 from swarm_gym import load_plan, load_policy, load_scenario, ocp, simulate
-from swarm_gym.ocp.node_count import choose_nodes
-from swarm_gym.ocp.risk import risk
-from swarm_gym.ocp.sensitivities import rank_parameters
+from swarm_gym.ocp.planning.node_count import choose_nodes
+from swarm_gym.ocp.planning.risk import risk
+from swarm_gym.ocp.planning.sensitivities import rank_parameters
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.simulator import Simulator
 

@@ -11,11 +11,11 @@ import numpy as np
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes, stamp
 from swarm_gym._shipped import find_shipped
-from swarm_gym.benchmark.statistics import CONFIDENCE, summarise
+from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
 from swarm_gym.jobs import run_jobs
 from swarm_gym.policies.base import CallablePolicy, Policy
 from swarm_gym.policies.loading import load_policy
-from swarm_gym.policies.rollout import episode_costs
+from swarm_gym.policies.rollout import Outcomes, play_episodes
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
 from swarm_gym.scenario.reader import to_table
@@ -29,9 +29,9 @@ def episode_seed(seed: int, index: int) -> int:
     return 2**62 + (seed << 32) + index
 
 
-def _score(policy: Policy, scenario: Scenario, thetas: Array, seed: int) -> tuple[Array, float]:
+def _score(policy: Policy, scenario: Scenario, thetas: Array, seed: int) -> tuple[Outcomes, float]:
     began = time.process_time()
-    return episode_costs(policy, scenario, thetas, seed), time.process_time() - began
+    return play_episodes(policy, scenario, thetas, seed), time.process_time() - began
 
 
 def _as_policy(defender: Any, scenario: Scenario) -> Policy:
@@ -81,14 +81,17 @@ def compare(
         ended.append(index)
         progress("evaluate", len(ended), len(jobs))
 
-    shards: dict[str, list[tuple[Array, float]]] = {name: [] for name in policies}
+    shards: dict[str, list[tuple[Outcomes, float]]] = {name: [] for name in policies}
     for name, outcome in zip(names, run_jobs(_score, jobs, executor, count), strict=True):
         shards[name].append(outcome)
-    costs = {name: np.concatenate([part for part, _ in parts]) for name, parts in shards.items()}
+    costs, losses = {}, {}
+    for name, parts in shards.items():
+        costs[name], losses[name] = np.concatenate([part for part, _ in parts], axis=1)
     rows = [
         {
             "name": name,
             **summarise(costs[name], None if baseline is None else costs[baseline]),
+            **mean_with_interval("loss", losses[name]),
             "core_seconds_per_episode": sum(spent for _, spent in shards[name]) / len(thetas),
             "provenance": policies[name].provenance(),
             "costs": costs[name].tolist(),

@@ -16,12 +16,16 @@ def with_interval(row: Mapping[str, Any], key: str, style: str = ".3g") -> str:
 def ranking_table(results: Mapping[str, Any]) -> list[list[str]]:
     """The header, then the defenders from best to worst."""
     baseline = results["baseline"]
-    table = [["defender", "J [95% interval]", "worst 5%"]]
+    # Without effort, J is the chance of losing the HVU.
+    beside = {"HVU lost": "loss"} if results["scenario"].get("effort") else {}
+    beside["worst 5%"] = "worst_5_percent"
+    table = [["defender", "J [95% interval]", *beside]]
     if baseline is not None:
         table[0].append(f"paired difference from {baseline}")
     for row in ranked(results):
         name = row["name"]
-        table.append([name, with_interval(row, "cost"), f"{row['worst_5_percent']:.3g}"])
+        table.append([name, with_interval(row, "cost")])
+        table[-1] += [f"{row[key]:.3g}" for key in beside.values()]
         if baseline is not None:
             table[-1].append("" if name == baseline else with_interval(row, "difference", "+.2g"))
     return table

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from swarm_gym._files import write_json, write_text
 from swarm_gym.benchmark.comparison import episode_seed
 from swarm_gym.benchmark.ranking import ranked, ranking_table
-from swarm_gym.ocp.hamiltonian import check_plan
+from swarm_gym.ocp.planning.plan_check import check_plan
 from swarm_gym.policies.base import Policy
 from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.policies.rollout import record

@@ -5,7 +5,7 @@ from scipy import stats
 
 from swarm_gym._checks import Array
 from swarm_gym._seeds import Stream, generator
-from swarm_gym.ocp.risk import DEFAULT_SHARE, risk
+from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, risk
 
 CONFIDENCE = 0.95
 RESAMPLES = 4000

@@ -27,7 +27,7 @@ def command(
     With no options, a plan is checked on the very problem that it was solved for.
     """
     from swarm_gym import ocp
-    from swarm_gym.ocp.hamiltonian import check_plan
+    from swarm_gym.ocp.planning.plan_check import check_plan
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.policies.replay import PlanReplay
     from swarm_gym.viz import plots

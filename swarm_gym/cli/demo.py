@@ -22,7 +22,7 @@ def command(
     from swarm_gym import ocp
     from swarm_gym.benchmark import compare
     from swarm_gym.benchmark.report import write_report
-    from swarm_gym.ocp.hamiltonian import check_plan
+    from swarm_gym.ocp.planning.plan_check import check_plan
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.rl.recipe import Recipe
     from swarm_gym.rl.seeds import seed_folder, train

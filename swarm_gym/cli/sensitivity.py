@@ -19,7 +19,12 @@ def command(
 ) -> None:
     """Rank the parameters by their adjoint derivatives, over the prior."""
     chosen = o.chosen_scenario(env, scenario, seed, uncertain)
-    from swarm_gym.ocp.sensitivities import FORMAT, RAMP_WIDTH, rank_parameters, ranking_figure
+    from swarm_gym.ocp.planning.sensitivities import (
+        FORMAT,
+        RAMP_WIDTH,
+        rank_parameters,
+        ranking_figure,
+    )
     from swarm_gym.scenario.reader import to_table
     from swarm_gym.viz import plots
 

@@ -32,7 +32,7 @@ def command(
 ) -> None:
     """Solve for an open-loop plan. Ctrl-C keeps the best so far."""
     from swarm_gym import ocp
-    from swarm_gym.ocp.node_count import choose_nodes
+    from swarm_gym.ocp.planning.node_count import choose_nodes
     from swarm_gym.policies.replay import PlanReplay
     from swarm_gym.policies.rollout import episode_costs
     from swarm_gym.scenario.theta_sets import theta_set

@@ -36,7 +36,7 @@ def command(
     chosen = o.chosen_scenario(env, scenario, seed, uncertain)
     from swarm_gym._shipped import find_shipped
     from swarm_gym.jobs import make_executor
-    from swarm_gym.ocp.sweep import FORMAT, solve_for_sweep, sweep, sweep_figure
+    from swarm_gym.ocp.planning.sweep import FORMAT, solve_for_sweep, sweep, sweep_figure
     from swarm_gym.scenario.reader import to_table
     from swarm_gym.viz import plots
 

@@ -60,7 +60,7 @@ class Engagements:
         )
         self._controls = ControlBuffer(action, self._observation)
         self._stepper: Callable[[], None] | None = None
-        self._score = np.zeros(self.count)
+        self._score, self._effort = np.zeros(self.count), np.zeros(self.count)
         self._history: list[list[Array]] = [[] for _ in range(self.count)]
         self._window: Any = None
 
@@ -95,7 +95,7 @@ class Engagements:
         self.states[index] = self._seen[index] = self.simulator.start(thetas)
         self._seen[index, -2] = 1
         self._luck[index] = self.simulator.draw_luck(generators)
-        self._score[index] = 0
+        self._score[index] = self._effort[index] = 0
         self.running[index] = self.started = True
         if self.render_mode:
             for row in rows:
@@ -114,10 +114,11 @@ class Engagements:
             states, luck, seen = self.states[moving], self._luck[moving], self._seen[moving]
             self.simulator.advance(states, self.thetas[moving], controls[moving], luck, seen)
             self.states[moving], self._luck[moving], self._seen[moving] = states, luck, seen
+            self._effort[moving] += self.scenario.effort_of(controls[moving])
         if self.render_mode:
             self._record()
         self.running = self.states[:, -1] < self.scenario.horizon
-        before, self._score = self._score, SCORES[self.reward_kind](self._hazard())
+        before, self._score = self._score, SCORES[self.reward_kind](self._hazard(), self._effort)
         return self._score - before
 
     def step_alone(self, action: Any) -> tuple[float, float, bool]:
@@ -132,7 +133,8 @@ class Engagements:
         if self.render_mode:
             self._record()
         hazard, ended = self.states.item(-2), self.states.item(-1) >= self.scenario.horizon
-        before, score = self._score.item(), float(SCORES[self.reward_kind](hazard))
+        before = self._score.item()
+        score = float(SCORES[self.reward_kind](hazard, self._effort.item()))
         self.running[0], self._score[0] = not ended, score
         self.show()
         return score - before, float(np.exp(-hazard)), ended
@@ -142,6 +144,8 @@ class Engagements:
             arrays = self.states, self.thetas, controls, self._luck, self._seen
             self._stepper = self.simulator.stepper(*arrays)
         self._stepper()
+        if self.scenario.effort:
+            self._effort += self.scenario.effort_of(controls)
 
     def _reset_needed(self) -> ResetNeeded:
         cause = "The episode has ended" if self.started else "No episode has begun"

@@ -17,7 +17,7 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
     | action      | (3K,) in [-1, 1]: each defender's acceleration, held for one time unit        |
     | observation | attackers' positions (3N), velocities (3N) and survival (N); the same for the |
     |             | defenders; the HVU's survival; the time                                       |
-    | reward      | the change in the HVU's survival, so that the return is -J                    |
+    | reward      | the change in the HVU's survival, less any effort, so that the return is -J   |
     | start       | θ is drawn from the prior; `options={"theta": {...}}` pins some of it         |
     | end         | `terminated` at the horizon                                                   |
     | info        | "hvu_survival", and "theta" at reset                                          |

@@ -8,8 +8,8 @@ from pathlib import Path
 from swarm_gym._checks import one_of, require_extra
 from swarm_gym._files import PathLike, read_archive
 from swarm_gym._shipped import PLANS, POLICIES, find_shipped, shipped_path
-from swarm_gym.ocp.formations import fly_to
-from swarm_gym.ocp.plan import load_plan
+from swarm_gym.ocp.planning.formations import fly_to
+from swarm_gym.ocp.planning.plan import load_plan
 from swarm_gym.policies.base import CallablePolicy, Policy
 from swarm_gym.policies.mpc import MPC
 from swarm_gym.policies.network import NetworkPolicy

@@ -3,20 +3,22 @@
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.search import PathAdam, search_simulator, tamed_gradients
+from swarm_gym.ocp.planning.search import PathAdam, cost_slopes, search_simulator, tamed_gradients
 from swarm_gym.policies.base import Policy
 from swarm_gym.policies.estimator import ThetaEstimator
 from swarm_gym.policies.interface import deterministic_model
 from swarm_gym.policies.replay import step_numbers
 from swarm_gym.scenario import Scenario
+from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.state import Observation
 
 ITERATIONS = 6
 RATE = 0.05
-# Below this hazard still to come, a re-solve has nothing to gain.
+# Below this cost still to come, a re-solve has nothing to gain.
 GOOD_ENOUGH = 1e-5
 # A robust plan is kept while the θ that are still plausible differ more than this in log hazard.
 DOUBT = 0.3
+_LOST = 20.0  # a hazard past which nothing is left to save
 
 
 class _Controller:
@@ -52,13 +54,17 @@ class _Controller:
         thetas, states = self._futures(state, 1)
         weights = np.full(len(thetas), 1 / len(thetas))
         adam, least = PathAdam(controls), np.inf
+        # Only what is left of the HVU can still be saved, so effort weighs more as it falls.
+        scenario, dearer = self._simulator.scenario, np.exp(min(state[-2], _LOST))
         for _ in range(ITERATIONS):
             runs = self._simulator.differentiate(thetas, adam.controls[None], states)
-            if runs.hazard.mean() < least:
-                controls, least = adam.controls, runs.hazard.mean()
+            spent = dearer * scenario.effort_of(adam.controls)
+            if (cost := loss_of(runs.hazard).mean() + spent) < least:
+                controls, least = adam.controls, cost
             if least < GOOD_ENOUGH:
                 break
-            adam.step(tamed_gradients(runs.hazard, runs.controls, weights).sum(0), RATE)
+            slopes = cost_slopes(runs, adam.controls, dearer * scenario.effort)
+            adam.step(tamed_gradients(runs.hazard, spent, slopes, weights).sum(0), RATE)
         return controls
 
 

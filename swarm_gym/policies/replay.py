@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.plan import Plan
+from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.policies.base import Policy
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation

@@ -10,7 +10,7 @@ from pathlib import Path
 from swarm_gym._checks import whole
 from swarm_gym._files import write_bytes
 from swarm_gym.jobs import run_jobs
-from swarm_gym.ocp.plan import load_plan
+from swarm_gym.ocp.planning.plan import load_plan
 from swarm_gym.policies.interface import Interface, guided_interface
 from swarm_gym.policies.network import NetworkPolicy
 from swarm_gym.rl.recipe import Recipe

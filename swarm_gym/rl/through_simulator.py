@@ -5,12 +5,12 @@ import torch
 
 from swarm_gym._checks import Array
 from swarm_gym.envs.actions import POSITION_GAIN, VELOCITY_GAIN
-from swarm_gym.ocp.importance import ImportanceSampler
-from swarm_gym.ocp.search import search_simulator, tamed_gradients
+from swarm_gym.ocp.planning.importance import ImportanceSampler
+from swarm_gym.ocp.planning.search import cost_slopes, search_simulator, tamed_gradients
 from swarm_gym.policies.interface import OFFSET_RANGE, Interface, make_guide
 from swarm_gym.rl.networks import TeamPolicy
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.ensemble import cost_of
+from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
@@ -62,14 +62,16 @@ class SimulatorGradient:
         thetas, weights = self._sampler.draw(batch)
         inputs, controls = self._roll_out(thetas)
         runs = search_simulator(self._scenario).differentiate(thetas, controls)
-        self._sampler.observe(cost_of(runs.hazard))
+        self._sampler.observe(loss_of(runs.hazard))
 
-        slopes, free = runs.controls, np.abs(controls) < 1
+        slopes, free = cost_slopes(runs, controls, self._scenario.effort), np.abs(controls) < 1
         for step in reversed(range(1, controls.shape[1])):
             later = (slopes[:, step] * free[:, step])[:, None]
             slopes[:, :step] += self._response[step:0:-1, None, None] * later
         slopes *= free | (slopes * controls > 0)  # a saturated control may still move inward
-        by_action = tamed_gradients(runs.hazard, POSITION_GAIN * OFFSET_RANGE * slopes, weights)
+        slopes *= POSITION_GAIN * OFFSET_RANGE
+        spent = self._scenario.effort_of(controls)
+        by_action = tamed_gradients(runs.hazard, spent, slopes, weights)
 
         actions = self._actions(inputs.reshape(-1, inputs.shape[-1]))
         self._optimizer.zero_grad()

@@ -15,7 +15,7 @@ from stable_baselines3.common.logger import configure
 
 from swarm_gym._files import blaming, check_format, check_writable, replacing
 from swarm_gym._seeds import Stream, generator
-from swarm_gym.ocp.swarm import Progress
+from swarm_gym.ocp.planning.solver import Progress
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.network import NetworkPolicy
 from swarm_gym.policies.rollout import episode_costs

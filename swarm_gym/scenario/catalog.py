@@ -2,10 +2,11 @@
 
 import math
 
-from swarm_gym.scenario.scenario import Scenario
+from swarm_gym.scenario.scenario import Constants, Scenario
 from swarm_gym.scenario.starts import Group, Start
 
 FLAGSHIP = "SwarmDefense-v0"
+SMOOTH = "SwarmDefenseSmooth-v0"
 
 SCENARIOS = {
     FLAGSHIP: Scenario(),
@@ -13,6 +14,16 @@ SCENARIOS = {
     "SwarmDefenseBoids-v0": Scenario(model="boids"),
     "SwarmDefenseHard-v0": Scenario(
         defenders=5, coupling="weighted", prior={"bearing": (-math.pi, math.pi)}
+    ),
+    SMOOTH: Scenario(constants=Constants(softening=1.7, ramp=2), effort=0.01),
+    "SwarmDefenseSmall-v0": Scenario(
+        attackers=12,
+        defenders=2,
+        horizon=20,
+        constants=Constants(softening=1, ramp=2),
+        attacker_start=Start((Group((8, 1, 1), 1.5),)),
+        defender_start=Start((Group((0, 0, 0), 3),)),
+        effort=0.01,
     ),
 }
 

@@ -12,7 +12,7 @@ from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
 from swarm_gym.scenario.scenario import Constants, Scenario
 from swarm_gym.scenario.starts import Group, Leader, Start
 
-FORMAT = 1
+FORMAT = 2
 
 ScenarioLike: TypeAlias = Scenario | PathLike
 Record = TypeVar("Record")

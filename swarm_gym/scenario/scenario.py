@@ -25,13 +25,18 @@ PICKET = Start((Group((0, 0, 0), 6),))
 
 @dataclass(frozen=True)
 class Constants:
-    """The known quantities, under the paper's names."""
+    """The known quantities, under the paper's names.
+
+    `softening` is added in quadrature to every distance in a force. `ramp` is the width over which
+    a force fades at its cut-off range; at 0 it jumps.
+    """
 
     K1: float = 5.0
     K2: float = 5.0
     lambda_D: float = 2.0
     sigma_D: float = 2.0
     softening: float = 0.1
+    ramp: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("K1", "lambda_D"):
@@ -39,6 +44,9 @@ class Constants:
         for name in ("K2", "sigma_D"):
             object.__setattr__(self, name, positive(name, getattr(self, name)))
         object.__setattr__(self, "softening", number("softening", self.softening, 1e-3))
+        object.__setattr__(self, "ramp", number("ramp", self.ramp, 0))
+        if self.ramp:
+            positive("ramp, unless it is 0,", self.ramp)
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class Scenario:
 
     `prior` maps a parameter to a number (fixed), a pair (uniform) or a `Prior`; parameters left
     out keep the model's default. `horizon` counts controls, each held for one time unit, and
-    `step` is the integrator's substep.
+    `step` is the integrator's substep. `effort` is ρ in the running cost ρ/2 |u|².
     """
 
     attackers: int = 100
@@ -61,6 +69,7 @@ class Scenario:
     defender_start: Start = PICKET
     leaders: tuple[Leader, ...] = ()
     prior: Mapping[str, Any] = field(default_factory=dict)
+    effort: float = 0.0
 
     def __post_init__(self) -> None:
         for name, limit in LIMITS.items():
@@ -68,6 +77,7 @@ class Scenario:
         one_of("model", self.model, MODELS)
         one_of("coupling", self.coupling, COUPLINGS)
         object.__setattr__(self, "step", number("step", self.step, 1 / MAX_SUBSTEPS, 1))
+        object.__setattr__(self, "effort", number("effort", self.effort, 0))
         object.__setattr__(self, "leaders", sequence("leaders", self.leaders))
         object.__setattr__(self, "prior", self._completed_prior())
         self._check_parts()
@@ -128,6 +138,10 @@ class Scenario:
     def priors(self) -> Priors:
         """`prior`, with every entry a `Prior`."""
         return Priors(self.prior)
+
+    def effort_of(self, controls: Array) -> Any:
+        """∫ ρ/2 |u|² dt, for controls (..., steps, K, 3) that are already within their bounds."""
+        return self.effort / 2 * np.square(controls, dtype=float).sum((-3, -2, -1))
 
     def replace(self, **changes: Any) -> "Scenario":
         """Change some fields. A new `prior` is laid over the present one."""

@@ -18,12 +18,13 @@ class Runs:
     survival: Array
     """(M,): the HVU's survival probability at the end."""
     cost: Array
-    """(M,): 1 - survival, without the rounding of that subtraction."""
+    """(M,): J for each θ, which is 1 - survival plus the effort. Tiny costs keep their digits."""
     gradient: Array | None = None
     """(M, horizon, K, 3): d cost / d controls, if it was asked for."""
 
 
-def cost_of(hazard: Array) -> Array:
+def loss_of(hazard: Array) -> Array:
+    """The chance that the HVU is lost."""
     return -np.expm1(-hazard)
 
 
@@ -45,13 +46,14 @@ def simulate(
     shape = scenario.control_shape
     given = finite_array("controls", controls, shape, (len(rows), *shape)).reshape(-1, *shape)
     clipped = given.clip(-1, 1)
-    simulator = simulator_for(scenario)
+    simulator, effort = simulator_for(scenario), scenario.effort_of(clipped)
     if not gradient:
         generator = np.random.default_rng(whole("seed", seed, 0))
         hazard = simulator.hazard(rows, clipped, simulator.draw_luck([generator] * len(rows)))
-        return Runs(np.exp(-hazard), cost_of(hazard))
+        return Runs(np.exp(-hazard), loss_of(hazard) + effort)
     derivatives = simulator.differentiate(rows, clipped)
     survival, slope = np.exp(-derivatives.hazard), derivatives.controls
     slope *= survival[:, None, None, None]
+    slope += scenario.effort * clipped
     slope *= given == clipped
-    return Runs(survival, cost_of(derivatives.hazard), slope)
+    return Runs(survival, loss_of(derivatives.hazard) + effort, slope)

@@ -40,7 +40,7 @@ class Derivatives:
 class Simulator:
     """θ is a row in the order of the scenario's prior. Inputs are trusted to be valid.
 
-    `smoothing` turns the jumps at range cut-offs into ramps of that width, for solvers.
+    `smoothing` widens the scenario's ramps at range cut-offs to at least that width, for solvers.
     """
 
     def __init__(

@@ -93,7 +93,7 @@ def make_world(scenario: Scenario, smoothing: float = 0.0) -> World:
         constants.lambda_D,
         constants.sigma_D,
         constants.softening**2,
-        float(smoothing),
+        max(constants.ramp, float(smoothing)),
         scenario.coupling != "decoupled",
         scenario.coupling == "sampled",
         _observation_bound(scenario),

@@ -32,7 +32,15 @@ def summed(scale: Any, offset: list[Any], weights: Any) -> Any:
     return ca.horzcat(*((scale * component) @ weights for component in offset))
 
 
-def pair_force(offset: list[Any], weights: Any, law: tuple[Any, Any, Any], softening: float) -> Any:
-    gain, rest, cutoff = law
+def within(distance: Any, cutoff: Any, ramp: float) -> Any:
+    """The test distance < cutoff, spread over the width `ramp`."""
+    if not ramp:
+        return distance < cutoff
+    t = ca.fmin(ca.fmax((cutoff - distance) / ramp + 0.5, 0), 1)
+    return t**2 * (3 - 2 * t)
+
+
+def pair_force(offset: list[Any], weights: Any, law: tuple[Any, ...], softening: float) -> Any:
+    gain, rest, cutoff, ramp = law
     r = softened(offset, softening)
-    return summed((r < cutoff) * gain * (rest / r - 1) / r**2, offset, weights)
+    return summed(within(r, cutoff, ramp) * gain * (rest / r - 1) / r**2, offset, weights)

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.importance import ImportanceSampler
-from swarm_gym.ocp.risk import tail_weights
+from swarm_gym.ocp.planning.importance import ImportanceSampler
+from swarm_gym.ocp.planning.risk import tail_weights
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.ensemble import cost_of
-from swarm_gym.sim.simulator import Simulator, simulator_for
+from swarm_gym.sim.ensemble import loss_of
+from swarm_gym.sim.simulator import Derivatives, Simulator, simulator_for
 
 SMOOTHING = 0.3
 KNOT_SPACING = 2.5
@@ -29,16 +29,24 @@ def search_simulator(scenario: Scenario) -> Simulator:
     return simulator_for(scenario, "float32", SMOOTHING)
 
 
-def tamed_gradients(hazard: Array, slopes: Array, weights: Array) -> Array:
+def cost_slopes(runs: Derivatives, controls: Array, effort: float) -> Array:
+    """dJ/du of each episode, at the price `effort`.
+
+    1 / (1 + hazard) stands in for exp(-hazard), and keeps a slope where the HVU is lost.
+    """
+    return runs.controls / (1 + runs.hazard)[:, None, None, None] + effort * controls
+
+
+def tamed_gradients(hazard: Array, spent: Array | float, slopes: Array, weights: Array) -> Array:
     """Each episode's weighted share of the gradient of log(mean cost), with outliers shortened.
 
     Close passes give a few episodes huge gradients that hold only over tiny distances.
     """
-    costs = np.maximum(cost_of(hazard), 1e-12)
-    norms = np.linalg.norm(slopes.reshape(len(slopes), -1), axis=1) / np.maximum(hazard, 1e-12)
+    costs = np.maximum(loss_of(hazard) + spent, 1e-12)
+    norms = np.linalg.norm(slopes.reshape(len(slopes), -1), axis=1)
+    norms /= np.maximum(hazard / (1 + hazard) + spent, 1e-12)
     scale = np.minimum(1, 2 * np.median(norms) / np.maximum(norms, 1e-30))
-    # 1 / (1 + hazard) stands in for exp(-hazard), and keeps a slope where the HVU is lost.
-    return np.einsum("m,m...->m...", weights * scale / (1 + hazard) / (weights @ costs), slopes)
+    return np.einsum("m,m...->m...", weights * scale / (weights @ costs), slopes)
 
 
 def _spline_basis(steps: int) -> Array:
@@ -97,7 +105,10 @@ class Descent:
     def step(self, rate: float) -> None:
         thetas, weights = self._sampler.draw(self._batch)
         runs = self._simulator.differentiate(thetas, self.controls[None])
-        costs = cost_of(runs.hazard)
+        costs = loss_of(runs.hazard)
         self._sampler.observe(costs)
         weights = tail_weights(costs, weights, self._share)
-        self._adam.step(tamed_gradients(runs.hazard, runs.controls, weights).sum(0), rate)
+        scenario = self._simulator.scenario
+        slopes = cost_slopes(runs, self.controls, scenario.effort)
+        spent = scenario.effort_of(self.controls)
+        self._adam.step(tamed_gradients(runs.hazard, spent, slopes, weights).sum(0), rate)

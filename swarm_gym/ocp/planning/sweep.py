@@ -9,7 +9,7 @@ import numpy as np
 
 from swarm_gym._checks import Array, whole
 from swarm_gym.jobs import run_jobs
-from swarm_gym.ocp.many import solve_many
+from swarm_gym.ocp.planning.solve_jobs import solve_many
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.ensemble import simulate
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from swarm_gym._checks import Array, number, whole
 from swarm_gym._seeds import Stream, generator
-from swarm_gym.ocp.plan import checked_controls
-from swarm_gym.ocp.quadrature import MAX_NODES, sobol
+from swarm_gym.ocp.framework.quadrature import MAX_NODES, sobol
+from swarm_gym.ocp.planning.plan import checked_controls
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.sim.ensemble import simulate

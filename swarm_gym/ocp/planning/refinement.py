@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.driver import Driver, Outcome
-from swarm_gym.ocp.quadrature import Quadrature
-from swarm_gym.ocp.risk import tail_weights
-from swarm_gym.ocp.twin.engagement import episode_cost
+from swarm_gym.ocp.framework.ipopt import Driver, Outcome
+from swarm_gym.ocp.framework.quadrature import Quadrature
+from swarm_gym.ocp.planning.risk import tail_weights
+from swarm_gym.ocp.planning.twin.engagement import episode_cost
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.ensemble import cost_of
+from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.simulator import simulator_for
 
 BACKENDS = ("numba", "symbolic")
@@ -53,7 +53,7 @@ def refine(
 
     def by_adjoint(flat: Array) -> tuple[float, Array]:
         runs = simulator.differentiate(thetas, flat.reshape(1, *shape))
-        costs = cost_of(runs.hazard)
+        costs = loss_of(runs.hazard)
         weights = tail_weights(costs, quadrature.weights, share)
         gradient = np.einsum("m,m...->...", weights * (1 - costs), runs.controls)
         return float(weights @ costs), gradient

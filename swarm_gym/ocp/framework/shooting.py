@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym._checks import Array, finite_array, positive, whole
-from swarm_gym.ocp.driver import Driver
-from swarm_gym.ocp.problem import Problem, Transcription
-from swarm_gym.ocp.quadrature import make_quadrature
+from swarm_gym.ocp.framework.ipopt import Driver
+from swarm_gym.ocp.framework.problem import Problem, Transcription
+from swarm_gym.ocp.framework.quadrature import make_quadrature
 
 SUBSTEPS = 4
 

@@ -6,8 +6,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym.ocp.problem import Problem
-from swarm_gym.ocp.twin.geometry import Agents, offsets, pair_force, softened, squared, summed
+from swarm_gym.ocp.framework.problem import Problem
+from swarm_gym.ocp.planning.twin.geometry import (
+    Agents,
+    offsets,
+    pair_force,
+    softened,
+    squared,
+    summed,
+)
 from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
 from swarm_gym.sim.state import state_size
 
@@ -44,10 +51,10 @@ def _acceleration(scenario: Scenario, swarm: Agents, guard: Agents, time: Any, t
     outward = offsets(swarm.position, _HVU)
     total = summed(-scenario.constants.K1 / softened(outward, softening), outward, one)
     for leader in scenario.leaders:
-        law = leader.gain, leader.rest_range, leader.cutoff_range
+        law = leader.gain, leader.rest_range, leader.cutoff_range, scenario.constants.ramp
         away = offsets(swarm.position, _leader_position(leader, time))
         total += pair_force(away, one, law, softening)
-    return total + model.forces(swarm, guard, theta, softening)
+    return total + model.forces(swarm, guard, theta, scenario.constants)
 
 
 def _damage(scenario: Scenario, swarm: Agents, guard: Agents, theta: Any) -> tuple[Any, Any, Any]:
@@ -116,7 +123,8 @@ def episode_cost(scenario: Scenario) -> Any:
     ticks = np.arange(scenario.horizon).repeat(scenario.substeps)
     held = ca.reshape(controls, u.numel(), -1)[:, ticks]
     states = substep.mapaccum("episode", len(ticks), {"base": -1})(start(row), held, row)
-    return ca.Function("cost", [controls, row], [-ca.expm1(-states[-2, -1])])
+    cost = scenario.effort / 2 * ca.sumsqr(controls) - ca.expm1(-states[-2, -1])
+    return ca.Function("cost", [controls, row], [cost])
 
 
 def swarm_problem(scenario: ScenarioLike) -> Problem:
@@ -124,6 +132,7 @@ def swarm_problem(scenario: ScenarioLike) -> Problem:
     chosen = _deterministic(load_scenario(scenario))
     return Problem(
         dynamics=lambda x, u, theta: _rates(chosen, x, u, theta),
+        running_cost=lambda x, u, t, theta: chosen.effort / 2 * ca.sumsqr(u),
         terminal_cost=lambda x, theta: -ca.expm1(-x[-2]),
         initial_state=lambda theta: _start(chosen, theta),
         control_bounds=[(-1, 1)] * (3 * chosen.defenders),

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from swarm_gym.jobs import run_jobs
-from swarm_gym.ocp.plan import Plan, load_plan
-from swarm_gym.ocp.swarm import solve_swarm
+from swarm_gym.ocp.planning.plan import Plan, load_plan
+from swarm_gym.ocp.planning.solver import solve_swarm
 from swarm_gym.scenario import Scenario
 
 

@@ -10,16 +10,16 @@ import numpy as np
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._files import PathLike, check_writable
 from swarm_gym._seeds import Stream, generator
-from swarm_gym.ocp.formations import formations
-from swarm_gym.ocp.plan import Plan, checked_controls, load_plan
-from swarm_gym.ocp.quadrature import Quadrature, make_quadrature, sobol
-from swarm_gym.ocp.risk import DEFAULT_SHARE, risk, share_of
-from swarm_gym.ocp.search import Descent, annealed
-from swarm_gym.ocp.shooting import deadline_after
-from swarm_gym.ocp.swarm_nlp import BACKENDS, MAX_SYMBOLIC_AGENTS, refine
+from swarm_gym.ocp.framework.quadrature import Quadrature, make_quadrature, sobol
+from swarm_gym.ocp.framework.shooting import deadline_after
+from swarm_gym.ocp.planning.formations import formations
+from swarm_gym.ocp.planning.plan import Plan, checked_controls, load_plan
+from swarm_gym.ocp.planning.refinement import BACKENDS, MAX_SYMBOLIC_AGENTS, refine
+from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, risk, share_of
+from swarm_gym.ocp.planning.search import Descent, annealed
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.sim.ensemble import cost_of
+from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.threads import num_threads
 
@@ -153,7 +153,7 @@ class _Solve:
         return self._keep(status)
 
     def _costs(self, controls: Array, nodes: Quadrature) -> Array:
-        return cost_of(simulator_for(self.scenario).hazard(nodes.thetas, controls[None]))
+        return loss_of(simulator_for(self.scenario).hazard(nodes.thetas, controls[None]))
 
     def _offer(self, controls: Array) -> float:
         costs = self._costs(controls, self.monitor)

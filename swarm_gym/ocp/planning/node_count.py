@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarm_gym.ocp.hamiltonian import check, check_plan
-from swarm_gym.ocp.plan import Plan
-from swarm_gym.ocp.verdict import SWARM_TOLERANCES, Report
+from swarm_gym.ocp.framework.quadrature import make_quadrature
+from swarm_gym.ocp.framework.verdict import Report
+from swarm_gym.ocp.planning.plan import Plan
+from swarm_gym.ocp.planning.plan_check import check_plan, check_swarm
 
 CANDIDATES = (5, 8, 11, 16, 23)
 FINE_NODES = 96
@@ -25,14 +26,8 @@ class Trial:
     def of(cls, plan: Plan) -> "Trial":
         if len(plan.scenario.priors.uncertain) != 1:
             raise ValueError("Choosing the number of nodes needs exactly one uncertain parameter.")
-        solver = plan.solver
-        fine = check(
-            plan.scenario,
-            plan.controls,
-            nodes=FINE_NODES,
-            objective=solver["objective"],
-            share=solver["share"],
-        )
+        nodes = make_quadrature(plan.scenario.priors, FINE_NODES)
+        fine = check_swarm(plan.scenario, plan.controls, nodes, plan.solver["share"])
         return cls(plan, check_plan(plan), fine)
 
     @property
@@ -42,7 +37,7 @@ class Trial:
     @property
     def settled(self) -> bool:
         """H is constant on the plan's own nodes, and the finer rule hardly changes it."""
-        return max(self.own.variation, self.discrepancy) <= SWARM_TOLERANCES.hamiltonian
+        return max(self.own.variation, self.discrepancy) <= 1e-3
 
 
 def choose_nodes(

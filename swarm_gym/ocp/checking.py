@@ -1,0 +1,46 @@
+"""`check`: one door to the test of the minimum principle, for swarms and for any system."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from swarm_gym.ocp.framework.problem import Problem
+from swarm_gym.ocp.framework.problem_check import check_problem
+from swarm_gym.ocp.framework.quadrature import make_quadrature
+from swarm_gym.ocp.framework.shooting import SUBSTEPS
+from swarm_gym.ocp.framework.verdict import (
+    Report,
+    Tolerances,
+)
+from swarm_gym.ocp.planning.plan_check import check_swarm
+from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, share_of
+from swarm_gym.scenario import ScenarioLike, load_scenario
+
+
+def check(
+    scenario: ScenarioLike | Problem,
+    controls: Any,
+    uncertain: Iterable[str] | None = None,
+    nodes: int | None = None,
+    *,
+    rule: str = "auto",
+    objective: str = "mean",
+    share: float = DEFAULT_SHARE,
+    tolerances: Tolerances | None = None,
+    substeps: int = SUBSTEPS,
+    seed: int = 0,
+) -> Report:
+    """Test `controls` against the minimum principle, for a scenario or for any `Problem`.
+
+    The nodes are those that `solve_swarm` and `solve` use for the same arguments. `substeps`
+    applies to a `Problem`. A pass means stationary on these nodes, not globally optimal.
+    """
+    share = share_of(objective, share)
+    if not isinstance(scenario, Problem):
+        scenario = load_scenario(scenario).with_uncertain(uncertain)
+        quadrature = make_quadrature(scenario.priors, nodes, rule, seed)
+        return check_swarm(scenario, controls, quadrature, share, tolerances or Tolerances())
+    if objective != "mean":
+        raise ValueError("A Problem minimises the mean; cvar is for scenarios.")
+    priors = scenario.priors if uncertain is None else scenario.priors.only(uncertain)
+    quadrature = make_quadrature(priors, nodes, rule, seed)
+    return check_problem(scenario, controls, quadrature, substeps, tolerances or Tolerances())

@@ -1,0 +1,134 @@
+"""What the Hamiltonian check measures, and the verdict that it gives."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from swarm_gym._checks import Array, number
+
+Verdict: TypeAlias = Literal["stationary", "negligible", "degenerate", "chaotic", "not stationary"]
+
+NEGLIGIBLE_COST = 1e-4
+# No step can gain more than the cost, so derivatives that promise this many costs hold nowhere.
+CHAOTIC_GAP = 1e3
+
+EXPLANATIONS: dict[Verdict, str] = {
+    "stationary": "The minimum principle holds relative to the cost, and the control matters.",
+    "negligible": f"J is within {NEGLIGIBLE_COST:g} of its lower bound, so little is left to gain.",
+    "degenerate": "The conditions hold only because the control has no effect on the loss.",
+    "chaotic": "The first-order gap is many times the whole cost, so derivatives say nothing.",
+    "not stationary": "The minimum principle fails, so a better control is near.",
+}
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """What the check allows. By default that is a share of the cost J, and nothing absolute."""
+
+    hamiltonian: float = 0.0
+    """H may stray from a constant by this, plus `relative_hamiltonian` × |J| / horizon, plus what
+    holding the control over each interval explains."""
+    gap: float = 0.0
+    """The gap may be this, plus `relative_gap` × |J|."""
+    relative_hamiltonian: float = 0.05
+    relative_gap: float = 1e-3
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            number(f"The tolerance {name}", value, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Pontryagin's necessary conditions for one control, over M nodes in θ."""
+
+    cost: float
+    times: Array
+    """(intervals,): the start of each interval."""
+    hamiltonian: Array
+    """(intervals,): Σ weight × H."""
+    variation: float
+    """How far H strays from a constant, apart from what depends on time explicitly."""
+    gap: float
+    """∫ (H(u) - min H(u')) dt, over admissible u'."""
+    costates: Array
+    """(M, intervals, n): λ(t, θ) at each node."""
+    weights: Array
+    tolerances: Tolerances
+    failures: tuple[str, ...]
+    """Why the control does not pass, in sentences. Empty if it does."""
+    verdict: Verdict = "not stationary"
+
+    @property
+    def passed(self) -> bool:
+        """Whether the verdict is "stationary" or "negligible"."""
+        return not self.failures
+
+    @property
+    def explanation(self) -> str:
+        """What the verdict means, in a sentence."""
+        return EXPLANATIONS[self.verdict]
+
+    @property
+    def weighted_costates(self) -> Array:
+        return self.weights[:, None, None] * self.costates
+
+    @property
+    def relative_gap(self) -> float:
+        return self.gap / max(abs(self.cost), 1e-300)
+
+    @property
+    def largest_hamiltonian(self) -> float:
+        return float(np.abs(self.hamiltonian).max())
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the costates, as JSON values."""
+        plain = "verdict explanation passed failures cost largest_hamiltonian variation gap"
+        return {name: getattr(self, name) for name in [*plain.split(), "relative_gap"]} | {
+            "nodes": len(self.weights),
+            "tolerances": asdict(self.tolerances),
+            "hamiltonian": self.hamiltonian.tolist(),
+        }
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a verdict rests on."""
+
+    scale: float
+    """The size of the cost, to which tolerances are relative."""
+    horizon: float
+    gap: float
+    variation: float
+    hold: float
+    """The part of `variation` that comes of holding the control over each interval."""
+    negligible: bool
+    idleness: Callable[[], str | None]
+    """Why the control has no effect on the loss, or None if it has. Asked only when needed."""
+    violations: tuple[str, ...] = ()
+    """Other conditions that fail, such as constraints."""
+
+
+def judge(evidence: Evidence, tolerances: Tolerances) -> tuple[Verdict, tuple[str, ...]]:
+    """The verdict, and the reasons if it is no pass. NaN fails."""
+    scale, gap, variation = evidence.scale, evidence.gap, evidence.variation
+    failures = []
+    allowed = tolerances.hamiltonian + tolerances.relative_hamiltonian * scale / evidence.horizon
+    allowed += evidence.hold
+    if not variation <= allowed:
+        failures.append(f"H strays from a constant by {variation:.3g}; {allowed:.3g} is allowed.")
+    allowed = tolerances.gap + tolerances.relative_gap * scale
+    if not gap <= allowed:
+        failures.append(f"The minimum condition has a gap of {gap:.3g}; {allowed:.3g} is allowed.")
+    if evidence.violations:
+        return "not stationary", (*failures, *evidence.violations)
+    idleness = None if failures else evidence.idleness()
+    if not (failures or idleness):
+        return "stationary", ()
+    if evidence.negligible:
+        return "negligible", ()
+    if idleness:
+        return "degenerate", (idleness,)
+    return "not stationary" if gap <= CHAOTIC_GAP * scale else "chaotic", tuple(failures)

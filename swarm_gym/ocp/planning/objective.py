@@ -1,0 +1,38 @@
+"""What a plan minimises: the risk of losing the HVU over some nodes in θ, plus the effort."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.ocp.framework.quadrature import Quadrature
+from swarm_gym.ocp.planning.risk import risk, tail_weights
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.ensemble import loss_of
+from swarm_gym.sim.simulator import simulator_for
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """`share` is the worst share of θ that is averaged; 1 gives the mean."""
+
+    scenario: Scenario
+    nodes: Quadrature
+    share: float = 1.0
+
+    def losses(self, controls: Array) -> Array:
+        """The chance of losing the HVU at each node."""
+        return loss_of(simulator_for(self.scenario).hazard(self.nodes.thetas, controls[None]))
+
+    def total(self, losses: Array, controls: Array) -> float:
+        return risk(losses, self.nodes.weights, self.share) + self.scenario.effort_of(controls)
+
+    def value(self, controls: Array) -> float:
+        return self.total(self.losses(controls), controls)
+
+    def with_gradient(self, controls: Array) -> tuple[float, Array]:
+        runs = simulator_for(self.scenario).differentiate(self.nodes.thetas, controls[None])
+        losses = loss_of(runs.hazard)
+        weights = tail_weights(losses, self.nodes.weights, self.share)
+        gradient = np.einsum("m,m...->...", weights * (1 - losses), runs.controls)
+        return self.total(losses, controls), gradient + self.scenario.effort * controls
