@@ -7,18 +7,16 @@ from swarm_gym.ocp.framework.problem import Problem
 from swarm_gym.ocp.framework.problem_check import check_problem
 from swarm_gym.ocp.framework.quadrature import make_quadrature
 from swarm_gym.ocp.framework.shooting import SUBSTEPS
-from swarm_gym.ocp.framework.verdict import (
-    Report,
-    Tolerances,
-)
-from swarm_gym.ocp.planning.plan_check import check_swarm
+from swarm_gym.ocp.framework.verdict import Report, Tolerances
+from swarm_gym.ocp.planning.plan import Plan
+from swarm_gym.ocp.planning.plan_check import check_plan, check_swarm
 from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, share_of
 from swarm_gym.scenario import ScenarioLike, load_scenario
 
 
 def check(
-    scenario: ScenarioLike | Problem,
-    controls: Any,
+    scenario: ScenarioLike | Problem | Plan,
+    controls: Any = None,
     uncertain: Iterable[str] | None = None,
     nodes: int | None = None,
     *,
@@ -31,16 +29,40 @@ def check(
 ) -> Report:
     """Test `controls` against the minimum principle, for a scenario or for any `Problem`.
 
-    The nodes are those that `solve_swarm` and `solve` use for the same arguments. `substeps`
-    applies to a `Problem`. A pass means stationary on these nodes, not globally optimal.
+    `check(plan)` tests a `Plan` on the problem and the nodes that it was solved for. Otherwise
+    the nodes are those that `solve_swarm` and `solve` use for the same arguments.
+    `substeps` applies to a `Problem`. A pass means stationary on these nodes, no more.
     """
+    if isinstance(scenario, Plan):
+        _refuse(
+            "A plan is checked on its own problem and nodes. For others, call "
+            "check(scenario, plan, ...)",
+            controls=controls is not None,
+            uncertain=uncertain is not None,
+            nodes=nodes is not None,
+            rule=rule != "auto",
+            objective=objective != "mean",
+            share=share != DEFAULT_SHARE,
+            substeps=substeps != SUBSTEPS,
+            seed=seed != 0,
+        )
+        return check_plan(scenario, tolerances)
+    if controls is None:
+        raise ValueError("check needs controls, unless its first argument is a Plan.")
     share = share_of(objective, share)
     if not isinstance(scenario, Problem):
         scenario = load_scenario(scenario).with_uncertain(uncertain)
         quadrature = make_quadrature(scenario.priors, nodes, rule, seed)
+        controls = controls.controls if isinstance(controls, Plan) else controls
         return check_swarm(scenario, controls, quadrature, share, tolerances or Tolerances())
     if objective != "mean":
         raise ValueError("A Problem minimises the mean; cvar is for scenarios.")
     priors = scenario.priors if uncertain is None else scenario.priors.only(uncertain)
     quadrature = make_quadrature(priors, nodes, rule, seed)
     return check_problem(scenario, controls, quadrature, substeps, tolerances or Tolerances())
+
+
+def _refuse(reason: str, **given: bool) -> None:
+    """Raise if an argument was given that would have no effect."""
+    if names := [name for name, is_given in given.items() if is_given]:
+        raise ValueError(f"{', '.join(names)} would be ignored. {reason}.")

@@ -23,9 +23,10 @@ _NODES_AT_ONCE = 64
 _DEFAULT = Tolerances()
 
 
-def check_plan(plan: Plan) -> Report:
+def check_plan(plan: Plan, tolerances: Tolerances | None = None) -> Report:
     """Check a plan on the very problem that it was solved for."""
-    return check_swarm(plan.scenario, plan.controls, plan.quadrature, plan.solver["share"])
+    share = plan.solver["share"]
+    return check_swarm(plan.scenario, plan.controls, plan.quadrature, share, tolerances or _DEFAULT)
 
 
 def check_swarm(
