@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -30,8 +31,10 @@ def inline(function: Function) -> Function:
 
 
 @cache
-def _source_digest() -> str:
-    digest = hashlib.sha256()
+def _build_digest() -> str:
+    """What the machine code depends on: every kernel's source, the processor, and Numba."""
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((processor, numba.__version__)).encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
@@ -64,9 +67,15 @@ class EntryPoint:
     """
 
     def __init__(self, function: Callable[..., None], label: str) -> None:
-        # Numba's cache watches only the file that defines the function, and names its entries
-        # after the function. A digest in the name makes an edit to any kernel a cache miss.
-        function.__qualname__ = f"{label.replace(' ', '_')}_{_source_digest()}"
+        if numba.config.DISABLE_JIT:
+            raise ValueError(
+                "swarm-gym's kernels are SIMD code that cannot run as plain Python. "
+                "Unset NUMBA_DISABLE_JIT."
+            )
+        # Numba names its cache files after the function, so the name carries a digest. Numba alone
+        # would miss an edit to another file, and would let unlike processors that compile at the
+        # same time write their code to the same file.
+        function.__qualname__ = f"{label.replace(' ', '_')}_{_build_digest()}"
         notice = f"swarm-gym is compiling its {label} kernel"
         try:
             self.dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)

@@ -5,8 +5,8 @@ Numba's own thread pools abort after a fork or under two callers, and share sett
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from concurrent import futures
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,15 +22,13 @@ _MAX_THREADS = 256
 _requested: int | None = None
 
 
-def _forget_threads() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(_MAX_THREADS, "swarm-gym")
+@cache
+def _pool() -> futures.Executor:
+    return futures.ThreadPoolExecutor(_MAX_THREADS, "swarm-gym")
 
 
-_pool: ThreadPoolExecutor
-_forget_threads()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_threads)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def set_num_threads(count: int | None) -> None:
@@ -93,8 +91,15 @@ def share_out(work: Callable[[Tickets], None], rows: int, most_threads: int) -> 
     """Call `work(tickets)` on each thread; each takes rows by ticket until none is left."""
     threads = 1 if most_threads <= 1 else min(num_threads(), most_threads)
     shares = _shares(rows, threads).copy()
-    helpers = [_pool.submit(work, (shares, own)) for own in range(1, threads)]
+    helpers = []
     try:
+        try:
+            for own in range(1, threads):
+                helpers.append(_pool().submit(work, (shares, own)))
+        except RuntimeError as error:
+            # Python closes its pools when the main thread ends. This thread then takes every row.
+            if "shutdown" not in str(error):
+                raise
         work((shares, 0))
     finally:
         for helper in helpers:
