@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ENV_IDS, SMALL, SMALL_TOML
+from conftest import DATA, ENV_IDS, SMALL, SMALL_TOML
 from scipy import stats
 
 from swarm_gym import Prior, Scenario, load_scenario
@@ -69,6 +69,11 @@ def test_a_file_states_only_what_differs():
     assert stats.beta(2, 5, 1, 2).cdf(drawn["r_I"]) == pytest.approx(0.3)
 
 
+def test_a_file_of_format_2_opens():
+    scenario = load_scenario(DATA / "scenario-2.toml")
+    assert (scenario.effort, scenario.constants.ramp, scenario.attackers) == (0.02, 1.5, 12)
+
+
 def test_scenarios_survive_json_and_pickle():
     for scenario in [load(EVERYTHING), *map(load_scenario, ENV_IDS)]:
         assert from_table(json.loads(json.dumps(to_table(scenario)))) == scenario
@@ -126,6 +131,7 @@ def test_a_bad_file_is_refused_by_name_and_cause(content, cause):
         load(content)
 
 
+@pytest.mark.filterwarnings("ignore:Step 0.1 is too coarse")
 def test_theta_sets_are_fixed_and_disjoint():
     scenario = load_scenario()
     sets = [theta_set(scenario, split, 2048) for split in ("test", "validation", "shifted")]

@@ -11,6 +11,7 @@ from swarm_gym._files import PathLike, blaming, check_format, read_toml
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
 from swarm_gym.scenario.scenario import Constants, Scenario
 from swarm_gym.scenario.starts import Group, Leader, Start
+from swarm_gym.scenario.stiffness import reopening
 
 FORMAT = 2
 
@@ -30,7 +31,7 @@ def load_scenario(source: ScenarioLike = FLAGSHIP) -> Scenario:
             return SCENARIOS[one_of("environment", env_id, SCENARIOS)]
     content = read_toml(source)
     with blaming(source):
-        return from_table(content)
+        return _scenario(content)
 
 
 def build(kind: type[Record], what: str, content: Any) -> Record:
@@ -44,6 +45,12 @@ def build(kind: type[Record], what: str, content: Any) -> Record:
 
 
 def from_table(content: Any) -> Scenario:
+    """The scenario that a saved plan, policy or result holds."""
+    with reopening():
+        return _scenario(content)
+
+
+def _scenario(content: Any) -> Scenario:
     changes = table("scenario", content)
     check_format(changes.pop("format", 1), FORMAT)
     table("scenario", changes, ["format", "base", *(f.name for f in dataclasses.fields(Scenario))])

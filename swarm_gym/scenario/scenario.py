@@ -1,7 +1,6 @@
 """The frozen description of one engagement."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +12,7 @@ from swarm_gym._checks import Array, number, one_of, positive, sequence, table, 
 from swarm_gym.scenario.models import MODELS, OPTIONAL, parameters_of
 from swarm_gym.scenario.prior import Priors
 from swarm_gym.scenario.starts import Group, Leader, Start
+from swarm_gym.scenario.stiffness import check_step, warn_of_stiff_thetas
 
 COUPLINGS = ("decoupled", "weighted", "sampled")
 LIMITS = {"attackers": 10_000, "defenders": 1_000, "horizon": 1_000}
@@ -109,20 +109,7 @@ class Scenario:
         self.defender_start.place("defenders", self.defenders)
 
     def _check_step(self) -> None:
-        constants, softening = self.constants, self.constants.softening
-        stiffness = max(
-            MODELS[self.model].stiffness(self.priors, self.attackers, self.defenders, softening),
-            constants.K1 / softening,
-            constants.K2**2,
-            sum(leader.gain / max(leader.rest_range, softening) ** 2 for leader in self.leaders),
-        )
-        # The integrator is stable while step × frequency stays under 2.
-        needed = math.ceil(math.sqrt(stiffness) / 2 - 1e-9)
-        if self.step * needed > 1 + 1e-9:
-            raise ValueError(
-                f"step {self.step:g} is too coarse for this scenario's stiffness ({stiffness:.4g})."
-                f" Use step = 1/{needed} = {1 / needed:.6g} or finer, or weaken the forces."
-            )
+        check_step(self)
         if abs(self.substeps * self.step - 1) > 1e-4:
             raise ValueError(f"step must divide 1, as {1 / self.substeps:.6g} does: {self.step:g}.")
 
@@ -156,7 +143,12 @@ class Scenario:
         return self if names is None else self.replace(prior=self.priors.only(names))
 
     def check_theta(self, theta: Any) -> dict[str, float]:
-        """Accept any physically valid values, inside the prior or not."""
+        """Accept any physically valid values, with a warning if the step is too coarse for them."""
+        values = self._valid_theta(theta)
+        warn_of_stiff_thetas(self, [values])
+        return values
+
+    def _valid_theta(self, theta: Any) -> dict[str, float]:
         parameters = parameters_of(self.model)
         return {
             one_of("parameter", name, self.prior): number(name, value, parameters[name].minimum)
@@ -166,7 +158,8 @@ class Scenario:
     def theta_rows(self, thetas: Sequence[Mapping[str, float]]) -> Array:
         """One row per θ, in the order of `prior`; what a θ leaves out is nominal."""
         nominal = self.priors.nominal
-        rows = [list((nominal | self.check_theta(t)).values()) for t in sequence("thetas", thetas)]
+        rows = [nominal | self._valid_theta(theta) for theta in sequence("thetas", thetas)]
         if not rows:
             raise ValueError("thetas is empty; pass [{}] for the nominal θ.")
-        return np.array(rows)
+        warn_of_stiff_thetas(self, rows)
+        return np.array([list(row.values()) for row in rows])

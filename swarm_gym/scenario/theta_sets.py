@@ -1,14 +1,18 @@
 """The benchmark's fixed sets of θ. A change to their values takes a new VERSION."""
 
+import warnings
+
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._seeds import Stream, generator
 from swarm_gym.scenario.models import OPTIONAL
 from swarm_gym.scenario.scenario import Scenario
+from swarm_gym.scenario.stiffness import is_stiff
 
 VERSION = 1
 SPLITS = {"test": Stream.TEST, "validation": Stream.VALIDATION, "shifted": Stream.SHIFTED}
 MAX_EPISODES = 1_000_000
 SHIFT = 0.15
+_STEP_TESTED = 4096
 
 
 def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> Array:
@@ -32,4 +36,11 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
         below = side < 0.5 and low > 0
         value = low - (1 - depth) * min(reach, low / 2) if below else high + (1 - depth) * reach
         row[list(priors).index(name)] = value
+    stiff = [is_stiff(scenario, theta) for theta in priors.as_dicts(rows[:_STEP_TESTED])]
+    if any(stiff):
+        warnings.warn(
+            f"Step {scenario.step:g} is too coarse for {sum(stiff) / len(stiff):.2%} of the "
+            "shifted θ, whose costs may be inaccurate.",
+            stacklevel=2,
+        )
     return rows

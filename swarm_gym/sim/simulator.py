@@ -61,6 +61,7 @@ class Simulator:
         start.attacker_position[:] = scenario.attacker_start.place("attackers", scenario.attackers)
         start.defender_position[:] = scenario.defender_start.place("defenders", scenario.defenders)
         start.attacker_survival[:] = start.defender_survival[:] = 1
+        self._twins = _first_at_same_place(start.attacker_position)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return simulator_for, (self.scenario, self.precision, self.world.smoothing)
@@ -153,7 +154,9 @@ class Simulator:
         forces, controls = self._prepared(thetas, controls)
         count, steps = len(final), controls.shape[1]
         by_control, by_force = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
-        by_state = np.zeros((count, steps if costates else int(turns), self.size))
+        twins = self._twins if states is None else None
+        kept = steps if costates else int(turns or twins is not None)
+        by_state = np.zeros((count, kept, self.size))
 
         def run(rows: slice, tickets: Tickets) -> None:
             inputs = forces[rows], controls if len(controls) == 1 else controls[rows], final[rows]
@@ -161,6 +164,9 @@ class Simulator:
             kernel(world, self._workspace(), self._adjoint(), *inputs, *outputs, tickets)
 
         self._share(run, count, 3 * steps)
+        if twins is not None:
+            self._check_twins(twins, by_state[:, 0])
+        self._drop_overflows(by_control, by_force)
         by_state[..., -2] = 1
         by_theta = np.zeros((count, thetas.shape[1] * in_theta))
         if in_theta:
@@ -170,6 +176,29 @@ class Simulator:
             torque = np.cross(position, self.view(by_state[:, 0]).attacker_position)
             by_theta[:, -1] = torque[..., 2].sum(1)
         return Derivatives(final[:, -2].astype(np.float64), by_control, by_theta, by_state)
+
+    def _check_twins(self, twins: Array, costates: Array) -> None:
+        """Attackers that start as one have equal costates, unless rounding has swamped them."""
+        by_position = self.view(costates).attacker_position
+        with np.errstate(invalid="ignore", over="ignore"):
+            spread = np.abs(by_position - by_position[:, twins]).max((1, 2))
+            agree = spread <= 1e-2 * np.abs(by_position).max((1, 2)) + 1e-30
+        if not (agree.all() and np.isfinite(spread).all()):
+            raise ValueError(
+                "There is no usable gradient: some attackers start at the very same point, as in "
+                "a group of radius 0, and the least nudge would throw them apart. Give each "
+                "group a radius, and each attacker a position of its own."
+            )
+
+    def _drop_overflows(self, by_control: Array, by_force: Array) -> None:
+        """The float32 searches can spare a chaotic episode; anything else must be told."""
+        lost = ~np.isfinite(by_control).all((1, 2, 3))
+        if lost.all() or (lost.any() and self.precision == "float64"):
+            raise ValueError(
+                "The gradient overflows: this scenario is chaotic over its horizon. "
+                "Use more softening, a finer step or a shorter horizon."
+            )
+        by_control[lost] = by_force[lost] = 0
 
     def rates(self, states: Array, thetas: Array, controls: Array) -> Array:
         """The continuous dynamics dx/dt at float64 `states`, from one vanishing substep."""
@@ -211,6 +240,12 @@ class Simulator:
                 )
             self._local.adjoint = make_adjoint(self.scenario, work)
         return self._local.adjoint
+
+
+def _first_at_same_place(positions: Array) -> Array | None:
+    """For each agent, the first that shares its position; None if all differ."""
+    _, first, which = np.unique(positions + 0.0, axis=0, return_index=True, return_inverse=True)
+    return first[which.ravel()] if len(first) < len(positions) else None
 
 
 @lru_cache(maxsize=8)
