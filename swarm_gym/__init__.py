@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from swarm_gym._version import __version__
+from swarm_gym.envs.spec import ScenarioSpec as _ScenarioSpec
 from swarm_gym.scenario import Prior, Scenario, load_scenario
 from swarm_gym.scenario.catalog import SCENARIOS as _SCENARIOS
 
@@ -48,7 +49,7 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-for _env_id in _SCENARIOS:
+for _env_id, _scenario in _SCENARIOS.items():
     gymnasium.register(
         _env_id,
         entry_point="swarm_gym.envs.single:SwarmDefenseEnv",
@@ -56,4 +57,8 @@ for _env_id in _SCENARIOS:
         kwargs={"scenario": _env_id},
         # The tests run the full checker. The passive one breaks after a rejected first reset.
         disable_env_checker=True,
+        # The env enforces the order itself, and a wrapper would swallow `env.scenario = ...`.
+        order_enforce=False,
     )
+    # `make_vec` copies this spec for Gymnasium's own vector envs too.
+    gymnasium.registry[_env_id] = _ScenarioSpec.of(gymnasium.spec(_env_id), _scenario)

@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import FLAGSHIP, SMALL
+from conftest import ENV_IDS, FLAGSHIP, SMALL
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv
@@ -14,6 +14,9 @@ each_setting = pytest.mark.parametrize(
     [
         {"scenario": SMALL},
         {"scenario": SMALL.replace(coupling="sampled", prior={"bearing": (0, 3)})},
+        {"scenario": SMALL.replace(effort=0.01), "action": "waypoint"},
+        {"scenario": SMALL, "info": "flat", "max_episode_steps": 5},
+        {"scenario": SMALL, "max_episode_steps": SMALL.horizon},
         {
             "scenario": SMALL,
             "observation": "features",
@@ -39,7 +42,7 @@ def test_equals_sync_vector_env_across_episode_ends(keywords, mode):
     for step, actions in enumerate(ACTIONS):
         ours = native.step(actions)
         assert_same(ours, sync.step(actions))
-        mask = ours[2] if mode == AutoresetMode.DISABLED else np.zeros(3, bool)
+        mask = ours[2] | ours[3] if mode == AutoresetMode.DISABLED else np.zeros(3, bool)
         mask = mask | (np.arange(3) == 1) * (step == 2)  # puts one env out of phase
         if mask.any():
             assert_same(*(envs.reset(options={"reset_mask": mask}) for envs in (native, sync)))
@@ -55,7 +58,15 @@ def test_equals_dummy_vec_env_across_episode_ends(keywords):
     assert_same(native.reset(), dummy.reset())
     for actions in ACTIONS:
         assert_same(native.step(actions), dummy.step(actions))
-        assert native.reset_infos == dummy.reset_infos
+        assert_same(native.reset_infos, dummy.reset_infos)
+
+
+@pytest.mark.parametrize("env_id", ENV_IDS)
+def test_every_id_has_a_native_batch(env_id):
+    native, sync = (gym.make_vec(env_id, 2, mode) for mode in (None, "sync"))
+    assert isinstance(native, SwarmDefenseVectorEnv)
+    actions = native.action_space.sample()
+    assert_same(*([envs.reset(seed=0), envs.step(actions)] for envs in (native, sync)))
 
 
 def test_a_bad_batch_changes_nothing():

@@ -1,80 +1,122 @@
 """A batch of running episodes. Every environment class is a shell around this one."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from swarm_gym._checks import Array, finite_array, one_of, table, whole
-from swarm_gym.envs.actions import ACTIONS, ControlBuffer, action_space
-from swarm_gym.envs.observations import OBSERVATIONS, observation_space, observe
-from swarm_gym.envs.rewards import SCORES
-from swarm_gym.scenario import ScenarioLike, load_scenario
+from swarm_gym._checks import Array, finite_array, table, whole
+from swarm_gym.envs.actions import action_space
+from swarm_gym.envs.cohort import Cohort
+from swarm_gym.envs.observations import check_same_space, observation_space, observe
+from swarm_gym.envs.settings import RENDER_FPS, Settings
+from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.sim.simulator import PRECISIONS, simulator_for
 from swarm_gym.sim.state import Observation, State
 
-RENDER_MODES = ("rgb_array", "human")
-RENDER_FPS = 6
 MAX_ENVS = 65_536
+OWN_ATTRIBUTES = ("scenario", "state")
+
+
+def check_assignable(name: str) -> None:
+    if name != "scenario":
+        raise AttributeError(f"Only 'scenario' can be set on batched envs, not {name!r}.")
 
 
 class Engagements:
+    """Each row is an env. The rows form one cohort, unless they are given different scenarios."""
+
     def __init__(
         self,
         count: int,
+        /,
         scenario: ScenarioLike = FLAGSHIP,
         uncertain: Iterable[str] | None = None,
-        observation: str = "state",
-        action: str = "acceleration",
-        reward: str = "survival",
-        precision: str = "float64",
-        render_mode: str | None = None,
-        **unknown: Any,
+        **keywords: Any,
     ) -> None:
-        known = "scenario uncertain observation action reward precision render_mode".split()  # noqa: SIM905
-        for name in unknown:
-            one_of("keyword", name, known)
+        self.settings = settings = Settings.from_keywords(keywords)
         self.count = whole("The number of envs", count, 1, MAX_ENVS)
-        self.scenario = load_scenario(scenario).with_uncertain(uncertain)
-        self.observation_kind = one_of("observation", observation, OBSERVATIONS)
-        self.action_kind = one_of("action", action, ACTIONS)
-        self.reward_kind = one_of("reward", reward, SCORES)
-        if render_mode is not None:
-            one_of("render_mode", render_mode, RENDER_MODES)
-        self.render_mode = render_mode
-        self.simulator = simulator_for(self.scenario, one_of("precision", precision, PRECISIONS))
-        self.observation_space = observation_space(observation, self.scenario)
-        self.action_space = action_space(action, 3 * self.scenario.defenders)
-        self._action_shapes = self.action_space.shape, (self.scenario.defenders, 3)
-
-        self.thetas = self.scenario.theta_rows([{}]).repeat(self.count, 0)
-        self.states = self.simulator.start(self.thetas)
-        self.running = np.zeros(self.count, bool)
+        scenario = load_scenario(scenario).with_uncertain(uncertain)
+        self.observation_space = observation_space(settings.observation, scenario)
+        self.action_space = action_space(settings.action, 3 * scenario.defenders)
         self.started = False
-        self._luck = self.simulator.draw_luck([np.random.default_rng(0)]).repeat(self.count, 0)
-        self._seen = np.zeros(self.states.shape, np.float32)
-        self._observation = Observation(
-            self._seen, self.scenario.attackers, self.scenario.defenders
-        )
-        self._controls = ControlBuffer(action, self._observation)
-        self._stepper: Callable[[], None] | None = None
-        self._score, self._effort = np.zeros(self.count), np.zeros(self.count)
+        self._action_shapes = self.action_space.shape, (scenario.defenders, 3)
+        self._assigned: dict[int, Scenario] = {}  # by row, until its next reset
+        self._arrange([Cohort(scenario, range(self.count), settings)])
         self._history: list[list[Array]] = [[] for _ in range(self.count)]
         self._window: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_window": None, "_stepper": None}
+        return {**vars(self), "_window": None}
 
-    def pins(self, options: Mapping[str, Any] | None) -> dict[str, float]:
-        """The values of θ that reset options fix."""
-        theta = table("reset option", {} if options is None else options, ["theta"]).get("theta")
-        return {} if theta is None else self.scenario.check_theta(theta)
+    @property
+    def scenario(self) -> Scenario:
+        """The scenario of the first row's present episode."""
+        return self._cohort_of[0].scenario
 
-    def checked_actions(self, actions: Any) -> Array:
-        shapes = ((self.count, *shape) for shape in self._action_shapes)
-        return finite_array("The action", actions, *shapes).reshape(self.count, -1)
+    def next_scenario(self, row: int) -> Scenario:
+        return self._assigned.get(row) or self._cohort_of[row].scenario
+
+    def shared_scenario(self) -> Scenario:
+        first, *others = map(self.next_scenario, range(self.count))
+        if others.count(first) < len(others):
+            raise ValueError("These envs have different scenarios: use get_attr('scenario').")
+        return first
+
+    def assign(self, source: ScenarioLike, rows: Iterable[int] | None = None) -> None:
+        """Give `rows`, or all, a scenario from their next reset."""
+        rows = range(self.count) if rows is None else rows
+        self._assigned |= dict.fromkeys(rows, self._fitting(source))
+
+    def assign_each(self, sources: Mapping[int, ScenarioLike]) -> None:
+        self._assigned |= {row: self._fitting(source) for row, source in sources.items()}
+
+    def _fitting(self, source: ScenarioLike) -> Scenario:
+        new, old = load_scenario(source), self.scenario
+        check_same_space(self.settings.observation, old, new)  # which fixes the action space too
+        if self.settings.info == "flat" and list(new.prior) != list(old.prior):
+            raise ValueError(
+                f"This scenario changes what info['theta'] holds: {', '.join(new.prior)}, "
+                f"not {', '.join(old.prior)}. Make a new env for it, or leave out info='flat'."
+            )
+        return new
+
+    def _regroup(self, rows: Sequence[int]) -> None:
+        """Move `rows` to the scenarios assigned to them. The other rows' episodes go on."""
+        due = {row: self._assigned[row] for row in rows if row in self._assigned}
+        if not due:
+            return
+        members: dict[Scenario, list[int]] = defaultdict(list)
+        for row, cohort in enumerate(self._cohort_of):
+            members[due.get(row) or cohort.scenario].append(row)
+        cohorts = {s: Cohort(s, own, self.settings) for s, own in members.items()}
+        for old in self._cohorts:
+            if old.scenario in cohorts:
+                cohorts[old.scenario].take_over(old)
+        self._arrange(list(cohorts.values()))
+        for row in due:
+            del self._assigned[row]
+
+    def _arrange(self, cohorts: list[Cohort]) -> None:
+        self._cohorts = cohorts
+        self._order = np.concatenate([cohort.rows for cohort in cohorts]).argsort()
+        owners = [cohort for cohort in cohorts for _ in cohort.rows]
+        self._cohort_of = [owners[place] for place in self._order]
+        self._flat = self.settings.info == "flat"
+        self._reports_cost = self._flat or any(cohort.scenario.effort for cohort in cohorts)
+
+    def _joined(self, parts: Sequence[Array]) -> Array:
+        """One array from each cohort, as one in the order of the rows."""
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)[self._order]
+
+    def pins(self, row: int, options: Mapping[str, Any] | None) -> dict[str, float]:
+        """The values of θ that reset options fix for a row's next episode."""
+        given = table("reset option", {} if options is None else options)
+        given.pop("minari_autoseed", None)  # Minari's collector passes its own option on
+        theta = table("reset option", given, ["theta"]).get("theta")
+        return {} if theta is None else self.next_scenario(row).check_theta(theta)
 
     def reset(
         self,
@@ -82,106 +124,115 @@ class Engagements:
         generators: Sequence[np.random.Generator],
         pins: Sequence[Mapping[str, float]] = (),
     ) -> list[dict[str, Any]]:
-        """Start new episodes, and return their infos. A pin leaves the other draws as they were."""
-        priors = self.scenario.priors
-        axes, names = len(priors.uncertain), list(priors)
-        thetas = priors.quantiles(np.array([generator.random(axes) for generator in generators]))
-        for theta, pinned in zip(thetas, pins, strict=False):
-            for name, value in pinned.items():
-                theta[names.index(name)] = value
-        index = np.asarray(rows)
-        self.thetas[index] = thetas
-        self._stepper = None  # it may hold a copy of the old θ
-        self.states[index] = self._seen[index] = self.simulator.start(thetas)
-        self._seen[index, -2] = 1
-        self._luck[index] = self.simulator.draw_luck(generators)
-        self._score[index] = self._effort[index] = 0
-        self.running[index] = self.started = True
-        if self.render_mode:
+        """Start new episodes in `rows`, and return their infos."""
+        self._regroup(rows)
+        starts: dict[Cohort, list[Any]] = defaultdict(list)
+        for start in zip(rows, generators, pins or [{}] * len(rows), strict=True):
+            starts[self._cohort_of[start[0]]].append(start)
+        thetas: dict[int, dict[str, float]] = {}
+        for cohort, own in starts.items():
+            own_rows, own_generators, own_pins = zip(*own, strict=True)
+            drawn = cohort.reset(own_rows, own_generators, own_pins)
+            thetas.update(zip(own_rows, drawn, strict=True))
+        self.started = True
+        if self.settings.render_mode:
             for row in rows:
-                self._history[row] = [self.states[row].copy()]
-        return [{"theta": theta, "hvu_survival": 1.0} for theta in priors.as_dicts(thetas)]
+                self._history[row] = [self.state(row).vector]
+        infos = self.infos()
+        return [{"theta": thetas[row]} | infos[row] for row in rows]  # a flat θ takes its place
 
-    def step(self, actions: Array, skip_ended: bool = False) -> Array:
-        """Advance by checked actions, and return the rewards."""
-        moving, all_running = self.running, self.running.all()
-        if not (all_running or (skip_ended and self.started)):
+    @property
+    def running(self) -> Array:
+        return self._joined([cohort.running for cohort in self._cohorts])
+
+    def checked_actions(self, actions: Any) -> Array:
+        shapes = ((self.count, *shape) for shape in self._action_shapes)
+        return finite_array("The action", actions, *shapes).reshape(self.count, -1)
+
+    def step(self, actions: Array, skip_ended: bool = False) -> tuple[Array, Array, Array]:
+        """Advance by checked actions, and return the rewards, terminations and truncations."""
+        moving = self.running
+        if not ((skip_ended and self.started) or moving.all()):
             raise self._reset_needed()
-        controls = self._controls.fill(actions)
-        if all_running:
-            self._advance_all(controls)
-        elif moving.any():
-            states, luck, seen = self.states[moving], self._luck[moving], self._seen[moving]
-            self.simulator.advance(states, self.thetas[moving], controls[moving], luck, seen)
-            self.states[moving], self._luck[moving], self._seen[moving] = states, luck, seen
-            self._effort[moving] += self.scenario.effort_of(controls[moving])
-        if self.render_mode:
-            self._record()
-        self.running = self.states[:, -1] < self.scenario.horizon
-        before, self._score = self._score, SCORES[self.reward_kind](self._hazard(), self._effort)
-        return self._score - before
+        if len(self._cohorts) == 1:
+            rewards, terminated, truncated = self._cohorts[0].step(actions)
+        else:
+            parts = [cohort.step(actions[cohort.rows]) for cohort in self._cohorts]
+            rewards, terminated, truncated = map(self._joined, zip(*parts, strict=True))
+        if self.settings.render_mode:
+            self._record(np.flatnonzero(moving))
+        return rewards, terminated, truncated
 
-    def step_alone(self, action: Any) -> tuple[float, float, bool]:
-        """Check one action and advance a batch of one; return reward, HVU survival, and the end.
-
-        Python numbers take half the time of `step`'s tiny arrays.
-        """
-        actions = finite_array("The action", action, *self._action_shapes)
-        if not self.running[0]:
+    def step_alone(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Check one action and advance a batch of one; return what a Gymnasium env does."""
+        (cohort,) = self._cohorts
+        if not cohort.running[0]:
             raise self._reset_needed()
-        self._advance_all(self._controls.fill(actions))
-        if self.render_mode:
-            self._record()
-        hazard, ended = self.states.item(-2), self.states.item(-1) >= self.scenario.horizon
-        before = self._score.item()
-        score = float(SCORES[self.reward_kind](hazard, self._effort.item()))
-        self.running[0], self._score[0] = not ended, score
-        self.show()
-        return score - before, float(np.exp(-hazard)), ended
-
-    def _advance_all(self, controls: Array) -> None:
-        if self._stepper is None:
-            arrays = self.states, self.thetas, controls, self._luck, self._seen
-            self._stepper = self.simulator.stepper(*arrays)
-        self._stepper()
-        if self.scenario.effort:
-            self._effort += self.scenario.effort_of(controls)
+        action = finite_array("The action", action, *self._action_shapes)
+        reward, terminated, truncated, survival = cohort.step_alone(action)
+        if self.settings.render_mode:
+            self._record([0])
+            self.show()
+        seen = observe(self.settings.observation, cohort.observation, cohort.scenario.horizon)
+        info = self.infos()[0] if self._reports_cost else {"hvu_survival": survival}
+        return seen[0], reward, terminated, truncated, info
 
     def _reset_needed(self) -> ResetNeeded:
         cause = "The episode has ended" if self.started else "No episode has begun"
         return ResetNeeded(f"{cause}: call reset() before step().")
 
-    def _record(self) -> None:
-        for row in np.flatnonzero(self.running):
-            self._history[row].append(self.states[row].copy())
+    def _record(self, rows: Iterable[int]) -> None:
+        for row in rows:
+            self._history[row].append(self.state(row).vector)
 
-    def _hazard(self) -> Array:
-        return self.states[:, -2].astype(np.float64, copy=False)
+    def info_columns(self) -> dict[str, Array]:
+        """What the infos hold at every step, as new arrays with one entry for each row."""
+        cohorts = self._cohorts
+        columns = {"hvu_survival": self._joined([cohort.hvu_survival() for cohort in cohorts])}
+        if self._reports_cost:
+            columns["cost"] = self._joined([cohort.cost() for cohort in cohorts])
+        if self._flat:
+            columns["theta"] = self._joined([cohort.thetas.copy() for cohort in cohorts])
+        return columns
 
-    def hvu_survival(self) -> Array:
-        return np.exp(-self._hazard())
+    def infos(self) -> list[dict[str, Any]]:
+        """`info_columns`, as a dict for each row."""
+        infos: list[dict[str, Any]] = [{} for _ in range(self.count)]
+        for key, column in self.info_columns().items():
+            values = column.tolist() if column.ndim == 1 else column
+            for info, value in zip(infos, values, strict=True):
+                info[key] = value
+        return infos
 
     def default_observation(self) -> Observation:
-        return self._observation
+        """Not a copy, and only for rows that agree on the number of attackers."""
+        vectors = self._joined([cohort.observation.vector for cohort in self._cohorts])
+        return Observation(vectors, self.scenario.attackers, self.scenario.defenders)
 
     def observations(self, kind: str | None = None) -> Array:
-        seen = self.default_observation()
-        return observe(kind or self.observation_kind, seen, self.scenario.horizon)
+        kind = kind or self.settings.observation
+        parts = [observe(kind, c.observation, c.scenario.horizon) for c in self._cohorts]
+        return self._joined(parts)
 
     def state(self, row: int) -> State:
         if not self.started:
             raise ResetNeeded("No episode has begun: call reset() first.")
-        return self.simulator.view(self.states[row].copy())
+        cohort = self._cohort_of[row]
+        return cohort.simulator.view(cohort.states[cohort.slots(row)].copy())
+
+    def attribute(self, name: str, row: int) -> Scenario | State:
+        """One of `OWN_ATTRIBUTES`, as a single env in that row would have it."""
+        return self.next_scenario(row) if name == "scenario" else self.state(row)
 
     def frame(self, row: int) -> Array:
         from swarm_gym.viz.frames import draw_frame
 
         self.state(row)
-        return draw_frame(self.simulator.view(np.array(self._history[row])))
+        return draw_frame(self._cohort_of[row].simulator.view(np.array(self._history[row])))
 
     def show(self) -> None:
         """In "human" mode, put the first episode on screen."""
-        if self.render_mode == "human":
+        if self.settings.render_mode == "human":
             from swarm_gym.viz.window import Window
 
             self._window = self._window or Window(RENDER_FPS)
@@ -189,7 +240,7 @@ class Engagements:
 
     def render(self, row: int = 0) -> Array | None:
         self.show()
-        return self.frame(row) if self.render_mode == "rgb_array" else None
+        return self.frame(row) if self.settings.render_mode == "rgb_array" else None
 
     def close(self) -> None:
         if self._window:

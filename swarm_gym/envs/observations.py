@@ -31,6 +31,19 @@ def observation_space(kind: str, scenario: Scenario) -> spaces.Box:
     return spaces.Box(low.vector, high.vector)
 
 
+def check_same_space(kind: str, old: Scenario, new: Scenario, what: str = "observation") -> None:
+    """Refuse `new` in the place of `old` if it has another space for observations of this kind."""
+    if observation_space(kind, new) == observation_space(kind, old):
+        return
+    causes = [
+        f"{name} is {getattr(new, name)}, not {getattr(old, name)}"
+        for name in (["defenders"] if kind == "features" else ["attackers", "defenders", "horizon"])
+        if getattr(new, name) != getattr(old, name)
+    ]
+    cause = "; ".join(causes) or "its agents range further or less far, which moves the bounds"
+    raise ValueError(f"This scenario changes the {what} space: {cause}. Make a new env for it.")
+
+
 def observe(kind: str, seen: Observation, horizon: int) -> Array:
     """Always a new array."""
     return features_of(seen, horizon) if kind == "features" else seen.vector.copy()

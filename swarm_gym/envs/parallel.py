@@ -7,12 +7,13 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from swarm_gym._checks import Array, finite_array, one_of, require_extra, table, whole
+from swarm_gym._checks import Array, finite_array, one_of, require_extra, table
 from swarm_gym.envs.actions import action_space
 from swarm_gym.envs.engagements import Engagements
-from swarm_gym.envs.observations import observation_space, own_frames
+from swarm_gym.envs.generators import Generators
+from swarm_gym.envs.observations import check_same_space, observation_space, own_frames
 from swarm_gym.envs.single import SwarmDefenseEnv
-from swarm_gym.scenario import ScenarioLike
+from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 
 require_extra("pettingzoo", "multiagent")
@@ -26,18 +27,30 @@ class SwarmDefenseParallelEnv(ParallelEnv):
 
     def __init__(self, **keywords: Any) -> None:
         self._batch = batch = Engagements(1, **keywords)
-        self._generator = np.random.default_rng()
-        self.scenario, self.render_mode = batch.scenario, batch.render_mode
+        self._generators = Generators(1)
+        self.render_mode = batch.settings.render_mode
         self.possible_agents = [f"defender_{k}" for k in range(self.scenario.defenders)]
         self.agents: list[str] = []
         self.state_space = observation_space("state", self.scenario)
         team = batch.observation_space
-        if batch.observation_kind == "features":
+        if batch.settings.observation == "features":
             low, high = (own_frames("features", b, self.scenario)[0] for b in (team.low, team.high))
         else:  # a difference of two positions spans twice their range
             low, high = 2 * team.low, np.where(team.low < 0, 2 * team.high, team.high)
         self.observation_spaces = {name: spaces.Box(low, high) for name in self.possible_agents}
-        self.action_spaces = {n: action_space(batch.action_kind, 3) for n in self.possible_agents}
+        kind = batch.settings.action
+        self.action_spaces = {name: action_space(kind, 3) for name in self.possible_agents}
+
+    @property
+    def scenario(self) -> Scenario:
+        """The scenario from the next reset on. Assign any that has the same spaces."""
+        return self._batch.next_scenario(0)
+
+    @scenario.setter
+    def scenario(self, source: ScenarioLike) -> None:
+        scenario = load_scenario(source)
+        check_same_space("state", self.scenario, scenario, "state")
+        self._batch.assign(scenario)
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[one_of("agent", agent, self.observation_spaces)]
@@ -45,23 +58,25 @@ class SwarmDefenseParallelEnv(ParallelEnv):
     def action_space(self, agent: str) -> spaces.Space[Any]:
         return self.action_spaces[one_of("agent", agent, self.action_spaces)]
 
-    def _observations(self) -> dict[str, Array]:
-        batch = self._batch
-        frames = own_frames(batch.observation_kind, batch.observations()[0], self.scenario)
+    def _observations(self, team: Array) -> dict[str, Array]:
+        frames = own_frames(self._batch.settings.observation, team, self._batch.scenario)
         return dict(zip(self.possible_agents, frames, strict=True))
+
+    def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        if "theta" in info:
+            return {name: info | {"theta": info["theta"].copy()} for name in self.possible_agents}
+        return {name: info.copy() for name in self.possible_agents}
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
         # PettingZoo's API requires that unknown options be ignored.
-        pins = self._batch.pins({"theta": (options or {}).get("theta")})
-        if seed is not None:
-            self._generator = np.random.default_rng(whole("seed", seed, 0))
-        (info,) = self._batch.reset([0], [self._generator], [pins])
+        pins = self._batch.pins(0, {"theta": (options or {}).get("theta")})
+        self._generators.seed(0, seed)
+        (info,) = self._batch.reset([0], self._generators.of([0]), [pins])
         self._batch.show()
         self.agents = list(self.possible_agents)
-        infos = {name: {**info, "theta": dict(info["theta"])} for name in self.agents}
-        return self._observations(), infos
+        return self._observations(self._batch.observations()[0]), self._infos(info)
 
     def step(self, actions: Mapping[str, Any]) -> Any:
         if not self.agents:
@@ -70,10 +85,10 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         if missing := [name for name in agents if name not in given]:
             raise ValueError(f"No action for {', '.join(missing)}.")
         joint = [finite_array(f"The action of {name}", given[name], (3,)) for name in agents]
-        reward, survival, ended = self._batch.step_alone(joint)
-        self.agents = [] if ended else agents
-        outcomes = (dict.fromkeys(agents, value) for value in (reward, ended, False))
-        return self._observations(), *outcomes, {n: {"hvu_survival": survival} for n in agents}
+        team, reward, terminated, truncated, info = self._batch.step_alone(joint)
+        self.agents = [] if terminated or truncated else agents
+        outcomes = (dict.fromkeys(agents, value) for value in (reward, terminated, truncated))
+        return self._observations(team), *outcomes, self._infos(info)
 
     def state(self) -> Array:
         """The single-agent env's default observation."""

@@ -1,15 +1,20 @@
 """The native vector environment behind `gym.make_vec`."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from swarm_gym._checks import Array, sequence, table, whole
-from swarm_gym.envs.engagements import Engagements
+from swarm_gym.envs.engagements import OWN_ATTRIBUTES, Engagements, check_assignable
+from swarm_gym.envs.generators import Generators
 from swarm_gym.envs.single import SwarmDefenseEnv
+from swarm_gym.envs.spec import ScenarioSpec
+from swarm_gym.scenario import Scenario, ScenarioLike
 
 
 class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
@@ -17,6 +22,8 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
 
     The "theta" reset option may also be a list, with one dict for each env.
     """
+
+    _spec: ScenarioSpec | None = None
 
     def __init__(
         self,
@@ -27,13 +34,49 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self._batch = batch = Engagements(num_envs, **keywords)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**SwarmDefenseEnv.metadata, "autoreset_mode": self.autoreset_mode}
-        self.num_envs, self.scenario = batch.count, batch.scenario
-        self.render_mode = batch.render_mode
+        self.num_envs, self.render_mode = batch.count, batch.settings.render_mode
         self.single_observation_space = batch.observation_space
         self.single_action_space = batch.action_space
         self.observation_space = batch_space(batch.observation_space, batch.count)
         self.action_space = batch_space(batch.action_space, batch.count)
-        self._generators = np.random.default_rng().spawn(batch.count)
+        self._generators = Generators(batch.count)
+
+    @property
+    def scenario(self) -> Scenario:
+        """Every env's scenario from its next reset on. Assign any that has the same spaces."""
+        return self._batch.shared_scenario()
+
+    @scenario.setter
+    def scenario(self, scenario: ScenarioLike) -> None:
+        self.set_attr("scenario", scenario)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = None if spec is None else ScenarioSpec.of(spec, self._batch.scenario)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """The attribute `name` of each env, such as its "scenario" or "state"."""
+        if name in OWN_ATTRIBUTES:
+            return tuple(self._batch.attribute(name, row) for row in range(self.num_envs))
+        single = f"single_{name}"  # the spaces
+        return (getattr(self, single if hasattr(self, single) else name),) * self.num_envs
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Assign "scenario", the only `name` allowed: one for all, or a list with one each."""
+        check_assignable(name)
+        if isinstance(values, list | tuple):
+            self._batch.assign_each(dict(enumerate(self._one_each(name, values))))
+        else:
+            self._batch.assign(values)
+        self._spec = self._spec and self._spec.assigned(self.get_attr(name))
+
+    def set_wrapper_attr(self, name: str, value: Any) -> None:
+        """`set_attr`, under the name that a single env has for it."""
+        self.set_attr(name, value)
 
     def reset(
         self,
@@ -47,21 +90,27 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, not all false.")
         if not (self._batch.started or mask.all()):
             raise ValueError("The first reset must include every env.")
-        theta = options.get("theta")
-        if isinstance(theta, list | tuple):
-            pins = [self._batch.pins({"theta": each}) for each in self._one_each("theta", theta)]
-        else:
-            pins = [self._batch.pins({"theta": theta})] * self.num_envs
-        seeds = self._seeds(seed)
         rows = np.flatnonzero(mask).tolist()
+        pins = self._pins(rows, options.get("theta"))
+        seeds = self._seeds(seed)
         for row in rows:
-            if seeds[row] is not None:
-                self._generators[row] = np.random.default_rng(seeds[row])
+            self._generators.seed(row, seeds[row])
         if isinstance(seed, int):
             super().reset(seed=seed)
-        infos = self._restart(rows, {}, [pins[row] for row in rows])
+        theta_infos = self._restart(mask, pins)
         self._batch.show()
-        return self._batch.observations(), infos
+        return self._batch.observations(), theta_infos | self._infos(mask)
+
+    def _pins(self, rows: list[int], theta: Any) -> list[dict[str, float]]:
+        batch = self._batch
+        if isinstance(theta, list | tuple):
+            thetas = self._one_each("theta", theta)
+            return [batch.pins(row, {"theta": thetas[row]}) for row in rows]
+        # One θ for all is checked once for each scenario.
+        scenarios = [id(batch.next_scenario(row)) for row in rows]
+        examples = dict(zip(scenarios, rows, strict=True))
+        checked = {key: batch.pins(row, {"theta": theta}) for key, row in examples.items()}
+        return [checked[key] for key in scenarios]
 
     def _one_each(self, what: str, values: Any) -> tuple[Any, ...]:
         listed = sequence(what, values)
@@ -77,45 +126,52 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
             return [first + row for row in range(self.num_envs)]
         return [s if s is None else whole("seed", s, 0) for s in self._one_each("seed", seed)]
 
-    def _restart(
-        self, rows: list[int], infos: dict[str, Any], pins: Sequence[dict[str, float]] = ()
-    ) -> dict[str, Any]:
-        batch = self._batch
-        batch.reset(rows, [self._generators[row] for row in rows], pins)
-        mask = np.zeros(self.num_envs, bool)
-        mask[rows] = True
-        theta: dict[str, Array] = {}
-        for name, column in zip(self.scenario.prior, batch.thetas.T, strict=True):
-            theta |= {name: np.where(mask, column, 0), f"_{name}": mask.copy()}
-        reported = infos.get("_hvu_survival", False) | mask
-        survival = {"hvu_survival": batch.hvu_survival() * reported, "_hvu_survival": reported}
-        return infos | {"theta": theta, "_theta": mask} | survival
+    def _restart(self, mask: Array, pins: Sequence[dict[str, float]] = ()) -> dict[str, Any]:
+        """Reset the envs in `mask`, and return what only a reset adds to the infos."""
+        rows = np.flatnonzero(mask).tolist()
+        infos = self._batch.reset(rows, self._generators.of(rows), pins)
+        if self._batch.settings.info == "flat":
+            return {}
+        thetas = [info["theta"] for info in infos]
+        columns: dict[str, Array] = {}
+        for name in dict.fromkeys(chain.from_iterable(thetas)):
+            values, known = np.zeros(self.num_envs), mask.copy()
+            values[mask] = [theta.get(name, 0) for theta in thetas]
+            known[mask] = [name in theta for theta in thetas]
+            columns |= {name: values, f"_{name}": known}
+        return {"theta": columns, "_theta": mask.copy()}
+
+    def _infos(self, mask: Array | None = None) -> dict[str, Any]:
+        """The infos of the envs in `mask`, or of all, with Gymnasium's mask beside each key."""
+        infos = {}
+        for key, values in self._batch.info_columns().items():
+            if mask is not None:
+                values[~mask] = 0
+            infos[key] = values
+            infos[f"_{key}"] = np.ones(self.num_envs, bool) if mask is None else mask.copy()
+        return infos
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        batch, was_running = self._batch, self._batch.running.copy()
-        actions = batch.checked_actions(actions)
-        rewards = batch.step(actions, self.autoreset_mode == AutoresetMode.NEXT_STEP)
-        ended = was_running & ~batch.running
-        infos: dict[str, Any] = {
-            "hvu_survival": batch.hvu_survival(),
-            "_hvu_survival": np.ones(self.num_envs, bool),
-        }
-        restarting = ~was_running
-        if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
-            restarting = ended
-            infos |= self._final(ended)
+        batch, restarting = self._batch, ~self._batch.running
+        rewards, terminated, truncated = batch.step(
+            batch.checked_actions(actions), self.autoreset_mode == AutoresetMode.NEXT_STEP
+        )
+        infos: dict[str, Any] = {}
+        if self.autoreset_mode == AutoresetMode.SAME_STEP:
+            restarting = terminated | truncated
+            if restarting.any():
+                infos = self._final(restarting)
         if restarting.any():
-            infos = self._restart(np.flatnonzero(restarting).tolist(), infos)
+            infos |= self._restart(restarting)
         batch.show()
-        return batch.observations(), rewards, ended, np.zeros(self.num_envs, bool), infos
+        return batch.observations(), rewards, terminated, truncated, infos | self._infos()
 
     def _final(self, ended: Array) -> dict[str, Any]:
         final, observations = np.full(self.num_envs, None, object), self._batch.observations()
         for row in np.flatnonzero(ended):
             final[row] = observations[row]
-        info = {"hvu_survival": self._batch.hvu_survival() * ended, "_hvu_survival": ended.copy()}
         masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
-        return {"final_obs": final, "final_info": info, **masks}
+        return {"final_obs": final, "final_info": self._infos(ended), **masks}
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode != "rgb_array":

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -15,23 +16,39 @@ from swarm_gym.scenario.stiffness import reopening
 
 FORMAT = 2
 
-ScenarioLike: TypeAlias = Scenario | PathLike
+ScenarioLike: TypeAlias = Scenario | PathLike | Mapping[str, Any]
 Record = TypeVar("Record")
 
 
 def load_scenario(source: ScenarioLike = FLAGSHIP) -> Scenario:
-    """Resolve an environment id, the path of a TOML file, or a `Scenario`."""
+    """The `Scenario` that `source` stands for.
+
+    `source` is an environment id, the path of a TOML file, a dict with the keys of such a file, or
+    a `Scenario`.
+    """
     if isinstance(source, Scenario):
         return source
-    if not isinstance(source, str | os.PathLike):
-        raise ValueError(f"scenario must be an env id, a path or a Scenario, got {source!r}.")
-    if isinstance(source, str):
-        env_id, path = source.removeprefix("swarm_gym:"), Path(source)
-        if env_id in SCENARIOS or not (path.suffix or len(path.parts) > 1 or path.is_file()):
-            return SCENARIOS[one_of("environment", env_id, SCENARIOS)]
-    content = read_toml(source)
-    with blaming(source):
-        return _scenario(content)
+    if isinstance(source, Mapping):
+        return _scenario(source)
+    if is_file(source):
+        content = read_toml(source)
+        with blaming(source):
+            return _scenario(content)
+    if not isinstance(source, str):
+        raise ValueError(
+            f"scenario must be an env id, a path, a dict or a Scenario, got {source!r}."
+        )
+    return SCENARIOS[one_of("environment", source.removeprefix("swarm_gym:"), SCENARIOS)]
+
+
+def is_file(source: Any) -> bool:
+    """Whether a scenario's source is meant as a path, though the file may be missing."""
+    if not isinstance(source, str):
+        return isinstance(source, os.PathLike)
+    if source.removeprefix("swarm_gym:") in SCENARIOS:
+        return False
+    path = Path(source)
+    return bool(path.suffix) or len(path.parts) > 1 or path.is_file()
 
 
 def build(kind: type[Record], what: str, content: Any) -> Record:

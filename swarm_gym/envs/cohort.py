@@ -1,0 +1,117 @@
+"""The episodes of a batch that share a scenario, and so one kernel call."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.envs.actions import ControlBuffer
+from swarm_gym.envs.rewards import SCORES
+from swarm_gym.envs.settings import Settings
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.ensemble import loss_of
+from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.state import Observation
+
+
+class Cohort:
+    """`rows` are its episodes' places in the batch, rising. A slot is a place in its own arrays."""
+
+    def __init__(self, scenario: Scenario, rows: Sequence[int], settings: Settings) -> None:
+        self.scenario, self.rows, count = scenario, np.asarray(rows), len(rows)
+        self.simulator = simulator_for(scenario, settings.precision)
+        self.thetas = scenario.theta_rows([{}]).repeat(count, 0)
+        self.states = self.simulator.start(self.thetas)
+        self.running = np.zeros(count, bool)
+        self._seen = np.zeros(self.states.shape, np.float32)
+        self.observation = Observation(self._seen, scenario.attackers, scenario.defenders)
+        self._luck = self.simulator.draw_luck([np.random.default_rng(0)]).repeat(count, 0)
+        self._score, self._effort = np.zeros(count), np.zeros(count)
+        self._reward, self._limit = settings.reward, settings.max_episode_steps or math.inf
+        self._controls = ControlBuffer(settings.action, self.observation)
+        self._stepper: Callable[[], None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_stepper": None}
+
+    def slots(self, rows: Any) -> Any:
+        return self.rows.searchsorted(rows)
+
+    def take_over(self, other: "Cohort") -> None:
+        """Go on with the episodes that `other`, of the same scenario, has in these rows."""
+        _, ours, theirs = np.intersect1d(self.rows, other.rows, return_indices=True)
+        for name in ("thetas", "states", "running", "_seen", "_luck", "_score", "_effort"):
+            getattr(self, name)[ours] = getattr(other, name)[theirs]
+
+    def reset(
+        self,
+        rows: Sequence[int],
+        generators: Sequence[np.random.Generator],
+        pins: Sequence[Mapping[str, float]],
+    ) -> list[dict[str, float]]:
+        """Start new episodes, and return their θ. A pin leaves the other draws as they were."""
+        priors = self.scenario.priors
+        axes, names = len(priors.uncertain), list(priors)
+        thetas = priors.quantiles(np.array([generator.random(axes) for generator in generators]))
+        for theta, pinned in zip(thetas, pins, strict=True):
+            for name, value in pinned.items():
+                theta[names.index(name)] = value
+        slots = self.slots(rows)
+        self.thetas[slots] = thetas
+        self._stepper = None  # it may hold a copy of the old θ
+        self.states[slots] = self._seen[slots] = self.simulator.start(thetas)
+        self._seen[slots, -2] = 1
+        self._luck[slots] = self.simulator.draw_luck(generators)
+        self._score[slots] = self._effort[slots] = 0
+        self.running[slots] = True
+        return priors.as_dicts(thetas)
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array]:
+        """Advance the episodes that are running; return rewards, terminations and truncations."""
+        moving, controls = self.running, self._controls.fill(actions)
+        if moving.all():
+            self._advance_all(controls)
+        elif moving.any():
+            states, luck, seen = self.states[moving], self._luck[moving], self._seen[moving]
+            self.simulator.advance(states, self.thetas[moving], controls[moving], luck, seen)
+            self.states[moving], self._luck[moving], self._seen[moving] = states, luck, seen
+            self._effort[moving] += self.scenario.effort_of(controls[moving])
+        time = self.states[:, -1]
+        terminated = moving & (time >= self.scenario.horizon)
+        truncated = moving & (time >= self._limit)
+        self.running = moving ^ (terminated | truncated)
+        before, self._score = self._score, SCORES[self._reward](self._hazard(), self._effort)
+        return self._score - before, terminated, truncated
+
+    def step_alone(self, action: Array) -> tuple[float, bool, bool, float]:
+        """`step` for one running episode, and then the HVU's survival.
+
+        Python numbers take half the time of tiny arrays.
+        """
+        self._advance_all(self._controls.fill(action))
+        hazard, time = self.states.item(-2), self.states.item(-1)
+        terminated, truncated = time >= self.scenario.horizon, time >= self._limit
+        before = self._score.item()
+        score = float(SCORES[self._reward](hazard, self._effort.item()))
+        self.running[0], self._score[0] = not (terminated or truncated), score
+        return score - before, terminated, truncated, float(np.exp(-hazard))
+
+    def _advance_all(self, controls: Array) -> None:
+        if self._stepper is None:
+            arrays = self.states, self.thetas, controls, self._luck, self._seen
+            self._stepper = self.simulator.stepper(*arrays)
+        self._stepper()
+        if self.scenario.effort:
+            self._effort += self.scenario.effort_of(controls)
+
+    def _hazard(self) -> Array:
+        return self.states[:, -2].astype(np.float64, copy=False)
+
+    def hvu_survival(self) -> Array:
+        return np.exp(-self._hazard())
+
+    def cost(self) -> Array:
+        """J so far."""
+        return loss_of(self._hazard()) + self._effort
