@@ -1,5 +1,6 @@
-"""Where the plans and policies that come with the package are kept."""
+"""The plans and policies that come with the package, and the scenarios that they were made for."""
 
+import warnings
 from pathlib import Path
 
 from swarm_gym.scenario import Scenario
@@ -8,6 +9,31 @@ from swarm_gym.scenario.catalog import SCENARIOS
 SHIPPED = Path(__file__).parent / "policies" / "shipped"
 PLANS = ("nominal", "robust")
 POLICIES = ("ppo", "ppo-guided", "ppo-default")
+
+
+class DefenderWarning(UserWarning):
+    """A defender is used outside what it was made for, or on an assumption about it."""
+
+
+def differences(made_for: Scenario, scenario: Scenario) -> list[str]:
+    """The settings that differ. A parameter held at its nominal value stands for its prior."""
+    fields = [name for name in Scenario.__dataclass_fields__ if name != "prior"]
+    changed = [name for name in fields if getattr(made_for, name) != getattr(scenario, name)]
+    for name in {**made_for.prior, **scenario.prior} if "model" not in changed else ():
+        then, now = made_for.priors.get(name), scenario.priors.get(name)
+        if then != now and not (then and now and then.is_fixed and then.nominal == now.nominal):
+            changed.append(f"prior of {name}")
+    return changed
+
+
+def mismatch_notes(name: str, made_for: Scenario, scenario: Scenario) -> list[str]:
+    changed = ", ".join(differences(made_for, scenario))
+    return [f"{name} was not made for this scenario. What differs: {changed}."] if changed else []
+
+
+def warn_of(notes: list[str]) -> None:
+    for note in notes:
+        warnings.warn(note, DefenderWarning, stacklevel=3)
 
 
 def find_shipped(name: str, scenario: Scenario) -> Path | None:
@@ -20,7 +46,7 @@ def find_shipped(name: str, scenario: Scenario) -> Path | None:
     return None
 
 
-def shipped_path(name: str, scenario: Scenario) -> Path:
+def require_shipped(name: str, scenario: Scenario) -> Path:
     if path := find_shipped(name, scenario):
         return path
     having = ", ".join(env_id for env_id, known in SCENARIOS.items() if find_shipped(name, known))
@@ -28,3 +54,11 @@ def shipped_path(name: str, scenario: Scenario) -> Path:
         f"{name!r} is shipped only for {having}. "
         "For this scenario, solve or train your own and give its path."
     )
+
+
+def shipped_path(name: str, scenario: Scenario) -> Path:
+    """`require_shipped`, with a warning if the file was made for another prior or coupling."""
+    path = require_shipped(name, scenario)
+    home = SCENARIOS[path.parent.name]
+    warn_of(mismatch_notes(name, home.with_uncertain([] if name == "nominal" else None), scenario))
+    return path

@@ -1,7 +1,8 @@
 """Scores defenders, and the results file that holds the scores."""
 
 import json
-import time
+import pickle
+import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -10,11 +11,15 @@ import numpy as np
 
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes, stamp
-from swarm_gym._shipped import find_shipped
+from swarm_gym._shipped import find_shipped, warn_of
 from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
+from swarm_gym.benchmark.turns import Turns
 from swarm_gym.jobs import run_jobs
-from swarm_gym.policies.base import CallablePolicy, Policy
+from swarm_gym.ocp.planning.plan import Plan
+from swarm_gym.policies.base import Policy, is_from_users_code
+from swarm_gym.policies.callables import CallablePolicy
 from swarm_gym.policies.loading import load_policy
+from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.policies.rollout import Outcomes, play_episodes
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
@@ -23,25 +28,49 @@ from swarm_gym.scenario.reader import to_table
 FORMAT = 1
 EPISODES = 2048
 
+_TURNS = Turns()
+
 
 def episode_seed(seed: int, index: int) -> int:
     """Far above any seed that a user passes to reset(), so `sampled` episodes are held out too."""
     return 2**62 + (seed << 32) + index
 
 
-def _score(policy: Policy, scenario: Scenario, thetas: Array, seed: int) -> tuple[Outcomes, float]:
-    began = time.process_time()
-    return play_episodes(policy, scenario, thetas, seed), time.process_time() - began
+def _score(
+    policy: Policy, scenario: Scenario, thetas: Array, seed: int, group: str, in_worker: bool
+) -> tuple[Outcomes, float]:
+    turn = group if policy.thread_safe else object()
+    try:
+        return _TURNS.run(turn, lambda: play_episodes(policy, scenario, thetas, seed))
+    except Exception as error:
+        if in_worker and is_from_users_code(error) and not _survives_pickle(error):
+            stand_in = RuntimeError(f"{type(error).__name__}: {error}")
+            stand_in.__notes__ = error.__notes__
+            raise stand_in.with_traceback(error.__traceback__) from None
+        raise
 
 
-def _as_policy(defender: Any, scenario: Scenario) -> Policy:
-    if isinstance(defender, Policy):
-        return defender
-    return (
-        CallablePolicy(scenario, defender)
-        if callable(defender)
-        else load_policy(defender, scenario)
-    )
+def _survives_pickle(error: Exception) -> bool:
+    """One that does not would break the pool on its way back, and its message would be lost."""
+    try:
+        return is_from_users_code(pickle.loads(pickle.dumps(error)))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
+
+
+def _as_policy(label: str, defender: Any, scenario: Scenario) -> Policy:
+    if isinstance(defender, Plan):
+        defender = PlanReplay(defender.scenario, defender)
+    elif not callable(defender):
+        defender = load_policy(defender, scenario)
+    elif not isinstance(defender, Policy):
+        defender = CallablePolicy(scenario, defender)
+    with blaming(label):
+        policy: Policy = defender.on(scenario)
+    policy.name = label
+    if defender.scenario != scenario:
+        warn_of(policy.notes())
+    return policy
 
 
 def compare(
@@ -57,12 +86,14 @@ def compare(
 ) -> dict[str, Any]:
     """Score each labelled defender on the same θ, through the default env.
 
-    A defender is a function of one observation, or anything that `load_policy` takes or returns.
+    A defender is a function of one observation, a `Plan`, or anything that `load_policy` takes or
+    returns. Each row records the `interface` that it was scored with, and `notes` lists what was
+    assumed, and which defenders were made for another scenario.
     Differences are from the one labelled `baseline`; by default "robust", or the shipped plan.
     """
     scenario = load_scenario(scenario)
     thetas = theta_sets.theta_set(scenario, split, whole("episodes", episodes, 2), seed)
-    policies = {name: _as_policy(defender, scenario) for name, defender in defenders.items()}
+    policies = {name: _as_policy(name, each, scenario) for name, each in defenders.items()}
     whole("The number of defenders", len(policies))
     if baseline is not None:
         one_of("baseline", baseline, policies)
@@ -72,10 +103,11 @@ def compare(
 
     names, jobs, ended = [], [], []
     for name, policy in policies.items():
+        sharing = uuid.uuid4().hex, executor is not None
         for first in range(0, len(thetas), policy.shard_size):
             shard = thetas[first : first + policy.shard_size]
             names.append(name)
-            jobs.append((policy, scenario, shard, episode_seed(seed, first)))
+            jobs.append((policy, scenario, shard, episode_seed(seed, first), *sharing))
 
     def count(index: int, _: Any) -> None:
         ended.append(index)
@@ -93,6 +125,7 @@ def compare(
             **summarise(costs[name], None if baseline is None else costs[baseline]),
             **mean_with_interval("loss", losses[name]),
             "core_seconds_per_episode": sum(spent for _, spent in shards[name]) / len(thetas),
+            "interface": policies[name].interface.record(),
             "provenance": policies[name].provenance(),
             "costs": costs[name].tolist(),
         }
@@ -107,6 +140,7 @@ def compare(
         "episodes": len(thetas),
         "confidence": CONFIDENCE,
         "baseline": baseline,
+        "notes": [note for policy in policies.values() for note in policy.notes()],
         "results": rows,
         "thetas": dict(zip(scenario.prior, thetas.T.tolist(), strict=True)),
     }

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from swarm_gym.policies.interface import Interface
+
 
 def ranked(results: Mapping[str, Any]) -> list[dict[str, Any]]:
     return sorted(results["results"], key=lambda row: row["cost"])
@@ -11,6 +13,20 @@ def ranked(results: Mapping[str, Any]) -> list[dict[str, Any]]:
 def with_interval(row: Mapping[str, Any], key: str, style: str = ".3g") -> str:
     value, low, high = (format(row[key + end], style) for end in ("", "_low", "_high"))
     return f"{value} [{low}, {high}]"
+
+
+def interface_lines(results: Mapping[str, Any]) -> list[str]:
+    """How each defender was scored, unless it was on the default spaces as they are."""
+    lines = []
+    for row in ranked(results):
+        used = row.get("interface", {})  # the first results files have none
+        if used and used != Interface().record():
+            action = "offset from its guide" if used["guided"] else used["action"]
+            lines.append(
+                f"{row['name']}: observation {used['observation']}, action {action}, "
+                f"normaliser {used['normaliser'] or 'none'}"
+            )
+    return lines
 
 
 def ranking_table(results: Mapping[str, Any]) -> list[list[str]]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from swarm_gym._shipped import find_shipped
+from swarm_gym.cli import defenders as d
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
 
@@ -16,8 +17,8 @@ def command(
     names: Annotated[
         list[str] | None,
         Argument(
-            help="Shipped names, .npz plans or policies, SB3 zips (these run pickle), "
-            "or module:callable.",
+            help="Shipped names, .npz plans or policies, controls (.npy, .csv, .mat), "
+            "SB3 zips (these run pickle), or module:callable.",
             show_default="the shipped defenders",
         ),
     ] = None,
@@ -34,21 +35,27 @@ def command(
     scheduler: o.Scheduler = None,
     seed: Annotated[int, Option(help="0 is the benchmark's set of θ; others are fresh sets.")] = 0,
     json: o.Json = False,
+    observation: d.Observation = None,
+    action: d.Action = None,
+    normaliser: d.Normaliser = None,
 ) -> None:
     """Compare defenders on the same held-out θ, and write a report."""
     chosen = o.chosen_scenario(env, scenario, seed, uncertain)
     from swarm_gym.benchmark import compare
     from swarm_gym.benchmark.report import write_report
     from swarm_gym.jobs import make_executor
-    from swarm_gym.policies.loading import load_policy
     from swarm_gym.policies.scripted import SCRIPTED
 
     folder = o.output_folder(out, "evaluate")
     names = names or [*SCRIPTED, *(name for name in _DEFAULTS if find_shipped(name, chosen))]
-    with redirect_stdout(sys.stderr):  # a user's own code may print
-        policies = {
-            name: load_policy(name, chosen) for name in [*names, baseline] if name is not None
-        }
+    with redirect_stdout(sys.stderr), d.reporting_on_defenders():  # a user's own code may print
+        policies = d.load_defenders(
+            names if baseline is None else [*names, baseline],
+            chosen,
+            observation=observation,
+            action=action,
+            normaliser=normaliser,
+        )
         with make_executor(workers, scheduler) as executor, progress_bars() as report:
             results = compare(
                 policies,
@@ -66,10 +73,10 @@ def command(
 
 def show_results(as_json: bool, results: dict[str, Any], report: Path) -> None:
     from swarm_gym.benchmark.comparison import without_episodes
-    from swarm_gym.benchmark.ranking import ranking_table
+    from swarm_gym.benchmark.ranking import interface_lines, ranking_table
 
     where = f"Report: {report.absolute()}"
     data = without_episodes(results) | {"report": str(report.absolute())}
-    show(as_json, data, ranking_table(results), where)
+    show(as_json, data, ranking_table(results), *interface_lines(results), where)
     if as_json:
         note(where)

@@ -3,6 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from swarm_gym.cli import defenders as d
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
 
@@ -29,18 +30,24 @@ def command(
     ] = None,
     seed: o.Seed = 0,
     json: o.Json = False,
+    observation: d.Observation = None,
+    action: d.Action = None,
+    normaliser: d.Normaliser = None,
 ) -> None:
     """Draw the episode that `reset(seed=SEED)` starts."""
     chosen = o.chosen_scenario(env, scenario, seed, uncertain)
     from swarm_gym.envs.single import SwarmDefenseEnv
-    from swarm_gym.policies.loading import load_policy
     from swarm_gym.policies.rollout import record
     from swarm_gym.viz.movie import check_destination, write_movie
 
     check_destination(out)
     options = {"theta": _pins(theta or [])}
     drawn = SwarmDefenseEnv(scenario=chosen).reset(seed=seed, options=options)[1]["theta"]
-    episode = record(load_policy(name, chosen), chosen, chosen.theta_rows([drawn])[0], seed)
+    with d.reporting_on_defenders():
+        policy = d.load_defenders(
+            [name], chosen, observation=observation, action=action, normaliser=normaliser
+        )[name]
+        episode = record(policy, chosen, chosen.theta_rows([drawn])[0], seed)
     write_movie(out, episode)
     survival = float(episode.hvu_survival[-1])
     rows = [[name, str(out)], ["HVU survival", f"{survival:.4f}"]]

@@ -1,14 +1,34 @@
 """What every defender offers."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
 
 import numpy as np
 
 from swarm_gym._checks import Array, finite_array
+from swarm_gym._shipped import mismatch_notes
+from swarm_gym.policies.interface import Interface
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation, state_size
+
+_BLAME = "Raised by the defender "
+
+
+@contextmanager
+def users_code(name: str) -> Iterator[None]:
+    """An error keeps its type and its traceback, and gains the defender's name."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"{_BLAME}{name}.")
+        raise
+
+
+def is_from_users_code(error: BaseException) -> bool:
+    return any(note.startswith(_BLAME) for note in getattr(error, "__notes__", ()))
 
 
 class Policy(ABC):
@@ -16,12 +36,30 @@ class Policy(ABC):
 
     #: How many episodes are worth running in one job.
     shard_size = 256
+    #: Whether copies of it can act on several threads at once.
+    thread_safe = True
+    #: What notes and errors call it.
+    name = "This defender"
+    #: What it sees and does inside, behind the default spaces.
+    interface = Interface()
+    #: The fields of the scenario that it cannot act without.
+    bound_to: tuple[str, ...] = ()
+    #: The scenario that it was solved or trained for, if there is one.
+    made_for: Scenario | None = None
+    #: What had to be assumed in loading it, as sentences that follow its name.
+    assumptions: tuple[str, ...] = ()
+
+    _players: tuple["Policy", ...] = ()
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
 
     def reset(self) -> None:  # noqa: B027
         """Forget the last episode."""
+
+    @property
+    def has_memory(self) -> bool:
+        return type(self).reset is not Policy.reset
 
     @abstractmethod
     def controls(self, seen: Observation) -> Array:
@@ -31,32 +69,72 @@ class Policy(ABC):
         """What a report should say about where this defender came from, as JSON values."""
         return {}
 
+    def notes(self) -> list[str]:
+        """What a reader of its score should know."""
+        elsewhere = mismatch_notes(self.name, self.made_for or self.scenario, self.scenario)
+        return [f"{self.name} {assumption}" for assumption in self.assumptions] + elsewhere
+
+    def on(self, scenario: Scenario) -> Self:
+        """A copy that plays `scenario`, or a ValueError if it cannot."""
+        for field in self.bound_to:
+            own, wanted = getattr(self.scenario, field), getattr(scenario, field)
+            if own != wanted:
+                raise ValueError(f"this defender is for {field} = {own}, not {wanted}.")
+        moved = copy.copy(self)
+        moved.scenario, moved._players = scenario, ()
+        return moved
+
     def __call__(self, observation: Any) -> Array:
-        counts = self.scenario.attackers, self.scenario.defenders
+        controls = self.controls(self._checked(observation))
+        return controls.reshape(*np.shape(observation)[:-1], -1)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """Act as a Stable-Baselines3 model does, with a separate memory for each env.
+
+        Args:
+            observation: A default observation, or one for each env.
+            state: What the last call returned. The policy keeps it too, so None goes on from there.
+            episode_start: Which envs have begun a new episode. A time of 0 says the same.
+            deterministic: Ignored, since no defender samples its actions here.
+
+        Returns:
+            The default actions, and the state for the next call.
+        """
+        if not self.has_memory:
+            return self(observation), None
+        seen = self._checked(observation)
+        starting, players = seen.time == 0, self._players if state is None else state
+        if episode_start is not None:
+            starting |= np.asarray(episode_start, bool)
+        if len(players) != len(starting):
+            players, starting[:] = self._one_for_each(len(starting)), True
+        self._players = players
+        for row in np.flatnonzero(starting):
+            players[row].reset()
+        actions = [player(row) for player, row in zip(players, seen.vector, strict=True)]
+        return np.reshape(actions, (*np.shape(observation)[:-1], -1)), players
+
+    def _one_for_each(self, envs: int) -> tuple["Policy", ...]:
+        """Copies that share no memory once they are reset."""
+        return tuple(self.on(self.scenario) for _ in range(envs))
+
+    def _checked(self, observation: Any) -> Observation:
+        counts, horizon = (self.scenario.attackers, self.scenario.defenders), self.scenario.horizon
         given, size = finite_array("The observation", observation), state_size(*counts)
         if given.ndim not in (1, 2) or given.shape[-1] != size:
             raise ValueError(
                 f"A policy takes the default observation of shape ({size},), or a batch of them; "
                 f"got {given.shape}."
             )
-        controls = self.controls(Observation(given.reshape(-1, size), *counts))
-        return controls.reshape(*given.shape[:-1], -1)
-
-
-class CallablePolicy(Policy):
-    """A user's function of one observation. It may keep state, so it gets one episode at a time."""
-
-    shard_size = 32
-
-    def __init__(self, scenario: Scenario, function: Callable[[Array], Any]) -> None:
-        super().__init__(scenario)
-        self._function = function
-
-    def reset(self) -> None:
-        getattr(self._function, "reset", lambda: None)()
-
-    def controls(self, seen: Observation) -> Array:
-        count = self.scenario.defenders
-        actions = [self._function(row.astype(np.float32)) for row in seen.vector]
-        checked = [finite_array("The action", each, (3 * count,), (count, 3)) for each in actions]
-        return np.reshape(checked, (-1, count, 3))
+        seen = Observation(given.reshape(-1, size), *counts)
+        if "horizon" in self.bound_to and (seen.time > horizon).any():
+            raise ValueError(
+                f"{self.name} is for horizon = {horizon}, but the time is {seen.time.max():g}."
+            )
+        return seen

@@ -1,14 +1,15 @@
 """How a learner's own observations and actions relate to the default ones."""
 
 from dataclasses import dataclass
+from typing import Any, TypedDict
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym._checks import Array, one_of
 from swarm_gym._seeds import Stream, generator
-from swarm_gym.envs.actions import POSITION_GAIN, VELOCITY_GAIN, to_controls
-from swarm_gym.envs.observations import observe
-from swarm_gym.policies.replay import step_numbers
+from swarm_gym.envs.actions import ACTIONS, POSITION_GAIN, VELOCITY_GAIN, to_controls
+from swarm_gym.envs.observations import OBSERVATIONS, observe
+from swarm_gym.policies.normaliser import Normaliser
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
@@ -16,6 +17,10 @@ from swarm_gym.sim.state import Observation
 OFFSET_RANGE = 3.0
 NORMALISED_BOUND = 10.0
 _LEAST_DEVIATION = 0.05
+
+
+def step_numbers(seen: Observation, horizon: int) -> Array:
+    return np.rint(seen.time).astype(int).clip(0, horizon - 1)
 
 
 def deterministic_model(scenario: Scenario) -> Scenario:
@@ -30,17 +35,46 @@ def make_guide(scenario: Scenario, controls: Array) -> Array:
     return np.stack([controls, flown.defender_position, flown.defender_velocity])
 
 
+class InterfaceRecord(TypedDict):
+    """What the results say that a defender was scored with."""
+
+    observation: str
+    action: str
+    guided: bool
+    normaliser: str | None
+
+
 @dataclass(frozen=True, eq=False)
 class Interface:
     """With a `guide`, an action is each defender's offset from the guide's path.
 
     `normalisation` is a mean and a deviation: (2, inputs), or (2, horizon, inputs) for each step.
+    A `normaliser` is one that another library made.
     """
 
     observation: str = "state"
     action: str = "acceleration"
     guide: Array | None = None
     normalisation: Array | None = None
+    normaliser: Normaliser | None = None
+
+    def record(self) -> InterfaceRecord:
+        own = None if self.normalisation is None else "its own"
+        return {
+            "observation": self.observation,
+            "action": self.action,
+            "guided": self.guide is not None,
+            "normaliser": self.normaliser.source if self.normaliser else own,
+        }
+
+    def bound_to(self, any_swarm_size: bool) -> tuple[str, ...]:
+        """The fields of the scenario that a network behind this interface depends on."""
+        binding = {
+            "defenders": True,
+            "horizon": self.guide is not None,
+            "attackers": self.observation == "state" and not any_swarm_size,
+        }
+        return tuple(field for field, binds in binding.items() if binds)
 
     def inputs(self, seen: Observation, horizon: int) -> Array:
         inputs = observe(self.observation, seen, horizon)
@@ -48,6 +82,8 @@ class Interface:
             timed = self.normalisation.ndim == 3
             mean, deviation = self.normalisation[:, step_numbers(seen, horizon) if timed else ...]
             inputs = ((inputs - mean) / deviation).clip(-NORMALISED_BOUND, NORMALISED_BOUND)
+        if self.normaliser:
+            inputs = self.normaliser.apply(inputs)
         return inputs.astype(np.float32, copy=False)
 
     def controls(self, actions: Array, seen: Observation) -> Array:
@@ -57,6 +93,27 @@ class Interface:
         target = position + OFFSET_RANGE * actions.clip(-1, 1).reshape(position.shape)
         pull = POSITION_GAIN * (target - seen.defender_position)
         return (planned + pull + VELOCITY_GAIN * (velocity - seen.defender_velocity)).clip(-1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """What a user says of a model's interface. None leaves it to be worked out."""
+
+    observation: str | None = None
+    action: str | None = None
+    normaliser: Any = None
+
+    def __post_init__(self) -> None:
+        for name, known in (("observation", OBSERVATIONS), ("action", ACTIONS)):
+            if getattr(self, name) is not None:
+                one_of(name, getattr(self, name), known)
+
+    def check_against(self, interface: Interface) -> None:
+        """For a defender that carries its whole interface."""
+        for name, own in interface.record().items():
+            stated = getattr(self, name, None)
+            if stated is not None and stated != (own or "none"):
+                raise ValueError(f"its {name} is {own or 'none'}, not {stated} as stated.")
 
 
 def guided_interface(scenario: Scenario, controls: Array) -> Interface:

@@ -1,19 +1,31 @@
 """`load_policy`: any defender, by name or by path."""
 
 import os
-import pkgutil
 import re
 from pathlib import Path
+from typing import Any
 
 from swarm_gym._checks import one_of, require_extra
-from swarm_gym._files import PathLike, read_archive
-from swarm_gym._shipped import PLANS, POLICIES, find_shipped, shipped_path
+from swarm_gym._files import PathLike, blaming, read_archive
+from swarm_gym._shipped import (
+    PLANS,
+    POLICIES,
+    find_shipped,
+    mismatch_notes,
+    require_shipped,
+    warn_of,
+)
+from swarm_gym.envs.observations import observation_space
 from swarm_gym.ocp.planning.formations import fly_to
 from swarm_gym.ocp.planning.plan import load_plan
-from swarm_gym.policies.base import CallablePolicy, Policy
+from swarm_gym.policies.base import Policy
+from swarm_gym.policies.callables import CallablePolicy, Imported
+from swarm_gym.policies.control_files import holds_bare_controls, read_controls
+from swarm_gym.policies.interface import Interface, Stated
 from swarm_gym.policies.mpc import MPC
 from swarm_gym.policies.network import NetworkPolicy
-from swarm_gym.policies.replay import PlanReplay
+from swarm_gym.policies.normaliser import read_normaliser
+from swarm_gym.policies.replay import PlanReplay, Replay
 from swarm_gym.policies.scripted import SCRIPTED
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.starts import sphere
@@ -21,29 +33,81 @@ from swarm_gym.scenario.starts import sphere
 NAMES = (*SCRIPTED, *PLANS, "mpc", *POLICIES)
 
 
-def load_policy(name: PathLike, scenario: ScenarioLike | None = None) -> Policy:
-    """Load a shipped name, a plan or policy file (.npz), an SB3 zip, or "module:callable".
+def load_policy(
+    name: PathLike,
+    scenario: ScenarioLike | None = None,
+    *,
+    observation: str | None = None,
+    action: str | None = None,
+    normaliser: Any = None,
+) -> Policy:
+    """Load any defender. It warns if the defender was made for another scenario.
 
-    An SB3 zip runs pickle when it is loaded. Without a `scenario`, an .npz file is loaded for its
-    own, and everything else for `SwarmDefense-v0`.
+    Args:
+        name: A shipped name, a plan or policy (.npz), bare controls (.npy, .csv or .mat), an SB3
+            zip, or "module:callable". A zip and a normaliser run pickle when they are loaded.
+        scenario: What it is to play. By default a plan or policy plays its own, and everything
+            else `SwarmDefense-v0`.
+        observation: What an SB3 model or a callable takes: "state" or "features".
+        action: What it returns: "acceleration" or "waypoint".
+        normaliser: What its observations pass through first: a `VecNormalize`, a
+            `NormalizeObservation` or its `obs_rms`, a pickle of one, an .npz with `mean` and
+            `var`, or "none". By default it is looked for beside a zip.
+
+    Returns:
+        A policy from default observations to default actions.
+
+    Raises:
+        ValueError: If it does not fit the scenario, if its interface can be neither known nor
+            safely assumed, or if the file contradicts what is stated.
     """
     wanted = None if scenario is None else load_scenario(scenario)
-    chosen = wanted or load_scenario()
     if not isinstance(name, str | os.PathLike):
         raise ValueError(f"A policy is given by its name or path, got {name!r}.")
-    path = Path(name)
-    if isinstance(name, str):
-        if name in NAMES:
-            return _named(name, chosen)
-        if not path.exists() and re.fullmatch(r"[\w.]+:[\w.]+", name):
-            return _imported(name, chosen)
-        if not (path.exists() or path.suffix or len(path.parts) > 1):
-            one_of("defender", name, NAMES)
-    if path.suffix == ".zip" and path.exists():
-        require_extra("stable_baselines3", "train")
-        from swarm_gym.policies.sb3 import SB3Policy
+    stated = Stated(observation, action, normaliser)
+    if is_users_model(name):
+        load = _imported if _is_import(name) else _saved_by_sb3
+        policy = load(os.fspath(name), wanted or load_scenario(), stated)
+    else:
+        policy = _named(name, wanted) if isinstance(name, str) else _from_file(Path(name), wanted)
+        with blaming(name):
+            stated.check_against(policy.interface)
+    policy.name = os.fspath(name)
+    warn_of(policy.notes())
+    return policy
 
-        return SB3Policy(chosen, path)
+
+def is_users_model(name: PathLike) -> bool:
+    """Whether it is of a kind whose interface may need stating."""
+    return _is_import(name) or (Path(name).suffix == ".zip" and Path(name).exists())
+
+
+def _is_import(name: PathLike) -> bool:
+    matches = isinstance(name, str) and re.fullmatch(r"\w[\w.]*:[\w.]+", name)
+    return bool(matches) and not Path(name).exists()
+
+
+def _named(name: str, wanted: Scenario | None) -> Policy:
+    scenario, path = wanted or load_scenario(), Path(name)
+    if name not in NAMES and (path.exists() or path.suffix or len(path.parts) > 1):
+        return _from_file(path, wanted)
+    if one_of("defender", name, NAMES) in SCRIPTED:
+        return SCRIPTED[name](scenario)
+    if name != "mpc":
+        return _from_file(require_shipped(name, scenario), scenario)
+    if robust := find_shipped("robust", scenario):
+        plan = load_plan(robust)
+        mpc = MPC(scenario, plan.controls, is_robust=True)
+        mpc.assumptions = tuple(mismatch_notes("starts from a plan that", plan.scenario, scenario))
+        return mpc
+    return MPC(scenario, fly_to(scenario, sphere(scenario.defenders, 1)))
+
+
+def _from_file(path: Path, wanted: Scenario | None) -> Policy:
+    if holds_bare_controls(path):
+        scenario = wanted or load_scenario()
+        controls, layout = read_controls(path, scenario)
+        return Replay(scenario, controls, {"read_as": layout})
     header, _ = read_archive(path)
     if isinstance(header, dict) and header.get("kind") == "plan":
         plan = load_plan(path, wanted)
@@ -51,22 +115,20 @@ def load_policy(name: PathLike, scenario: ScenarioLike | None = None) -> Policy:
     return NetworkPolicy.load(path, wanted)
 
 
-def _named(name: str, scenario: Scenario) -> Policy:
-    if name in SCRIPTED:
-        return SCRIPTED[name](scenario)
-    if name != "mpc":
-        return load_policy(shipped_path(name, scenario), scenario)
-    if find_shipped("robust", scenario):
-        return MPC(scenario, load_plan("robust", scenario).controls, is_robust=True)
-    return MPC(scenario, fly_to(scenario, sphere(scenario.defenders, 1)))
+def _saved_by_sb3(path: str, scenario: Scenario, stated: Stated) -> Policy:
+    require_extra("stable_baselines3", "train")
+    from swarm_gym.policies.sb3 import SB3Policy
+
+    return SB3Policy(scenario, Path(path), stated)
 
 
-def _imported(name: str, scenario: Scenario) -> Policy:
-    try:
-        found = pkgutil.resolve_name(name)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"Cannot import {name}: {error}.") from error
-    function = found() if isinstance(found, type) else found
-    if not callable(function):
-        raise ValueError(f"{name} is not callable: it must map an observation to an action.")
-    return CallablePolicy(scenario, function)
+def _imported(name: str, scenario: Scenario, stated: Stated) -> Policy:
+    observation, action = stated.observation or "state", stated.action or "acceleration"
+    with blaming(name):
+        normaliser = None if stated.normaliser is None else read_normaliser(stated.normaliser)
+        if normaliser:
+            normaliser.check_size(observation_space(observation, scenario).shape[0])
+    found = Imported(name)
+    policy = CallablePolicy(scenario, found, Interface(observation, action, normaliser=normaliser))
+    policy.assumptions = found.assumptions()
+    return policy

@@ -6,8 +6,7 @@ from swarm_gym._checks import Array
 from swarm_gym.ocp.planning.search import PathAdam, cost_slopes, search_simulator, tamed_gradients
 from swarm_gym.policies.base import Policy
 from swarm_gym.policies.estimator import ThetaEstimator
-from swarm_gym.policies.interface import deterministic_model
-from swarm_gym.policies.replay import step_numbers
+from swarm_gym.policies.interface import deterministic_model, step_numbers
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.state import Observation
@@ -72,10 +71,11 @@ class MPC(Policy):
     """It knows the model and the prior, and never θ. Each solve starts from the last one."""
 
     shard_size = 4
+    bound_to = ("attackers", "defenders", "horizon")
 
     def __init__(self, scenario: Scenario, warm_start: Array, is_robust: bool = False) -> None:
         super().__init__(scenario)
-        self._model = deterministic_model(scenario)
+        self.made_for, self._model = scenario, deterministic_model(scenario)
         self._start = warm_start, is_robust
         self.reset()
 

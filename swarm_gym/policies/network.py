@@ -37,11 +37,16 @@ class NetworkPolicy(Policy):
     ) -> None:
         super().__init__(scenario)
         self.interface, self.weights, self.squash = interface, dict(weights), squash
-        self.training = dict(training)
+        self.training, self.made_for = dict(training), scenario
+        self.bound_to = interface.bound_to(any_swarm_size="own.weight" in weights)
         self.reset()
 
     def reset(self) -> None:
         self._memory: tuple[Array, Array] | None = None
+
+    @property
+    def has_memory(self) -> bool:
+        return "lstm_input.weight" in self.weights
 
     def provenance(self) -> dict[str, Any]:
         return self.training
@@ -65,7 +70,7 @@ class NetworkPolicy(Policy):
         x = self.interface.inputs(seen, horizon)
         if "own.weight" in self.weights:
             x = embed_team(np, self._layer, x, kind, seen.defenders, horizon)
-        if "lstm_input.weight" in self.weights:
+        if self.has_memory:
             x = self._remember(x)
         for depth in range(sum(name.startswith("hidden") for name in self.weights) // 2):
             x = self._layer(f"hidden{depth}", x).clip(min=0)
@@ -105,16 +110,7 @@ class NetworkPolicy(Policy):
                 arrays.pop("guide", None),
                 arrays.pop("normalisation", None),
             )
-            binding = {
-                "defenders": True,
-                "horizon": interface.guide is not None,
-                "attackers": interface.observation == "state" and "own.weight" not in arrays,
-            }
-            for name in (name for name, binds in binding.items() if binds):
-                trained, wanted = getattr(own, name), getattr(scenario, name)
-                if trained != wanted:
-                    raise ValueError(f"this policy is for {name} = {trained}, not {wanted}.")
-            policy = cls(scenario, interface, arrays, header["squash"], header["training"])
+            policy = cls(own, interface, arrays, header["squash"], header["training"]).on(scenario)
             policy(simulator_for(scenario).start(scenario.theta_rows([{}])))  # finds missing layers
         policy.reset()
         return policy

@@ -1,6 +1,5 @@
 """Plays a defender through the default environment, which is how every score is made."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,8 @@ import gymnasium as gym
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.policies.base import CallablePolicy, Policy
+from swarm_gym.policies.base import Policy
+from swarm_gym.policies.callables import CallablePolicy
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.sim.state import Observation
@@ -21,7 +21,7 @@ def _play(
     envs = gym.make_vec(FLAGSHIP, num_envs=len(thetas), scenario=scenario)
     options = {"theta": scenario.priors.as_dicts(thetas)}
     observations, _ = envs.reset(seed=list(seeds), options=options)  # type: ignore[arg-type]
-    policy = copy.copy(policy)  # its memory is this batch's alone
+    policy = policy.on(scenario)  # its memory is this batch's alone
     policy.reset()
     yield observations, np.zeros(len(thetas)), np.ones(len(thetas))
     for _ in range(scenario.horizon):
@@ -68,6 +68,7 @@ def record(policy: Policy, scenario: Scenario, theta: Array, seed: int = 0) -> O
 def nominal_controls(policy: Policy, scenario: Scenario) -> Array:
     """The controls (horizon, K, 3) that a defender applies at the nominal θ."""
     seen = record(policy, scenario, scenario.theta_rows([{}])[0])
+    policy = policy.on(scenario)
     policy.reset()
     actions = np.array([policy(observation) for observation in seen.vector[:-1]], np.float64)
     return actions.reshape(scenario.control_shape).clip(-1, 1)

@@ -1,7 +1,8 @@
 """A model saved by Stable-Baselines3 as a policy. Loading one runs pickle: trust the file."""
 
-import pickle
+import inspect
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,62 +11,82 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from swarm_gym._checks import Array
-from swarm_gym._files import blaming, read_bytes
-from swarm_gym.envs.actions import WaypointBox
-from swarm_gym.envs.observations import OBSERVATIONS, observation_space
-from swarm_gym.policies.base import Policy
-from swarm_gym.policies.interface import Interface
+from swarm_gym._files import blaming
+from swarm_gym.policies.base import Policy, users_code
+from swarm_gym.policies.interface import Stated
+from swarm_gym.policies.parcel import Parcel
+from swarm_gym.policies.sb3_interface import SavedModel
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.reader import from_table
 from swarm_gym.sim.state import Observation
 
 
 class SB3Policy(Policy):
-    """The saved spaces say which observation and action the model was trained on."""
+    """Any algorithm of SB3 or sb3-contrib whose actions are continuous."""
 
-    def __init__(self, scenario: Scenario, path: Path) -> None:
+    thread_safe = False  # a network keeps its last action distribution
+
+    def __init__(self, scenario: Scenario, path: Path, stated: Stated) -> None:
         super().__init__(scenario)
         with blaming(path):
-            if not zipfile.is_zipfile(path):
-                raise ValueError("cut off, damaged, or not an SB3 zip.")
-            data, parameters, _ = load_from_zip_file(path, device="cpu")
-            if data is None:
-                raise ValueError("not a model saved by SB3.")
-            seen, acts = data["observation_space"], data["action_space"]
-            spaces = {kind: observation_space(kind, scenario) for kind in OBSERVATIONS}
-            fitting = [kind for kind, space in spaces.items() if space.shape == seen.shape]
-            if not fitting or acts.shape != (3 * scenario.defenders,):
+            data, weights = _read(path)
+            saved = SavedModel(data, path, scenario)
+            self.interface = interface = saved.interface(stated)
+            self.assumptions, self._horizon = tuple(saved.assumptions), saved.horizon()
+            self.bound_to = interface.bound_to(any_swarm_size=False)
+            if run := data.get("swarm_gym_run"):
+                self.made_for = from_table(run["scenario"])
+            if interface.guide is not None and interface.guide.shape[1] != scenario.horizon:
                 raise ValueError(
-                    f"observations {seen.shape} and actions {acts.shape} do not fit the scenario."
+                    f"this defender is for horizon = {interface.guide.shape[1]}, "
+                    f"not {scenario.horizon}."
                 )
-        keywords = dict(data["policy_kwargs"])
-        if issubclass(data["policy_class"], ActorCriticPolicy):
-            keywords["use_sde"] = data["use_sde"]
-        self._network = data["policy_class"](seen, acts, lambda _: 0.0, **keywords)
-        self._network.load_state_dict(parameters["policy"])
-
-        run = data.get("swarm_gym_run", {})  # present in the checkpoints of `swarm-gym train`
-        self._normaliser = pickle.loads(run["normaliser"]) if run else _normaliser_beside(path)
-        self._interface = Interface(
-            max(fitting, key=lambda kind: spaces[kind] == seen),
-            "waypoint" if isinstance(acts, WaypointBox) else "acceleration",
-            run.get("guide"),
-            run.get("normalisation"),
-        )
+            self._network = Parcel(_network(data, weights))
+        low, high = data["action_space"].low, data["action_space"].high
+        self._centre, self._reach = (high + low) / 2, (high - low) / 2
         self.reset()
 
     def reset(self) -> None:
         self._memory: Any = None
 
+    def notes(self) -> list[str]:
+        if self.made_for or self._horizon in (None, self.scenario.horizon):
+            return super().notes()
+        return [*super().notes(), f"{self.name} was trained on horizon = {self._horizon}."]
+
     def controls(self, seen: Observation) -> Array:
-        inputs = self._interface.inputs(seen, self.scenario.horizon)
-        if self._normaliser is not None:
-            inputs = self._normaliser.normalize_obs(inputs)
-        actions, self._memory = self._network.predict(inputs, self._memory, deterministic=True)
-        return self._interface.controls(actions, seen).astype(np.float32)
+        inputs, network = self.interface.inputs(seen, self.scenario.horizon), self._network.content
+        with users_code(self.name):
+            actions, self._memory = network.predict(inputs, self._memory, deterministic=True)
+        actions = (actions - self._centre) / self._reach  # undoes RescaleAction
+        return self.interface.controls(actions, seen).astype(np.float32)
 
 
-def _normaliser_beside(path: Path) -> Any:
-    for name in (f"{path.stem}_vecnormalize.pkl", "vecnormalize.pkl"):
-        if path.with_name(name).exists():
-            return pickle.loads(read_bytes(path.with_name(name)))
-    return None
+def _read(path: Path) -> tuple[dict[str, Any], Any]:
+    if not zipfile.is_zipfile(path):
+        raise ValueError("cut off, damaged, or not an SB3 zip.")
+    try:
+        data, parameters, _ = load_from_zip_file(path, device="cpu")
+    except ModuleNotFoundError as error:
+        raise ValueError(f"it needs a module that it was saved with: {error}.") from error
+    if data is None:
+        raise ValueError("not a model saved by SB3.")
+    return data, parameters["policy"]
+
+
+def _network(data: Mapping[str, Any], weights: Any) -> Any:
+    """Built as its algorithm builds it. The zip does not say which algorithm that is."""
+    kind, keywords = data["policy_class"], dict(data["policy_kwargs"])
+    if issubclass(kind, ActorCriticPolicy):
+        keywords["use_sde"] = data["use_sde"]
+    arguments = [data["observation_space"], data["action_space"]]
+    if not _is_gradient_free(kind):
+        arguments.append(lambda _: 0.0)  # the learning rate
+    network = kind(*arguments, **keywords)
+    network.load_state_dict(weights)
+    return network
+
+
+def _is_gradient_free(kind: Any) -> bool:
+    """As ARS is: neither its policy nor any that it inherits from takes a learning rate."""
+    return not any("lr_schedule" in inspect.signature(c.__init__).parameters for c in kind.__mro__)

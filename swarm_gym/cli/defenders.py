@@ -1,0 +1,73 @@
+"""Loading the defenders that a command names, and reporting on their behalf."""
+
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from swarm_gym._shipped import DefenderWarning
+from swarm_gym.cli.output import note
+from swarm_gym.scenario import Scenario
+
+if TYPE_CHECKING:
+    from swarm_gym.policies.base import Policy
+
+
+def _stating(metavar: str, what: str) -> Any:
+    scope = "For every zip and callable, or as DEFENDER=VALUE for one; repeatable."
+    return Option(metavar=metavar, help=f"{what} {scope}", rich_help_panel="Your own models")
+
+
+Observation = Annotated[list[str] | None, _stating("KIND", "What it takes: state or features.")]
+Action = Annotated[list[str] | None, _stating("KIND", "What it gives: acceleration or waypoint.")]
+Normaliser = Annotated[list[str] | None, _stating("FILE", "Its normaliser (runs pickle), or none.")]
+
+
+def load_defenders(
+    names: Sequence[str], scenario: Scenario, **options: list[str] | None
+) -> dict[str, "Policy"]:
+    """`options` are the values of --observation, --action and --normaliser."""
+    from swarm_gym.policies.loading import is_users_model, load_policy
+
+    stated: dict[str, dict[str, str]] = {name: {} for name in names}
+    for option, values in options.items():
+        shared = []
+        for value in values or ():
+            if name := next((name for name in names if value.startswith(f"{name}=")), None):
+                stated[name][option] = value.removeprefix(f"{name}=")
+            else:
+                shared.append(value)
+        if len(set(shared)) > 1:
+            raise ValueError(f"--{option} has several values. Give each as DEFENDER=VALUE.")
+        if shared:
+            # If there is no such model, the others must agree with the value.
+            for name in list(filter(is_users_model, names)) or names:
+                stated[name].setdefault(option, shared[0])
+    return {name: load_policy(name, scenario, **stated[name]) for name in stated}
+
+
+@contextmanager
+def reporting_on_defenders() -> Iterator[None]:
+    """Print a warning about a defender as a note, and an error in its code with the traceback."""
+    with warnings.catch_warnings(action="default", category=DefenderWarning):
+        show_other = warnings.showwarning
+
+        def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
+            if category is DefenderWarning:
+                note(f"Note: {message}")
+            else:
+                show_other(message, category, *where, **more)
+
+        warnings.showwarning = show
+        try:
+            yield
+        except Exception as error:
+            from swarm_gym.policies.base import is_from_users_code
+
+            if not is_from_users_code(error):
+                raise
+            traceback.print_exception(error)
+            raise SystemExit(1) from error

@@ -1,0 +1,184 @@
+"""Works out what a saved Stable-Baselines3 model sees and does, or refuses to guess.
+
+A zip holds no wrappers. The evidence is its two spaces, and the last observation of its training.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from swarm_gym._checks import Array
+from swarm_gym._files import check_format
+from swarm_gym.envs.actions import WaypointBox
+from swarm_gym.envs.observations import OBSERVATIONS, observation_space
+from swarm_gym.policies.interface import Interface, Stated
+from swarm_gym.policies.normaliser import (
+    Normaliser,
+    find_normaliser,
+    read_normaliser,
+    unpack_normaliser,
+)
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.features import DEFENDER_FEATURES, GLOBAL_FEATURES
+from swarm_gym.sim.state import Observation
+
+CHECKPOINT_FORMAT = 1
+
+
+def _how_to_state(name: str, values: str) -> str:
+    return f"State it with --{name} {values}, or load_policy(..., {name}=...)."
+
+
+_STATE_OBSERVATION = _how_to_state("observation", "state|features")
+_STATE_ACTION = _how_to_state("action", "acceleration|waypoint")
+_STATE_NORMALISER = _how_to_state("normaliser", "FILE|none")
+
+
+class SavedModel:
+    """The `data` of an SB3 zip, as evidence. `assumptions` gathers what it leaves open."""
+
+    def __init__(self, data: Mapping[str, Any], path: Path, scenario: Scenario) -> None:
+        self._data, self._path, self._scenario = data, path, scenario
+        self._seen, self._acts = data["observation_space"], data["action_space"]
+        self._spaces = {kind: observation_space(kind, scenario) for kind in OBSERVATIONS}
+        self._fitting = [k for k, space in self._spaces.items() if space.shape == self._seen.shape]
+        boxes = isinstance(self._seen, Box) and isinstance(self._acts, Box)
+        if not (boxes and self._fitting and self._acts.shape == (3 * scenario.defenders,)):
+            raise ValueError(
+                f"observations {self._seen.shape} and actions {self._acts.shape} do not fit the "
+                "scenario. If wrappers reshaped them, give the model as a module:callable."
+            )
+        self.assumptions: list[str] = []
+
+    def interface(self, stated: Stated) -> Interface:
+        if run := self._data.get("swarm_gym_run"):  # a checkpoint of `swarm-gym train`
+            check_format(run["format"], CHECKPOINT_FORMAT)
+            normaliser = unpack_normaliser(run["normaliser"], "its own")
+            kinds = run["recipe"]["observation"], run["recipe"]["action"]
+            interface = Interface(*kinds, run["guide"], run["normalisation"], normaliser)
+            stated.check_against(interface)
+            return interface
+        observation = self._observation(stated)
+        normaliser = self._normaliser(observation, stated)
+        if normaliser:
+            normaliser.check_size(self._seen.shape[0])
+        return Interface(observation, self._action(observation, stated), normaliser=normaliser)
+
+    def horizon(self) -> int | None:
+        """The one that it was trained on, which only the default observation's space shows."""
+        shown = "state" in self._fitting and self._has_own_space("state")
+        return round(float(self._seen.high[-1])) if shown else None
+
+    def _has_own_space(self, kind: str) -> bool:
+        """Whether the saved space is the env's. A state's bounds vary with the scenario."""
+        low, high, own = self._seen.low, self._seen.high, self._spaces[kind]
+        if kind == "features":
+            return np.array_equal(low, own.low) and np.array_equal(high, own.high)
+        signed = own.low < 0
+        expected_low = np.where(signed, -high[0], 0)
+        expected_high = np.where(signed, high[0], 1)[:-1]
+        return np.array_equal(low, expected_low) and np.array_equal(high[:-1], expected_high)
+
+    def _is_raw(self, kind: str, key: str = "_last_obs") -> bool | None:
+        """Whether the env could have made these saved observations. None if there are none."""
+        rows = self._data.get(key)
+        return None if rows is None else _could_be_raw(kind, np.asarray(rows), self._scenario)
+
+    def _observation(self, stated: Stated) -> str:
+        known = [kind for kind in self._fitting if self._has_own_space(kind)]
+        if stated.observation:
+            if stated.observation not in (known or self._fitting):
+                raise ValueError(f"its observation is not {stated.observation!r}, as stated.")
+            return stated.observation
+        if known:
+            return known[0]
+        if len(self._fitting) == 1 and (
+            stated.normaliser is not None or self._is_raw(self._fitting[0]) is False
+        ):
+            return self._fitting[0]  # what is in doubt is then the normaliser
+        raise ValueError(
+            "a wrapper replaced its observation space, so what it saw cannot be known. "
+            f"If it saw the env's own observation: {_STATE_OBSERVATION} "
+            f"If that was normalised: {_STATE_NORMALISER}"
+        )
+
+    def _normaliser(self, kind: str, stated: Stated) -> Normaliser | None:
+        raw = self._is_raw(kind)
+        if stated.normaliser is not None:
+            normaliser = read_normaliser(stated.normaliser)
+            if raw and normaliser:
+                raise ValueError("it was trained on raw observations, yet a normaliser is stated.")
+            if raw is False and not normaliser:
+                self.assumptions.append("was trained on altered observations, and gets raw ones.")
+            return normaliser
+        if raw:
+            return None  # whatever lies beside it is another model's, or is only for rewards
+        # VecNormalize keeps what it was given, which shows any other wrapper below it.
+        given_raw = self._is_raw(kind, "_last_original_obs")
+        if given_raw is False or not (given_raw or self._has_own_space(kind)):
+            raise ValueError(
+                "a wrapper such as NormalizeObservation altered its observations, "
+                f"and SB3 does not save that wrapper's statistics. {_STATE_NORMALISER}"
+            )
+        if path := find_normaliser(self._path):
+            normaliser = read_normaliser(path)
+            if normaliser or raw is None:
+                return normaliser
+        # Off-policy algorithms keep an original observation with or without VecNormalize.
+        if raw is False or (given_raw and "buffer_size" not in self._data):
+            raise ValueError(
+                "it was trained behind a normaliser, whose statistics are not beside it. "
+                + _STATE_NORMALISER
+            )
+        if self._data["num_timesteps"]:
+            self.assumptions.append(
+                f"does not show whether it had a normaliser, and gets none. {_STATE_NORMALISER}"
+            )
+        return None
+
+    def _action(self, observation: str, stated: Stated) -> str:
+        known = "waypoint" if isinstance(self._acts, WaypointBox) else _marked_action(self._acts)
+        if known and stated.action not in (None, known):
+            raise ValueError(f"its action is {known!r}, not {stated.action!r} as stated.")
+        if action := known or stated.action:
+            return action
+        unit = (self._acts.low == -1).all() and (self._acts.high == 1).all()
+        if not (unit and self._has_own_space(observation)):
+            raise ValueError(
+                "it was trained behind wrappers, so whether its actions are accelerations or "
+                f"waypoints cannot be known. {_STATE_ACTION}"
+            )
+        if action := _marked_action(self._seen):
+            doubt = "had its action space replaced by a wrapper, and is scored on its env's"
+        else:
+            action, doubt = (
+                "acceleration",
+                "does not record its action, and is scored on the default",
+            )
+        self.assumptions.append(f"{doubt}, {action!r}. {_STATE_ACTION}")
+        return action
+
+
+def _marked_action(space: Box) -> str | None:
+    """The env writes its `action` keyword on both of its spaces, and SB3 saves it with them."""
+    return getattr(space, "swarm_gym_action", None)
+
+
+def _could_be_raw(kind: str, rows: Array, scenario: Scenario) -> bool:
+    """Test identities that every observation obeys, and that rescaling its entries breaks."""
+    rows = rows.reshape(-1, rows.shape[-1])
+    time = rows[:, -1]
+    if kind == "state":
+        seen = Observation(rows, scenario.attackers, scenario.defenders)
+        survival = np.hstack([seen.attacker_survival, seen.defender_survival, rows[:, -2:-1]])
+        consistent = (time == time.round()).all()
+    else:
+        own = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
+        survival, radius = own[..., 6], np.linalg.norm(own[..., :3], axis=-1)
+        consistent = np.allclose(radius.clip(max=own[..., 8].max()), own[..., 8], 1e-3, 1e-5)
+        consistent &= np.allclose(survival.mean(1), rows[:, -4], 1e-3)
+    in_range = time.min() >= 0 and survival.min() >= 0 and survival.max() <= 1
+    return bool(consistent and in_range and (survival[time == 0] == 1).all())
