@@ -13,7 +13,7 @@ import numpy as np
 
 from swarm_gym._checks import Array, finite_array
 from swarm_gym._files import blaming, read_bytes
-from swarm_gym.policies.number_table import read_number_table
+from swarm_gym.policies.number_table import AXIS, read_number_table
 from swarm_gym.scenario import Scenario
 
 SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
@@ -124,8 +124,9 @@ def _from_array(array: Array, shape: tuple[int, int, int]) -> tuple[Array, str]:
 def _from_table(table: Array, names: list[str], shape: tuple[int, int, int]) -> tuple[Array, str]:
     steps, defenders, _ = shape
     width, (rows, columns) = 3 * defenders, table.shape
-    if rows == columns == steps == width and not names and steps > 1:
-        raise _misfit("it is square, so steps could be its rows or columns. Add a header.", shape)
+    if rows == columns == steps == width and not any(map(AXIS.search, names)):
+        cause = "it is square, so steps could be its rows or columns. Add a header: x1, y1, z1, ..."
+        raise _misfit(cause, shape)
     if rows == steps and columns >= width:
         counters = [c for c in range(columns) if _counts(table[:, c], steps)][: columns - width]
         if columns - len(counters) == width:
@@ -174,7 +175,7 @@ def _in_order(columns: list[int], names: list[str]) -> list[int]:
     labels = {c: re.sub(r"\s[(\[].*", "", names[c].lower()) for c in columns}  # less any unit
     by_axis: dict[str, list[int]] = {"x": [], "y": [], "z": []}
     for column, label in labels.items():
-        if axes := re.findall(r"[xyz](?![a-z])", label):
+        if axes := AXIS.findall(label):
             by_axis[axes[-1]].append(column)
     sizes = {len(members) for members in by_axis.values()}
     if sizes != {len(columns) // 3}:

@@ -12,7 +12,8 @@ from swarm_gym._checks import Array
 # With any of the first three, and inside quotes, a comma is a decimal comma.
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
-_COMMENTS = ("#", "%", "//")
+_COMMENT = re.compile(r'[ "]*(%|//|#(?![A-Z/0]+[!?]|N/A))')  # a spreadsheet's #REF! is a cell
+AXIS = re.compile(r"[xyz](?![a-z])", re.IGNORECASE)
 
 
 def read_number_table(content: bytes) -> tuple[Array, list[str]]:
@@ -21,9 +22,10 @@ def read_number_table(content: bytes) -> tuple[Array, list[str]]:
     text = content.decode(json.detect_encoding(content), "replace")
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\ufeff", "")
     lines = [(n, line) for n, line in enumerate(text.strip("\x1a").splitlines(), 1) if line.strip()]
-    data = [(n, line) for n, line in lines if not line.lstrip(' "').startswith(_COMMENTS)]
+    data = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     separator = max(_SEPARATORS, key=lambda each: _fit(each, [line for _, line in data[-20:]]))
     rows = [(n, cells) for n, line in data if (cells := _cells(line, separator))]
+    rows = _without_remarks(rows)
     widths = [len(cells) for _, cells in rows if _is_numeric(cells)]
     if not widths:
         raise ValueError(_fault(*rows[-1], 0) if rows else "the file holds no numbers.")
@@ -52,6 +54,18 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
+def _without_remarks(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Drop the columns of words after the last number, unless they may label the rows."""
+    end = max(
+        (c + 1 for _, cells in rows for c, cell in enumerate(cells) if _is_numeric([cell])),
+        default=0,
+    )
+    if not end:
+        return []
+    labels = [cell for _, cells in rows for cell in cells[end:] if AXIS.search(cell)]
+    return rows if len(labels) > 2 else [(number, cells[:end]) for number, cells in rows]
+
+
 def _fit(separator: str, lines: list[str]) -> tuple[int, int]:
     """How many lines it splits wholly into numbers, and then how many numbers it finds."""
     rows = [_cells(line, separator) for line in lines]
@@ -64,9 +78,10 @@ def _is_numeric(cells: list[str]) -> bool:
 
 
 def _starts_the_data(cells: list[str], width: int) -> bool:
-    """A header is all words, or begins with a blank cell above an index."""
+    """A header is words, or column numbers after a blank cell above an index."""
     numbers = sum(_is_numeric([cell]) for cell in cells)
-    return numbers == width or (numbers > width / 2 and bool(cells[0]))
+    numbered = not cells[0] and all(map(str.isdigit, cells[1:]))
+    return numbers == width or (numbers > width / 2 and not numbered)
 
 
 def _value(cell: str) -> float:
@@ -74,14 +89,17 @@ def _value(cell: str) -> float:
 
 
 def _names(above: list[list[str]], width: int) -> list[str]:
-    """The nearest row as wide as the data. R leaves out the name of the index."""
-    for cells in reversed(above):
-        if len(cells) in (width, width - 1) and len(cells) > 2:
-            return [""] * (width - len(cells)) + cells
-    for cells in above:
-        if len(re.findall(r"[xyz](?![a-z])", " ".join(cells).lower())) >= max(width - 2, 4):
-            raise ValueError(f"its header does not split into {width} names, as its rows do.")
-    return []
+    """The row that names the most axes, or else the nearest that is as wide as the data."""
+
+    def axes(cells: list[str]) -> int:
+        return len(AXIS.findall(" ".join(cells)))
+
+    headers = [cells for cells in reversed(above) if len(cells) >= max(width - 1, 3)]
+    header = max(headers, key=axes, default=[])
+    if any(axes(cells) > axes(header) and axes(cells) >= max(width - 2, 4) for cells in above):
+        raise ValueError(f"its header does not split into {width} names, as its rows do.")
+    # R leaves out the name of the index.
+    return [""] * (width - len(header)) + header[:width] if header else []
 
 
 def _fault(line: int, cells: list[str], width: int) -> str:
