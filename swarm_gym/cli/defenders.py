@@ -52,14 +52,15 @@ def load_defenders(
 @contextmanager
 def reporting_on_defenders() -> Iterator[None]:
     """Print a warning about a defender as a note, and an error in its code with the traceback."""
-    with warnings.catch_warnings(action="default", category=DefenderWarning):
-        show_other = warnings.showwarning
+    with warnings.catch_warnings(action="always", category=DefenderWarning):
+        show_other, shown = warnings.showwarning, set()
 
         def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
-            if category is DefenderWarning:
-                note(f"Note: {message}")
-            else:
+            if category is not DefenderWarning:
                 show_other(message, category, *where, **more)
+            elif str(message) not in shown:
+                shown.add(str(message))
+                note(f"Note: {message}")
 
         warnings.showwarning = show
         try:
