@@ -16,6 +16,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from swarm_gym._checks import Array, whole
+from swarm_gym._claims import check_writable as check_writable
+from swarm_gym._claims import held_claim
+from swarm_gym._notes import SPELL_OUT
 from swarm_gym._version import __version__
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -31,19 +34,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as stream:
             os.fsync(stream.fileno())
+        if held := held_claim(target):
+            held.make_room()
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def check_writable(path: PathLike) -> None:
-    """Fail before a long job rather than after it."""
-    target = Path(path).absolute()
-    folder = next(parent for parent in target.parents if parent.exists())
-    if target.is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder.")
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise ValueError(f"Cannot write {path}: {folder} is not a writable folder.")
 
 
 def write_bytes(path: PathLike, content: bytes) -> None:
@@ -52,7 +47,7 @@ def write_bytes(path: PathLike, content: bytes) -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    write_bytes(path, text.encode())
+    write_bytes(path, text.encode("utf-8", SPELL_OUT))
 
 
 def write_json(path: PathLike, data: Any) -> None:

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -26,6 +27,8 @@ SMALL = Scenario(
     defender_start=Start((Group((0, 0, 0), 2),)),
 )
 SMALL_TOML = DATA / "scenario-1.toml"
+
+posix_only = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals, links or limits")
 
 
 def scripted_controls(name, scenario=FLAGSHIP):

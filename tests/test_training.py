@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium as gym
@@ -15,6 +16,7 @@ from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 from swarm_gym import load_policy, load_scenario, ocp
+from swarm_gym._claims import claim
 from swarm_gym.envs.engagements import Engagements
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.rl import TeamExtractor, TeamPolicy, make_vec_env
@@ -136,6 +138,43 @@ def test_resuming_and_other_seeds_meet_new_episodes(monkeypatch):
     assert not set(drawn) & set(theta_set(SMALL, "test", 2048)[:, 1])
 
 
+def test_resuming_without_a_checkpoint_keeps_the_best_policy(caplog):
+    Path("run/seed-0").mkdir(parents=True)
+    shutil.copy(DATA / "policy-1.npz", "run/seed-0/best.npz")
+    (policy,) = train(TINY, SMALL, [0], Path("run"), resume=True)
+    assert policy.training["curve"][0]["phase"] == "untrained"
+    kept = Path("run/seed-0/replaced-1/best.npz")
+    assert kept.read_bytes() == (DATA / "policy-1.npz").read_bytes()
+    assert "Nothing to resume" in caplog.text
+    assert str(kept.parent) in caplog.text
+
+
+def test_resuming_without_the_best_policy_takes_the_checkpoints(caplog):
+    (first,) = train(TINY, SMALL, [0], Path("run"), resume=True)
+    assert "Nothing to resume" in caplog.text
+    caplog.clear()
+    Path("run/seed-0/best.npz").unlink()
+    (policy,) = train(TINY, SMALL, [0], Path("run"), resume=True)
+    assert policy.training["chosen"] == first.training["curve"][-1]
+    assert "best.npz is missing" in caplog.text
+    assert "Nothing to resume" not in caplog.text
+
+
+def test_a_best_policy_newer_than_the_checkpoint_gives_way_only_to_a_better_one():
+    (best,) = train(TINY, SMALL, [0], Path("run"))
+    best.training["chosen"] = {"phase": "ppo", "steps": 300, "cost": 0.0}
+    best.save("run/seed-0/best.npz")
+    (policy,) = train(dataclasses.replace(TINY, steps=1024), SMALL, [0], Path("run"), resume=True)
+    assert policy.training["chosen"] == best.training["chosen"]
+
+
+def test_other_seeds_may_train_in_the_same_folder_at_once():
+    untrained = dataclasses.replace(TINY, steps=0)
+    with claim(Path("run/seed-0/checkpoint.zip")), ThreadPoolExecutor(1) as other:
+        (policy,) = other.submit(train, untrained, SMALL, [1], Path("run")).result()
+    assert policy.training["seed"] == 1
+
+
 def test_a_recipe_and_a_checkpoint_of_format_1_still_resume():
     Path("run/seed-0").mkdir(parents=True)
     shutil.copy(DATA / "checkpoint-1.zip", "run/seed-0/checkpoint.zip")
@@ -178,6 +217,11 @@ def test_shipped_policies_come_from_their_recipes(name):
         ("steps = -1", "at least 0"),
         ("envs = 12", "must divide"),
         ("gradient_steps = 5", "needs a guide"),
+        *(
+            (f"{name} = 1e9", f"{name} must be at most")
+            for name, default in dataclasses.asdict(Recipe()).items()
+            if not isinstance(default, str) and name != "steps"
+        ),
     ],
 )
 def test_a_bad_recipe_names_its_cause(text, cause):

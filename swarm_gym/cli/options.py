@@ -1,13 +1,14 @@
 """Options that several commands share."""
 
 import itertools
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from swarm_gym._checks import Array, one_of, whole
-from swarm_gym._files import check_writable
+from swarm_gym._claims import check_writable, new_folder
 from swarm_gym.scenario import Scenario, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
 
@@ -25,6 +26,7 @@ Share = Annotated[float, Option(help="The share of θ that cvar averages.")]
 SearchSteps = Annotated[int, Option(help="Steps of the stochastic first phase.")]
 TimeBudget = Annotated[float | None, Option(help="Stop a solve after this many seconds.")]
 Resume = Annotated[bool, Option("--resume", help="Go on from the checkpoint in --out.")]
+Force = Annotated[bool, Option("--force", help="Delete the earlier results in --out.")]
 Workers = Annotated[int, Option(help="Local worker processes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run jobs on a Dask cluster.")]
 Folder = Annotated[Path | None, Option(help="The output folder.", show_default="new, in runs/")]
@@ -56,6 +58,15 @@ def output_folder(out: Path | None, command: str, resume: bool = False) -> Path:
         out = next(folder for folder in fresh if not folder.exists())
     check_writable(out / "results.json")
     return out
+
+
+def results_folder(
+    out: Path | None, command: str, resume: bool = False
+) -> AbstractContextManager[Path]:
+    """--out, or else a new folder in runs/."""
+    if out is None and resume:
+        raise ValueError("--resume needs --out, to say what to resume.")
+    return new_folder(Path("runs") / command) if out is None else nullcontext(out)
 
 
 def open_loop_controls(name: str, scenario: Scenario) -> Array:

@@ -2,6 +2,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from swarm_gym._claims import claim
 from swarm_gym._files import stamp, write_json
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
@@ -14,6 +15,7 @@ def command(
     uncertain: o.Uncertain = None,
     samples: Annotated[int, Option(help="How many θ of the prior.")] = 256,
     out: o.Folder = None,
+    force: o.Force = False,
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
@@ -28,12 +30,14 @@ def command(
     from swarm_gym.scenario.reader import to_table
     from swarm_gym.viz import plots
 
-    folder = o.output_folder(out, "sensitivity")
-    ranking = rank_parameters(chosen, o.open_loop_controls(name, chosen), samples, seed)
-    data = stamp("sensitivity", FORMAT) | {"name": name, "scenario": to_table(chosen)}
-    data |= {"samples": samples, "ramp_width": RAMP_WIDTH, "parameters": ranking}
-    write_json(folder / "sensitivity.json", data)
-    plots.save(ranking_figure(ranking), folder / "sensitivity.png")
+    with o.results_folder(out, "sensitivity") as folder:
+        numbers, plot = folder / "sensitivity.json", folder / "sensitivity.png"
+        with claim(numbers, plot, force=force):
+            ranking = rank_parameters(chosen, o.open_loop_controls(name, chosen), samples, seed)
+            data = stamp("sensitivity", FORMAT) | {"name": name, "scenario": to_table(chosen)}
+            data |= {"samples": samples, "ramp_width": RAMP_WIDTH, "parameters": ranking}
+            write_json(numbers, data)
+            plots.save(ranking_figure(ranking), plot)
     keys = "effect", "effect_error", "uncapped_effect", "mean_derivative"
     rows = [[r["name"] + "*" * r["is_cutoff"], *(f"{r[k]:.3g}" for k in keys)] for r in ranking]
     show(
@@ -41,5 +45,5 @@ def command(
         data,
         [["parameter", "mean |dJ/dθ| × range", "standard error", "uncapped", "mean dJ/dθ"], *rows],
         f"* acts through a jump, which is spread over a ramp of width {RAMP_WIDTH}.",
-        f"Plot: {folder / 'sensitivity.png'}",
+        f"Plot: {plot}",
     )

@@ -3,7 +3,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from swarm_gym._checks import whole
+from swarm_gym._claims import claim
 from swarm_gym._files import stamp, write_json
+from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import progress_bars, show
 
@@ -24,6 +26,7 @@ def command(
     max_iterations: Annotated[int, Option(help="IPOPT's limit.")] = 20,
     points: Annotated[int, Option(help="Points along each parameter.")] = 60,
     out: o.Folder = None,
+    force: o.Force = False,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
     seed: o.Seed = 0,
@@ -40,22 +43,28 @@ def command(
     from swarm_gym.scenario.reader import to_table
     from swarm_gym.viz import plots
 
-    parameters, folder = chosen.priors.uncertain, o.output_folder(out, "sweep")
+    parameters = chosen.priors.uncertain
     whole("The number of parameters to sweep", len(parameters))
     whole("--points", points, 2)
     if names and solve:
         raise ValueError("Give defenders or --solve, not both.")
     settings: dict[str, Any] = {"search_steps": search_steps, "max_iterations": max_iterations}
-    with make_executor(workers, scheduler) as executor, progress_bars() as report:
-        if solve or not (names or find_shipped("robust", chosen)):
-            plans = solve_for_sweep(chosen, settings | {"seed": seed}, folder, executor, report)
-        else:
-            named = {n: o.open_loop_controls(n, chosen) for n in names or ("nominal", "robust")}
-            plans = dict.fromkeys(parameters, named)
-        sweeps = sweep(chosen, plans, points, executor)
-    data = stamp("sweep", FORMAT) | {"scenario": to_table(chosen), "sweeps": sweeps}
-    write_json(folder / "sweep.json", data)
-    plots.save(sweep_figure(sweeps), folder / "sweep.png")
+    settings |= {"seed": seed}
+    with (
+        o.results_folder(out, "sweep") as folder,
+        claim(folder / "sweep.json", folder / "sweep.png", force=force),
+    ):
+        with make_executor(workers, scheduler) as executor, progress_bars() as report:
+            if solve or not (names or find_shipped("robust", chosen)):
+                plans = solve_for_sweep(chosen, settings, folder, executor, report)
+            else:
+                names = names or ["nominal", "robust"]
+                named = {legible(name): o.open_loop_controls(name, chosen) for name in names}
+                plans = dict.fromkeys(parameters, named)
+            sweeps = sweep(chosen, plans, points, executor)
+        data = stamp("sweep", FORMAT) | {"scenario": to_table(chosen), "sweeps": sweeps}
+        write_json(folder / "sweep.json", data)
+        plots.save(sweep_figure(sweeps), folder / "sweep.png")
     header = ["parameter", *(f"mean J, {label}" for label in sweeps[0]["costs"])]
     rows = [[each["name"], *(f"{j:.3g}" for j in each["mean_costs"].values())] for each in sweeps]
     show(json, data, [header, *rows], f"Plot: {folder / 'sweep.png'}")

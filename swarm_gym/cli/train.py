@@ -18,6 +18,7 @@ def command(
     seeds: Annotated[int, Option(help="How many seeds to train, from --seed on.")] = 1,
     out: o.Folder = None,
     resume: o.Resume = False,
+    force: o.Force = False,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
     seed: o.Seed = 0,
@@ -36,14 +37,14 @@ def command(
         algorithm=settings.algorithm if algorithm is None else algorithm,
         steps=settings.steps if steps is None else steps,
     )
-    folder = o.output_folder(out, "train", resume)
     numbers = range(seed, seed + whole("--seeds", seeds, 1, 1000))
-    try:
-        with make_executor(workers, scheduler) as executor, progress_bars() as report:
-            policies = train(settings, chosen, numbers, folder, resume, executor, report)
-    except KeyboardInterrupt:
-        note(f"Interrupted. To go on, repeat the command with --out {folder} --resume.")
-        raise Exit(130) from None
+    with o.results_folder(out, "train", resume) as folder:
+        try:
+            with make_executor(workers, scheduler) as executor, progress_bars() as report:
+                policies = train(settings, chosen, numbers, folder, resume, executor, report, force)
+        except KeyboardInterrupt:
+            note(f"Interrupted. To go on, repeat the command with --out {folder} --resume.")
+            raise Exit(130) from None
     runs = [
         {
             "seed": number,

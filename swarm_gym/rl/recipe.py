@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from swarm_gym._checks import number, one_of, whole
 from swarm_gym._files import PathLike, blaming, check_format, read_toml
 from swarm_gym.envs.actions import ACTIONS
+from swarm_gym.envs.engagements import MAX_ENVS
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.envs.rewards import SCORES
 from swarm_gym.scenario.reader import build
+from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.sim.simulator import PRECISIONS
 
 FORMAT = 1
@@ -20,17 +22,17 @@ _CHOICES = {
     "reward": tuple(SCORES),
     "precision": PRECISIONS,
 }
-_LEAST_COUNTS = {
-    "steps": 0,
-    "envs": 1,
-    "group": 1,
-    "width": 1,
-    "batch_size": 2,
-    "epochs": 1,
-    "validations": 1,
-    "validation_episodes": 1,
-    "gradient_steps": 0,
-    "gradient_batch": 1,
+_COUNTS = {
+    "steps": (0, 10**12),
+    "envs": (1, MAX_ENVS),
+    "group": (1, MAX_ENVS),
+    "width": (1, 4096),
+    "batch_size": (2, 2**20),
+    "epochs": (1, 10_000),
+    "validations": (1, 10**6),
+    "validation_episodes": (1, MAX_EPISODES),
+    "gradient_steps": (0, 10**8),
+    "gradient_batch": (1, 4096),
 }
 _RANGES = {
     "learning_rate": (0, 1),
@@ -71,8 +73,8 @@ class Recipe:
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
             one_of(name, getattr(self, name), known)
-        for name, least in _LEAST_COUNTS.items():
-            object.__setattr__(self, name, whole(name, getattr(self, name), least))
+        for name, (least, most) in _COUNTS.items():
+            object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
         for name, (low, high) in _RANGES.items():
             object.__setattr__(self, name, number(name, getattr(self, name), low, high))
         if self.envs % self.group:

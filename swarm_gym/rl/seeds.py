@@ -4,17 +4,20 @@ import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from swarm_gym._checks import whole
+from swarm_gym._claims import Claim, check_writable, claim
 from swarm_gym._files import write_bytes
+from swarm_gym._notes import log
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.plan import load_plan
 from swarm_gym.policies.interface import Interface, guided_interface
 from swarm_gym.policies.network import NetworkPolicy
 from swarm_gym.rl.recipe import Recipe
-from swarm_gym.rl.training import BEST, CHECKPOINT, check_folder, train_seed
+from swarm_gym.rl.training import BEST, CHECKPOINT, LOGS, train_seed
 from swarm_gym.scenario import Scenario
 
 Files = dict[str, bytes]
@@ -47,6 +50,22 @@ def _train_away(
         return _read(Path(scratch))
 
 
+def _prepare(claims: dict[Path, Claim], resume: bool, force: bool) -> None:
+    """Leave in each folder a run to go on from, or nothing."""
+    for folder in claims:
+        check_writable(folder / BEST)
+        if not (resume or force) and any((folder / name).exists() for name in (BEST, CHECKPOINT)):
+            raise ValueError(
+                f"{folder} already holds a run. Pass --resume or --force, or choose another folder."
+            )
+    for folder, held in claims.items():
+        if resume and (folder / CHECKPOINT).exists():
+            held.keep()
+        elif resume:
+            log.warning("Nothing to resume at %s; starting afresh.", folder / CHECKPOINT)
+        held.make_room()
+
+
 def train(
     recipe: Recipe,
     scenario: Scenario,
@@ -55,15 +74,37 @@ def train(
     resume: bool = False,
     executor: Executor | None = None,
     progress: Callable[..., None] = lambda *_: None,
+    force: bool = False,
 ) -> list[NetworkPolicy]:
-    """Train each seed in its own folder under `out`, and return each one's best policy."""
+    """Train each seed in its own folder under `out`, and return each one's best policy.
+
+    A folder that holds a run is refused, unless `resume` goes on from it or `force` deletes it.
+    `executor` is from `make_executor`, and `progress(phase, done, total[, best cost])` hears how
+    far the runs are.
+    """
     folders = {whole("seed", seed, 0): seed_folder(out, seed) for seed in seeds}
-    for folder in folders.values():
-        check_folder(folder, resume)
     interface = Interface(recipe.observation, recipe.action)
     if recipe.guide:
         interface = guided_interface(scenario, load_plan(recipe.guide, scenario).controls)
-    shared, done = (recipe, scenario, interface), []
+    with ExitStack() as stack:
+        claims = {
+            folder: stack.enter_context(
+                claim(folder / CHECKPOINT, also=[folder / BEST, folder / LOGS], force=force)
+            )
+            for folder in folders.values()
+        }
+        _prepare(claims, resume, force)
+        _run_seeds((recipe, scenario, interface), folders, executor, progress)
+        return [NetworkPolicy.load(folder / BEST) for folder in folders.values()]
+
+
+def _run_seeds(
+    shared: tuple[Recipe, Scenario, Interface],
+    folders: dict[int, Path],
+    executor: Executor | None,
+    progress: Callable[..., None],
+) -> None:
+    done = []
 
     def report(seed: int, phase: str, *counts: float) -> None:
         progress(f"seed {seed} {phase}", *counts)
@@ -83,4 +124,3 @@ def train(
         progress("seeds", 0, len(folders))
         jobs = [(*shared, s, _read(f, BEST) | _read(f, CHECKPOINT)) for s, f in folders.items()]
         run_jobs(_train_away, jobs, executor, collect)
-    return [NetworkPolicy.load(folder / BEST) for folder in folders.values()]

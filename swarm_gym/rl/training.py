@@ -1,6 +1,7 @@
 """One training run, in a folder: validation, the best policy, checkpoints and resuming."""
 
 import dataclasses
+import math
 import pickle
 import time
 import zipfile
@@ -13,7 +14,9 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
-from swarm_gym._files import blaming, check_format, check_writable, replacing
+from swarm_gym._claims import claim
+from swarm_gym._files import blaming, check_format, replacing
+from swarm_gym._notes import log
 from swarm_gym._seeds import Stream, generator
 from swarm_gym.ocp.planning.solver import Progress
 from swarm_gym.policies.interface import Interface
@@ -27,7 +30,7 @@ from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.scenario.theta_sets import theta_set
 
 FORMAT = 1
-BEST, CHECKPOINT = "best.npz", "checkpoint.zip"
+BEST, CHECKPOINT, LOGS = "best.npz", "checkpoint.zip", "tensorboard"
 _CHECKPOINT_SECONDS = 30
 
 
@@ -42,7 +45,6 @@ class _EachStep(BaseCallback):
 
 
 def check_folder(folder: Path, resume: bool) -> None:
-    check_writable(folder / BEST)
     if not resume and any((folder / name).exists() for name in (BEST, CHECKPOINT)):
         raise ValueError(f"{folder} already holds a run. Pass --resume, or choose another folder.")
 
@@ -59,7 +61,9 @@ def train_seed(
     torch_threads = torch.get_num_threads()
     torch.set_num_threads(1)  # the networks are small, and results then ignore the core count
     try:
-        return _Run(recipe, scenario, interface, seed, folder, progress).finish()
+        with claim(folder / BEST) as held:  # a worker does not share its parent's claim
+            held.keep()
+            return _Run(recipe, scenario, interface, seed, folder, progress).finish()
     finally:
         torch.set_num_threads(torch_threads)
 
@@ -93,6 +97,10 @@ class _Run:
         }
         if (folder / CHECKPOINT).exists():
             self._restore(folder / CHECKPOINT, seed)
+        # The file's own cost, not the curve's: a kill can leave the checkpoint a validation behind.
+        self.best_cost = math.inf
+        if (folder / BEST).exists():
+            self.best_cost = NetworkPolicy.load(folder / BEST).training["chosen"]["cost"]
         guidance = self.record["guide"], self.record["normalisation"]
         self.interface = Interface(recipe.observation, recipe.action, *guidance)
         self.env: Any = make_env(recipe, scenario, self.interface)
@@ -106,7 +114,7 @@ class _Run:
         else:
             self.model = make_model(recipe, scenario, self.env, stream_seed)
         self.model.set_random_seed(stream_seed)
-        self.model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
+        self.model.set_logger(configure(str(folder / LOGS), ["tensorboard"]))
         self.record["starts"] += 1
         self.clock, self.saved = time.process_time(), time.monotonic()
 
@@ -127,6 +135,9 @@ class _Run:
         try:
             if not self.record["curve"]:
                 self._validate("untrained")
+            elif self.best_cost == math.inf:
+                log.warning("%s is missing; the checkpoint takes its place.", self.folder / BEST)
+                self._validate(self.record["curve"][-1]["phase"])
             self._checkpoint()
             self._follow_gradients()
             remaining = self.recipe.steps - self.model.num_timesteps
@@ -165,7 +176,7 @@ class _Run:
         elif time.monotonic() > self.saved + _CHECKPOINT_SECONDS:
             self._checkpoint()
         if self.progress:
-            self.progress(phase, done, total, min(point["cost"] for point in self.record["curve"]))
+            self.progress(phase, done, total, self.best_cost)
 
     def _training(self) -> dict[str, Any]:
         return {key: self.record[key] for key in ("recipe", "seed", "core_seconds", "curve")}
@@ -182,11 +193,12 @@ class _Run:
         cost = float(episode_costs(policy, self.scenario, self.thetas).mean())
         episodes = self.record["gradient_steps"] * self.recipe.gradient_batch
         steps = self.model.num_timesteps + episodes * self.scenario.horizon
-        point, curve = {"phase": phase, "steps": steps, "cost": cost}, self.record["curve"]
-        curve.append(point)
+        point = {"phase": phase, "steps": steps, "cost": cost}
+        self.record["curve"].append(point)
         self.model.logger.record("validation/cost", cost)
         self.model.logger.dump(steps)
-        if cost <= np.min([point["cost"] for point in curve]):
+        if cost <= self.best_cost:
+            self.best_cost = cost
             policy.training = self._training() | {"chosen": point}
             policy.save(self.folder / BEST)
 

@@ -1,10 +1,9 @@
 """The window of render_mode="human"."""
 
-import logging
-
 from matplotlib import pyplot as plt
 
 from swarm_gym._checks import Array
+from swarm_gym._notes import log
 
 
 class Window:
@@ -16,7 +15,7 @@ class Window:
         if self._on_screen:
             self._figure.show()
         else:
-            logging.getLogger("swarm_gym").warning(
+            log.warning(
                 "Matplotlib has no display to draw on; use render_mode='rgb_array' instead."
             )
 
