@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from PIL import Image
 from swarm_gym import load_policy
 from swarm_gym.policies.rollout import record
 from swarm_gym.viz.frames import HEADER, draw_frame
+from swarm_gym.viz.movie import write_movie
 
 
 def test_record_video_needs_no_display():
@@ -46,6 +48,35 @@ def test_destroyed_attackers_fade():
         orange.append((picture[..., 0] - picture[..., 2] > 150).sum())
     assert orange[0] > 100
     assert orange[1] == 0
+
+
+def test_a_gif_shows_each_frame_whole():
+    episode = record(load_policy("cage", SMALL), SMALL, SMALL.theta_rows([{}])[0])
+    write_movie(Path("x.gif"), episode)
+    with Image.open("x.gif") as movie:
+        assert (movie.info["loop"], movie.info["duration"]) == (0, 80)
+        movie.seek(movie.n_frames - 1)
+        shown = np.array(movie.convert("RGB"), int)
+    # Trails differ, since the movie has frames between the steps; a stale dot would differ by more.
+    errors = abs(shown - draw_frame(episode)).max(-1)
+    assert np.median(errors) < 8
+    assert (errors > 64).mean() < 1e-4
+
+
+@pytest.mark.parametrize("suffix", ["gif", "mp4"])
+def test_a_longer_movie_takes_no_more_memory(monkeypatch, suffix):
+    monkeypatch.setattr(
+        "swarm_gym.viz.movie.draw_frame", lambda *_, **__: np.zeros((448, 800, 3), np.uint8)
+    )
+    peaks = []
+    for horizon in (11, 59):
+        scenario = SMALL.replace(horizon=horizon)
+        episode = record(load_policy("hold", scenario), scenario, scenario.theta_rows([{}])[0])
+        tracemalloc.start()
+        write_movie(Path(f"{horizon}.{suffix}"), episode)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 @pytest.mark.parametrize("suffix", ["gif", "mp4", "png"])

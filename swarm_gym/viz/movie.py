@@ -1,18 +1,23 @@
 """Writes a recorded episode as a GIF, an MP4 or a sheet of snapshots."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import GifImagePlugin, Image
 
 from swarm_gym._checks import Array, one_of, require_extra
-from swarm_gym._files import check_writable, replacing
+from swarm_gym._claims import check_writable, claim
+from swarm_gym._files import replacing
 from swarm_gym.sim.state import Observation
-from swarm_gym.viz.frames import draw_frame
+from swarm_gym.viz.frames import HEADER, PANEL, draw_frame
 
 SUFFIXES = (".gif", ".mp4", ".png")
 FPS = 12
+_GIF_COLOURS = 48
+_PALETTE_FRAMES = 12
 
 
 def check_destination(path: Path) -> None:
@@ -25,12 +30,12 @@ def _until(episode: Observation, step: int) -> Observation:
     return replace(episode, vector=episode.vector[: step + 1])
 
 
-def _frames(episode: Observation) -> list[Array]:
-    """Two frames for each step; the one between is interpolated."""
+def _frames(episode: Observation, stride: int = 1) -> Iterator[Array]:
+    """Two frames for each step, drawn as they are asked for; the one between is interpolated."""
     vector = np.repeat(episode.vector, 2, 0)[:-1]
     vector[1::2] = (episode.vector[:-1] + episode.vector[1:]) / 2
     smooth = replace(episode, vector=vector)
-    return [draw_frame(_until(smooth, step), trail=10) for step in range(len(vector))]
+    return (draw_frame(_until(smooth, step), trail=10) for step in range(0, len(vector), stride))
 
 
 def snapshots(episode: Observation) -> Array:
@@ -42,28 +47,45 @@ def snapshots(episode: Observation) -> Array:
 
 def write_movie(path: Path, episode: Observation) -> None:
     check_destination(path)
-    with replacing(path) as draft:
+    with claim(path), replacing(path) as draft:
         if path.suffix.lower() == ".png":
             Image.fromarray(snapshots(episode)).save(draft, optimize=True)
         elif path.suffix.lower() == ".gif":
-            frames = _frames(episode)
-            palette = Image.fromarray(np.vstack(frames[::8])).quantize(
-                48, Image.Quantize.MAXCOVERAGE
-            )
-            first, *rest = (
-                Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE)
-                for frame in frames
-            )
-            first.save(draft, save_all=True, append_images=rest, duration=1000 // FPS, loop=0)
+            _write_gif(draft, episode)
         else:
             _write_mp4(draft, _frames(episode))
 
 
-def _write_mp4(path: Path, frames: list[Array]) -> None:
+def _write_gif(path: Path, episode: Observation) -> None:
+    """Frame by frame, since Pillow's `save_all` holds them all in memory."""
+    samples = _frames(episode, -(-2 * len(episode.vector) // _PALETTE_FRAMES))
+    sheet = Image.fromarray(np.vstack(list(samples)))
+    palette = sheet.quantize(_GIF_COLOURS, Image.Quantize.MAXCOVERAGE)
+    colours, clear = palette.getpalette() or [], _GIF_COLOURS
+    screen = Image.new("P", (2 * PANEL, HEADER + PANEL))
+    screen.putpalette(colours + [0] * (3 * (clear + 1) - len(colours)))
+    with path.open("wb") as stream:
+        stream.writelines(GifImagePlugin.getheader(screen, info={"loop": 0})[0])
+        before = None
+        for frame in _frames(episode):
+            now = np.array(
+                Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE)
+            )
+            # What has not changed is left clear, which compresses well.
+            changes = Image.fromarray(
+                now if before is None else np.where(now == before, clear, now)
+            )
+            timing = {"duration": 1000 // FPS, "disposal": 1, "transparency": clear}
+            stream.writelines(GifImagePlugin.getdata(changes, (0, 0), **timing))
+            before = now
+        stream.write(b";")
+
+
+def _write_mp4(path: Path, frames: Iterable[Array]) -> None:
     import imageio_ffmpeg
 
-    writer = imageio_ffmpeg.write_frames(str(path), frames[0].shape[1::-1], fps=FPS, quality=8)
-    writer.send(None)
-    for frame in frames:
-        writer.send(frame)
-    writer.close()
+    writer = imageio_ffmpeg.write_frames(str(path), (2 * PANEL, HEADER + PANEL), fps=FPS, quality=8)
+    with closing(writer):
+        writer.send(None)
+        for frame in frames:
+            writer.send(frame)
