@@ -11,7 +11,7 @@ from conftest import SMALL, SMALL_TOML
 from distributed import Client, LocalCluster
 
 from swarm_gym.benchmark import compare
-from swarm_gym.jobs import make_executor
+from swarm_gym.jobs import make_executor, run_jobs
 
 pytestmark = pytest.mark.slow
 
@@ -65,6 +65,21 @@ def test_losing_a_worker_loses_no_result(cluster):
     assert (
         remote["results"][0]["costs"] == compare({"mpc": "mpc"}, SMALL, 64)["results"][0]["costs"]
     )
+
+
+def test_a_lost_scheduler_is_a_clear_error():
+    local = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    address = local.scheduler_address
+
+    def jobs():
+        yield (-1,)
+        local.close()
+
+    with (
+        pytest.raises(ConnectionError, match=f"Lost the Dask scheduler at {address}"),
+        make_executor(scheduler=address) as executor,
+    ):
+        run_jobs(abs, jobs(), executor)
 
 
 def test_a_missing_scheduler_is_a_clear_error(cli, monkeypatch):

@@ -70,6 +70,31 @@ def test_envs_in_threads_equal_envs_in_turn():
         assert all((result == batched_step()).all() for result in pool.map(batched_step, range(8)))
 
 
+IN_A_LATE_THREAD = """
+import threading
+def run():
+    import numpy as np, swarm_gym
+    swarm_gym.set_num_threads(2)
+    thetas = [{"d0": d0} for d0 in (0.6, 1.4)]
+    controls = swarm_gym.load_plan("robust").controls
+    print(swarm_gym.simulate("SwarmDefense-v0", controls, thetas).cost)
+threading.Thread(target=lambda: (threading.main_thread().join(), run())).start()
+"""
+
+
+@pytest.mark.slow
+def test_simulate_works_in_a_thread_that_outlives_the_main_one():
+    # With a call in the main thread first, and with even the import left to the late thread.
+    early, late = run_python("-c", IN_A_LATE_THREAD + "run()").stdout.splitlines()
+    assert early == late == run_python("-c", IN_A_LATE_THREAD).stdout.strip()
+
+
+@pytest.mark.slow
+def test_switching_off_numba_gives_a_message_that_says_so():
+    with pytest.raises(AssertionError, match=r"ValueError: .* Unset NUMBA_DISABLE_JIT"):
+        run_python("-c", FIRST_STEP, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+
+
 def test_stepping_leaves_torchs_thread_count_alone():
     before = torch.get_num_threads()
     torch.set_num_threads(3)
@@ -104,6 +129,20 @@ def test_works_with_nowhere_to_write():
     done = run_python("-c", FIRST_STEP, env=os.environ | homes)
     assert "NUMBA_CACHE_DIR" in done.stderr
     assert float(done.stdout) == pytest.approx(1 - np.exp(-1), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_unlike_processors_share_no_cache_file():
+    # Numba numbers a function's files without a lock, so one index for both would be a race.
+    Path("tiny.py").write_text(
+        "from swarm_gym.sim.compiling import EntryPoint\n"
+        "def nothing(x): pass\n"
+        "EntryPoint(nothing, 'tiny')(1)"
+    )
+    shared = os.environ | {"NUMBA_CACHE_DIR": str(Path("cache").absolute())}
+    for processor in ({}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}):
+        assert "compiling" in run_python("tiny.py", env=shared | processor).stderr
+    assert len(list(Path("cache").rglob("*.nbi"))) == 2
 
 
 ON_THIS_INSTRUCTION_SET = """

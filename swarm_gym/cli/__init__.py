@@ -1,17 +1,64 @@
 """The `swarm-gym` command. Each subcommand imports what it needs, so that --help is quick."""
 
+import functools
+import math
 import os
+import signal
 import sys
-from typing import Annotated
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
 
 import typer
 
 from swarm_gym._version import __version__
 from swarm_gym.cli import check, demo, evaluate, render, sensitivity, solve, sweep, train
+from swarm_gym.cli.streams import accept_any_text, diverting_stdout, plain_notes
+
+# Slurm and `timeout` may each deliver SIGTERM twice, and the second must not cut the saving short.
+_REPEAT_SECONDS = 5
+
+
+@contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    last = -math.inf
+
+    def interrupt(_: int, frame: Any) -> None:
+        nonlocal last
+        if time.monotonic() > last + _REPEAT_SECONDS:
+            last = time.monotonic()
+            # Looked up now, since IPOPT's driver has its own. Background jobs have none.
+            handler = signal.getsignal(signal.SIGINT)
+            (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    if ours:
+        signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _supervised(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        try:
+            with _sigterm_as_ctrl_c(), plain_notes(), diverting_stdout():
+                command(**options)
+        except EOFError as error:  # Typer would take it for Ctrl-D, and say only "Aborted."
+            raise RuntimeError(f"A file or stream ended early: {error}") from error
+
+    return run
+
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _module in (demo, solve, check, train, evaluate, render, sweep, sensitivity):
-    app.command(_module.__name__.rpartition(".")[2])(_module.command)
+    app.command(_module.__name__.rpartition(".")[2])(_supervised(_module.command))
 
 
 def _print_version(asked: bool) -> None:
@@ -31,6 +78,7 @@ def _root(
 
 def main() -> None:
     sys.path.append(os.getcwd())  # so that `module:callable` finds a file beside the user
+    accept_any_text()
     try:
         app(prog_name="swarm-gym")
     except (ValueError, OSError, ModuleNotFoundError) as error:

@@ -14,6 +14,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
+from swarm_gym._notes import legible
+from swarm_gym.cli.streams import end_diversion
+
 _LOG_SECONDS = 10
 
 
@@ -22,14 +25,17 @@ def note(message: str) -> None:
 
 
 def show(as_json: bool, data: Any, rows: Sequence[Sequence[str]], *footer: str) -> None:
-    """Print `data` as JSON, or else `rows` as a table under the first of them."""
+    """End a command: print `data` as JSON, or else `rows` as a table under the first of them."""
+    end_diversion()
     if as_json:
         print(json.dumps(data, indent=1, allow_nan=False))
         return
-    table = Table(*(Column(Text(cell), overflow="fold") for cell in rows[0]), box=box.SIMPLE)
-    for row in rows[1:]:
-        table.add_row(*map(Text, row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    console = Console(width=None if sys.stdout.isatty() else 200)
+    header, *body = ([Text(legible(cell, console.encoding)) for cell in row] for row in rows)
+    table = Table(*(Column(cell, overflow="fold") for cell in header), box=box.SIMPLE)
+    for row in body:
+        table.add_row(*row)
+    console.print(table)
     for line in footer:
         print(line)
 
