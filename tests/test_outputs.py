@@ -17,6 +17,8 @@ from swarm_gym._files import write_text
 
 # Each command at its smallest, and what it writes into out/.
 WRITERS = {
+    "evaluate": ("evaluate cage --episodes 2 --out out", ["results.json", "report.html"]),
+    "render": ("render cage --out out/x.png", ["x.png"]),
     "sweep": ("sweep cage --uncertain h0 --points 2 --out out", ["sweep.json", "sweep.png"]),
     "sensitivity": (
         "sensitivity cage --uncertain h0 --samples 2 --out out",

@@ -1,10 +1,9 @@
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from swarm_gym._claims import claim
 from swarm_gym._shipped import find_shipped
 from swarm_gym.cli import defenders as d
 from swarm_gym.cli import options as o
@@ -31,6 +30,7 @@ def command(
         str | None, Option(help="What differences are taken from.", show_default="robust")
     ] = None,
     out: o.Folder = None,
+    force: o.Force = False,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
     seed: Annotated[int, Option(help="0 is the benchmark's set of θ; others are fresh sets.")] = 0,
@@ -42,13 +42,16 @@ def command(
     """Compare defenders on the same held-out θ, and write a report."""
     chosen = o.chosen_scenario(env, scenario, seed, uncertain)
     from swarm_gym.benchmark import compare
-    from swarm_gym.benchmark.report import write_report
+    from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE, write_report
     from swarm_gym.jobs import make_executor
     from swarm_gym.policies.scripted import SCRIPTED
 
-    folder = o.output_folder(out, "evaluate")
     names = names or [*SCRIPTED, *(name for name in _DEFAULTS if find_shipped(name, chosen))]
-    with redirect_stdout(sys.stderr), d.reporting_on_defenders():  # a user's own code may print
+    with (
+        o.results_folder(out, "evaluate") as folder,
+        claim(folder / RESULTS_FILE, folder / REPORT_FILE, force=force),
+        d.reporting_on_defenders(),
+    ):
         policies = d.load_defenders(
             names if baseline is None else [*names, baseline],
             chosen,

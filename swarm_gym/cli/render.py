@@ -3,6 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from swarm_gym._claims import claim
 from swarm_gym.cli import defenders as d
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
@@ -28,6 +29,7 @@ def command(
     theta: Annotated[
         list[str] | None, Option(metavar="NAME=NUMBER", help="Pin a parameter; repeatable.")
     ] = None,
+    force: o.Force = False,
     seed: o.Seed = 0,
     json: o.Json = False,
     observation: d.Observation = None,
@@ -43,12 +45,12 @@ def command(
     check_destination(out)
     options = {"theta": _pins(theta or [])}
     drawn = SwarmDefenseEnv(scenario=chosen).reset(seed=seed, options=options)[1]["theta"]
-    with d.reporting_on_defenders():
+    with claim(out, force=force), d.reporting_on_defenders():
         policy = d.load_defenders(
             [name], chosen, observation=observation, action=action, normaliser=normaliser
         )[name]
         episode = record(policy, chosen, chosen.theta_rows([drawn])[0], seed)
-    write_movie(out, episode)
+        write_movie(out, episode)
     survival = float(episode.hvu_survival[-1])
     rows = [[name, str(out)], ["HVU survival", f"{survival:.4f}"]]
     rows += [[parameter, f"{value:.3g}"] for parameter, value in drawn.items()]
