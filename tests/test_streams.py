@@ -27,9 +27,10 @@ def policy(monkeypatch):
     return write
 
 
-@pytest.mark.parametrize(
+with_each_command = pytest.mark.parametrize(
     "command",
     [
+        "evaluate {} --episodes 2",
         "check {} --uncertain none",
         "render {} --out x.png",
         "sensitivity {} --uncertain h0 --samples 2",
@@ -38,10 +39,20 @@ def policy(monkeypatch):
     ],
     ids=lambda command: command.split()[0],
 )
+
+
+@with_each_command
 def test_a_policy_that_prints_leaves_the_json_whole(cli, policy, command):
     printed = cli(*command.format(policy("print('noise')")).split(), *ON_SMALL, "--json")
     assert json.loads(printed.out)
     assert "noise" in printed.err
+
+
+@with_each_command
+def test_a_policy_that_fails_shows_its_traceback(cli, policy, command):
+    printed = cli(*command.format(policy("int('x')")).split(), *ON_SMALL, code=1)
+    assert 'users.py", line 3, in act' in printed.err
+    assert printed.out == ""
 
 
 @pytest.mark.slow

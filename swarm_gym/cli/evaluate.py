@@ -50,7 +50,6 @@ def command(
     with (
         o.results_folder(out, "evaluate") as folder,
         claim(folder / RESULTS_FILE, folder / REPORT_FILE, force=force),
-        d.reporting_on_defenders(),
     ):
         policies = d.load_defenders(
             names if baseline is None else [*names, baseline],

@@ -45,7 +45,7 @@ def command(
     check_destination(out)
     options = {"theta": _pins(theta or [])}
     drawn = SwarmDefenseEnv(scenario=chosen).reset(seed=seed, options=options)[1]["theta"]
-    with claim(out, force=force), d.reporting_on_defenders():
+    with claim(out, force=force):
         policy = d.load_defenders(
             [name], chosen, observation=observation, action=action, normaliser=normaliser
         )[name]
