@@ -173,10 +173,18 @@ def test_rescaled_actions_are_refused_until_they_are_stated(action, cli):
     assert 1 - cli.json(*drawing)["hvu_survival"] == own_cost(model)
 
 
+@pytest.mark.parametrize("action", ["acceleration", "waypoint"])
+def test_a_wrapper_that_rescales_nothing_does_not_change_the_score(action):
+    assert own_cost(trained(make(action))) == our_cost()
+    model = trained(wrappers.RescaleAction(make(action), -1, 1))
+    with pytest.warns(DefenderWarning, match=f"replaced by a wrapper.*'{action}'"):
+        assert our_cost() == own_cost(model)
+
+
 def test_a_model_from_unmarked_spaces_loads_with_a_note():
     env = make("acceleration")
     for space in (env.observation_space, env.action_space):
-        vars(space).pop("swarm_gym_action", None)
+        del space.swarm_gym_action
     model = trained(env)
     with pytest.warns(DefenderWarning, match="does not record its action"):
         assert our_cost() == own_cost(model)

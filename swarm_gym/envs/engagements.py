@@ -41,6 +41,9 @@ class Engagements:
         scenario = load_scenario(scenario).with_uncertain(uncertain)
         self.observation_space = observation_space(settings.observation, scenario)
         self.action_space = action_space(settings.action, 3 * scenario.defenders)
+        # SB3 saves the spaces, so a model then records its action even if a wrapper replaces one.
+        for space in (self.observation_space, self.action_space):
+            vars(space)["swarm_gym_action"] = settings.action
         self.started = False
         self._action_shapes = self.action_space.shape, (scenario.defenders, 3)
         self._assigned: dict[int, Scenario] = {}  # by row, until its next reset
