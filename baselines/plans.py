@@ -10,16 +10,19 @@ from swarm_gym._shipped import PLANS, SHIPPED
 
 # On validation θ, the flagship's long search ends lower from the cage than from the race's winner.
 ROBUST_OPTIONS = {
-    "SwarmDefense-v0": "--search-steps 3000 --initial cage",
+    "SwarmDefense-v0": "--search-steps 5000 --initial cage",
     "SwarmDefenseFrontal-v0": "--search-steps 800",
     "SwarmDefenseBoids-v0": "--search-steps 800",
     "SwarmDefenseHard-v0": "--search-steps 600",
+    "SwarmDefenseSmooth-v0": "",
+    "SwarmDefenseSmall-v0": "",
 }
 CHECKPOINTS = Path(__file__).parents[1] / "runs" / "plans"
 
 
 def solve_options(env_id: str, name: str) -> str:
-    return f"--env {env_id} {ROBUST_OPTIONS[env_id] if name == 'robust' else '--uncertain none'}"
+    options = ROBUST_OPTIONS[env_id] if name == "robust" else "--uncertain none"
+    return f"--env {env_id} {options}".strip()
 
 
 def rebuild(env_id: str) -> None:
@@ -27,6 +30,7 @@ def rebuild(env_id: str) -> None:
         checkpoint = CHECKPOINTS / env_id / f"{name}.npz"
         options = [*solve_options(env_id, name).split(), "--out", str(checkpoint), "--resume"]
         subprocess.run([sys.executable, "-m", "swarm_gym", "solve", *options], check=True)
+        (SHIPPED / env_id).mkdir(exist_ok=True)
         shutil.copy(checkpoint, SHIPPED / env_id)
 
 

@@ -1,4 +1,4 @@
-"""Rebuild the paper's study, resuming where it stopped: `python baselines/study.py`.
+"""Rebuild the paper's study, resuming where it stopped: `python baselines/study.py [PART ...]`.
 
 It writes baselines/results/*.json and the figures in docs/figures.
 """
@@ -7,14 +7,16 @@ import json
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import typer
+from certificates import hamiltonians, softening
+from places import FIGURES, PLANS_KEPT, RESULTS
 from plans import solve_options
 
-from swarm_gym import load_plan, load_policy, load_scenario, ocp
+from swarm_gym import load_plan, load_policy, load_scenario
+from swarm_gym._checks import one_of
 from swarm_gym._files import write_json
 from swarm_gym._shipped import PLANS
 from swarm_gym.benchmark import compare
@@ -23,7 +25,6 @@ from swarm_gym.benchmark.statistics import mean_with_interval
 from swarm_gym.cli import options
 from swarm_gym.cli.output import progress_bars
 from swarm_gym.jobs import make_executor
-from swarm_gym.ocp.planning.node_count import FINE_NODES, Trial, choose_nodes
 from swarm_gym.ocp.planning.plan_check import check_plan
 from swarm_gym.ocp.planning.sensitivities import rank_parameters, ranking_figure
 from swarm_gym.ocp.planning.solve_jobs import solve_many
@@ -36,43 +37,8 @@ from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.viz import plots
 from swarm_gym.viz.movie import write_movie
 
-ROOT = Path(__file__).parents[1]
-RESULTS, FIGURES = ROOT / "baselines" / "results", ROOT / "docs" / "figures"
-PLANS_KEPT = ROOT / "runs" / "study"
 HARD = "SwarmDefenseHard-v0"
 SWEPT = {"pincer": FLAGSHIP, "frontal": "SwarmDefenseFrontal-v0", "boids": "SwarmDefenseBoids-v0"}
-
-
-def hamiltonians(_: Executor | None) -> Any:
-    """The Hamiltonian for uncertain d0 at M = 5, 8 and 11, and the M that it selects."""
-
-    def solve(nodes: int) -> ocp.Plan:
-        kept = PLANS_KEPT / f"d0-{nodes}.npz"
-        return ocp.solve_swarm(
-            FLAGSHIP, ["d0"], nodes, max_iterations=100, checkpoint=kept, resume=True
-        )
-
-    trials = {nodes: Trial.of(solve(nodes)) for nodes in (5, 8, 11)}
-    chosen = choose_nodes(solve)[-1]
-    trials[len(chosen.plan.weights)] = chosen
-    panels = {
-        f"time ({title})": {
-            f"M = {nodes}": (trial.own.times, np.abs(getattr(trial, key).hamiltonian))
-            for nodes, trial in trials.items()
-        }
-        for title, key in [("own nodes", "own"), (f"{FINE_NODES} nodes", "fine")]
-    }
-    plots.save(plots.lines(panels, "|H|"), FIGURES / "hamiltonians.png")
-    cage = nominal_controls(load_policy("cage"), load_scenario())
-    return {
-        "chosen": len(chosen.plan.weights),
-        "settled": chosen.settled,
-        "cage": ocp.check(FLAGSHIP, cage, ["d0"], 11).summary(),
-        "trials": [
-            {"status": t.plan.status, "own": t.own.summary(), "fine": t.fine.summary()}
-            for t in trials.values()
-        ],
-    }
 
 
 def sweeps(name: str, executor: Executor | None) -> Any:
@@ -166,6 +132,7 @@ def risk_aversion(executor: Executor | None) -> Any:
 
 PARTS: dict[str, Callable[[Executor | None], Any]] = {
     "hamiltonians": hamiltonians,
+    "softening": softening,
     **{f"sweep-{name}": partial(sweeps, name) for name in SWEPT},
     "clairvoyant": partial(informed, FLAGSHIP, [], 128),
     "hard-hidden-bearing": partial(informed, HARD, ["bearing"], 24),
@@ -175,12 +142,17 @@ PARTS: dict[str, Callable[[Executor | None], Any]] = {
 }
 
 
-def main(workers: options.Workers = 1, scheduler: options.Scheduler = None) -> None:
+def main(
+    parts: Annotated[list[str] | None, typer.Argument(help=", ".join(PARTS))] = None,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+) -> None:
+    names = [one_of("part", name, PARTS) for name in parts or PARTS]
     with make_executor(workers, scheduler) as executor:
-        for name, part in PARTS.items():
+        for name in names:
             done = PLANS_KEPT / f"{name}.json"
             if not done.exists():
-                write_json(done, part(executor))
+                write_json(done, PARTS[name](executor))
             write_json(RESULTS / done.name, json.loads(done.read_text()))
             print(f"{name}: done", flush=True)
 

@@ -1,15 +1,17 @@
-"""Rebuild the leaderboard from the shipped files: `python evaluate/leaderboard.py`.
+"""Rebuild the leaderboards from the shipped files: `python evaluate/leaderboard.py [BOARD ...]`.
 
 It writes evaluate/results/leaderboard-*.json, a report under runs/, and the docs' tables and
 figures.
 """
 
 from pathlib import Path
+from typing import Annotated
 
 import doc_tables
 import typer
 
 from swarm_gym import load_policy
+from swarm_gym._checks import one_of
 from swarm_gym._files import write_json
 from swarm_gym._shipped import PLANS, POLICIES, find_shipped
 from swarm_gym.benchmark import compare
@@ -36,7 +38,11 @@ def shipped(env_id: str) -> dict[str, str | Path]:
     return {name: name for name in (*SCRIPTED, *names)}
 
 
-def main(workers: options.Workers = 1, scheduler: options.Scheduler = None) -> None:
+def main(
+    names: Annotated[list[str] | None, typer.Argument(help="Ids, seeds, shifted or mpc.")] = None,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+) -> None:
     seeds = {path.stem: path for path in sorted((ROOT / "train" / "seeds").glob("*.npz"))}
     boards = {env_id: (shipped(env_id), env_id, "test", EPISODES) for env_id in SCENARIOS}
     boards |= {
@@ -44,6 +50,7 @@ def main(workers: options.Workers = 1, scheduler: options.Scheduler = None) -> N
         "shifted": (shipped(FLAGSHIP), FLAGSHIP, "shifted", SIDE_EPISODES),
         "mpc": ({n: n for n in ("robust", "ppo-guided", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
     }
+    boards = {name: boards[one_of("board", name, boards)] for name in names or boards}
     with make_executor(workers, scheduler) as executor:
         for board, (sources, env_id, split, episodes) in boards.items():
             policies = {name: load_policy(source, env_id) for name, source in sources.items()}
@@ -60,9 +67,10 @@ def main(workers: options.Workers = 1, scheduler: options.Scheduler = None) -> N
                     {"environment steps": learning_curves(results)}, "validation J"
                 )
                 plots.save(figure, ROOT / "docs" / "figures" / "learning.png")
-    scenario = SCENARIOS[FLAGSHIP]
-    episode = record(load_policy("ppo-guided"), scenario, theta_set(scenario, "test", 1)[0])
-    write_movie(ROOT / "docs" / "figures" / "episode.gif", episode)
+    if FLAGSHIP in boards:
+        scenario = SCENARIOS[FLAGSHIP]
+        episode = record(load_policy("ppo-guided"), scenario, theta_set(scenario, "test", 1)[0])
+        write_movie(ROOT / "docs" / "figures" / "episode.gif", episode)
     doc_tables.main()
 
 

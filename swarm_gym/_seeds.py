@@ -19,6 +19,8 @@ class Stream(IntEnum):
     SHIFTED = 7
     BOOTSTRAP = 8
     SENSITIVITY = 9
+    WARM_UP = 10
+    CHECK = 11
 
 
 def generator(stream: Stream, seed: int, *labels: int) -> np.random.Generator:

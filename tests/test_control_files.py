@@ -126,6 +126,11 @@ def test_a_plan_under_another_suffix_is_still_a_plan():
     assert load_policy(saved("plan.dat", (DATA / "plan-1.npz").read_bytes())).plan.cost > 0
 
 
+def test_load_plan_says_what_to_use_instead():
+    with pytest.raises(ValueError, match=r"u\.csv is not a plan.*load_policy"):
+        load_plan(saved("u.csv", text()))
+
+
 def test_the_commands_take_bare_controls(cli):
     controls, on_small = load_plan(DATA / "plan-1.npz").controls, ("--scenario", SMALL_TOML)
     saved("u.csv", text(controls.reshape(8, 9), style="%.17g"))

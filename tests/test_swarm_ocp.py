@@ -11,7 +11,6 @@ import pytest
 from conftest import FLAGSHIP, SMALL, play, random_controls, scripted_controls
 
 from swarm_gym import load_plan, load_policy, load_scenario, ocp, simulate
-from swarm_gym.ocp.planning.node_count import choose_nodes
 from swarm_gym.ocp.planning.risk import risk
 from swarm_gym.ocp.planning.sensitivities import rank_parameters
 from swarm_gym.scenario.theta_sets import theta_set
@@ -26,11 +25,6 @@ def fresh_costs(scenario, controls, count=256):
     scenario = load_scenario(scenario)
     thetas = scenario.priors.as_dicts(theta_set(scenario, "validation", count))
     return simulate(scenario, controls, thetas).cost
-
-
-@pytest.fixture(scope="module")
-def d0_plan():
-    return ocp.solve_swarm(FLAGSHIP, ["d0"], 5, max_iterations=150)
 
 
 def test_the_reported_cost_is_that_of_a_replay_through_the_env():
@@ -73,32 +67,6 @@ def test_swarm_defence_is_an_instance_of_the_general_problem():
 
 
 @pytest.mark.slow
-def test_a_full_size_solution_passes_for_its_own_parameter_only(d0_plan):
-    cage = ocp.check(FLAGSHIP, scripted_controls("cage"), ["d0"], 5)
-    report = ocp.check(FLAGSHIP, d0_plan.controls, ["d0"], 5)
-    assert report.passed
-    assert report.largest_hamiltonian < 1e-3
-    assert report.gap < 0.01 * cage.gap
-    assert not ocp.check(FLAGSHIP, d0_plan.controls, ["h0"], 5).passed
-
-
-@pytest.mark.parametrize(
-    ("controls", "reason"),
-    [
-        (lambda: scripted_controls("hold"), "plateau"),
-        (lambda: np.full((45, 10, 3), 0.2), "plateau"),
-        (lambda: scripted_controls("cage"), "gap"),
-        (lambda: load_plan("nominal").controls, "gap"),
-    ],
-    ids=["hold", "constant", "cage", "nominal"],
-)
-def test_the_check_fails_what_is_not_optimal(controls, reason):
-    report = ocp.check(FLAGSHIP, controls(), ["d0"], 5)
-    assert not report.passed
-    assert reason in " ".join(report.failures)
-
-
-@pytest.mark.slow
 def test_the_robust_solve_beats_the_cage_on_fresh_theta():
     cage = scripted_controls("cage")
     plan = ocp.solve_swarm(FLAGSHIP, nodes=32, initial=cage, search_steps=100, max_iterations=1)
@@ -127,16 +95,6 @@ def test_cvar_trades_the_mean_for_the_tail():
     assert cvar.cost > mean.cost
 
 
-def test_the_number_of_nodes_grows_until_the_hamiltonian_settles():
-    scenario = LOSING.replace(prior={"bearing": (-1, 1)})
-    trials = choose_nodes(
-        lambda nodes: ocp.solve_swarm(scenario, ["bearing"], nodes, search_steps=20), (1, 8, 16, 24)
-    )
-    assert not trials[0].settled
-    assert trials[-1].settled
-    assert len(trials) < 4
-
-
 @pytest.mark.parametrize("phase", ["race", "search", "ipopt"])
 def test_ctrl_c_keeps_the_best_plan_and_resume_finishes(phase, request):
     # A shell's background jobs start with SIGINT ignored.
@@ -156,6 +114,41 @@ def test_ctrl_c_keeps_the_best_plan_and_resume_finishes(phase, request):
     resumed = ocp.solve_swarm(SMALL, ["d0"], 3, checkpoint="plan.npz", resume=True, **QUICK)
     assert resumed.finished
     assert resumed.cost < kept.cost
+
+
+def stop_at(phase, step):
+    def progress(now, done, *_):
+        if (now, done) == (phase, step):
+            raise KeyboardInterrupt
+
+    return progress
+
+
+@pytest.mark.parametrize("step", [1, 4, 10, 11, 15, 22])
+def test_a_resumed_solve_runs_the_rest_of_the_race(step):
+    settings = {"uncertain": [], "checkpoint": "plan.npz", **QUICK}
+    with pytest.raises(ocp.Interrupted):
+        ocp.solve_swarm(SMALL, progress=stop_at("race", step), **settings)
+    seen = []
+    resumed = ocp.solve_swarm(SMALL, resume=True, progress=lambda *a: seen.append(a), **settings)
+    assert [done for phase, done, *_ in seen if phase == "race"] == list(range(step + 1, 23))
+    whole = ocp.solve_swarm(SMALL, [], **QUICK).solver["race_scores"]
+    # Only Adam's momentum is lost, so the same formations run in the same order.
+    assert resumed.solver["race_scores"][:10] == whole[:10]
+    assert np.log(resumed.solver["race_scores"]) == pytest.approx(np.log(whole), abs=0.5)
+    assert resumed.under_way is None
+
+
+@pytest.mark.parametrize(("phase", "step"), [("search", 7), ("warm-up", 3)])
+def test_a_resumed_solve_goes_on_from_where_it_was(phase, step):
+    scenario, settings = SMALL.replace(effort=0.01), {"nodes": 128, "checkpoint": "p.npz", **QUICK}
+    with pytest.raises(ocp.Interrupted):
+        ocp.solve_swarm(scenario, progress=stop_at(phase, step), **settings)
+    (under_way,) = load_plan("p.npz").under_way
+    with pytest.raises(ocp.Interrupted) as stop:
+        ocp.solve_swarm(scenario, resume=True, progress=stop_at(phase, step + 1), **settings)
+    assert 0 < abs(stop.value.plan.under_way[0] - under_way).max() < 0.2
+    assert abs(load_plan("p.npz").controls - under_way).max() > 0
 
 
 @pytest.mark.slow

@@ -9,15 +9,16 @@ from swarm_gym._shipped import SHIPPED
 from swarm_gym.rl.recipe import read_recipe
 from swarm_gym.rl.seeds import seed_folder, train
 from swarm_gym.rl.training import BEST
-from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
+from swarm_gym.scenario.catalog import FLAGSHIP
 
 HERE = Path(__file__).parent
+OTHERS = "SwarmDefenseFrontal-v0", "SwarmDefenseBoids-v0", "SwarmDefenseHard-v0"
 # (recipe, environment, seeds)
 RUNS = [
     ("ppo", FLAGSHIP, 3),
     ("ppo-guided", FLAGSHIP, 3),
     ("ppo-default", FLAGSHIP, 1),
-    *(("ppo", env_id, 1) for env_id in SCENARIOS if env_id != FLAGSHIP),
+    *(("ppo", env_id, 1) for env_id in OTHERS),
 ]
 
 

@@ -1,6 +1,7 @@
 """The self-contained HTML report."""
 
 import base64
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from matplotlib.figure import Figure
 
 from swarm_gym._files import write_json, write_text
 from swarm_gym.benchmark.comparison import episode_seed
-from swarm_gym.benchmark.ranking import ranked, ranking_table
-from swarm_gym.ocp.planning.plan_check import check_plan
+from swarm_gym.benchmark.ranking import interface_lines, ranked, ranking_table
+from swarm_gym.ocp.planning.finite_steps import EPISODES
+from swarm_gym.ocp.planning.plan import Plan
+from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
 from swarm_gym.policies.base import Policy
 from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.policies.rollout import record
@@ -79,13 +82,25 @@ def _replay(
     return {"theta": theta, "judge": judge["name"], "episodes": episodes, **view}
 
 
-def write_report(folder: Path, results: Mapping[str, Any], policies: Mapping[str, Policy]) -> Path:
-    """Write the results and their report into `folder`, and return the report's path."""
+def write_report(
+    folder: Path,
+    results: Mapping[str, Any],
+    policies: Mapping[str, Policy],
+    checked: Mapping[str, tuple[Plan, PlanReport]] | None = None,
+) -> Path:
+    """Write the results and their report into `folder`, and return the report's path.
+
+    `checked` holds plans that have been checked already, whether or not they are ranked.
+    """
     write_json(folder / RESULTS_FILE, results)
     scenario, rows = from_table(results["scenario"]), ranked(results)
     order = [row["name"] for row in rows]
-    plans = {name: p.plan for name, p in policies.items() if isinstance(p, PlanReplay)}
-    checks = {name: check_plan(plan) for name, plan in plans.items()}
+    checks = dict(checked or {})
+    for name, policy in policies.items():
+        if isinstance(policy, PlanReplay) and name not in checks:
+            episodes = min(EPISODES, results["episodes"])  # a quick look stays quick
+            check = dataclasses.replace(check_plan(policy.plan), step_episodes=episodes)
+            checks[name] = policy.plan, check
 
     costs = {row["name"]: (row["cost"], row["cost_low"], row["cost_high"]) for row in rows}
     figures = {"ranking": plots.intervals(costs, "J, with its 95% interval")}
@@ -96,17 +111,21 @@ def write_report(folder: Path, results: Mapping[str, Any], policies: Mapping[str
             {"environment steps": curves}, "validation J", order=order
         )
     if checks:
-        series = {name: (check.times, check.hamiltonian) for name, check in checks.items()}
-        figures["hamiltonian"] = plots.lines({"time": series}, "H", log=False, order=order)
+        series = {
+            f"time ({name})": {name: (check.times, check.hamiltonian)}
+            for name, (_, check) in checks.items()
+        }
+        figures["hamiltonian"] = plots.lines(series, "H", log=False, order=order, share_y=False)
 
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
     page = templates.get_template("report.html").render(
         results=results,
         scenario=scenario,
         table=ranking_table(results),
+        notes=[*interface_lines(results), *results.get("notes", [])],
         images={name: _image(figure) for name, figure in figures.items()},
-        plans=plans,
         checks=checks,
+        ranked=order,
         replay=_replay(results, scenario, policies),
     )
     write_text(folder / REPORT_FILE, page)

@@ -26,8 +26,10 @@ def command(
 
     With no options, a plan is checked on the very problem that it was solved for.
     """
-    from swarm_gym import ocp
-    from swarm_gym.ocp.planning.plan_check import check_plan
+    from swarm_gym.ocp.planning.nodes import plan_nodes
+    from swarm_gym.ocp.planning.objective import Objective
+    from swarm_gym.ocp.planning.plan_check import check_plan, check_swarm
+    from swarm_gym.ocp.planning.risk import share_of
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.policies.replay import PlanReplay
     from swarm_gym.viz import plots
@@ -44,15 +46,16 @@ def command(
     if plan and as_solved and plan.scenario == problem:
         report = check_plan(plan)
     else:
-        controls = o.open_loop_controls(name, problem)
-        report = ocp.check(
-            problem, controls, None, nodes, rule=rule, objective=objective, share=share, seed=seed
+        goal = Objective(
+            problem, plan_nodes(problem, nodes, rule, seed), share_of(objective, share)
         )
+        report = check_swarm(goal, o.open_loop_controls(name, problem))
     if plot:
         curve = {name: (report.times, report.hamiltonian)}
         plots.save(plots.lines({"time": curve}, "H", log=False), plot)
     rows = [
         [name, "passes" if report.passed else "fails"],
+        ["verdict", report.qualified_verdict],
         ["uncertain", ", ".join(problem.priors.uncertain) or "none"],
         [f"J on {len(report.weights)} nodes", f"{report.cost:.3g}"],
         ["largest |H|", f"{report.largest_hamiltonian:.3g}"],
@@ -61,6 +64,6 @@ def command(
         ["gap / J", f"{report.relative_gap:.3g}"],
     ]
     data = {"name": name, "uncertain": problem.priors.uncertain, **report.summary()}
-    show(json, data, rows, *report.failures)
+    show(json, data, rows, *report.remarks)
     if strict and not report.passed:
         raise SystemExit(1)

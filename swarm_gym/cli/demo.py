@@ -7,6 +7,8 @@ from swarm_gym._checks import number
 from swarm_gym.cli import options as o
 from swarm_gym.cli.evaluate import show_results
 from swarm_gym.cli.output import note, progress_bars
+from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, SMOOTH
 
 
 def command(
@@ -35,21 +37,32 @@ def command(
     folder = o.output_folder(out, "demo")
     check_folder(seed_folder(folder / "ppo", seed), resume=False)
     policies = {name: load_policy(name, chosen) for name in ("hold", "cage")}
-    for stage, name, uncertain, iterations in [(1, "nominal", (), 100), (2, "robust", None, 5)]:
-        note(f"[{stage}/4] Solving and checking the {name} plan")
+    checked = {}
+
+    def solve(name: str, problem: Scenario, nodes: int | None, steps: int, limit: int) -> None:
         with progress_bars() as report:
             plan = ocp.solve_swarm(
-                chosen,
-                uncertain,
-                search_steps=scaled(300),
-                max_iterations=scaled(iterations),
+                problem,
+                nodes=nodes,
+                search_steps=scaled(steps),
+                max_iterations=scaled(limit),
                 seed=seed,
                 checkpoint=folder / f"{name}.npz",
                 progress=report,
             )
-        verdict = " ".join(check_plan(plan).failures) or "passes"
-        note(f"J = {plan.cost:.3g} on its nodes ({plan.status}). Hamiltonian check: {verdict}")
+        check = dataclasses.replace(check_plan(plan), step_episodes=scaled(256))
+        checked[name] = plan, check
+        note(f"J = {plan.cost:.3g} on its nodes ({plan.status}): {check.qualified_verdict}.")
+        note(" ".join(check.remarks))
+
+    stages = [(1, "nominal", (), 100), (2, "robust", None, 50 if chosen.effort else 5)]
+    for stage, name, uncertain, limit in stages:
+        note(f"[{stage}/4] Solving and checking the {name} plan")
+        solve(name, chosen.with_uncertain(uncertain), None, 300, limit)
         policies[name] = load_policy(folder / f"{name}.npz", chosen)
+    if chosen == SCENARIOS[FLAGSHIP]:
+        note(f"The flagship is too sharp to certify. Solving {SMOOTH} too, with h0 uncertain")
+        solve("smooth", SCENARIOS[SMOOTH].with_uncertain(["h0"]), 5, 100, 200)
 
     note("[3/4] Training PPO")
     with progress_bars() as report:
@@ -62,4 +75,4 @@ def command(
     note("[4/4] Comparing on held-out θ")
     with progress_bars() as report:
         results = compare(policies, chosen, scaled(1024), progress=report)
-    show_results(json, results, write_report(folder, results, policies))
+    show_results(json, results, write_report(folder, results, policies, checked))

@@ -34,7 +34,7 @@ def command(
     from swarm_gym import ocp
     from swarm_gym.ocp.planning.node_count import choose_nodes
     from swarm_gym.policies.replay import PlanReplay
-    from swarm_gym.policies.rollout import episode_costs
+    from swarm_gym.policies.rollout import play_episodes
     from swarm_gym.scenario.theta_sets import theta_set
 
     whole_prior = o.chosen_scenario(env, scenario, seed)
@@ -80,12 +80,15 @@ def command(
         raise Exit(130) from None
 
     thetas = theta_set(whole_prior, "validation", _FRESH_EPISODES)
-    fresh = float(episode_costs(PlanReplay(whole_prior, plan), whole_prior, thetas).mean())
+    outcomes = play_episodes(PlanReplay(whole_prior, plan), whole_prior, thetas)
+    fresh, lost = float(outcomes.costs.mean()), float(outcomes.losses.mean())
     rows = [
         ["plan", str(path)],
         ["status", plan.status + ("" if plan.finished else " (unfinished; use --resume)")],
         [f"J on its {len(plan.weights)} nodes", f"{plan.cost:.3g}"],
         [f"J on {_FRESH_EPISODES} fresh θ of the whole prior", f"{fresh:.3g}"],
+        *([["HVU lost on those θ", f"{lost:.3g}"]] if problem.effort else []),
         *([key.replace("_", " "), str(value)] for key, value in extra.items()),
     ]
-    show(json, {"path": str(path), **plan.summary(), "fresh_cost": fresh, **extra}, rows)
+    data = {"path": str(path), **plan.summary(), "fresh_cost": fresh, "fresh_loss": lost, **extra}
+    show(json, data, rows)

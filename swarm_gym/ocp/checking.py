@@ -8,6 +8,8 @@ from swarm_gym.ocp.framework.problem_check import check_problem
 from swarm_gym.ocp.framework.quadrature import make_quadrature
 from swarm_gym.ocp.framework.shooting import SUBSTEPS
 from swarm_gym.ocp.framework.verdict import Report, Tolerances
+from swarm_gym.ocp.planning.nodes import plan_nodes
+from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import check_plan, check_swarm
 from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, share_of
@@ -52,9 +54,9 @@ def check(
     share = share_of(objective, share)
     if not isinstance(scenario, Problem):
         scenario = load_scenario(scenario).with_uncertain(uncertain)
-        quadrature = make_quadrature(scenario.priors, nodes, rule, seed)
+        goal = Objective(scenario, plan_nodes(scenario, nodes, rule, seed), share)
         controls = controls.controls if isinstance(controls, Plan) else controls
-        return check_swarm(scenario, controls, quadrature, share, tolerances or Tolerances())
+        return check_swarm(goal, controls, tolerances)
     if objective != "mean":
         raise ValueError("A Problem minimises the mean; cvar is for scenarios.")
     priors = scenario.priors if uncertain is None else scenario.priors.only(uncertain)

@@ -13,10 +13,10 @@ import numpy as np
 
 from swarm_gym._checks import Array, finite_array
 from swarm_gym._files import blaming, read_bytes
+from swarm_gym.ocp.planning.plan import CONTROL_SUFFIXES
 from swarm_gym.policies.number_table import AXIS, read_number_table
 from swarm_gym.scenario import Scenario
 
-SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
 # Solvers end a little outside their bounds: IPOPT by 1e-8.
 _OVERSHOOT = 1e-6
 _SPARE_BYTES, _BYTES_PER_CONTROL = 2**20, 200
@@ -30,7 +30,7 @@ def holds_bare_controls(path: Path) -> bool:
         with zipfile.ZipFile(path) as archive:
             members = archive.namelist()
     except (OSError, zipfile.BadZipFile):
-        return path.suffix.lower() in SUFFIXES
+        return path.suffix.lower() in CONTROL_SUFFIXES
     if path.suffix.lower() in (".xlsx", ".ods"):
         raise ValueError(f"{path}: spreadsheets are not read. Save the controls as CSV.")
     return "header.npy" not in members and all(name.endswith(".npy") for name in members)

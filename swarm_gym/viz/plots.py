@@ -42,13 +42,14 @@ def lines(
     log: bool = True,
     marks: Mapping[str, float] | None = None,
     order: Sequence[str] = (),
+    share_y: bool = True,
 ) -> Figure:
     """One panel of named (x, y) curves for each x label. `order` fixes the names' colours."""
     columns = min(len(panels), 5 if len(panels) > 8 else 4)
     rows = math.ceil(len(panels) / columns)
     size = max(7.0, 2.7 * columns), 2.5 * rows + 0.9
     figure = Figure(figsize=size, layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, sharey=True).ravel()
+    grid = figure.subplots(rows, columns, squeeze=False, sharey=share_y).ravel()
     names = [*order, *(name for curves in panels.values() for name in curves)]
     colours, handles = _colours(list(dict.fromkeys(names))), {}
     for axes, (x_label, curves) in zip(grid, panels.items(), strict=False):

@@ -120,11 +120,12 @@ def judge(evidence: Evidence, tolerances: Tolerances) -> tuple[Verdict, tuple[st
     if not variation <= allowed:
         failures.append(f"H strays from a constant by {variation:.3g}; {allowed:.3g} is allowed.")
     allowed = tolerances.gap + tolerances.relative_gap * scale
-    if not gap <= allowed:
+    is_minimal = gap <= allowed
+    if not is_minimal:
         failures.append(f"The minimum condition has a gap of {gap:.3g}; {allowed:.3g} is allowed.")
     if evidence.violations:
         return "not stationary", (*failures, *evidence.violations)
-    idleness = None if failures else evidence.idleness()
+    idleness = evidence.idleness() if is_minimal else None
     if not (failures or idleness):
         return "stationary", ()
     if evidence.negligible:

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarm_gym.ocp.framework.quadrature import make_quadrature
-from swarm_gym.ocp.framework.verdict import Report
+from swarm_gym.ocp.framework.verdict import NEGLIGIBLE_COST
+from swarm_gym.ocp.planning.nodes import fresh_nodes
+from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.ocp.planning.plan_check import check_plan, check_swarm
+from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan, check_swarm
 
-CANDIDATES = (5, 8, 11, 16, 23)
-FINE_NODES = 96
+CANDIDATES = (3, 5, 8, 11, 16, 23)
+# H has the unit of J / horizon. It has settled once the fine rule moves it by this share of that.
+SETTLED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,25 +21,30 @@ class Trial:
     """A plan, checked on its own nodes and on a much finer rule."""
 
     plan: Plan
-    own: Report
-    fine: Report
+    own: PlanReport
+    fine: PlanReport
 
     @classmethod
     def of(cls, plan: Plan) -> "Trial":
         if len(plan.scenario.priors.uncertain) != 1:
             raise ValueError("Choosing the number of nodes needs exactly one uncertain parameter.")
-        nodes = make_quadrature(plan.scenario.priors, FINE_NODES)
-        fine = check_swarm(plan.scenario, plan.controls, nodes, plan.solver["share"])
-        return cls(plan, check_plan(plan), fine)
+        fine = Objective(plan.scenario, fresh_nodes(plan.scenario), plan.solver["share"])
+        return cls(plan, check_plan(plan), check_swarm(fine, plan.controls))
 
     @property
     def discrepancy(self) -> float:
+        """The most that the fine rule changes H by."""
         return float(np.abs(self.own.hamiltonian - self.fine.hamiltonian).max())
 
     @property
+    def relative_discrepancy(self) -> float:
+        return self.discrepancy * self.plan.scenario.horizon / max(self.fine.cost, 1e-300)
+
+    @property
     def settled(self) -> bool:
-        """H is constant on the plan's own nodes, and the finer rule hardly changes it."""
-        return max(self.own.variation, self.discrepancy) <= 1e-3
+        """The plan passes on the fine rule, and unless J is negligible that hardly changes H."""
+        close = self.relative_discrepancy <= SETTLED or self.fine.cost <= NEGLIGIBLE_COST
+        return self.fine.passed and close
 
 
 def choose_nodes(

@@ -1,6 +1,6 @@
 """What a plan minimises: the risk of losing the HVU over some nodes in θ, plus the effort."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,9 @@ class Objective:
     nodes: Quadrature
     share: float = 1.0
 
+    def on(self, nodes: Quadrature) -> "Objective":
+        return replace(self, nodes=nodes)
+
     def losses(self, controls: Array) -> Array:
         """The chance of losing the HVU at each node."""
         return loss_of(simulator_for(self.scenario).hazard(self.nodes.thetas, controls[None]))
@@ -36,3 +39,10 @@ class Objective:
         weights = tail_weights(losses, self.nodes.weights, self.share)
         gradient = np.einsum("m,m...->...", weights * (1 - losses), runs.controls)
         return self.total(losses, controls), gradient + self.scenario.effort * controls
+
+    def gap(self, controls: Array, gradient: Array) -> float:
+        """∫ (H(u) - min H(u')) dt. H is linear in u but for the effort, so the minimum is exact."""
+        effort = self.scenario.effort
+        slope = gradient - effort * controls
+        best = (-slope / effort).clip(-1, 1) if effort else -np.sign(slope)
+        return float(((slope + effort / 2 * (controls + best)) * (controls - best)).sum())

@@ -1,9 +1,9 @@
 """An open-loop plan, and its file."""
 
-from collections.abc import Mapping
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import numpy as np
 
@@ -17,10 +17,33 @@ from swarm_gym.scenario.reader import from_table, to_table
 
 FORMAT = 1
 UNFINISHED = ("running", "interrupted", "time_budget")
+# Files of bare controls, from other solvers.
+CONTROL_SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
+
+
+class SolverRecord(TypedDict):
+    """A solve's settings, and how far it came."""
+
+    objective: str
+    share: float
+    backend: str
+    seed: int
+    search_steps: int
+    max_iterations: int
+    raced: int
+    race_scores: list[float]
+    searched: int
+    warm_up_iterations: int
+    iterations: int
+    ipopt_status: str | None
+    seconds: float
+    threads: int
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """One open-loop control for all θ, with the problem that it was solved for."""
+
     controls: Array
     """(horizon, K, 3), within [-1, 1]."""
     scenario: Scenario
@@ -29,8 +52,10 @@ class Plan:
     cost: float
     """The mean cost on the nodes. Fresh θ usually cost more."""
     status: str
-    solver: Mapping[str, Any]
+    solver: SolverRecord
     """The solver's settings and counts."""
+    under_way: Array | None = None
+    """(count, horizon, K, 3): what an unfinished solve was working on, for `resume`."""
 
     @property
     def converged(self) -> bool:
@@ -62,8 +87,10 @@ class Plan:
 
     def save(self, path: PathLike) -> None:
         header = {**stamp("plan", FORMAT), "scenario": to_table(self.scenario), **self.summary()}
-        nodes = {"thetas": self.quadrature.thetas, "weights": self.weights}
-        write_archive(path, header, {"controls": self.controls, **nodes})
+        arrays = {"thetas": self.quadrature.thetas, "weights": self.weights}
+        if self.under_way is not None:
+            arrays["under_way"] = self.under_way
+        write_archive(path, header, {"controls": self.controls, **arrays})
 
 
 def checked_controls(scenario: Scenario, controls: Any) -> Array:
@@ -79,6 +106,11 @@ def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
     path = Path(name)
     if isinstance(name, str) and (name in PLANS or not (path.suffix or path.exists())):
         path = shipped_path(one_of("plan", name, PLANS), wanted or load_scenario(FLAGSHIP))
+    if path.suffix.lower() in CONTROL_SUFFIXES and path.is_file() and not zipfile.is_zipfile(path):
+        raise ValueError(
+            f"{path} is not a plan. If it holds controls, use load_policy, "
+            "or make a plan from them with `swarm-gym solve --initial`."
+        )
     header, arrays = read_archive(path)
     with blaming(path):
         check_stamp(header, "plan", FORMAT)
@@ -90,11 +122,13 @@ def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
             )
         weights = finite_array("weights", arrays["weights"], (header["nodes"],))
         thetas = finite_array("thetas", arrays["thetas"], (len(weights), len(own.prior)))
+        under_way = arrays.get("under_way")
         return Plan(
             checked_controls(own, arrays["controls"]),
             own,
             Quadrature(header["rule"], thetas, weights),
             number("cost", header["cost"]),
             header["status"],
-            table("solver", header["solver"]),
+            cast(SolverRecord, table("solver", header["solver"])),
+            None if under_way is None else np.array([checked_controls(own, u) for u in under_way]),
         )

@@ -1,66 +1,148 @@
 """The minimum principle for a swarm plan, from the simulator's adjoint."""
 
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.framework.quadrature import Quadrature
-from swarm_gym.ocp.framework.verdict import (
-    NEGLIGIBLE_COST,
-    Evidence,
-    Report,
-    Tolerances,
-    judge,
-)
+from swarm_gym._seeds import Stream, generator
+from swarm_gym.ocp.framework.verdict import NEGLIGIBLE_COST, Evidence, Report, Tolerances, judge
+from swarm_gym.ocp.planning.finite_steps import EPISODES, FiniteSteps, try_finite_steps
+from swarm_gym.ocp.planning.nodes import fresh_nodes
+from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, checked_controls
 from swarm_gym.ocp.planning.risk import tail_weights
+from swarm_gym.ocp.planning.search import displaced, random_offsets
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.simulator import simulator_for
 
 _NODES_AT_ONCE = 64
-_DEFAULT = Tolerances()
+_PLATEAU = 0.9
+# A θ is out of the defenders' hands if moving them this far changes its loss by under this share.
+_PROBE_SIZE, _PROBE_EFFECT = 0.5, 1e-2
 
 
-def check_plan(plan: Plan, tolerances: Tolerances | None = None) -> Report:
+@dataclass(frozen=True)
+class FreshCheck:
+    """The cost and the gap on a fine rule that no solve uses."""
+
+    nodes: int
+    cost: float
+    gap: float
+    relative_gap: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlanReport(Report):
+    """A swarm plan's check. The tests on fresh θ are run when they are first asked for."""
+
+    _objective: Objective = field(repr=False)
+    _controls: Array = field(repr=False)
+    step_episodes: int = EPISODES
+    """How many θ score the finite steps."""
+
+    @cached_property
+    def fresh(self) -> FreshCheck:
+        """On 96 Gauss nodes for one uncertain parameter, and on 1,024 Sobol points for more."""
+        objective = self._objective.on(fresh_nodes(self._objective.scenario))
+        cost, gradient = objective.with_gradient(self._controls)
+        gap = objective.gap(self._controls, gradient)
+        return FreshCheck(len(objective.nodes.weights), cost, gap, gap / max(cost, 1e-300))
+
+    @property
+    def own_nodes_only(self) -> bool:
+        """Whether it passes on its nodes, but would not on fresh θ."""
+        if not self._has_pass_to_confirm:
+            return False
+        allowed = self.tolerances.gap + self.tolerances.relative_gap * self.fresh.cost
+        return not (self.fresh.gap <= allowed or self.fresh.cost <= NEGLIGIBLE_COST)
+
+    @cached_property
+    def finite_steps(self) -> FiniteSteps:
+        """What steps of several sizes gain on fresh θ: the test that chaos leaves meaningful."""
+        return try_finite_steps(self._objective, self._controls, self.step_episodes)
+
+    @property
+    def qualified_verdict(self) -> str:
+        return self.verdict + (" on its own nodes only" if self.own_nodes_only else "")
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The verdict's meaning, any failures, and what fresh θ add, in sentences."""
+        remarks = (self.explanation, *self.failures)
+        if self.verdict == "chaotic":
+            return (*remarks, str(self.finite_steps))
+        if not self._has_pass_to_confirm:
+            return remarks
+        fresh, where = self.fresh, "on its own nodes only" if self.own_nodes_only else "there too"
+        return (
+            *remarks,
+            f"On {fresh.nodes:,} fresh θ, J is {fresh.cost:.3g} and gap / J is "
+            f"{fresh.relative_gap:.2g}, so it passes {where}.",
+        )
+
+    @property
+    def _has_pass_to_confirm(self) -> bool:
+        return self.passed and bool(self._objective.scenario.priors.uncertain)
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the costates, with the test on fresh θ that the verdict calls for."""
+        summary = dict(super().summary(), own_nodes_only=self.own_nodes_only)
+        if self._has_pass_to_confirm:
+            summary["fresh"] = asdict(self.fresh)
+        if self.verdict == "chaotic":
+            steps = self.finite_steps
+            summary["finite_steps"] = asdict(steps) | {"best": asdict(steps.best)}
+        return summary
+
+
+def check_plan(plan: Plan, tolerances: Tolerances | None = None) -> PlanReport:
     """Check a plan on the very problem that it was solved for."""
-    share = plan.solver["share"]
-    return check_swarm(plan.scenario, plan.controls, plan.quadrature, share, tolerances or _DEFAULT)
+    objective = Objective(plan.scenario, plan.quadrature, plan.solver["share"])
+    return check_swarm(objective, plan.controls, tolerances)
 
 
 def check_swarm(
-    scenario: Scenario,
-    controls: Any,
-    quadrature: Quadrature,
-    share: float = 1.0,
-    tolerances: Tolerances = _DEFAULT,
-) -> Report:
+    objective: Objective, controls: Any, tolerances: Tolerances | None = None
+) -> PlanReport:
+    scenario, nodes, tolerances = objective.scenario, objective.nodes, tolerances or Tolerances()
     controls = checked_controls(scenario, controls)
     parts = [
-        _node_terms(scenario, controls, quadrature.thetas[first : first + _NODES_AT_ONCE])
-        for first in range(0, len(quadrature.weights), _NODES_AT_ONCE)
+        _node_terms(scenario, controls, nodes.thetas[first : first + _NODES_AT_ONCE])
+        for first in range(0, len(nodes.weights), _NODES_AT_ONCE)
     ]
     losses, hamiltonians, slopes, costates = map(np.concatenate, zip(*parts, strict=True))
-    weights = tail_weights(losses, quadrature.weights, share)
-    running = scenario.effort_of(controls[:, None])
-    cost, hamiltonian = float(weights @ losses + running.sum()), weights @ hamiltonians + running
-    slope, rho = np.tensordot(weights, slopes, 1), scenario.effort
-    best = (-slope / rho).clip(-1, 1) if rho else -np.sign(slope)
-    gap = float(((slope + rho / 2 * (controls + best)) * (controls - best)).sum())
-    variation = float(np.ptp(hamiltonian)) / 2
-    hold = (
-        float(np.abs(np.diff(controls, axis=0) * np.diff(slope, axis=0)).sum((1, 2)).max(initial=0))
-        / 2
-    )
-    plateau = "plateau" if weights @ (losses * (losses > 0.9)) > cost / 2 else None
+    weights = tail_weights(losses, nodes.weights, objective.share)
+    running, slope = scenario.effort_of(controls[:, None]), np.tensordot(weights, slopes, 1)
+    hamiltonian = weights @ hamiltonians + running
+    # A sparse grid's negative weights can cancel a large cost, which must not pass as negligible.
+    scale = float(np.abs(weights) @ losses + running.sum())
     evidence = Evidence(
-        cost, scenario.horizon, gap, variation, hold, cost <= NEGLIGIBLE_COST, lambda: plateau
+        scale=scale,
+        horizon=scenario.horizon,
+        gap=objective.gap(controls, slope + scenario.effort * controls),
+        variation=float(np.ptp(hamiltonian)) / 2,
+        hold=_hold_allowance(scenario, controls, slope),
+        negligible=scale <= NEGLIGIBLE_COST,
+        idleness=lambda: _idleness(objective, controls, losses, np.abs(weights) * losses, scale),
     )
     verdict, failures = judge(evidence, tolerances)
-    times = np.arange(scenario.horizon, dtype=float)
-    return Report(
-        cost, times, hamiltonian, variation, gap, costates, weights, tolerances, failures, verdict
+    return PlanReport(
+        cost=float(weights @ losses + running.sum()),
+        times=np.arange(scenario.horizon, dtype=float),
+        hamiltonian=hamiltonian,
+        variation=evidence.variation,
+        gap=evidence.gap,
+        costates=costates,
+        weights=weights,
+        tolerances=tolerances,
+        failures=failures,
+        verdict=verdict,
+        _objective=objective,
+        _controls=controls,
     )
 
 
@@ -74,3 +156,26 @@ def _node_terms(scenario: Scenario, controls: Array, thetas: Array) -> tuple[Arr
     costates = survival * runs.costates
     hamiltonians = (costates * rates.reshape(costates.shape)).sum(-1)
     return loss_of(runs.hazard), hamiltonians, survival[..., None] * runs.controls, costates
+
+
+def _hold_allowance(scenario: Scenario, controls: Array, slope: Array) -> float:
+    """H jumps where a held control does, by about the jump times the drift of ∂H/∂u."""
+    if any(len(set(leader.positions)) > 1 for leader in scenario.leaders):
+        return np.inf  # a moving leader makes H depend on time
+    jumps = np.abs(np.diff(controls, axis=0) * np.diff(slope, axis=0)).sum((1, 2))
+    return float(jumps.max(initial=0)) / 2
+
+
+def _idleness(
+    objective: Objective, controls: Array, losses: Array, parts: Array, cost: float
+) -> str | None:
+    """`parts` are what the loss at each node adds to `cost`."""
+    on_plateau = losses > _PLATEAU
+    if parts @ on_plateau > cost / 2:
+        return "Most of J lies on the plateau where the HVU is surely lost, and slopes vanish."
+    offsets = _PROBE_SIZE * random_offsets(controls.shape, generator(Stream.CHECK, 0, 3))
+    probes = [objective.losses(displaced(controls, sign * offsets)) for sign in (1, -1)]
+    unmoved = (np.abs(np.array(probes) - losses) <= _PROBE_EFFECT * losses).all(0)
+    if parts @ (on_plateau | unmoved) >= cost / 2:
+        return f"Moving the defenders by {_PROBE_SIZE} leaves most of J as it is."
+    return None

@@ -24,7 +24,7 @@ def solve_many(
     """`solve_swarm(scenario, **settings)` for each file that does not hold its plan yet."""
     plans = {path: load_plan(path) for path in problems if path.exists()}
     for path, plan in plans.items():
-        differs = any(plan.solver[key] != settings[key] for key in settings if key in plan.solver)
+        differs = any(settings.get(key, value) != value for key, value in plan.solver.items())
         if differs or plan.scenario != problems[path]:
             raise ValueError(f"{path} was solved for another scenario or budget; use a new folder.")
     missing = [path for path in problems if path not in plans]

@@ -1,36 +1,33 @@
 """`solve_swarm`: race some formations, search on fresh θ, then hand over to IPOPT."""
 
-import time
-from collections.abc import Callable, Iterable
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._files import PathLike, check_writable
 from swarm_gym._seeds import Stream, generator
-from swarm_gym.ocp.framework.quadrature import Quadrature, make_quadrature, sobol
 from swarm_gym.ocp.framework.shooting import deadline_after
 from swarm_gym.ocp.planning.formations import formations
-from swarm_gym.ocp.planning.plan import Plan, checked_controls, load_plan
-from swarm_gym.ocp.planning.refinement import BACKENDS, MAX_SYMBOLIC_AGENTS, refine
-from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, risk, share_of
+from swarm_gym.ocp.planning.incumbent import Incumbent, OutOfTime, Progress, Supervision
+from swarm_gym.ocp.planning.nodes import plan_nodes, sobol_nodes
+from swarm_gym.ocp.planning.objective import Objective
+from swarm_gym.ocp.planning.plan import Plan, SolverRecord, checked_controls, load_plan
+from swarm_gym.ocp.planning.race import race
+from swarm_gym.ocp.planning.refinement import BACKENDS, MAX_SYMBOLIC_AGENTS, Refinement
+from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, share_of
 from swarm_gym.ocp.planning.search import Descent, annealed
-from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.sim.ensemble import loss_of
-from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.threads import num_threads
 
-# progress(phase, done, total, best objective so far)
-Progress: TypeAlias = Callable[[str, int, int, float], None]
-
 SEARCH_STEPS = 400
-_CHECKPOINT_SECONDS = 5.0
-_MONITOR_NODES = 512
-# The race: how many formations go on, and for what share of the search's steps.
-_HEATS = ((10, 0.05), (4, 0.15))
+# With effort and this many nodes, IPOPT first works on a rule that is this many times coarser.
+_WARM_UP_FROM, _COARSENING = 100, 8
 
 
 class Interrupted(KeyboardInterrupt):
@@ -39,10 +36,6 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, plan: Plan) -> None:
         super().__init__()
         self.plan = plan
-
-
-class _OutOfTime(Exception):
-    pass
 
 
 def solve_swarm(
@@ -63,169 +56,192 @@ def solve_swarm(
     resume: bool = False,
     progress: Progress | None = None,
 ) -> Plan:
-    """Find one open-loop plan for all θ. `uncertain=[]` gives the nominal plan.
+    """Find one open-loop plan for all θ.
 
-    `initial` is a `Plan` or controls to start from. `max_iterations` limits IPOPT; by default it
-    is 300, and 10 on sampled nodes, which IPOPT soon overfits. The best plan so far is kept at
-    `checkpoint`, and `resume` goes on from there.
+    Args:
+        scenario: An environment id, a TOML file or a `Scenario`.
+        uncertain: The parameters to keep uncertain. None keeps all; `[]` gives the nominal plan.
+        nodes: The size of the quadrature in θ, as `rule` counts it.
+        rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
+        objective: "mean", or "cvar" for the mean of the worst `share` of θ.
+        share: The share of θ that "cvar" averages.
+        initial: A `Plan` or controls to start from, in place of the race.
+        search_steps: Steps of the stochastic search.
+        max_iterations: IPOPT's limit on the nodes. The default depends on them and on the effort.
+        backend: "numba" for the adjoint, or "symbolic" for CasADi's own derivatives.
+        seed: Seeds the search and any sampled nodes.
+        time_budget: Seconds after which to return an unfinished plan.
+        checkpoint: A file in which to keep the best plan so far.
+        resume: Whether to go on from `checkpoint`.
+        progress: Called with the phase, its steps done and in all, and the best objective so far.
+
+    Returns:
+        The plan. `plan.converged` is IPOPT's word on it, and `check(plan)` the minimum principle's.
     """
     scenario = load_scenario(scenario).with_uncertain(uncertain)
-    quadrature = make_quadrature(scenario.priors, nodes, rule, seed)
+    goal = Objective(scenario, plan_nodes(scenario, nodes, rule, seed), share_of(objective, share))
     if max_iterations is None:
-        max_iterations = 10 if quadrature.is_sampled else 300
-    record = {
-        "objective": objective,
-        "share": share_of(objective, share),
-        "backend": one_of("backend", backend, BACKENDS),
-        "seed": whole("seed", seed, 0),
-        "search_steps": whole("search_steps", search_steps, 0),
-        "max_iterations": whole("max_iterations", max_iterations, 0),
-        "searched": 0,
-        "iterations": 0,
-        "ipopt_status": None,
-        "seconds": 0.0,
-        "threads": num_threads(),
-    }
-    if scenario.coupling == "sampled":
-        raise ValueError("'sampled' coupling has no gradient; solve under 'weighted' instead.")
-    if backend == "symbolic":
-        agents = scenario.attackers + scenario.defenders
-        whole("With the symbolic backend, the number of agents", agents, 1, MAX_SYMBOLIC_AGENTS)
-        if objective != "mean":
-            raise ValueError("The symbolic backend minimises the mean; cvar needs numba.")
+        max_iterations = _default_iterations(goal)
+    record = SolverRecord(
+        objective=objective,
+        share=goal.share,
+        backend=one_of("backend", backend, BACKENDS),
+        seed=whole("seed", seed, 0),
+        search_steps=whole("search_steps", search_steps, 0),
+        max_iterations=whole("max_iterations", max_iterations, 0),
+        raced=0,
+        race_scores=[],
+        searched=0,
+        warm_up_iterations=0,
+        iterations=0,
+        ipopt_status=None,
+        seconds=0.0,
+        threads=num_threads(),
+    )
+    _check_solvable(goal, record)
+    starts = None
+    if initial is not None:
+        starts = [checked_controls(scenario, getattr(initial, "controls", initial))]
     if checkpoint is not None:
         check_writable(checkpoint)
     elif resume:
         raise ValueError("resume needs the path of a checkpoint.")
+    earlier = None
     if resume and checkpoint is not None and Path(checkpoint).exists():
-        initial = earlier = load_plan(Path(checkpoint), scenario)
-        same = earlier.scenario == scenario and earlier.solver["share"] == record["share"]
-        if not (same and np.array_equal(earlier.quadrature.thetas, quadrature.thetas)):
-            raise ValueError(f"{checkpoint} is for another scenario, objective or set of nodes.")
+        earlier = _earlier_plan(Path(checkpoint), goal)
         done = earlier.solver
-        if earlier.finished and all(
-            record[k] <= done[k] for k in ("search_steps", "max_iterations")
-        ):
+        enough = search_steps <= done["search_steps"] and max_iterations <= done["max_iterations"]
+        if earlier.finished and enough:
             return earlier
-        record |= {key: done[key] for key in ("searched", "iterations", "seconds")}
-    if initial is not None:
-        initial = checked_controls(scenario, getattr(initial, "controls", initial))
-    deadline = deadline_after(time_budget)
-    return _Solve(scenario, quadrature, record, deadline, checkpoint, progress).run(initial)
+        starts = _resumed_starts(earlier, record, starts)
+    supervision = Supervision(deadline_after(time_budget), checkpoint, progress)
+    return _solve(Incumbent(goal, record, supervision), starts or formations(scenario), earlier)
 
 
-class _Solve:
-    """One solve's phases, around the best controls so far."""
+def _warms_up(goal: Objective) -> bool:
+    return bool(goal.scenario.effort) and len(goal.nodes.weights) >= _WARM_UP_FROM
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        quadrature: Quadrature,
-        record: dict[str, Any],
-        deadline: float,
-        checkpoint: PathLike | None,
-        progress: Progress | None,
-    ) -> None:
-        self.scenario, self.quadrature, self.record = scenario, quadrature, record
-        self.deadline, self.checkpoint, self.progress = deadline, checkpoint, progress
-        self.began = self.saved = time.monotonic()
-        self.random = generator(Stream.SEARCH, record["seed"], record["searched"])
-        self.best, self.best_score = np.zeros(scenario.control_shape), np.inf
-        self.monitor = quadrature
-        if quadrature.is_sampled:  # a plan can learn its sampled nodes by heart, so judge on others
-            axes = len(scenario.priors.uncertain)
-            points = sobol(axes, _MONITOR_NODES, generator(Stream.MONITOR, record["seed"]))
-            weights = np.full(_MONITOR_NODES, 1 / _MONITOR_NODES)
-            self.monitor = Quadrature("sobol", scenario.priors.quantiles(points), weights)
 
-    def run(self, initial: Array | None) -> Plan:
-        try:
-            starts = formations(self.scenario) if initial is None else [initial]
-            self._offer(starts[0])
-            self._search(self._race(starts))
-            status = self._refine()
-        except _OutOfTime:
-            status = "time_budget"
-        except KeyboardInterrupt:
-            if self.best_score == np.inf:
-                raise
-            raise Interrupted(self._keep("interrupted")) from None
-        return self._keep(status)
+def _default_iterations(goal: Objective) -> int:
+    if goal.scenario.effort:
+        return 50 if _warms_up(goal) else 1000
+    return 10 if goal.nodes.is_sampled else 300  # with free control, samples are soon overfitted
 
-    def _costs(self, controls: Array, nodes: Quadrature) -> Array:
-        return loss_of(simulator_for(self.scenario).hazard(nodes.thetas, controls[None]))
 
-    def _offer(self, controls: Array) -> float:
-        costs = self._costs(controls, self.monitor)
-        score = risk(costs, self.monitor.weights, self.record["share"])
-        if score <= self.best_score:
-            self.best, self.best_score = controls, score
-        return score
+def _check_solvable(goal: Objective, record: SolverRecord) -> None:
+    scenario = goal.scenario
+    if scenario.coupling == "sampled":
+        raise ValueError("'sampled' coupling has no gradient; solve under 'weighted' instead.")
+    if record["backend"] == "symbolic":
+        agents = scenario.attackers + scenario.defenders
+        whole("With the symbolic backend, the number of agents", agents, 1, MAX_SYMBOLIC_AGENTS)
+        if record["objective"] != "mean":
+            raise ValueError("The symbolic backend minimises the mean; cvar needs numba.")
 
-    def _keep(self, status: str) -> Plan:
-        cost = float(self.quadrature.weights @ self._costs(self.best, self.quadrature))
-        seconds = self.record["seconds"] + time.monotonic() - self.began
-        record = self.record | {"seconds": round(seconds, 1)}
-        plan = Plan(self.best, self.scenario, self.quadrature, cost, status, record)
-        if self.checkpoint is not None:
-            plan.save(self.checkpoint)
-        self.saved = time.monotonic()
-        return plan
 
-    def _tick(self, phase: str, done: int, total: int) -> None:
-        if self.progress:
-            self.progress(phase, done, total, self.best_score)
-        if self.checkpoint is not None and time.monotonic() > self.saved + _CHECKPOINT_SECONDS:
-            self._keep("running")
-        if time.monotonic() > self.deadline:
-            raise _OutOfTime
+def _earlier_plan(checkpoint: Path, goal: Objective) -> Plan:
+    earlier = load_plan(checkpoint, goal.scenario)
+    same = earlier.scenario == goal.scenario and earlier.solver["share"] == goal.share
+    if not (same and np.array_equal(earlier.quadrature.thetas, goal.nodes.thetas)):
+        raise ValueError(f"{checkpoint} is for another scenario, objective or set of nodes.")
+    return earlier
 
-    def _descent(self, controls: Array) -> Descent:
-        return Descent(self.scenario, controls, self.random, self.record["share"])
 
-    def _race(self, starts: list[Array]) -> Array:
-        if len(starts) == 1:
-            return starts[0]
-        heats = [(places, round(part * self.record["search_steps"])) for places, part in _HEATS]
-        done, total = 0, sum(places * steps for places, steps in heats)
-        runners = [self._descent(controls) for controls in starts]
-        for places, steps in heats:
-            scores = []
-            for runner in runners[:places]:
-                for step in range(steps):
-                    runner.step(1.5 * annealed(step / steps))
-                    done += 1
-                    self._tick("race", done, total)
-                scores.append(self._offer(runner.controls))
-            runners = [runners[index] for index in np.argsort(scores)]
-        return runners[0].controls
+def _resumed_starts(
+    earlier: Plan, record: SolverRecord, starts: list[Array] | None
+) -> list[Array] | None:
+    """Take over the counts of `earlier`, and return the controls to go on from."""
+    done, under_way = earlier.solver, earlier.under_way
+    record["seconds"] = done["seconds"]
+    past_race = earlier.finished or done["searched"] or done["iterations"]
+    if under_way is None:  # a finished plan, or one stopped at once or by the first release
+        if not (past_race or starts):
+            return None
+    elif len(under_way) > 1 and done["search_steps"] != record["search_steps"]:
+        return None  # the heats have another length now
+    record["raced"], record["race_scores"] = done.get("raced", 0), done.get("race_scores", [])
+    record["searched"], record["iterations"] = done["searched"], done["iterations"]
+    record["warm_up_iterations"] = done.get("warm_up_iterations", 0)
+    return [earlier.controls] if under_way is None else list(under_way)
 
-    def _search(self, controls: Array) -> None:
-        descent, total = self._descent(controls), self.record["search_steps"]
-        for step in range(self.record["searched"], total):
-            descent.step(annealed(step / total))
-            self.record["searched"] = step + 1
-            if (total - 1 - step) % (100 if self.quadrature.is_sampled else 10) == 0:
-                self._offer(descent.controls)
-            self._tick("search", step + 1, total)
 
-    def _refine(self) -> str:
-        record, earlier = self.record, self.record["iterations"]
-        iterates: list[Any] = []
+def _solve(incumbent: Incumbent, starts: Sequence[Array], earlier: Plan | None) -> Plan:
+    record = incumbent.record
+    random = generator(Stream.SEARCH, record["seed"], record["searched"])
+    in_ipopt = record["iterations"] or record["warm_up_iterations"]
+    in_ipopt = in_ipopt and record["searched"] >= record["search_steps"]
+    try:
+        incumbent.offer(starts[0] if earlier is None else earlier.controls)
+        controls = race(incumbent, starts, random) if len(starts) > 1 else starts[0]
+        _search(incumbent, controls, random)
+        status = _refine(incumbent, controls if in_ipopt else incumbent.controls)
+    except OutOfTime:
+        status = "time_budget"
+    except KeyboardInterrupt:
+        if incumbent.score == np.inf:
+            raise
+        raise Interrupted(incumbent.keep("interrupted")) from None
+    return incumbent.keep(status)
 
-        def on_iterate(controls: Array) -> None:
-            iterates.append(self._offer(controls))
-            record["iterations"] = earlier + len(iterates) - 1
-            self._tick("ipopt", record["iterations"], record["max_iterations"])
 
-        left = record["max_iterations"] - earlier
-        if left <= 0:
-            return "iteration_limit"
-        problem = self.scenario, self.quadrature, self.best, record["share"]
-        outcome = refine(*problem, record["backend"], left, on_iterate)
-        record["ipopt_status"] = outcome.ipopt_status
-        # IPOPT's verdict is on its last iterate, and holds only if that is as good as the best.
-        last_is_best = iterates and iterates[-1] <= self.best_score * (1 + 1e-3) + 1e-9
-        if outcome.status in ("converged", "acceptable") and not last_is_best:
-            return "kept_earlier"
+def _search(incumbent: Incumbent, controls: Array, random: np.random.Generator) -> None:
+    record, goal = incumbent.record, incumbent.objective
+    descent, total = Descent(goal.scenario, controls, random, goal.share), record["search_steps"]
+    for step in range(record["searched"], total):
+        descent.step(annealed(step / total))
+        if (total - 1 - step) % (100 if goal.nodes.is_sampled else 10) == 0:
+            incumbent.offer(descent.controls)
+        record["searched"] = step + 1
+        incumbent.tick("search", step + 1, total, [descent.controls])
+
+
+def _refine(incumbent: Incumbent, controls: Array) -> str:
+    record, goal = incumbent.record, incumbent.objective
+    left = record["max_iterations"] - record["iterations"]
+    if left <= 0:
+        return "iteration_limit"
+    if _warms_up(goal) and not record["iterations"]:
+        controls = _warm_up(incumbent, controls)
+    is_due, counts = _pace(incumbent, goal), itertools.count(record["iterations"])
+
+    def on_iterate(iterate: Array) -> None:
+        record["iterations"] = next(counts)
+        if is_due(record["iterations"]):
+            incumbent.offer(iterate)
+        incumbent.tick("ipopt", record["iterations"], record["max_iterations"], [iterate])
+
+    outcome = Refinement(goal, on_iterate).run(controls, left, record["backend"])
+    record["ipopt_status"] = outcome.ipopt_status
+    score = incumbent.offer(outcome.variables)
+    if outcome.status not in ("converged", "acceptable"):
         return outcome.status
+    # IPOPT's verdict is on its last iterate. With free control that may have overfitted its nodes.
+    if not (goal.scenario.effort or score <= incumbent.score * (1 + 1e-3) + 1e-9):
+        return "kept_earlier"
+    incumbent.adopt(outcome.variables)
+    return outcome.status
+
+
+def _warm_up(incumbent: Incumbent, controls: Array) -> Array:
+    """It may do as much work again as `max_iterations` allows on all the nodes."""
+    record, goal = incumbent.record, incumbent.objective
+    count = 2 ** round(math.log2(len(goal.nodes.weights) / _COARSENING))
+    coarse = goal.on(sobol_nodes(goal.scenario, count, Stream.WARM_UP, record["seed"]))
+    total, is_due = _COARSENING * record["max_iterations"], _pace(incumbent, coarse)
+    counts = itertools.count(record["warm_up_iterations"])
+
+    def on_iterate(iterate: Array) -> None:
+        done = record["warm_up_iterations"] = min(next(counts), total)
+        if done and is_due(done):
+            incumbent.offer(iterate)
+        incumbent.tick("warm-up", done, total, [iterate])
+
+    left = total - record["warm_up_iterations"]
+    return Refinement(goal, on_iterate).warm_up(coarse, controls, left)
+
+
+def _pace(incumbent: Incumbent, iterated: Objective) -> Callable[[int], bool]:
+    """Which iterates to score. With effort they change smoothly, so a few will do."""
+    ratio = len(incumbent.monitor.nodes.weights) / len(iterated.nodes.weights)
+    period = math.ceil(4 * ratio) if iterated.scenario.effort else 1
+    return lambda iteration: iteration % period == 0

@@ -1,0 +1,86 @@
+"""What a running solve holds: its best controls so far, its counts and its checkpoint."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym._files import PathLike
+from swarm_gym._seeds import Stream
+from swarm_gym.ocp.planning.nodes import sobol_nodes
+from swarm_gym.ocp.planning.objective import Objective
+from swarm_gym.ocp.planning.plan import UNFINISHED, Plan, SolverRecord
+
+# progress(phase, done, total, best objective so far)
+Progress: TypeAlias = Callable[[str, int, int, float], None]
+
+_CHECKPOINT_SECONDS = 5.0
+_MONITOR_NODES, _SMOOTH_MONITOR_NODES = 512, 256
+
+
+class OutOfTime(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Supervision:
+    """How the caller watches and limits a solve."""
+
+    deadline: float
+    checkpoint: PathLike | None
+    progress: Progress | None
+
+
+class Incumbent:
+    def __init__(
+        self, objective: Objective, record: SolverRecord, supervision: Supervision
+    ) -> None:
+        self.objective, self.record, self._supervision = objective, record, supervision
+        scenario = objective.scenario
+        self.controls, self.score = np.zeros(scenario.control_shape), np.inf
+        self.monitor = objective
+        if objective.nodes.is_sampled:  # a plan can learn these by heart, so judge it on others
+            count = _SMOOTH_MONITOR_NODES if scenario.effort else _MONITOR_NODES
+            self.monitor = objective.on(
+                sobol_nodes(scenario, count, Stream.MONITOR, record["seed"])
+            )
+        self._under_way: Sequence[Array] = ()
+        self._cost: float | None = None
+        self._began = self._saved = time.monotonic()
+
+    def offer(self, controls: Array) -> float:
+        """Keep `controls` if they are the best so far, and return their score."""
+        score = self.monitor.value(controls)
+        if score <= self.score:
+            self.adopt(controls)
+            self.score = score
+        return score
+
+    def adopt(self, controls: Array) -> None:
+        self.controls, self._cost = controls, None
+
+    def tick(self, phase: str, done: int, total: int, under_way: Sequence[Array]) -> None:
+        """Report a step. `under_way` are the controls from which a resumed solve would go on."""
+        self._under_way, watching = under_way, self._supervision
+        if watching.progress:
+            watching.progress(phase, done, total, self.score)
+        if watching.checkpoint is not None and time.monotonic() > self._saved + _CHECKPOINT_SECONDS:
+            self.keep("running")
+        if time.monotonic() > watching.deadline:
+            raise OutOfTime
+
+    def keep(self, status: str) -> Plan:
+        scenario, nodes = self.objective.scenario, self.objective.nodes
+        if self._cost is None:
+            self._cost = Objective(scenario, nodes).value(self.controls)
+        record = self.record.copy()
+        record["seconds"] = round(record["seconds"] + time.monotonic() - self._began, 1)
+        under_way = np.array(self._under_way) if self._under_way and status in UNFINISHED else None
+        plan = Plan(self.controls, scenario, nodes, self._cost, status, record, under_way)
+        if self._supervision.checkpoint is not None:
+            plan.save(self._supervision.checkpoint)
+        self._saved = time.monotonic()
+        return plan
