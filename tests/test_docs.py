@@ -76,6 +76,13 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_framework_knows_no_swarm():
+    for path in (ROOT / "swarm_gym" / "ocp" / "framework").glob("*.py"):
+        modules = re.findall(r"^\s*from swarm_gym\.([\w.]+) import", path.read_text("utf-8"), re.M)
+        allowed = ("_", "ocp.framework", "scenario.prior")
+        assert [module for module in modules if not module.startswith(allowed)] == [], path
+
+
 def test_imports_point_up_the_documented_order():
     order = re.findall(r"^\| `(\w+)` \|", ARCHITECTURE.read_text("utf-8"), re.MULTILINE)
     for path in (ROOT / "swarm_gym").rglob("*.py"):
