@@ -103,47 +103,84 @@ def _claims() -> str:
             "",
         ]
     )
-    trials = _study("hamiltonians")["trials"]
-    own, fine = ([t[key]["largest_hamiltonian"] for t in trials] for key in ("own", "fine"))
-    holds = max(own) < 1e-3 and fine[-1] < min(1e-3, fine[0])
-    measured = f"on the fine rule the largest |H| goes from {fine[0]:.1g} to {fine[-1]:.1g}"
-    rows.append(
-        [
-            "H tends to zero as M grows",
-            f"{'holds' if holds else '**does not hold**'}; {measured}",
-            "",
-        ]
-    )
     return markdown(["the paper's claim", "pincer start", "frontal start"], rows)
 
 
-def study_tables() -> dict[str, str]:
-    def checked(check: Any) -> list[Any]:
-        numbers = (check[key] for key in ("cost", "largest_hamiltonian", "gap", "relative_gap"))
-        return [
-            *(f"{number:.2g}" for number in numbers),
-            "passes" if check["passed"] else "**fails**",
-        ]
+def _verdict(check: Any) -> str:
+    verdict = check["verdict"] + " on its own nodes only" * check["own_nodes_only"]
+    return verdict if check["passed"] and not check["own_nodes_only"] else f"**{verdict}**"
 
-    columns = ["J on nodes", "largest |H|", "gap", "gap / J", "check"]
-    study, shipped = _study("hamiltonians"), _study("plans")
-    trials = [["cage", study["cage"]["nodes"], *checked(study["cage"])]] + [
+
+def _minutes(plan: Any) -> str:
+    solver = plan["solver"]
+    return f"{solver.get('core_seconds', solver['seconds'] * solver['threads']) / 60:.1f}"
+
+
+def _hamiltonians() -> str:
+    study = _study("hamiltonians")
+    rows = [
         [
-            f"M = {trial['own']['nodes']} ({trial['status']})",
-            trial[key]["nodes"],
-            *checked(trial[key]),
+            trial["own"]["nodes"],
+            f"{trial['plan']['status']} in {_minutes(trial['plan'])}",
+            *(f"{trial[key]['cost']:.5f}" for key in ("own", "fine")),
+            *(f"{trial[key]['relative_gap']:.1e}" for key in ("own", "fine")),
+            f"{trial['own']['largest_hamiltonian']:.1e}",
+            f"{trial['discrepancy']:.1e}",
+            _verdict(trial["own"]),
         ]
         for trial in study["trials"]
-        for key in ("own", "fine")
     ]
-    choice = f"M = {study['chosen']}" + (
-        "" if study["settled"] else ", which has still not settled"
-    )
-    plans = [
-        [name, f"`{plan['options']}`", plan["status"], *checked(plan["check"])]
-        for entry in shipped.values()
-        for name, plan in entry["plans"].items()
+    header = ["M", "solver, core-min", "J", "J, fine", "gap / J", "gap / J, fine", "largest |H|"]
+    table = markdown([*header, "largest change in H", "verdict"], rows)
+    settled = "" if study["settled"] else ", which has still not settled"
+    return f"{table}\n\n`--nodes auto` chooses M = {study['chosen']}{settled}."
+
+
+def _softening() -> str:
+    rows = [
+        [
+            row["softening"],
+            *(f"{row[name]['test']['cost']:.4f}" for name in ("nominal", "robust")),
+            f"{row['robust']['test']['loss']:.4f}",
+            _verdict(row["nominal"]["check"]),
+            row["robust"]["plan"]["status"],
+            _verdict(row["robust"]["check"]),
+            f"{row['robust']['check']['relative_gap']:.1e}",
+            f"{row['robust']['check']['fresh']['relative_gap']:.1e}",
+        ]
+        for row in _study("softening")
     ]
+    costs = ["softening", "nominal J", "robust J", "robust: HVU lost", "nominal: verdict"]
+    return markdown([*costs, "robust: solver", "verdict", "gap / J", "gap / J, fresh"], rows)
+
+
+def _plan_tables(shipped: Any) -> dict[str, str]:
+    plans, steps = [], []
+    for env_id, entry in shipped.items():
+        for name, plan in entry["plans"].items():
+            check, fresh = plan["check"], plan["check"].get("fresh")
+            solved = [name, f"`{plan['options']}`", f"{plan['status']} in {_minutes(plan)}"]
+            own = [check["cost"], f"{check['relative_gap']:.1e}"]
+            confirmed = [f"{fresh['cost']:.4g}", f"{fresh['relative_gap']:.1e}"] if fresh else []
+            plans.append([*solved, *own, *(confirmed or ["", ""]), _verdict(check)])
+            if tried := check.get("finite_steps"):
+                gains = (
+                    "{gain:+.1e} [{low:+.1e}, {high:+.1e}]".format(**s) for s in tried["steps"]
+                )
+                steps += [
+                    [f"`{env_id}` {name}", tried["cost"], step["size"], gain]
+                    for step, gain in zip(tried["steps"], gains, strict=True)
+                ]
+    solved = ["plan", "`swarm-gym solve` with", "solver, core-min"]
+    checked = ["J", "gap / J", "J, fresh", "gap / J, fresh", "verdict"]
+    return {
+        "plans": markdown([*solved, *checked], plans),
+        "finite steps": markdown(["plan", "J", "step", "fall in J [95% interval]"], steps),
+    }
+
+
+def study_tables() -> dict[str, str]:
+    shipped = _study("plans")
     couplings = [
         [f"`{env_id}`", rows[0]["name"], *(with_interval(row, "cost", ".2g") for row in rows)]
         for env_id, entry in shipped.items()
@@ -160,9 +197,9 @@ def study_tables() -> dict[str, str]:
         [row["name"], with_interval(row, "cost"), row["worst_5_percent"]] for row in _study("cvar")
     ]
     return {
-        "hamiltonians": markdown(["controls", "checked on nodes", *columns], trials)
-        + f"\n\nThe automatic choice is {choice}.",
-        "plans": markdown(["plan", "`swarm-gym solve` with", "solver", *columns], plans),
+        "hamiltonians": _hamiltonians(),
+        "softening": _softening(),
+        **_plan_tables(shipped),
         "couplings": markdown(
             ["environment", "defender", "decoupled", "weighted", "sampled"], couplings
         ),

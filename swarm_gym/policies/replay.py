@@ -36,5 +36,4 @@ class PlanReplay(Replay):
         self.plan, self.made_for = plan, plan.scenario
 
     def provenance(self) -> dict[str, Any]:
-        solver = self.plan.solver
-        return super().provenance() | {"core_seconds": solver["seconds"] * solver["threads"]}
+        return super().provenance() | {"core_seconds": self.plan.core_seconds}

@@ -50,6 +50,7 @@ class Incumbent:
         self._under_way: Sequence[Array] = ()
         self._cost: float | None = None
         self._began = self._saved = time.monotonic()
+        self._cpu_began = time.process_time()
 
     def offer(self, controls: Array) -> float:
         """Keep `controls` if they are the best so far, and return their score."""
@@ -77,7 +78,11 @@ class Incumbent:
         if self._cost is None:
             self._cost = Objective(scenario, nodes).value(self.controls)
         record = self.record.copy()
-        record["seconds"] = round(record["seconds"] + time.monotonic() - self._began, 1)
+        wall = time.monotonic() - self._began
+        # The process's clock counts other jobs' threads too, and the wall's counts waiting.
+        cpu = min(time.process_time() - self._cpu_began, wall * record["threads"])
+        record["seconds"] = round(record["seconds"] + wall, 1)
+        record["core_seconds"] = round(record["core_seconds"] + cpu, 1)
         under_way = np.array(self._under_way) if self._under_way and status in UNFINISHED else None
         plan = Plan(self.controls, scenario, nodes, self._cost, status, record, under_way)
         if self._supervision.checkpoint is not None:

@@ -37,6 +37,7 @@ class SolverRecord(TypedDict):
     iterations: int
     ipopt_status: str | None
     seconds: float
+    core_seconds: float
     threads: int
 
 
@@ -64,6 +65,11 @@ class Plan:
     @property
     def finished(self) -> bool:
         return self.status not in UNFINISHED
+
+    @property
+    def core_seconds(self) -> float:
+        """The CPU time that the solve took. The first release kept only the wall time."""
+        return self.solver.get("core_seconds", self.solver["seconds"] * self.solver["threads"])
 
     @property
     def thetas(self) -> list[dict[str, float]]:

@@ -96,6 +96,7 @@ def solve_swarm(
         iterations=0,
         ipopt_status=None,
         seconds=0.0,
+        core_seconds=0.0,
         threads=num_threads(),
     )
     _check_solvable(goal, record)
@@ -152,7 +153,7 @@ def _resumed_starts(
 ) -> list[Array] | None:
     """Take over the counts of `earlier`, and return the controls to go on from."""
     done, under_way = earlier.solver, earlier.under_way
-    record["seconds"] = done["seconds"]
+    record["seconds"], record["core_seconds"] = done["seconds"], earlier.core_seconds
     past_race = earlier.finished or done["searched"] or done["iterations"]
     if under_way is None:  # a finished plan, or one stopped at once or by the first release
         if not (past_race or starts):
