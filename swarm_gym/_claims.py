@@ -31,6 +31,14 @@ class Claim:
         """Go on from the earlier files, and write over them."""
         self.earlier = []
 
+    def resume_from(self, checkpoint: Path) -> bool:
+        """Keep the earlier files if there is a checkpoint, and otherwise say that there is none."""
+        if found := checkpoint.exists():
+            self.keep()
+        else:
+            log.warning("Nothing to resume at %s; starting afresh.", checkpoint)
+        return found
+
     def make_room(self) -> None:
         """Move the earlier files aside together, or with `force` delete them."""
         found, self.earlier = [path for path in self.earlier if os.path.lexists(path)], []

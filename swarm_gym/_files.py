@@ -17,7 +17,7 @@ import numpy as np
 
 from swarm_gym._checks import Array, whole
 from swarm_gym._claims import check_writable as check_writable
-from swarm_gym._claims import held_claim
+from swarm_gym._claims import claim, held_claim
 from swarm_gym._notes import SPELL_OUT
 from swarm_gym._version import __version__
 
@@ -92,8 +92,8 @@ def check_stamp(header: Any, kind: str, newest: int) -> None:
 
 
 def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Write an .npz of plain arrays with a JSON header."""
-    with replacing(path) as draft, draft.open("wb") as stream:
+    """Write an .npz of plain arrays with a JSON header. A file already there is moved aside."""
+    with claim(Path(path)), replacing(path) as draft, draft.open("wb") as stream:
         np.savez_compressed(stream, header=json.dumps(header, allow_nan=False), **arrays)
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,14 +11,23 @@ from pathlib import Path
 from threading import Barrier
 
 import pytest
-from conftest import SMALL_TOML, posix_only
+from conftest import DATA, SMALL, SMALL_TOML, posix_only
 
+from swarm_gym import load_plan, load_policy, ocp
 from swarm_gym._claims import claim, new_folder
 from swarm_gym._files import write_text
 
+SOLVE = "solve --uncertain h0 --initial cage --search-steps 0 --max-iterations 0"
+AUTO = f"{SOLVE} --nodes auto"
 # Each command at its smallest, and what it writes into out/.
 WRITERS = {
     "evaluate": ("evaluate cage --episodes 2 --out out", ["results.json", "report.html"]),
+    "check": ("check cage --uncertain none --plot out/h.png", ["h.png"]),
+    "demo": (
+        "demo --budget 0.001 --out out",
+        ["results.json", "nominal.npz", "ppo/seed-0/best.npz", "untrained/seed-0/checkpoint.zip"],
+    ),
+    "auto": (f"{AUTO} --out out/p.npz", ["p-3.npz"]),
     "render": ("render cage --out out/x.png", ["x.png"]),
     "sweep": ("sweep cage --uncertain h0 --points 2 --out out", ["sweep.json", "sweep.png"]),
     "sensitivity": (
@@ -26,6 +36,7 @@ WRITERS = {
     ),
 }
 REFUSERS = {
+    "solve": (f"{SOLVE} --nodes 2 --out out/p.npz", ["p.npz"]),
     "train": ("train --steps 0 --out out", ["seed-0/checkpoint.zip", "seed-0/best.npz"]),
 }
 
@@ -109,6 +120,74 @@ def test_a_run_that_fails_leaves_earlier_results_in_place(cli):
     before = earlier_results(["sweep.json", "sweep.png"])
     cli("sweep", "cgae", "--out", "out", "--force", code=2)
     assert contents("out") == before
+
+
+def test_sweep_resumes_its_own_plans_and_replaces_others_only_with_force(cli):
+    Path("out").mkdir()
+    shutil.copy(DATA / "plan-1.npz", "out/nominal.npz")
+    sweep = on_small(
+        "sweep --uncertain h0 --points 2 --search-steps 0 --max-iterations 0 --out out"
+    )
+    assert "another scenario or budget" in cli(*sweep, code=2).err
+    assert contents("out") == {"nominal.npz": (DATA / "plan-1.npz").read_bytes()}
+    cli(*sweep, "--force")
+    assert load_plan("out/nominal.npz").solver["search_steps"] == 0
+    assert "solves 2/2" in cli(*sweep).err.splitlines()[0]
+
+
+def test_overwrite_is_force(cli):
+    earlier_results(["p.npz"])
+    cli(*on_small(f"{SOLVE} --nodes 2 --out out/p.npz --overwrite"))
+    assert len(load_plan("out/p.npz").weights) == 2
+    assert sorted(contents("out")) == ["notes.txt", "p.npz"]
+
+
+@pytest.mark.parametrize("nodes", ["2", "auto"])
+def test_resume_says_once_that_there_is_nothing_and_then_goes_on_in_place(cli, nodes):
+    solve = on_small(f"{SOLVE} --nodes {nodes} --out p.npz --resume")
+    assert cli(*solve).err.count("Nothing to resume") == 1
+    before = contents()
+    assert "resume" not in cli(*solve).err
+    assert contents().keys() == before.keys()
+
+
+def test_resuming_the_choice_of_nodes_keeps_an_unrelated_plan(cli):
+    shutil.copy(DATA / "plan-1.npz", "p.npz")
+    assert "Moved the earlier p.npz" in cli(*on_small(f"{AUTO} --out p.npz --resume")).err
+    assert contents()["replaced-1/p.npz"] == (DATA / "plan-1.npz").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda path: ocp.solve_swarm(SMALL, [], search_steps=0, max_iterations=0, checkpoint=path),
+        lambda path: load_plan(DATA / "plan-1.npz").save(path),
+        lambda path: load_policy(DATA / "policy-1.npz").save(path),
+    ],
+    ids=["solve_swarm", "plan", "policy"],
+)
+def test_functions_keep_the_same_rule(write, caplog):
+    write_text("x.npz", "earlier")
+    with held_by_another_thread(Path("x.npz")), pytest.raises(ValueError, match="in use"):
+        write("x.npz")
+    write("x.npz")
+    assert sorted(contents()) == ["replaced-1/x.npz", "x.npz"]
+    assert contents()["replaced-1/x.npz"] == b"earlier"
+    assert "replaced-1" in caplog.text
+
+
+def test_a_solve_holds_its_lock_while_it_works():
+    refusals = []
+
+    def intrude(*_):
+        with ThreadPoolExecutor(1) as other:
+            refusals.append(other.submit(claim(Path("x.npz")).__enter__).exception())
+
+    write_text("x.npz", "earlier")
+    settings = {"search_steps": 1, "max_iterations": 0, "progress": intrude}
+    ocp.solve_swarm(SMALL, [], checkpoint="x.npz", force=True, **settings)
+    assert "in use" in str(refusals[0])
+    assert list(contents()) == ["x.npz"]
 
 
 def test_runs_that_start_together_get_folders_of_their_own():

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from conftest import DATA, SMALL_TOML, posix_only, run_python
 
+from swarm_gym.benchmark import load_results
+
 ON_SMALL = "--scenario", SMALL_TOML
 LATIN_1 = os.fsdecode(b"caf\xe9.npz") if sys.platform == "linux" else None
 bytes_in_names = pytest.mark.skipif(LATIN_1 is None, reason="file names must be Unicode here")
@@ -112,12 +114,21 @@ def test_a_narrow_encoding_gets_greek_spelled_out(cli, monkeypatch, encoding, co
 @bytes_in_names
 @pytest.mark.parametrize(
     "command",
-    ["sweep {} --uncertain h0 --points 2", "render {} --out x.png"],
+    ["sweep {} --uncertain h0 --points 2", "render {} --out x.png", "check {} --plot x.png"],
     ids=lambda command: command.split()[0],
 )
 def test_a_latin_1_file_name_is_shown_with_its_byte(cli, command):
     shutil.copy(DATA / "plan-1.npz", LATIN_1)
     assert r"caf\xe9.npz" in cli(*command.format(LATIN_1).split(), *ON_SMALL).out
+
+
+@bytes_in_names
+def test_a_latin_1_file_name_is_shown_in_the_report(cli):
+    shutil.copy(DATA / "plan-1.npz", LATIN_1)
+    arguments = "--baseline", LATIN_1, "--episodes", 2, "--out", "out"
+    assert r"caf\xe9.npz" in cli("evaluate", "cage", LATIN_1, *ON_SMALL, *arguments).out
+    assert r"<td>caf\xe9.npz" in Path("out/report.html").read_text("utf-8")
+    assert load_results("out/results.json")["baseline"] == LATIN_1
 
 
 @bytes_in_names

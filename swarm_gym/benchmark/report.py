@@ -10,7 +10,9 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from swarm_gym._claims import claim
 from swarm_gym._files import write_json, write_text
+from swarm_gym._notes import legible
 from swarm_gym.benchmark.comparison import episode_seed
 from swarm_gym.benchmark.ranking import interface_lines, ranked, ranking_table
 from swarm_gym.ocp.planning.finite_steps import EPISODES
@@ -90,12 +92,30 @@ def write_report(
 ) -> Path:
     """Write the results and their report into `folder`, and return the report's path.
 
-    `checked` holds plans that have been checked already, whether or not they are ranked.
+    `checked` holds plans that have been checked already, whether or not they are ranked. Earlier
+    results in `folder` are moved aside.
     """
-    write_json(folder / RESULTS_FILE, results)
+    with claim(folder / RESULTS_FILE, folder / REPORT_FILE):
+        write_json(folder / RESULTS_FILE, results)
+        # Names may be those of files, whose undecodable bytes Matplotlib cannot draw.
+        shown = {
+            **results,
+            "results": [{**row, "name": legible(row["name"])} for row in results["results"]],
+            "baseline": results["baseline"] and legible(results["baseline"]),
+        }
+        named = {legible(name): policy for name, policy in policies.items()}
+        write_text(folder / REPORT_FILE, _page(shown, named, checked or {}))
+    return folder / REPORT_FILE
+
+
+def _page(
+    results: Mapping[str, Any],
+    policies: Mapping[str, Policy],
+    checked: Mapping[str, tuple[Plan, PlanReport]],
+) -> str:
     scenario, rows = from_table(results["scenario"]), ranked(results)
     order = [row["name"] for row in rows]
-    checks = dict(checked or {})
+    checks = dict(checked)
     for name, policy in policies.items():
         if isinstance(policy, PlanReplay) and name not in checks:
             episodes = min(EPISODES, results["episodes"])  # a quick look stays quick
@@ -118,7 +138,7 @@ def write_report(
         figures["hamiltonian"] = plots.lines(series, "H", log=False, order=order, share_y=False)
 
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
-    page = templates.get_template("report.html").render(
+    return templates.get_template("report.html").render(
         results=results,
         scenario=scenario,
         table=ranking_table(results),
@@ -128,5 +148,3 @@ def write_report(
         ranked=order,
         replay=_replay(results, scenario, policies),
     )
-    write_text(folder / REPORT_FILE, page)
-    return folder / REPORT_FILE

@@ -1,7 +1,10 @@
+from contextlib import nullcontext
 from typing import Annotated
 
 from typer import Argument, Option
 
+from swarm_gym._claims import claim
+from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
 
@@ -18,6 +21,7 @@ def command(
     objective: o.Objective = "mean",
     share: o.Share = 0.05,
     plot: o.Plot = None,
+    force: Annotated[bool, Option("--force", help="Delete an earlier --plot.")] = False,
     strict: Annotated[bool, Option("--strict", help="Exit with 1 if the check fails.")] = False,
     seed: o.Seed = 0,
     json: o.Json = False,
@@ -42,17 +46,18 @@ def command(
     plan = policy.plan if isinstance(policy, PlanReplay) else None
     if not described:
         problem = plan.scenario if plan else policy.scenario
-    as_solved = (uncertain, nodes, rule, objective, seed) == (None, None, "auto", "mean", 0)
-    if plan and as_solved and plan.scenario == problem:
-        report = check_plan(plan)
-    else:
-        goal = Objective(
-            problem, plan_nodes(problem, nodes, rule, seed), share_of(objective, share)
-        )
-        report = check_swarm(goal, o.open_loop_controls(name, problem))
-    if plot:
-        curve = {name: (report.times, report.hamiltonian)}
-        plots.save(plots.lines({"time": curve}, "H", log=False), plot)
+    with claim(plot, force=force) if plot else nullcontext():
+        as_solved = (uncertain, nodes, rule, objective, seed) == (None, None, "auto", "mean", 0)
+        if plan and as_solved and plan.scenario == problem:
+            report = check_plan(plan)
+        else:
+            goal = Objective(
+                problem, plan_nodes(problem, nodes, rule, seed), share_of(objective, share)
+            )
+            report = check_swarm(goal, o.open_loop_controls(name, problem))
+        if plot:
+            curve = {legible(name): (report.times, report.hamiltonian)}
+            plots.save(plots.lines({"time": curve}, "H", log=False), plot)
     rows = [
         [name, "passes" if report.passed else "fails"],
         ["verdict", report.qualified_verdict],

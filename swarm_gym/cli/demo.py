@@ -1,9 +1,11 @@
 import dataclasses
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 from typer import Option
 
 from swarm_gym._checks import number
+from swarm_gym._claims import claim
 from swarm_gym.cli import options as o
 from swarm_gym.cli.evaluate import show_results
 from swarm_gym.cli.output import note, progress_bars
@@ -16,26 +18,44 @@ def command(
     scenario: o.ScenarioFile = None,
     budget: Annotated[float, Option(help="Scales the solving, training and evaluation.")] = 1.0,
     out: o.Folder = None,
+    force: o.Force = False,
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
     """Solve, check, train and compare from scratch, in a few minutes."""
     chosen = o.chosen_scenario(env, scenario, seed)
+    number("--budget", budget, 1e-3, 1e3)
+    from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE
+    from swarm_gym.rl.seeds import run_files, seed_folder
+
+    plans = ["nominal", "robust", *["smooth"] * (chosen == SCENARIOS[FLAGSHIP])]
+    with o.results_folder(out, "demo") as folder:
+        files = [folder / RESULTS_FILE, folder / REPORT_FILE]
+        files += [folder / f"{name}.npz" for name in plans]
+        companions = []
+        for name in ("ppo", "untrained"):
+            checkpoint, *rest = run_files(seed_folder(folder / name, seed))
+            files.append(checkpoint)
+            companions += rest
+        with claim(*files, also=companions, force=force):
+            results, report = _run_stages(chosen, budget, seed, folder)
+    show_results(json, results, report)
+
+
+def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tuple[Any, Path]:
+    """Return the results, and the path of their report."""
     from swarm_gym import ocp
     from swarm_gym.benchmark import compare
     from swarm_gym.benchmark.report import write_report
     from swarm_gym.ocp.planning.plan_check import check_plan
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.rl.recipe import Recipe
-    from swarm_gym.rl.seeds import seed_folder, train
-    from swarm_gym.rl.training import check_folder
+    from swarm_gym.rl.seeds import train
 
     def scaled(full: int) -> int:
-        return max(2, round(full * number("--budget", budget, 1e-3, 1e3)))
+        return max(2, round(full * budget))
 
     recipe = Recipe(steps=scaled(600_000))
-    folder = o.output_folder(out, "demo")
-    check_folder(seed_folder(folder / "ppo", seed), resume=False)
     policies = {name: load_policy(name, chosen) for name in ("hold", "cage")}
     checked = {}
 
@@ -68,11 +88,9 @@ def command(
     with progress_bars() as report:
         (policies["ppo"],) = train(recipe, chosen, [seed], folder / "ppo", progress=report)
     untrained = dataclasses.replace(recipe, steps=0)
-    (policies["ppo-untrained"],) = train(
-        untrained, chosen, [seed], folder / "untrained", resume=True
-    )
+    (policies["ppo-untrained"],) = train(untrained, chosen, [seed], folder / "untrained")
 
     note("[4/4] Comparing on held-out θ")
     with progress_bars() as report:
         results = compare(policies, chosen, scaled(1024), progress=report)
-    show_results(json, results, write_report(folder, results, policies, checked))
+    return results, write_report(folder, results, policies, checked)

@@ -1,6 +1,5 @@
 """Options that several commands share."""
 
-import itertools
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from swarm_gym._checks import Array, one_of, whole
-from swarm_gym._claims import check_writable, new_folder
+from swarm_gym._claims import new_folder
 from swarm_gym.scenario import Scenario, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
 
@@ -48,16 +47,6 @@ def chosen_scenario(
     env_id = FLAGSHIP if env is None else env.removeprefix("swarm_gym:")
     scenario = load_scenario(file or one_of("environment", env_id, SCENARIOS))
     return scenario if uncertain is None else scenario.with_uncertain(names_in(uncertain))
-
-
-def output_folder(out: Path | None, command: str, resume: bool = False) -> Path:
-    if out is None:
-        if resume:
-            raise ValueError("--resume needs --out, to say what to resume.")
-        fresh = (Path("runs") / f"{command}-{number}" for number in itertools.count(1))
-        out = next(folder for folder in fresh if not folder.exists())
-    check_writable(out / "results.json")
-    return out
 
 
 def results_folder(

@@ -49,7 +49,7 @@ def command(
     if names and solve:
         raise ValueError("Give defenders or --solve, not both.")
     settings: dict[str, Any] = {"search_steps": search_steps, "max_iterations": max_iterations}
-    settings |= {"seed": seed}
+    settings |= {"seed": seed, "force": force}
     with (
         o.results_folder(out, "sweep") as folder,
         claim(folder / "sweep.json", folder / "sweep.png", force=force),

@@ -11,7 +11,6 @@ from pathlib import Path
 from swarm_gym._checks import whole
 from swarm_gym._claims import Claim, check_writable, claim
 from swarm_gym._files import write_bytes
-from swarm_gym._notes import log
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.plan import load_plan
 from swarm_gym.policies.interface import Interface, guided_interface
@@ -28,6 +27,11 @@ _ONE_AT_A_TIME = threading.Lock()
 
 def seed_folder(out: Path, seed: int) -> Path:
     return out / f"seed-{seed}"
+
+
+def run_files(folder: Path) -> list[Path]:
+    """What a seed writes into its folder. The first bears the lock."""
+    return [folder / CHECKPOINT, folder / BEST, folder / LOGS]
 
 
 def _read(folder: Path, pattern: str = "*") -> Files:
@@ -59,10 +63,8 @@ def _prepare(claims: dict[Path, Claim], resume: bool, force: bool) -> None:
                 f"{folder} already holds a run. Pass --resume or --force, or choose another folder."
             )
     for folder, held in claims.items():
-        if resume and (folder / CHECKPOINT).exists():
-            held.keep()
-        elif resume:
-            log.warning("Nothing to resume at %s; starting afresh.", folder / CHECKPOINT)
+        if resume:
+            held.resume_from(folder / CHECKPOINT)
         held.make_room()
 
 
@@ -87,12 +89,10 @@ def train(
     if recipe.guide:
         interface = guided_interface(scenario, load_plan(recipe.guide, scenario).controls)
     with ExitStack() as stack:
-        claims = {
-            folder: stack.enter_context(
-                claim(folder / CHECKPOINT, also=[folder / BEST, folder / LOGS], force=force)
-            )
-            for folder in folders.values()
-        }
+        claims = {}
+        for folder in folders.values():
+            checkpoint, *rest = run_files(folder)
+            claims[folder] = stack.enter_context(claim(checkpoint, also=rest, force=force))
         _prepare(claims, resume, force)
         _run_seeds((recipe, scenario, interface), folders, executor, progress)
         return [NetworkPolicy.load(folder / BEST) for folder in folders.values()]

@@ -44,11 +44,6 @@ class _EachStep(BaseCallback):
         return True
 
 
-def check_folder(folder: Path, resume: bool) -> None:
-    if not resume and any((folder / name).exists() for name in (BEST, CHECKPOINT)):
-        raise ValueError(f"{folder} already holds a run. Pass --resume, or choose another folder.")
-
-
 def train_seed(
     recipe: Recipe,
     scenario: Scenario,

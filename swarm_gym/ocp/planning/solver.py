@@ -3,13 +3,15 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from swarm_gym._checks import Array, one_of, whole
-from swarm_gym._files import PathLike, check_writable
+from swarm_gym._claims import claim
+from swarm_gym._files import PathLike
 from swarm_gym._seeds import Stream, generator
 from swarm_gym.ocp.framework.shooting import deadline_after
 from swarm_gym.ocp.planning.formations import formations
@@ -54,6 +56,7 @@ def solve_swarm(
     time_budget: float | None = None,
     checkpoint: PathLike | None = None,
     resume: bool = False,
+    force: bool = False,
     progress: Progress | None = None,
 ) -> Plan:
     """Find one open-loop plan for all θ.
@@ -71,8 +74,9 @@ def solve_swarm(
         backend: "numba" for the adjoint, or "symbolic" for CasADi's own derivatives.
         seed: Seeds the search and any sampled nodes.
         time_budget: Seconds after which to return an unfinished plan.
-        checkpoint: A file in which to keep the best plan so far.
-        resume: Whether to go on from `checkpoint`.
+        checkpoint: A file in which to keep the best plan so far. It is locked meanwhile.
+        resume: Whether to go on from `checkpoint`. If not, an earlier file is moved aside.
+        force: Whether to delete that file instead.
         progress: Called with the phase, its steps done and in all, and the best objective so far.
 
     Returns:
@@ -103,20 +107,22 @@ def solve_swarm(
     starts = None
     if initial is not None:
         starts = [checked_controls(scenario, getattr(initial, "controls", initial))]
-    if checkpoint is not None:
-        check_writable(checkpoint)
-    elif resume:
+    path = None if checkpoint is None else Path(checkpoint)
+    if resume and path is None:
         raise ValueError("resume needs the path of a checkpoint.")
-    earlier = None
-    if resume and checkpoint is not None and Path(checkpoint).exists():
-        earlier = _earlier_plan(Path(checkpoint), goal)
-        done = earlier.solver
-        enough = search_steps <= done["search_steps"] and max_iterations <= done["max_iterations"]
-        if earlier.finished and enough:
-            return earlier
-        starts = _resumed_starts(earlier, record, starts)
-    supervision = Supervision(deadline_after(time_budget), checkpoint, progress)
-    return _solve(Incumbent(goal, record, supervision), starts or formations(scenario), earlier)
+    with claim(path, force=force) if path else nullcontext() as held:
+        earlier = None
+        if resume and path and held and held.resume_from(path):
+            earlier = _earlier_plan(path, goal)
+            done = earlier.solver
+            enough = (
+                search_steps <= done["search_steps"] and max_iterations <= done["max_iterations"]
+            )
+            if earlier.finished and enough:
+                return earlier
+            starts = _resumed_starts(earlier, record, starts)
+        supervision = Supervision(deadline_after(time_budget), path, progress)
+        return _solve(Incumbent(goal, record, supervision), starts or formations(scenario), earlier)
 
 
 def _warms_up(goal: Objective) -> bool:
