@@ -28,8 +28,8 @@ def rebuild(name: str, env_id: str, seeds: int) -> None:
     policies = train(recipe, load_scenario(env_id), range(seeds), out, resume=True)
     costs = [policy.training["chosen"]["cost"] for policy in policies]
     shutil.copy(seed_folder(out, costs.index(min(costs))) / BEST, SHIPPED / env_id / f"{name}.npz")
-    for seed, policy in enumerate(policies if seeds > 1 else ()):
-        policy.save(HERE / "seeds" / f"{name}-{seed}.npz")
+    for seed in range(seeds if seeds > 1 else 0):
+        shutil.copy(seed_folder(out, seed) / BEST, HERE / "seeds" / f"{name}-{seed}.npz")
     print(f"{env_id} {name}: validation J", *(f"{cost:.3g}" for cost in costs), flush=True)
 
 
