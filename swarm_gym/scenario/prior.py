@@ -1,5 +1,6 @@
 """What is believed about each parameter before an episode."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,6 +9,10 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import Array, number, one_of, sequence, table
+
+
+def _finite(what: str, value: Any) -> float:
+    return number(what, value, -1e300, 1e300)
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,9 @@ class Prior:
 
     def __post_init__(self) -> None:
         for name in ("low", "high", "nominal"):
-            object.__setattr__(self, name, number(name, getattr(self, name)))
+            value = getattr(self, name)
+            endless = self.distribution is not None and name != "nominal" and math.isinf(value)
+            object.__setattr__(self, name, float(value) if endless else _finite(name, value))
         if self.low > self.high:
             raise ValueError(f"bounds are reversed: low {self.low:g} exceeds high {self.high:g}.")
         if not self.low <= self.nominal <= self.high:
@@ -30,37 +37,49 @@ class Prior:
 
     @classmethod
     def fixed(cls, value: float) -> "Prior":
-        value = number("the value", value)
+        value = _finite("the value", value)
         return cls(value, value, value)
 
     @classmethod
     def uniform(cls, low: float, high: float, nominal: float | None = None) -> "Prior":
         """The nominal value defaults to the midpoint."""
-        middle = (number("low", low) + number("high", high)) / 2
+        middle = (_finite("low", low) + _finite("high", high)) / 2
         return cls(middle if nominal is None else nominal, low, high)
 
     @classmethod
     def scipy(cls, distribution: str, nominal: float | None = None, **arguments: float) -> "Prior":
-        """A bounded `scipy.stats` distribution. The nominal value defaults to its median."""
+        """A `scipy.stats` distribution by name. The nominal value defaults to its median.
+
+        An `ocp.Problem` takes any, such as "norm". A scenario takes only bounded ones.
+        """
         if not isinstance(distribution, str):
             raise ValueError(f"distribution must be a name in scipy.stats, got {distribution!r}.")
-        pairs = tuple(sorted((name, number(name, value)) for name, value in arguments.items()))
+        pairs = tuple(sorted((name, _finite(name, value)) for name, value in arguments.items()))
         law = _scipy_law(distribution, pairs)
         low, high = law.support()
         if np.isnan(low):
             raise ValueError(f"{dict(pairs)} are not valid arguments of {distribution}.")
-        if not np.isfinite([low, high]).all():
-            raise ValueError(f"{distribution} is unbounded; use one such as truncnorm or beta.")
         return cls(law.median() if nominal is None else nominal, low, high, distribution, pairs)
 
     @property
     def is_fixed(self) -> bool:
         return self.low == self.high
 
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.high - self.low)
+
+    @property
+    def law(self) -> Any:
+        """The frozen `scipy.stats` distribution of a prior built with `scipy`."""
+        return _scipy_law(self.distribution, self.arguments)
+
     def quantile(self, probability: Array) -> Array:
         if self.distribution is None:
             return self.low + (self.high - self.low) * probability
-        return np.asarray(_scipy_law(self.distribution, self.arguments).ppf(probability))
+        if not self.is_bounded:  # a Sobol point can be exactly 0
+            probability = np.clip(probability, 2.0**-53, 1 - 2.0**-53)
+        return np.asarray(self.law.ppf(probability))
 
     def to_table(self) -> dict[str, Any]:
         if self.distribution is None:
@@ -95,17 +114,35 @@ def _as_prior(spec: Any) -> Prior:
         if len(spec) != 2:
             raise ValueError(f"a range is [low, high], got {spec!r}.")
         return Prior.uniform(*spec)
+    if hasattr(spec, "dist") and hasattr(spec, "kwds"):  # frozen, as stats.norm(1, 0.1) is
+        names = [*(spec.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        return Prior.scipy(spec.dist.name, **dict(zip(names, spec.args, strict=False)), **spec.kwds)
     return Prior.fixed(spec)
 
 
-class Priors(Mapping[str, Prior]):
-    """Independent priors by name, immutable. A number is fixed and a pair is uniform."""
+def _within_limits(prior: Prior) -> Prior:
+    if not prior.is_bounded:
+        raise ValueError(f"{prior.distribution} is unbounded; use one such as truncnorm or beta.")
+    ends = (
+        [("the value", prior.low)] if prior.is_fixed else [("low", prior.low), ("high", prior.high)]
+    )
+    for name, value in (*prior.arguments, *ends):
+        number(name, value)
+    return prior
 
-    def __init__(self, specs: Mapping[str, Any]) -> None:
+
+class Priors(Mapping[str, Prior]):
+    """Independent priors by name, immutable. A number is fixed and a pair is uniform.
+
+    `limited` holds them to what the simulator takes: bounded laws, and numbers up to 1e6.
+    """
+
+    def __init__(self, specs: Mapping[str, Any], limited: bool = True) -> None:
         self._priors: dict[str, Prior] = {}
         for name, spec in table("prior", specs).items():
             try:
-                self._priors[name] = _as_prior(spec)
+                prior = _as_prior(spec)
+                self._priors[name] = _within_limits(prior) if limited else prior
             except ValueError as error:
                 raise ValueError(f"Prior of {name}: {error}") from error
 
@@ -138,7 +175,7 @@ class Priors(Mapping[str, Prior]):
         for name in names:
             if self[one_of("parameter", name, self)].is_fixed:
                 raise ValueError(f"{name} cannot be uncertain: its prior is a fixed value.")
-        return Priors({k: p if k in names else p.nominal for k, p in self.items()})
+        return Priors({k: p if k in names else p.nominal for k, p in self.items()}, limited=False)
 
     def quantiles(self, probabilities: Array) -> Array:
         """Map points of the unit cube, one axis per uncertain parameter, to rows of θ."""

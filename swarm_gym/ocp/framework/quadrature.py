@@ -3,13 +3,16 @@
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
 from scipy.stats import qmc
 
-from swarm_gym._checks import Array, one_of, whole
+from swarm_gym._checks import Array, finite_array, one_of, sequence, table, whole
 from swarm_gym._seeds import Stream, generator
 from swarm_gym.scenario.prior import Prior, Priors
 
@@ -54,6 +57,33 @@ def make_quadrature(
     return Quadrature(rule, priors.quantiles(points), np.full(nodes, 1 / nodes))
 
 
+def given_nodes(priors: Priors, samples: Any, weights: Any) -> tuple[list[str], Quadrature]:
+    """The user's own nodes, and the names of their columns: the prior's, and then any others."""
+    if not isinstance(samples, Mapping):
+        rows = [table("Each of samples", row) for row in sequence("samples", samples)]
+        if any(row.keys() != rows[0].keys() for row in rows):
+            raise ValueError("Each of samples must name the same parameters.")
+        samples = {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
+    columns = {name: finite_array(f"samples[{name!r}]", each) for name, each in samples.items()}
+    shapes = {column.shape for column in columns.values()}
+    if len(shapes) != 1 or len(min(shapes)) != 1:
+        found = {name: column.shape for name, column in columns.items()}
+        raise ValueError(f"samples must map names to lists of one length, got shapes {found}.")
+    count = whole("The number of samples", min(shapes)[0], 1, MAX_NODES)
+    if missing := [name for name in priors.uncertain if name not in columns]:
+        raise ValueError(
+            f"samples lacks {', '.join(missing)}, which the prior leaves uncertain. "
+            "Give samples of it, or fix it in the prior."
+        )
+    weights = np.ones(count) if weights is None else finite_array("weights", weights, (count,))
+    if weights.min() < 0 or weights.max() == 0:
+        raise ValueError("weights must be zero or more, and not all zero.")
+    weights = weights / weights.max()
+    columns = {name: np.full(count, value) for name, value in priors.nominal.items()} | columns
+    thetas = np.column_stack(list(columns.values()))
+    return list(columns), Quadrature("samples", thetas, weights / weights.sum())
+
+
 def _default_nodes(rule: str, axes: int) -> int:
     if rule == "sparse":
         return 3
@@ -69,11 +99,21 @@ def sobol(axes: int, count: int, random: np.random.Generator) -> Array:
 def _gauss(prior: Prior, count: int) -> tuple[Array, Array]:
     """Gauss-Legendre for a uniform prior, and the Gauss rule of any other."""
     whole("Gauss nodes on one axis", count, 1, MAX_GAUSS_NODES)
+    if not prior.is_bounded:
+        return _unbounded_gauss(prior, count)
     roots, weights = special.roots_legendre(count if prior.distribution is None else 2_000)
     points, weights = prior.quantile((roots + 1) / 2), weights / 2
     if prior.distribution is None:
         return points, weights
-    # Stieltjes' recurrence on a fine rule, then Golub-Welsch.
+    diagonal, beside, _ = _recurrence(points, weights, count)
+    values, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:-1])  # Golub-Welsch
+    return values, vectors[0] ** 2
+
+
+def _recurrence(
+    points: Array, weights: Array, count: int
+) -> tuple[list[float], list[float], Array]:
+    """Stieltjes' coefficients from a fine rule, and each point's share of the last moment used."""
     previous, current = np.zeros_like(points), np.sqrt(weights)
     diagonal, beside = [], [0.0]
     for _ in range(count):
@@ -81,8 +121,35 @@ def _gauss(prior: Prior, count: int) -> tuple[Array, Array]:
         following = (points - diagonal[-1]) * current - beside[-1] * previous
         beside.append(float(np.linalg.norm(following)))
         previous, current = current, following / beside[-1]
-    values, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:-1])
-    return values, vectors[0] ** 2
+    shares = np.abs(points) * previous**2
+    return diagonal, beside, shares / shares.sum()
+
+
+@lru_cache(maxsize=256)
+def _unbounded_gauss(prior: Prior, count: int) -> tuple[Array, Array]:
+    law = prior.law
+    if prior.distribution == "norm":
+        roots, weights = special.roots_hermitenorm(count)
+        return law.mean() + dict(prior.arguments).get("scale", 1) * roots, weights / weights.sum()
+    # Even steps in a Gaussian variable reach far into the tails, which decide the high moments.
+    z, centre, width = np.arange(0.005, 30, 0.01), law.median(), law.isf(0.25) - law.ppf(0.25)
+    with np.errstate(all="ignore"):
+        tail = special.ndtr(-z)
+        points = (np.concatenate([law.ppf(tail)[::-1], law.isf(tail)]) - centre) / width
+        kept = np.abs(points) < 1e60
+        points, weights = points[kept], np.exp(-(np.concatenate([z[::-1], z])[kept] ** 2) / 2)
+        diagonal, beside, shares = _recurrence(points, weights / weights.sum(), count)
+    if not shares[:20].sum() + shares[-20:].sum() < 1e-9:
+        raise ValueError(
+            f"The tails of {prior.distribution} are too heavy for a Gauss rule of {count} nodes. "
+            'Use fewer nodes, or rule="sobol".'
+        )
+    roots = linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])
+    # Christoffel's sum keeps the tiny weights of the far nodes accurate, as eigenvectors do not.
+    values = [np.zeros(count), np.ones(count)]
+    for k in range(count - 1):
+        values.append(((roots - diagonal[k]) * values[-1] - beside[k] * values[-2]) / beside[k + 1])
+    return centre + width * roots, 1 / np.square(values).sum(0)
 
 
 def _tensor_grid(priors: Priors, counts: list[int]) -> tuple[Array, Array]:
