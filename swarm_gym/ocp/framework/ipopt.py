@@ -19,6 +19,7 @@ _STATUSES = {
     "Solved_To_Acceptable_Level": "acceptable",
     "Maximum_Iterations_Exceeded": "iteration_limit",
     "User_Requested_Stop": "time_budget",
+    "Maximum_WallTime_Exceeded": "time_budget",
     "Search_Direction_Becomes_Too_Small": "stalled",
     "Error_In_Step_Computation": "stalled",
     "Restoration_Failed": "stalled",
@@ -64,6 +65,37 @@ class _PythonFunction(ca.Callback):
         return ca.Function(name, inputs, [self._jacobian(*inputs)], inames, onames, options)
 
 
+class _BufferedFunction(ca.Callback):
+    """Takes and gives the nonzeros as arrays, which spares converting large matrices."""
+
+    def __init__(self, inputs: list[Any], outputs: list[Any], function: Callable[..., Any]) -> None:
+        super().__init__()
+        self._inputs, self._outputs, self._function = inputs, outputs, function
+        self.construct("buffered", {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return self._inputs[index]
+
+    def get_sparsity_out(self, index: int) -> Any:
+        return self._outputs[index]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        values = self._function([np.frombuffer(each or b"") for each in arguments])
+        for result, value in zip(results, values, strict=True):
+            if result:
+                np.frombuffer(result)[:] = value
+        return 0
+
+
 class Driver:
     """CasADi swallows exceptions from Python callbacks, so they are held here and raised again."""
 
@@ -72,8 +104,8 @@ class Driver:
         self._failure: BaseException | None = None
         self._alive: list[Any] = []  # CasADi does not own Python callbacks
 
-    def _guarded(self, function: Callable[[Array], Any], fallback: Any) -> Callable[[Array], Any]:
-        def guarded(x: Array) -> Any:
+    def _guarded(self, function: Callable[[Any], Any], fallback: Any) -> Callable[[Any], Any]:
+        def guarded(x: Any) -> Any:
             if self._failure is None:
                 try:
                     return function(x)
@@ -100,6 +132,13 @@ class Driver:
         self._alive += [jacobian, _PythonFunction([vector], scalar, value, jacobian)]
         return self._alive[-1]
 
+    def sparse(self, inputs: list[int], outputs: list[Any], evaluate: Callable[..., Any]) -> Any:
+        """A CasADi function of vectors, from a Python one that returns each output's nonzeros."""
+        guarded = self._guarded(lambda arrays: evaluate(*arrays), [math.nan] * len(outputs))
+        vectors = [ca.Sparsity.dense(size) for size in inputs]
+        self._alive.append(_BufferedFunction(vectors, outputs, guarded))
+        return self._alive[-1]
+
     @contextmanager
     def _holding_interrupts(self) -> Iterator[None]:
         def hold(*_: Any) -> None:
@@ -121,8 +160,9 @@ class Driver:
         arguments: Mapping[str, Any],
         options: Mapping[str, Any],
         on_iterate: Callable[[Array], None] = lambda _: None,
+        derivatives: Mapping[str, Any] | None = None,
     ) -> Outcome:
-        """`nlp` and `arguments` are CasADi's, and `options` IPOPT's."""
+        """`nlp`, `arguments` and ready-made `derivatives` are CasADi's, and `options` IPOPT's."""
 
         def should_stop(x: Array) -> int:
             on_iterate(x)
@@ -131,8 +171,13 @@ class Driver:
         inputs = [ca.Sparsity(0, 0)] * ca.nlpsol_n_out()
         inputs[0] = ca.Sparsity.dense(nlp["x"].numel())
         watcher = _PythonFunction(inputs, ca.Sparsity.scalar(), self._guarded(should_stop, 1))
+        # With no file name, IPOPT does not read an ipopt.opt in the working directory.
+        ipopt = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "option_file_name": ""}
+        if self._deadline < math.inf:  # CasADi 3.7.0 skips the watcher in the restoration phase
+            ipopt["max_wall_time"] = max(self._deadline - time.monotonic(), 1e-9)
         settings = {
-            "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, **options},
+            **(derivatives or {}),
+            "ipopt": {**ipopt, **options},
             "iteration_callback": watcher,
             "print_time": False,
             "show_eval_warnings": False,
