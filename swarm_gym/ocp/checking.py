@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+from swarm_gym.ocp.framework.node_choice import NodeChoice
 from swarm_gym.ocp.framework.problem import Problem
 from swarm_gym.ocp.framework.problem_check import check_problem
-from swarm_gym.ocp.framework.quadrature import make_quadrature
 from swarm_gym.ocp.framework.shooting import SUBSTEPS
 from swarm_gym.ocp.framework.verdict import Report, Tolerances
 from swarm_gym.ocp.planning.nodes import plan_nodes
@@ -28,13 +28,27 @@ def check(
     tolerances: Tolerances | None = None,
     substeps: int = SUBSTEPS,
     seed: int = 0,
+    samples: Any = None,
+    weights: Any = None,
+    final_time: float | None = None,
 ) -> Report:
     """Test `controls` against the minimum principle, for a scenario or for any `Problem`.
 
     `check(plan)` tests a `Plan` on the problem and the nodes that it was solved for. Otherwise
     the nodes are those that `solve_swarm` and `solve` use for the same arguments.
-    `substeps` applies to a `Problem`. A pass means stationary on these nodes, no more.
+    A pass means stationary on these nodes, no more.
+
+    For a `Problem`, `controls` may be a `Solution`, which brings its final time and, unless others
+    are asked for, its nodes. `substeps`, `samples` and `weights` are as in `solve`. Without a
+    `final_time` or a `Solution`, a free final time is that of the optimum nearest the controls.
     """
+    if not isinstance(scenario, Problem):
+        _refuse(
+            "Only a Problem takes that",
+            samples=samples is not None,
+            weights=weights is not None,
+            final_time=final_time is not None,
+        )
     if isinstance(scenario, Plan):
         _refuse(
             "A plan is checked on its own problem and nodes. For others, call "
@@ -59,9 +73,10 @@ def check(
         return check_swarm(goal, controls, tolerances)
     if objective != "mean":
         raise ValueError("A Problem minimises the mean; cvar is for scenarios.")
-    priors = scenario.priors if uncertain is None else scenario.priors.only(uncertain)
-    quadrature = make_quadrature(priors, nodes, rule, seed)
-    return check_problem(scenario, controls, quadrature, substeps, tolerances or Tolerances())
+    choice = NodeChoice(nodes, rule, seed, samples, weights, uncertain)
+    return check_problem(
+        scenario, controls, choice, substeps, final_time, tolerances or Tolerances()
+    )
 
 
 def _refuse(reason: str, **given: bool) -> None:
