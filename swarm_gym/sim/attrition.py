@@ -123,16 +123,17 @@ def exchange_damage_adjoint(
     theta: Array,
     swarm: Side,
     guard: Side,
-    midway: Array,
-    guard_after: Array,
+    reached: tuple[Array, Array],
+    hazard_bar: float,
     theta_bar: Array,
     swarm_bar: Side,
     guard_bar: Side,
 ) -> None:
-    """`midway` and `guard_after` are the survival values that the forward pass reached.
+    """`reached` is the forward pass's survival: the attackers' midway, the defenders' after.
 
     Derivatives are in log survival, where each update is a plain subtraction.
     """
+    midway, guard_after = reached
     lambda_a, sigma_a, step = theta[-2], theta[-1], world.step
     half_rate, per_sigma_a, rows = step / 2 * world.lambda_D, 1 / sigma_a, work.contact_values
     _find_tails(work, world.sigma_D, _DAMAGE)
@@ -142,6 +143,7 @@ def exchange_damage_adjoint(
 
     # The second half of the attackers' damage, and the HVU's.
     lambda_bar = log_sigma_bar = zeros(swarm.survival)
+    hvu_step = hazard_bar * step
     for j in range(0, world.attackers, lanes(swarm.survival)):
         dose_bar = -half_rate * load(swarm_bar.survival, j)
         store(swarm_bar.dose, j, dose_bar)
@@ -150,10 +152,10 @@ def exchange_damage_adjoint(
             tally(work.tallies, k, splat(guard_after, k) * dose_bar * get(rows[_DAMAGE], contact))
         position, survival = load(swarm.position, j), load(midway, j)
         z = dot(position, position) * per_sigma_a
-        dose, z_bar = survival * tail(z), step * lambda_a * survival * tail_slope(z)
-        add(swarm_bar.survival, j, step * lambda_a * dose)
+        dose, z_bar = survival * tail(z), hvu_step * lambda_a * survival * tail_slope(z)
+        add(swarm_bar.survival, j, hvu_step * lambda_a * dose)
         add(swarm_bar.position, j, 2 * per_sigma_a * z_bar * position)
-        lambda_bar += step * dose
+        lambda_bar += hvu_step * dose
         log_sigma_bar -= z * z_bar
     settle(world, work.tallies, guard_bar.survival)
 

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, whole
-from swarm_gym.scenario import ScenarioLike, load_scenario
+from swarm_gym._checks import Array, finite_array, sequence, whole
+from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.state import State, state_size
+
+MAX_TRAJECTORY_BYTES = 4 * 2**30
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,11 @@ class Runs:
     """(M,): J for each θ, which is 1 - survival plus the effort. Tiny costs keep their digits."""
     gradient: Array | None = None
     """(M, horizon, K, 3): d cost / d controls, if it was asked for."""
+    states: State | None = None
+    """The trajectories, if they were asked for, under the names of `env.unwrapped.state`.
+
+    Each array starts with the axes (M, horizon + 1), as `attacker_position` (M, horizon + 1, N, 3).
+    """
 
 
 def loss_of(hazard: Array) -> Array:
@@ -35,13 +43,17 @@ def simulate(
     gradient: bool = False,
     *,
     seed: int = 0,
+    trajectories: bool = False,
 ) -> Runs:
     """Run `controls` (horizon, K, 3), or one such plan for each θ, against every θ in parallel.
 
     What a θ leaves out is nominal. Controls are clipped to [-1, 1] as in the environment, so the
     gradient is zero beyond the bounds. `seed` matters only under `sampled` coupling.
+    `gradient` fills the result's `gradient`, and `trajectories` its `states`, up to 4 GiB.
     """
-    scenario = load_scenario(scenario)
+    scenario, thetas = load_scenario(scenario), sequence("thetas", thetas)
+    if trajectories:
+        _check_room(scenario, len(thetas))
     rows = scenario.theta_rows(thetas)
     shape = scenario.control_shape
     given = finite_array("controls", controls, shape, (len(rows), *shape)).reshape(-1, *shape)
@@ -49,11 +61,24 @@ def simulate(
     simulator, effort = simulator_for(scenario), scenario.effort_of(clipped)
     if not gradient:
         generator = np.random.default_rng(whole("seed", seed, 0))
-        hazard = simulator.hazard(rows, clipped, simulator.draw_luck([generator] * len(rows)))
-        return Runs(np.exp(-hazard), loss_of(hazard) + effort)
+        luck = simulator.draw_luck([generator] * len(rows))
+        states = simulator.view(simulator.trajectory(rows, clipped, luck)) if trajectories else None
+        hazard = simulator.hazard(rows, clipped, luck) if states is None else states.hazard[:, -1]
+        return Runs(np.exp(-hazard), loss_of(hazard) + effort, None, states)
     derivatives = simulator.differentiate(rows, clipped)
     survival, slope = np.exp(-derivatives.hazard), derivatives.controls
     slope *= survival[:, None, None, None]
     slope += scenario.effort * clipped
     slope *= given == clipped
-    return Runs(survival, loss_of(derivatives.hazard) + effort, slope)
+    states = simulator.view(simulator.trajectory(rows, clipped)) if trajectories else None
+    return Runs(survival, loss_of(derivatives.hazard) + effort, slope, states)
+
+
+def _check_room(scenario: Scenario, episodes: int) -> None:
+    each = 8 * (scenario.horizon + 1) * state_size(scenario.attackers, scenario.defenders)
+    if episodes * each > MAX_TRAJECTORY_BYTES:
+        raise ValueError(
+            f"The trajectories of {episodes:,} θ need {episodes * each / 2**30:.1f} GiB, past the "
+            f"limit of {MAX_TRAJECTORY_BYTES >> 30}. "
+            f"Pass at most {MAX_TRAJECTORY_BYTES // each:,} θ at a time."
+        )

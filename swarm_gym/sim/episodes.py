@@ -128,6 +128,16 @@ def _clear(rows: Array) -> None:
 
 
 @kernel
+def _unpack_costate(flat: Array, rows: Array, count: int, bar: Array) -> None:
+    """The inverse of `_pack_costate`. Padding lanes are left alone."""
+    for i in range(count):
+        for axis in range(3):
+            bar[axis, i] = flat[3 * i + axis]
+            bar[3 + axis, i] = flat[3 * (count + i) + axis]
+        bar[6, i] = flat[6 * count + i] * rows[6, i]
+
+
+@kernel
 def _pack_costate(bar: Array, rows: Array, count: int, flat: Array) -> None:
     _pack_side(bar, count, flat)
     for i in range(count):
@@ -145,6 +155,7 @@ def adjoint_kernel(model_name: str, precision: str) -> EntryPoint:
         thetas: Array,
         controls: Array,
         states: Array,
+        final_costates: Array,  # with no rows, those of the final hazard
         controls_bar: Array,
         thetas_bar: Array,
         costates: Array,
@@ -159,15 +170,22 @@ def adjoint_kernel(model_name: str, precision: str) -> EntryPoint:
             _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])
             _clear(adjoint.attackers)
             _clear(adjoint.defenders)
+            theta_bar, hazard_bar, count = thetas_bar[row], 1.0, world.attackers
+            if len(final_costates):
+                final = final_costates[row]
+                hazard_bar = final[-2]
+                _unpack_costate(final, work.attackers, count, adjoint.attackers)
+                guard_final = final[7 * count :]
+                _unpack_costate(guard_final, work.defenders, world.defenders, adjoint.defenders)
             for held in range(controls.shape[1] - 1, -1, -1):
                 first = (opening + held) * world.substeps
                 for tick in range(first + world.substeps - 1, first - 1, -1):
-                    substep_adjoint(model, world, work, adjoint, theta, thetas_bar[row], tick)
+                    substep_adjoint(model, world, work, adjoint, theta, theta_bar, hazard_bar, tick)
                     for k in range(world.defenders):
                         for axis in range(3):
                             controls_bar[row, held, k, axis] += control_bar[axis, k]
                 if held < costates.shape[1]:
-                    costate, count = costates[row, held], world.attackers
+                    costate = costates[row, held]
                     _pack_costate(adjoint.attackers, adjoint.attacker_tape[first], count, costate)
                     _pack_costate(
                         adjoint.defenders,

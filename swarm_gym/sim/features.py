@@ -1,6 +1,7 @@
 """A compact summary of default observations that ignores the attackers' order and count.
 
 A row holds DEFENDER_FEATURES numbers for each defender, then GLOBAL_FEATURES. All are of order 1.
+`rl/torch_features.py` has the same formulas for autograd.
 """
 
 import math
@@ -31,8 +32,8 @@ from swarm_gym.sim.workspace import SIDE_ROWS
 DEFENDER_FEATURES = 27
 GLOBAL_FEATURES = 18
 FEATURE_BOUND = 10.0
-_LENGTH = 3.0
-_TINY = 1e-12
+LENGTH = 3.0
+TINY = 1e-12
 
 
 def feature_count(defenders: int) -> int:
@@ -62,7 +63,7 @@ def _put(out: Array, first: int, sums: Pack, divisor: float) -> None:
 def _describe_defender(swarm: Array, count: int, guard: Array, k: int, out: Array) -> None:
     own = splat(guard[0:3], k)
     for axis in range(3):
-        out[axis], out[3 + axis] = guard[axis, k] / _LENGTH, guard[3 + axis, k]
+        out[axis], out[3 + axis] = guard[axis, k] / LENGTH, guard[3 + axis, k]
     out[6], out[7] = guard[6, k], _log_scale(1 - guard[6, k], 1e-5)
     out[8] = math.sqrt(out[0] ** 2 + out[1] ** 2 + out[2] ** 2)
 
@@ -82,14 +83,14 @@ def _describe_defender(swarm: Array, count: int, guard: Array, k: int, out: Arra
         far_offset += far * offset
         threat_mass += threat
         threat_offset += threat * offset
-    near_total, far_total = total(near_mass) + _TINY, total(far_mass) + _TINY
+    near_total, far_total = total(near_mass) + TINY, total(far_mass) + TINY
     out[9] = _log_scale(near_total / count, 1e-4)
-    out[10] = math.sqrt(total(near_square) / near_total) / _LENGTH
-    _put(out, 11, near_offset, near_total * _LENGTH)
+    out[10] = math.sqrt(total(near_square) / near_total) / LENGTH
+    _put(out, 11, near_offset, near_total * LENGTH)
     _put(out, 14, near_velocity, near_total)
     out[17] = _log_scale(far_total / count, 1e-3)
-    _put(out, 18, far_offset, far_total * _LENGTH)
-    _put(out, 21, threat_offset, (total(threat_mass) + _TINY) * _LENGTH)
+    _put(out, 18, far_offset, far_total * LENGTH)
+    _put(out, 21, threat_offset, (total(threat_mass) + TINY) * LENGTH)
 
     crowding = zeros(guard[0:3])
     for j in range(0, guard.shape[1], lanes(guard)):
@@ -120,18 +121,18 @@ def _describe_swarm(swarm: Array, count: int, out: Array) -> None:
             pair, apart = alive * splat(swarm[6], i), dot(offset, offset)
             tight += pair * _closeness(apart, 1.0)
             loose += pair * _closeness(apart, 3.0)
-    alive_total = total(mass) + _TINY
+    alive_total = total(mass) + TINY
     radius = total(radii) / alive_total
     out[0] = alive_total / count
-    out[1] = radius / (2 * _LENGTH)
+    out[1] = radius / (2 * LENGTH)
     out[2] = 2 * math.sqrt(max(total(squares) / alive_total - radius**2, 0.0) + 1e-2)
     out[3] = total(closing) / alive_total
     out[4] = math.sqrt(total(speeds) / alive_total)
     out[5] = math.log(total(tight) / alive_total**2 + 1e-4) + 3
     out[6] = math.log(total(loose) / alive_total**2 + 1e-4) + 2
     out[7] = _log_scale(total(threats) / count, 1e-7)
-    _put(out, 8, centre, alive_total * _LENGTH)
-    _put(out, 11, threat_centre, (total(threats) + 1e-7 * count) * _LENGTH)
+    _put(out, 8, centre, alive_total * LENGTH)
+    _put(out, 11, threat_centre, (total(threats) + 1e-7 * count) * LENGTH)
 
 
 def _describe(

@@ -95,6 +95,7 @@ def substep_adjoint(
     adjoint: Adjoint,
     theta: Array,
     theta_bar: Array,
+    hazard_bar: float,
     tick: int,
 ) -> None:
     """Carry the derivatives back over substep `tick`, using up its entry on the tape."""
@@ -102,6 +103,7 @@ def substep_adjoint(
     guard = side(adjoint.defender_tape[tick], work.defender_extra)
     midway = side(adjoint.attacker_tape[tick + 1], work.attacker_extra).midway
     guard_after = side(adjoint.defender_tape[tick + 1], work.defender_extra).survival
+    reached = midway, guard_after
     swarm_bar = side(adjoint.attackers, adjoint.attacker_extra)
     guard_bar = side(adjoint.defenders, adjoint.defender_extra)
     _meet(model, world, work, theta, swarm, guard)
@@ -109,7 +111,7 @@ def substep_adjoint(
     _from_midpoint_adjoint(world, swarm_bar, world.K2)
     _from_midpoint_adjoint(world, guard_bar, DEFENDER_DRAG)
     exchange_damage_adjoint(
-        world, work, theta, swarm, guard, midway, guard_after, theta_bar, swarm_bar, guard_bar
+        world, work, theta, swarm, guard, reached, hazard_bar, theta_bar, swarm_bar, guard_bar
     )
     model.add_forces_adjoint(world, work, theta, swarm, guard, theta_bar, swarm_bar, guard_bar)
     steer_adjoint(world, work, swarm, swarm_bar, tick)

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ MAX_TAPE_BYTES = 4 * 2**30
 _WORK_PER_THREAD = 5e5
 _WORK_PER_CALL = 4e8
 _NO_OBSERVATIONS = np.zeros((0, 0), np.float32)
+_OF_HAZARD = np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ class Derivatives:
     controls: Array  # (M, steps, K, 3)
     theta: Array  # (M, parameters), or no columns if not asked for
     costates: Array  # (M, steps, state size) at the start of each step, if asked for
+
+
+class Cotangents(NamedTuple):
+    """The derivatives of some number in what M runs were given."""
+
+    states: Array  # (M, state size)
+    controls: Array  # (M, steps, K, 3)
+    theta: Array  # (M, parameters)
 
 
 class Simulator:
@@ -61,7 +70,7 @@ class Simulator:
         start.attacker_position[:] = scenario.attacker_start.place("attackers", scenario.attackers)
         start.defender_position[:] = scenario.defender_start.place("defenders", scenario.defenders)
         start.attacker_survival[:] = start.defender_survival[:] = 1
-        self._twins = _first_at_same_place(start.attacker_position)
+        self.twins = _first_at_same_place(start.attacker_position)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return simulator_for, (self.scenario, self.precision, self.world.smoothing)
@@ -127,13 +136,14 @@ class Simulator:
         self.advance(states, thetas, controls, luck)
         return states[:, -2].astype(np.float64)
 
-    def trajectory(self, thetas: Array, controls: Array) -> Array:
+    def trajectory(self, thetas: Array, controls: Array, luck: Array | None = None) -> Array:
         """The states (M, steps + 1, size) at whole times."""
-        history = [self.start(thetas)]
+        history = np.empty((len(thetas), controls.shape[1] + 1, self.size), self._dtype)
+        history[:, 0] = states = self.start(thetas)
         for step in range(controls.shape[1]):
-            history.append(history[-1].copy())
-            self.advance(history[-1], thetas, controls[:, step : step + 1])
-        return np.stack(history, 1)
+            self.advance(states, thetas, controls[:, step : step + 1], luck)
+            history[:, step + 1] = states
+        return history
 
     def differentiate(
         self,
@@ -144,38 +154,74 @@ class Simulator:
         in_theta: bool = False,
     ) -> Derivatives:
         """Run from `states` (by default the start) and back again."""
-        if self.world.sampled:
-            raise ValueError("'sampled' coupling has no gradient; use 'weighted' or 'decoupled'.")
-        kernel = adjoint_kernel(self.scenario.model, self.precision)
-        world = self.world._replace(theta_derivatives=in_theta)
         turns = in_theta and states is None and "bearing" in self.scenario.prior
         opening = self.start(thetas) if states is None else states
         final = opening.astype(self.precision, order="C")
-        forces, controls = self._prepared(thetas, controls)
-        count, steps = len(final), controls.shape[1]
-        by_control, by_force = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
-        twins = self._twins if states is None else None
-        kept = steps if costates else int(turns or twins is not None)
-        by_state = np.zeros((count, kept, self.size))
-
-        def run(rows: slice, tickets: Tickets) -> None:
-            inputs = forces[rows], controls if len(controls) == 1 else controls[rows], final[rows]
-            outputs = by_control[rows], by_force[rows], by_state[rows]
-            kernel(world, self._workspace(), self._adjoint(), *inputs, *outputs, tickets)
-
-        self._share(run, count, 3 * steps)
+        twins = self.twins if states is None else None
+        kept = controls.shape[1] if costates else int(turns or twins is not None)
+        by_state, by_control, by_theta = self._there_and_back(
+            final, thetas, controls, _OF_HAZARD, kept, in_theta
+        )
         if twins is not None:
             self._check_twins(twins, by_state[:, 0])
-        self._drop_overflows(by_control, by_force)
+        self._drop_overflows(by_control, by_theta)
         by_state[..., -2] = 1
-        by_theta = np.zeros((count, thetas.shape[1] * in_theta))
-        if in_theta:
-            by_theta[:, : self._force_parameters] = by_force
         if turns:
             position = self.view(opening).attacker_position
             torque = np.cross(position, self.view(by_state[:, 0]).attacker_position)
             by_theta[:, -1] = torque[..., 2].sum(1)
         return Derivatives(final[:, -2].astype(np.float64), by_control, by_theta, by_state)
+
+    def pull_back(
+        self, states: Array, thetas: Array, controls: Array, costates: Array, in_theta: bool
+    ) -> Cotangents:
+        """The vector-Jacobian product of `advance` from `states`, which stay as they are.
+
+        `costates` (M, size) are derivatives in the final states. The time only counts steps, and
+        an agent with no survival is gone for good, so both get 0. So does the bearing, which acts
+        through `start`. `theta` has no columns unless `in_theta`. An overflow is passed on.
+        """
+        final, costates = (
+            states.astype(self.precision, order="C"),
+            np.array(costates, float, order="C"),
+        )
+        by_state, *others = self._there_and_back(final, thetas, controls, costates, 1, in_theta)
+        by_state[:, 0, -2] = costates[:, -2]
+        return Cotangents(by_state[:, 0], *others)
+
+    def require_gradient(self) -> None:
+        if self.world.sampled:
+            raise ValueError("'sampled' coupling has no gradient; use 'weighted' or 'decoupled'.")
+
+    def _there_and_back(
+        self,
+        states: Array,
+        thetas: Array,
+        controls: Array,
+        final_costates: Array,
+        kept: int,
+        in_theta: bool,
+    ) -> tuple[Array, Array, Array]:
+        """Advance `states`. Return derivatives in the first `kept` states, the controls and θ."""
+        self.require_gradient()
+        kernel = adjoint_kernel(self.scenario.model, self.precision)
+        world = self.world._replace(theta_derivatives=in_theta)
+        forces, controls = self._prepared(thetas, controls)
+        count, steps = len(states), controls.shape[1]
+        by_control, by_force = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
+        by_state = np.zeros((count, kept, self.size))
+
+        def run(rows: slice, tickets: Tickets) -> None:
+            own_controls = controls if len(controls) == 1 else controls[rows]
+            inputs = forces[rows], own_controls, states[rows], final_costates[rows]
+            outputs = by_control[rows], by_force[rows], by_state[rows]
+            kernel(world, self._workspace(), self._adjoint(), *inputs, *outputs, tickets)
+
+        self._share(run, count, 3 * steps)
+        by_theta = np.zeros((count, thetas.shape[1] * in_theta))
+        if in_theta:
+            by_theta[:, : self._force_parameters] = by_force
+        return by_state, by_control, by_theta
 
     def _check_twins(self, twins: Array, costates: Array) -> None:
         """Attackers that start as one have equal costates, unless rounding has swamped them."""
@@ -190,7 +236,7 @@ class Simulator:
                 "group a radius, and each attacker a position of its own."
             )
 
-    def _drop_overflows(self, by_control: Array, by_force: Array) -> None:
+    def _drop_overflows(self, by_control: Array, by_theta: Array) -> None:
         """The float32 searches can spare a chaotic episode; anything else must be told."""
         lost = ~np.isfinite(by_control).all((1, 2, 3))
         if lost.all() or (lost.any() and self.precision == "float64"):
@@ -198,7 +244,7 @@ class Simulator:
                 "The gradient overflows: this scenario is chaotic over its horizon. "
                 "Use more softening, a finer step or a shorter horizon."
             )
-        by_control[lost] = by_force[lost] = 0
+        by_control[lost] = by_theta[lost] = 0
 
     def rates(self, states: Array, thetas: Array, controls: Array) -> Array:
         """The continuous dynamics dx/dt at float64 `states`, from one vanishing substep."""

@@ -19,8 +19,8 @@ def _fit_tail_root() -> Polynomial:
     return Polynomial.fit(z, values ** (1 / 8), 9, w=values**0.8).convert()
 
 
-_ROOT = _fit_tail_root()
-_root, _root_slope = polynomial(list(_ROOT.coef)), polynomial(list(_ROOT.deriv().coef))
+TAIL_ROOT = _fit_tail_root()
+_root, _root_slope = polynomial(list(TAIL_ROOT.coef)), polynomial(list(TAIL_ROOT.deriv().coef))
 _TAYLOR = [1 / math.factorial(n) for n in range(1, 7)]
 _expm1_over_x = polynomial(_TAYLOR, _TAYLOR[:4])
 
