@@ -28,7 +28,8 @@ class Objective:
         return loss_of(simulator_for(self.scenario).hazard(self.nodes.thetas, controls[None]))
 
     def total(self, losses: Array, controls: Array) -> float:
-        return risk(losses, self.nodes.weights, self.share) + self.scenario.effort_of(controls)
+        effort = float(self.scenario.effort_of(controls))
+        return risk(losses, self.nodes.weights, self.share) + effort
 
     def value(self, controls: Array) -> float:
         return self.total(self.losses(controls), controls)
