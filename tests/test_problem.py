@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+import re
 
 import casadi as ca
 import numpy as np
 import pytest
 from scipy import stats
-from textbook import GAIN
+from textbook import GAIN, scalar
 
 from swarm_gym import Prior, Scenario, ocp
 from swarm_gym.ocp.framework.quadrature import make_quadrature
@@ -262,6 +263,23 @@ def test_an_error_names_the_function_and_the_way_out(change, cause):
     for call in (ocp.solve, lambda problem: ocp.check(problem, 0 * problem.bounds[[0] * 20])):
         with pytest.raises(ValueError, match=cause):
             call(dataclasses.replace(GAIN, **change))
+
+
+def test_the_way_out_of_a_negative_root_works():
+    def tank(root):
+        return scalar(
+            dynamics=lambda x, u, theta: u - root(x),
+            running_cost=lambda x, u, t, theta: (x - 1) ** 2 + u**2,
+            horizon=5,
+        )
+
+    for root in (ca.sqrt, lambda x: ca.sqrt(ca.fmax(x, 0))):
+        with pytest.raises(ValueError, match=re.escape("x / (x**2 + 1e-6)**0.25")):
+            ocp.solve(tank(root))
+    smoothed = ocp.solve(tank(lambda x: x / (x**2 + 1e-6) ** 0.25))
+    started = ocp.solve(tank(ca.sqrt), initial=np.full((50, 1), 0.5))
+    assert (smoothed.status, started.status) == ("converged", "converged")
+    assert smoothed.cost == pytest.approx(started.cost, rel=1e-5)
 
 
 def test_dynamics_need_not_be_defined_at_a_bound():

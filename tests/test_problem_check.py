@@ -18,6 +18,7 @@ from textbook import (
 )
 
 from swarm_gym import ocp
+from swarm_gym.ocp.framework import minimum_condition
 
 
 def tracking_optimum(intervals=50):
@@ -113,6 +114,11 @@ def test_a_local_minimum_of_h_fails():
     report = ocp.check(problem, worse)
     assert report.gap == pytest.approx(worse.cost - better.cost)
     assert not report.passed
+
+
+def test_a_bad_control_fails_even_if_ipopt_finds_no_better(monkeypatch):
+    monkeypatch.setitem(minimum_condition._OPTIONS, "max_iter", 0)
+    assert ocp.check(GAIN, np.full(5, -0.28), nodes=3).verdict == "not stationary"
 
 
 def test_the_optimum_of_an_unstable_integration_does_not_pass():

@@ -14,12 +14,11 @@ _ALONG = ("dynamics", "running_cost", "path_constraint", "control_constraint")
 _AT_END = ("terminal_cost", "terminal_constraint", "terminal_equality")
 _ROOTS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
 _ELSEWHERE = "or start from an `initial` control that stays clear of it"
-_NEGATIVE_ROOT = (
-    "takes the root of a negative number, which is NaN",
-    f"Guard it, as in casadi.sqrt(casadi.fmax(x, 1e-12)), {_ELSEWHERE}",
-)
-_ROOT_OF_ZERO = (
-    "has no derivative, since it takes a root or a norm of zero",
+_SMOOTH_ROOT = f"Write x / (x**2 + 1e-6)**0.25 for sqrt(x) (fmax leaves a kink), {_ELSEWHERE}"
+_NEGATIVE_ROOT = "takes the root of a negative number, which is NaN", _SMOOTH_ROOT
+_ROOT_OF_ZERO = "takes the root of zero, where its slope is infinite", _SMOOTH_ROOT
+_NORM_OF_ZERO = (
+    "has no derivative, since it takes the norm of zero",
     "Smooth it, as in casadi.sqrt(casadi.sumsqr(u) + 1e-8), or use the square, casadi.sumsqr(u)",
 )
 _OUTSIDE_DOMAIN = {
@@ -65,9 +64,10 @@ def _fault(equations: Equations, name: str, points: tuple[Any, ...]) -> str | No
     arrays = [np.atleast_1d(each) for each in points]
     point = [np.broadcast_to(a, (*broken.shape, a.shape[-1]))[place] for a in arrays]
     defined = np.isfinite(values[place][0])
-    for operation, operand, result in _operations(equations, expression, point):
+    for node, operand, result in _operations(equations, expression, point):
+        operation = node.op()
         if defined and operation in _ROOTS and operand == 0:
-            return _sentence(name, point, *_ROOT_OF_ZERO)
+            return _sentence(name, point, *(_NORM_OF_ZERO if _is_norm(node) else _ROOT_OF_ZERO))
         if np.isfinite(operand) and not np.isfinite(result):
             if operation in _ROOTS and operand < 0:
                 return _sentence(name, point, *_NEGATIVE_ROOT)
@@ -81,14 +81,22 @@ def _fault(equations: Equations, name: str, points: tuple[Any, ...]) -> str | No
 
 def _operations(
     equations: Equations, expression: Any, point: list[Array]
-) -> Iterator[tuple[int, float, float]]:
+) -> Iterator[tuple[Any, float, float]]:
     """Each operation that has a limited domain, in order, with its first operand and result."""
     graph = ca.Function("graph", equations.symbols, [expression]).instructions_sx().elements()
     risky = [node for node in graph if node.op() in (*_ROOTS, *_OUTSIDE_DOMAIN)]
     pairs = ca.vertcat(ca.SX(0, 1), *(ca.vertcat(node.dep(0), node) for node in risky))
     values = equations.batch(pairs)(*point)[0].reshape(-1, 2)
     for node, (operand, result) in zip(risky, values, strict=True):
-        yield node.op(), operand, result
+        yield node, operand, result
+
+
+def _is_norm(root: Any) -> bool:
+    """Whether the last term under a root is a square or a product."""
+    term = root.dep(0)
+    while term.is_op(ca.OP_ADD):
+        term = term.dep(1)
+    return bool(term.is_op(ca.OP_SQ) or term.is_op(ca.OP_MUL))
 
 
 def _sentence(name: str, point: list[Array], cause: str, way_out: str) -> str:

@@ -13,6 +13,7 @@ _RESTARTS = 4
 # An unbounded control needs some limit, or rounding in a linear H would give an endless gap.
 _REACH = 100
 _OPTIONS = {"max_iter": 100, "tol": 1e-10, "nlp_scaling_method": "none"}
+_STEP_LENGTHS = 0.25 ** np.arange(6)
 _SLACK = 1e-7
 
 
@@ -48,6 +49,7 @@ class IntervalHamiltonians:
         mixed = [self._equations.path.expression[int(row)] for row in self._equations.mixed]
         self._mixed = Piece(u, ca.vertcat(x, t, p), ca.vertcat(ca.SX(1, 1), *mixed), clock)
         self._admissible = admissible_piece(self._equations)
+        self._given = self._integrands(trajectory.controls)
 
     def _integrands(self, controls: Array) -> Array:
         return self._piece.values(controls[self._stage_owners], self._stages)[0][:, 0]
@@ -57,7 +59,7 @@ class IntervalHamiltonians:
 
     def rise(self, controls: Array) -> Array:
         """(intervals,): what `controls` add to each integral, in place of the given ones."""
-        change = self._integrands(controls) - self._integrands(self._trajectory.controls)
+        change = self._integrands(controls) - self._given
         return np.bincount(self._stage_owners, change)
 
     def constraint_rise(self, controls: Array) -> Array:
@@ -79,11 +81,14 @@ class IntervalHamiltonians:
         nlp = BlockNlp(blocks, np.resize(sizes.controls, given.size), self._equations.clock)
         wide, near = box(_REACH), box(10)
         scattered = np.random.default_rng(0).uniform(near[0], near[1], (_RESTARTS, *given.shape))
+        starts = [given, *near, *scattered]
+        found = [nlp.solve(start.ravel(), wide.reshape(2, -1), _OPTIONS) for start in starts]
+        # Plain steps downhill as well, so that a failure of IPOPT cannot pass for a minimum.
+        downhill = -np.sign(self._trajectory.gradient[0]) * sizes.controls
+        steps = [(given + length * downhill).clip(low, high) for length in _STEP_LENGTHS]
         least = np.zeros(len(given))
-        for start in (given, *near, *scattered):
-            found = nlp.solve(start.ravel(), wide.reshape(2, -1), _OPTIONS).variables
-            for tried in (start, found.reshape(given.shape)):
-                least = np.fmin(least, np.where(self._allows(tried, sizes), self.rise(tried), 0))
+        for tried in (*starts, *steps, *(each.variables.reshape(given.shape) for each in found)):
+            least = np.fmin(least, np.where(self._allows(tried, sizes), self.rise(tried), 0))
         return float(-least.sum()) + 0.0
 
     def _allows(self, controls: Array, sizes: Sizes) -> Array:
