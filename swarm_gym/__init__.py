@@ -15,6 +15,7 @@ from swarm_gym.scenario.catalog import SCENARIOS as _SCENARIOS
 
 if TYPE_CHECKING:
     from swarm_gym.envs.parallel import parallel_env as parallel_env
+    from swarm_gym.envs.views import view
     from swarm_gym.ocp.planning.plan import load_plan
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.sim.ensemble import simulate
@@ -30,6 +31,7 @@ __all__ = [
     "load_scenario",
     "set_num_threads",
     "simulate",
+    "view",
 ]
 
 _HOMES = {
@@ -38,6 +40,7 @@ _HOMES = {
     "parallel_env": "envs.parallel",
     "set_num_threads": "sim.threads",
     "simulate": "sim.ensemble",
+    "view": "envs.views",
 }
 
 

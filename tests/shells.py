@@ -31,6 +31,10 @@ class Single:
     def step(self, action):
         return Step(*self.env.step(action))
 
+    def saved(self):
+        """The reset options that go on from here."""
+        return {"state": self.env.unwrapped.state, "theta": self.env.unwrapped.theta}
+
 
 class Team(Single):
     def __init__(self, scenario, **keywords):
@@ -42,6 +46,9 @@ class Team(Single):
     def step(self, action):
         parts = self.env.step(dict(zip(self.env.agents, action.reshape(-1, 3), strict=True)))
         return Step(*(part["defender_0"] for part in parts))
+
+    def saved(self):
+        return {"state": self.env.unwrapped.snapshot, "theta": self.env.unwrapped.theta}
 
 
 def _first(infos):
@@ -63,6 +70,9 @@ class Vector(Single):
         *arrays, infos = self.env.step(np.stack([action, -action]))
         return Step(*(array[0] for array in arrays), _first(infos))
 
+    def saved(self):
+        return {name: each[0] for name, each in super().saved().items()}
+
 
 class SB3:
     def __init__(self, scenario, **keywords):
@@ -80,6 +90,9 @@ class SB3:
         truncated = info.pop("TimeLimit.truncated")
         observation = info.pop("terminal_observation", observations[0])
         return Step(observation, rewards[0], ended[0] and not truncated, truncated, info)
+
+    def saved(self):
+        return {"state": self.env.state[0], "theta": self.env.theta[0]}
 
 
 each_shell = pytest.mark.parametrize("shell", [Single, Team, Vector, SB3])

@@ -1,7 +1,7 @@
 """The episodes of a batch that share a scenario, and so one kernel call."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ from swarm_gym._checks import Array
 from swarm_gym.envs.actions import ControlBuffer
 from swarm_gym.envs.rewards import SCORES
 from swarm_gym.envs.settings import Settings
+from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
+
+_PER_EPISODE = ("thetas", "states", "running", "_seen", "_luck", "_score", "_effort", "_cut_off")
 
 
 class Cohort:
@@ -29,6 +32,7 @@ class Cohort:
         self.observation = Observation(self._seen, scenario.attackers, scenario.defenders)
         self._luck = self.simulator.draw_luck([np.random.default_rng(0)]).repeat(count, 0)
         self._score, self._effort = np.zeros(count), np.zeros(count)
+        self._cut_off = np.zeros(count)  # the time at which an episode is truncated
         self._reward, self._limit = settings.reward, settings.max_episode_steps or math.inf
         self._controls = ControlBuffer(settings.action, self.observation)
         self._stepper: Callable[[], None] | None = None
@@ -42,21 +46,21 @@ class Cohort:
     def take_over(self, other: "Cohort") -> None:
         """Go on with the episodes that `other`, of the same scenario, has in these rows."""
         _, ours, theirs = np.intersect1d(self.rows, other.rows, return_indices=True)
-        for name in ("thetas", "states", "running", "_seen", "_luck", "_score", "_effort"):
+        for name in _PER_EPISODE:
             getattr(self, name)[ours] = getattr(other, name)[theirs]
 
     def reset(
         self,
         rows: Sequence[int],
         generators: Sequence[np.random.Generator],
-        pins: Sequence[Mapping[str, float]],
+        openings: Sequence[Opening],
     ) -> list[dict[str, float]]:
         """Start new episodes, and return their θ. A pin leaves the other draws as they were."""
         priors = self.scenario.priors
         axes, names = len(priors.uncertain), list(priors)
         thetas = priors.quantiles(np.array([generator.random(axes) for generator in generators]))
-        for theta, pinned in zip(thetas, pins, strict=True):
-            for name, value in pinned.items():
+        for theta, opening in zip(thetas, openings, strict=True):
+            for name, value in opening.pins.items():
                 theta[names.index(name)] = value
         slots = self.slots(rows)
         self.thetas[slots] = thetas
@@ -66,7 +70,31 @@ class Cohort:
         self._luck[slots] = self.simulator.draw_luck(generators)
         self._score[slots] = self._effort[slots] = 0
         self.running[slots] = True
+        for slot, opening in zip(slots, openings, strict=True):
+            if opening.state is not None:
+                self._restore(slot, opening.state)
+        self._cut_off[slots] = self.states[slots, -1] + self._limit  # as `TimeLimit` counts
         return priors.as_dicts(thetas)
+
+    def _restore(self, slot: int, state: Snapshot) -> None:
+        own = slice(slot, slot + 1)
+        self.states[own], self._effort[own] = state.vector, state.effort
+        if self.simulator.world.sampled and state.luck is not None:
+            self._luck[own] = state.luck
+        self._score[own] = SCORES[self._reward](self._hazard()[own], self._effort[own])
+        # Advancing by no steps fills the observation, with the very rounding that a step has.
+        no_steps = np.zeros((1, 0, self.scenario.defenders, 3))
+        self.simulator.advance(
+            self.states[own], self.thetas[own], no_steps, self._luck[own], self._seen[own]
+        )
+
+    def snapshot(self, row: int) -> Snapshot:
+        slot, counts = self.slots(row), (self.scenario.attackers, self.scenario.defenders)
+        effort, luck = self._effort.item(slot), self._luck[slot].copy()
+        return Snapshot(self.states[slot].copy(), *counts, effort, luck)
+
+    def theta(self, row: int) -> dict[str, float]:
+        return self.scenario.priors.as_dicts(self.thetas[self.slots([row])])[0]
 
     def step(self, actions: Array) -> tuple[Array, Array, Array]:
         """Advance the episodes that are running; return rewards, terminations and truncations."""
@@ -80,7 +108,7 @@ class Cohort:
             self._effort[moving] += self.scenario.effort_of(controls[moving])
         time = self.states[:, -1]
         terminated = moving & (time >= self.scenario.horizon)
-        truncated = moving & (time >= self._limit)
+        truncated = moving & (time >= self._cut_off)
         self.running = moving ^ (terminated | truncated)
         before, self._score = self._score, SCORES[self._reward](self._hazard(), self._effort)
         return self._score - before, terminated, truncated
@@ -92,7 +120,7 @@ class Cohort:
         """
         self._advance_all(self._controls.fill(action))
         hazard, time = self.states.item(-2), self.states.item(-1)
-        terminated, truncated = time >= self.scenario.horizon, time >= self._limit
+        terminated, truncated = time >= self.scenario.horizon, time >= self._cut_off.item()
         before = self._score.item()
         score = float(SCORES[self._reward](hazard, self._effort.item()))
         self.running[0], self._score[0] = not (terminated or truncated), score

@@ -12,12 +12,14 @@ from swarm_gym.envs.actions import action_space
 from swarm_gym.envs.cohort import Cohort
 from swarm_gym.envs.observations import check_same_space, observation_space, observe
 from swarm_gym.envs.settings import RENDER_FPS, Settings
+from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.sim.state import Observation, State
+from swarm_gym.sim.state import Observation
 
 MAX_ENVS = 65_536
-OWN_ATTRIBUTES = ("scenario", "state")
+OWN_ATTRIBUTES = ("scenario", "state", "theta")
+RESET_OPTIONS = ("theta", "state")
 
 
 def check_assignable(name: str) -> None:
@@ -114,28 +116,32 @@ class Engagements:
         """One array from each cohort, as one in the order of the rows."""
         return parts[0] if len(parts) == 1 else np.concatenate(parts)[self._order]
 
-    def pins(self, row: int, options: Mapping[str, Any] | None) -> dict[str, float]:
-        """The values of θ that reset options fix for a row's next episode."""
+    def opening(self, row: int, options: Mapping[str, Any] | None) -> Opening:
+        """Check the reset options for a row's next episode."""
         given = table("reset option", {} if options is None else options)
         given.pop("minari_autoseed", None)  # Minari's collector passes its own option on
-        theta = table("reset option", given, ["theta"]).get("theta")
-        return {} if theta is None else self.next_scenario(row).check_theta(theta)
+        theta, state = map(table("reset option", given, RESET_OPTIONS).get, RESET_OPTIONS)
+        scenario = self.next_scenario(row)
+        return Opening(
+            {} if theta is None else scenario.check_theta(theta),
+            None if state is None else checked_snapshot(state, scenario),
+        )
 
     def reset(
         self,
         rows: Sequence[int],
         generators: Sequence[np.random.Generator],
-        pins: Sequence[Mapping[str, float]] = (),
+        openings: Sequence[Opening] = (),
     ) -> list[dict[str, Any]]:
         """Start new episodes in `rows`, and return their infos."""
         self._regroup(rows)
         starts: dict[Cohort, list[Any]] = defaultdict(list)
-        for start in zip(rows, generators, pins or [{}] * len(rows), strict=True):
+        for start in zip(rows, generators, openings or [Opening()] * len(rows), strict=True):
             starts[self._cohort_of[start[0]]].append(start)
         thetas: dict[int, dict[str, float]] = {}
         for cohort, own in starts.items():
-            own_rows, own_generators, own_pins = zip(*own, strict=True)
-            drawn = cohort.reset(own_rows, own_generators, own_pins)
+            own_rows, own_generators, own_openings = zip(*own, strict=True)
+            drawn = cohort.reset(own_rows, own_generators, own_openings)
             thetas.update(zip(own_rows, drawn, strict=True))
         self.started = True
         if self.settings.render_mode:
@@ -217,21 +223,25 @@ class Engagements:
         parts = [observe(kind, c.observation, c.scenario.horizon) for c in self._cohorts]
         return self._joined(parts)
 
-    def state(self, row: int) -> State:
+    def _begun(self, row: int) -> Cohort:
         if not self.started:
             raise ResetNeeded("No episode has begun: call reset() first.")
-        cohort = self._cohort_of[row]
-        return cohort.simulator.view(cohort.states[cohort.slots(row)].copy())
+        return self._cohort_of[row]
 
-    def attribute(self, name: str, row: int) -> Scenario | State:
+    def state(self, row: int) -> Snapshot:
+        return self._begun(row).snapshot(row)
+
+    def theta(self, row: int) -> dict[str, float]:
+        return self._begun(row).theta(row)
+
+    def attribute(self, name: str, row: int) -> Any:
         """One of `OWN_ATTRIBUTES`, as a single env in that row would have it."""
-        return self.next_scenario(row) if name == "scenario" else self.state(row)
+        return {"scenario": self.next_scenario, "state": self.state, "theta": self.theta}[name](row)
 
     def frame(self, row: int) -> Array:
         from swarm_gym.viz.frames import draw_frame
 
-        self.state(row)
-        return draw_frame(self._cohort_of[row].simulator.view(np.array(self._history[row])))
+        return draw_frame(self._begun(row).simulator.view(np.array(self._history[row])))
 
     def show(self) -> None:
         """In "human" mode, put the first episode on screen."""

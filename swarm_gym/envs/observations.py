@@ -49,18 +49,53 @@ def observe(kind: str, seen: Observation, horizon: int) -> Array:
     return features_of(seen, horizon) if kind == "features" else seen.vector.copy()
 
 
+def agent_names(scenario: Scenario) -> list[str]:
+    return [f"defender_{k}" for k in range(scenario.defenders)]
+
+
 def own_frames(kind: str, team_observation: Array, scenario: Scenario) -> Array:
-    """One row for each defender, as that defender sees it."""
+    """From (..., size), a row for each defender as that defender sees it: (..., K, own size)."""
     count = scenario.defenders
+    rows = team_observation[..., None, :]
     if kind == "features":
-        own = team_observation[:-GLOBAL_FEATURES].reshape(count, DEFENDER_FEATURES)
-        return np.hstack([own, np.tile(team_observation[-GLOBAL_FEATURES:], (count, 1))])
+        own = rows[..., :-GLOBAL_FEATURES].reshape(*rows.shape[:-2], count, DEFENDER_FEATURES)
+        return np.concatenate([own, rows[..., -GLOBAL_FEATURES:].repeat(count, -2)], -1)
     team = Observation(team_observation, scenario.attackers, count)
-    frames = Observation(np.tile(team_observation, (count, 1)), scenario.attackers, count)
+    frames = Observation(rows.repeat(count, -2), scenario.attackers, count)
     self_first = (np.arange(count)[:, None] + np.arange(count)) % count
-    frames.defender_position[:] = team.defender_position[self_first]
-    frames.defender_velocity[:] = team.defender_velocity[self_first]
-    frames.defender_survival[:] = team.defender_survival[self_first]
-    frames.attacker_position[:] -= team.defender_position[:, None]
-    frames.defender_position[:, 1:] -= team.defender_position[:, None]
+    frames.defender_position[:] = team.defender_position[..., self_first, :]
+    frames.defender_velocity[:] = team.defender_velocity[..., self_first, :]
+    frames.defender_survival[:] = team.defender_survival[..., self_first]
+    frames.attacker_position[:] -= team.defender_position[..., None, :]
+    frames.defender_position[..., 1:, :] -= team.defender_position[..., None, :]
     return frames.vector
+
+
+def own_frame_space(kind: str, scenario: Scenario) -> spaces.Box:
+    """The space of one row of `own_frames`."""
+    if kind == "features":
+        return spaces.Box(-FEATURE_BOUND, FEATURE_BOUND, (feature_count(1),), np.float32)
+    team = observation_space(kind, scenario)
+    # A difference of two positions spans twice their range.
+    return spaces.Box(2 * team.low, np.where(team.low < 0, 2 * team.high, team.high))
+
+
+def could_be_raw(kind: str, rows: Array, scenario: Scenario) -> bool:
+    """Test identities that every observation obeys, and that rescaling its entries breaks.
+
+    The rows may be the team's, or single defenders'.
+    """
+    rows = rows.reshape(-1, rows.shape[-1])
+    time = rows[:, -1]
+    if kind == "state":
+        seen = Observation(rows, scenario.attackers, scenario.defenders)
+        survival = np.hstack([seen.attacker_survival, seen.defender_survival, rows[:, -2:-1]])
+        consistent = (time == time.round()).all()
+    else:
+        own = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
+        survival, radius = own[..., 6], np.linalg.norm(own[..., :3], axis=-1)
+        consistent = np.allclose(radius.clip(max=own[..., 8].max()), own[..., 8], 1e-3, 1e-5)
+        if own.shape[1] == scenario.defenders:
+            consistent &= np.allclose(survival.mean(1), rows[:, -4], 1e-3)
+    in_range = time.min() >= 0 and survival.min() >= 0 and survival.max() <= 1
+    return bool(consistent and in_range and (survival[time == 0] == 1).all())

@@ -3,16 +3,22 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
 from swarm_gym._checks import Array, finite_array, one_of, require_extra, table
 from swarm_gym.envs.actions import action_space
-from swarm_gym.envs.engagements import Engagements
+from swarm_gym.envs.engagements import RESET_OPTIONS, Engagements
 from swarm_gym.envs.generators import Generators
-from swarm_gym.envs.observations import check_same_space, observation_space, own_frames
+from swarm_gym.envs.observations import (
+    agent_names,
+    check_same_space,
+    observation_space,
+    own_frame_space,
+    own_frames,
+)
 from swarm_gym.envs.single import SwarmDefenseEnv
+from swarm_gym.envs.snapshot import Snapshot
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 
@@ -29,17 +35,16 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         self._batch = batch = Engagements(1, **keywords)
         self._generators = Generators(1)
         self.render_mode = batch.settings.render_mode
-        self.possible_agents = [f"defender_{k}" for k in range(self.scenario.defenders)]
+        self.possible_agents = agent_names(self.scenario)
         self.agents: list[str] = []
         self.state_space = observation_space("state", self.scenario)
-        team = batch.observation_space
-        if batch.settings.observation == "features":
-            low, high = (own_frames("features", b, self.scenario)[0] for b in (team.low, team.high))
-        else:  # a difference of two positions spans twice their range
-            low, high = 2 * team.low, np.where(team.low < 0, 2 * team.high, team.high)
-        self.observation_spaces = {name: spaces.Box(low, high) for name in self.possible_agents}
-        kind = batch.settings.action
-        self.action_spaces = {name: action_space(kind, 3) for name in self.possible_agents}
+        seen, acts = batch.settings.observation, batch.settings.action
+        agents = self.possible_agents
+        self.observation_spaces = {name: own_frame_space(seen, self.scenario) for name in agents}
+        self.action_spaces = {name: action_space(acts, 3) for name in agents}
+        # As on the batch's own spaces, so that an SB3 model records what it was trained as.
+        for space in (*self.observation_spaces.values(), *self.action_spaces.values()):
+            vars(space).update(swarm_gym_action=acts, swarm_gym_per_defender=True)
 
     @property
     def scenario(self) -> Scenario:
@@ -51,6 +56,16 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         scenario = load_scenario(source)
         check_same_space("state", self.scenario, scenario, "state")
         self._batch.assign(scenario)
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """What `state` is on the other envs: `reset` takes it as its option "state"."""
+        return self._batch.state(0)
+
+    @property
+    def theta(self) -> dict[str, float]:
+        """This episode's hidden parameters, in the order of the scenario's prior."""
+        return self._batch.theta(0)
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[one_of("agent", agent, self.observation_spaces)]
@@ -71,9 +86,9 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
         # PettingZoo's API requires that unknown options be ignored.
-        pins = self._batch.pins(0, {"theta": (options or {}).get("theta")})
+        opening = self._batch.opening(0, {key: (options or {}).get(key) for key in RESET_OPTIONS})
         self._generators.seed(0, seed)
-        (info,) = self._batch.reset([0], self._generators.of([0]), [pins])
+        (info,) = self._batch.reset([0], self._generators.of([0]), [opening])
         self._batch.show()
         self.agents = list(self.possible_agents)
         return self._observations(self._batch.observations()[0]), self._infos(info)

@@ -9,9 +9,9 @@ from gymnasium.envs.registration import EnvSpec
 from swarm_gym._checks import Array, whole
 from swarm_gym.envs.engagements import Engagements
 from swarm_gym.envs.settings import RENDER_FPS, RENDER_MODES
+from swarm_gym.envs.snapshot import Snapshot
 from swarm_gym.envs.spec import Horizon, ScenarioSpec
 from swarm_gym.scenario import Scenario, ScenarioLike
-from swarm_gym.sim.state import State
 
 
 class SwarmDefenseEnv(gym.Env[Array, Array]):
@@ -23,7 +23,8 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
     | observation | attackers' positions (3N), velocities (3N) and survival (N); the same for the |
     |             | defenders; the HVU's survival; the time                                       |
     | reward      | the change in the HVU's survival, less any effort, so that the return is -J   |
-    | start       | θ is drawn from the prior; `options={"theta": {...}}` pins some of it         |
+    | start       | θ is drawn from the prior; `options={"theta": {...}}` pins some of it,        |
+    |             | and the option "state" goes on from an earlier `env.unwrapped.state`          |
     | end         | `terminated` at the horizon                                                   |
     | info        | "hvu_survival"; "theta" at reset; "cost", J so far, if there is effort        |
 
@@ -36,7 +37,7 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
     | reward            | "survival", or "log_hazard"                                         |
     | precision         | "float64", or "float32"                                             |
     | info              | "nested", or "flat": all three keys always, and "theta" an array    |
-    | max_episode_steps | None, or the step at which an episode is truncated                  |
+    | max_episode_steps | None, or how many steps after a reset an episode is truncated       |
     | render_mode       | None, "rgb_array", or "human"                                       |
     """
 
@@ -81,20 +82,25 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
             self._spec.max_episode_steps = Horizon(self.scenario.horizon)
 
     @property
-    def state(self) -> State:
-        """A snapshot of the simulator's state."""
+    def state(self) -> Snapshot:
+        """A copy of the simulator's state, which `reset` takes as its option "state"."""
         return self._batch.state(0)
+
+    @property
+    def theta(self) -> dict[str, float]:
+        """This episode's hidden parameters, in the order of the scenario's prior."""
+        return self._batch.theta(0)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        pins = self._batch.pins(0, options)
+        opening = self._batch.opening(0, options)
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0))
             self._seeded = True
         elif self._process != os.getpid():  # a fork copies without `__setstate__`
             self._part_from_original()
-        (info,) = self._batch.reset([0], [self.np_random], [pins])
+        (info,) = self._batch.reset([0], [self.np_random], [opening])
         self._batch.show()
         return self._batch.observations()[0], info
 

@@ -10,9 +10,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from swarm_gym._checks import Array, sequence, table, whole
-from swarm_gym.envs.engagements import OWN_ATTRIBUTES, Engagements, check_assignable
+from swarm_gym.envs.engagements import OWN_ATTRIBUTES, RESET_OPTIONS, Engagements, check_assignable
 from swarm_gym.envs.generators import Generators
 from swarm_gym.envs.single import SwarmDefenseEnv
+from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.envs.spec import ScenarioSpec
 from swarm_gym.scenario import Scenario, ScenarioLike
 
@@ -20,7 +21,7 @@ from swarm_gym.scenario import Scenario, ScenarioLike
 class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
     """Equals a `SyncVectorEnv` of `SwarmDefenseEnv`, whose keywords it takes, in one kernel call.
 
-    The "theta" reset option may also be a list, with one dict for each env.
+    The reset options "theta" and "state" may also be lists, with an entry for each env.
     """
 
     _spec: ScenarioSpec | None = None
@@ -51,6 +52,16 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self.set_attr("scenario", scenario)
 
     @property
+    def state(self) -> tuple[Snapshot, ...]:
+        """A copy of each env's state."""
+        return self.get_attr("state")
+
+    @property
+    def theta(self) -> tuple[dict[str, float], ...]:
+        """The hidden parameters of each env's present episode."""
+        return self.get_attr("theta")
+
+    @property
     def spec(self) -> EnvSpec | None:
         return self._spec
 
@@ -59,7 +70,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self._spec = None if spec is None else ScenarioSpec.of(spec, self._batch.scenario)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """The attribute `name` of each env, such as its "scenario" or "state"."""
+        """The attribute `name` of each env, such as its "scenario", "state" or "theta"."""
         if name in OWN_ATTRIBUTES:
             return tuple(self._batch.attribute(name, row) for row in range(self.num_envs))
         single = f"single_{name}"  # the spaces
@@ -84,32 +95,40 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        options = table("reset option", {} if options is None else options, ["theta", "reset_mask"])
-        mask = np.asarray(options.get("reset_mask", np.ones(self.num_envs, bool)))
+        known = [*RESET_OPTIONS, "reset_mask"]
+        options = table("reset option", {} if options is None else options, known)
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if mask.dtype != bool or mask.shape != (self.num_envs,) or not mask.any():
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, not all false.")
         if not (self._batch.started or mask.all()):
             raise ValueError("The first reset must include every env.")
         rows = np.flatnonzero(mask).tolist()
-        pins = self._pins(rows, options.get("theta"))
+        openings = self._openings(rows, options)
         seeds = self._seeds(seed)
         for row in rows:
             self._generators.seed(row, seeds[row])
         if isinstance(seed, int):
             super().reset(seed=seed)
-        theta_infos = self._restart(mask, pins)
+        theta_infos = self._restart(mask, openings)
         self._batch.show()
         return self._batch.observations(), theta_infos | self._infos(mask)
 
-    def _pins(self, rows: list[int], theta: Any) -> list[dict[str, float]]:
+    def _openings(self, rows: list[int], options: dict[str, Any]) -> list[Opening]:
         batch = self._batch
-        if isinstance(theta, list | tuple):
-            thetas = self._one_each("theta", theta)
-            return [batch.pins(row, {"theta": thetas[row]}) for row in rows]
-        # One θ for all is checked once for each scenario.
+        listed = {
+            name: self._one_each(name, value)
+            for name, value in options.items()
+            if isinstance(value, list | tuple)
+        }
+        if listed:
+            return [
+                batch.opening(row, options | {name: each[row] for name, each in listed.items()})
+                for row in rows
+            ]
+        # Options for all are checked once for each scenario.
         scenarios = [id(batch.next_scenario(row)) for row in rows]
         examples = dict(zip(scenarios, rows, strict=True))
-        checked = {key: batch.pins(row, {"theta": theta}) for key, row in examples.items()}
+        checked = {key: batch.opening(row, options) for key, row in examples.items()}
         return [checked[key] for key in scenarios]
 
     def _one_each(self, what: str, values: Any) -> tuple[Any, ...]:
@@ -126,10 +145,10 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
             return [first + row for row in range(self.num_envs)]
         return [s if s is None else whole("seed", s, 0) for s in self._one_each("seed", seed)]
 
-    def _restart(self, mask: Array, pins: Sequence[dict[str, float]] = ()) -> dict[str, Any]:
+    def _restart(self, mask: Array, openings: Sequence[Opening] = ()) -> dict[str, Any]:
         """Reset the envs in `mask`, and return what only a reset adds to the infos."""
         rows = np.flatnonzero(mask).tolist()
-        infos = self._batch.reset(rows, self._generators.of(rows), pins)
+        infos = self._batch.reset(rows, self._generators.of(rows), openings)
         if self._batch.settings.info == "flat":
             return {}
         thetas = [info["theta"] for info in infos]

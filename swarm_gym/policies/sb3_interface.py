@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from swarm_gym._checks import Array
 from swarm_gym._files import check_format
 from swarm_gym.envs.actions import WaypointBox
-from swarm_gym.envs.observations import OBSERVATIONS, observation_space
+from swarm_gym.envs.observations import OBSERVATIONS, could_be_raw, observation_space
 from swarm_gym.policies.interface import Interface, Stated
 from swarm_gym.policies.normaliser import (
     Normaliser,
@@ -22,8 +21,6 @@ from swarm_gym.policies.normaliser import (
     unpack_normaliser,
 )
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.features import DEFENDER_FEATURES, GLOBAL_FEATURES
-from swarm_gym.sim.state import Observation
 
 CHECKPOINT_FORMAT = 1
 
@@ -85,7 +82,7 @@ class SavedModel:
     def _is_raw(self, kind: str, key: str = "_last_obs") -> bool | None:
         """Whether the env could have made these saved observations. None if there are none."""
         rows = self._data.get(key)
-        return None if rows is None else _could_be_raw(kind, np.asarray(rows), self._scenario)
+        return None if rows is None else could_be_raw(kind, np.asarray(rows), self._scenario)
 
     def _observation(self, stated: Stated) -> str:
         known = [kind for kind in self._fitting if self._has_own_space(kind)]
@@ -165,20 +162,3 @@ class SavedModel:
 def _marked_action(space: Box) -> str | None:
     """The env writes its `action` keyword on both of its spaces, and SB3 saves it with them."""
     return getattr(space, "swarm_gym_action", None)
-
-
-def _could_be_raw(kind: str, rows: Array, scenario: Scenario) -> bool:
-    """Test identities that every observation obeys, and that rescaling its entries breaks."""
-    rows = rows.reshape(-1, rows.shape[-1])
-    time = rows[:, -1]
-    if kind == "state":
-        seen = Observation(rows, scenario.attackers, scenario.defenders)
-        survival = np.hstack([seen.attacker_survival, seen.defender_survival, rows[:, -2:-1]])
-        consistent = (time == time.round()).all()
-    else:
-        own = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
-        survival, radius = own[..., 6], np.linalg.norm(own[..., :3], axis=-1)
-        consistent = np.allclose(radius.clip(max=own[..., 8].max()), own[..., 8], 1e-3, 1e-5)
-        consistent &= np.allclose(survival.mean(1), rows[:, -4], 1e-3)
-    in_range = time.min() >= 0 and survival.min() >= 0 and survival.max() <= 1
-    return bool(consistent and in_range and (survival[time == 0] == 1).all())

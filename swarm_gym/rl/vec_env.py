@@ -11,6 +11,7 @@ from swarm_gym._checks import Array, whole
 from swarm_gym.envs.engagements import OWN_ATTRIBUTES, Engagements, check_assignable
 from swarm_gym.envs.generators import Generators
 from swarm_gym.envs.single import SwarmDefenseEnv
+from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.scenario import Scenario, ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
 
@@ -33,16 +34,26 @@ class SwarmDefenseVecEnv(VecEnv):
     def scenario(self, scenario: ScenarioLike) -> None:
         self.batch.assign(scenario)
 
+    @property
+    def state(self) -> list[Snapshot]:
+        """A copy of each env's state, which `set_options` takes as its option "state"."""
+        return self.get_attr("state")
+
+    @property
+    def theta(self) -> list[dict[str, float]]:
+        """The hidden parameters of each env's present episode."""
+        return self.get_attr("theta")
+
     def reset(self) -> Array:
-        pins = [self.batch.pins(row, options) for row, options in enumerate(self._options)]
+        openings = [self.batch.opening(row, options) for row, options in enumerate(self._options)]
         for row, seed in enumerate(self._seeds):
             self._generators.seed(row, seed)
         self._reset_seeds()
         self._reset_options()
-        return self._restart(range(self.num_envs), pins)
+        return self._restart(range(self.num_envs), openings)
 
-    def _restart(self, rows: Sequence[int], pins: Sequence[dict[str, float]] = ()) -> Array:
-        infos = self.batch.reset(rows, self._generators.of(rows), pins)
+    def _restart(self, rows: Sequence[int], openings: Sequence[Opening] = ()) -> Array:
+        infos = self.batch.reset(rows, self._generators.of(rows), openings)
         fresh = dict(zip(rows, infos, strict=True))
         self.reset_infos = [fresh.get(row, info) for row, info in enumerate(self.reset_infos)]
         return self.batch.observations()

@@ -1,0 +1,81 @@
+"""An episode's whole state at one step, and how `reset` is told to start an episode."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from swarm_gym._checks import Array, finite_array, number, whole
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.state import State, state_size
+
+# Squares of distances stay finite below this, in float32 too.
+_LARGEST_ENTRY = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot(State):
+    """A copy of an episode's state. With θ, it is all that `reset` needs to go on exactly."""
+
+    effort: float
+    """The part of J that the defenders' effort has cost so far."""
+    luck: Array | None
+    """Under `sampled` coupling, the draws that decide when each agent will be destroyed."""
+
+    def without_luck(self) -> "Snapshot":
+        """The same state, from which each reset under `sampled` coupling draws a new future."""
+        return dataclasses.replace(self, vector=self.vector.copy(), luck=None)
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The checked options of one env's reset."""
+
+    pins: Mapping[str, float] = field(default_factory=dict)
+    state: Snapshot | None = None
+
+
+def checked_snapshot(state: Any, scenario: Scenario) -> Snapshot:
+    """`state`, if an episode of `scenario` can go on from it. Its arrays may have been edited."""
+    if not isinstance(state, Snapshot):
+        raise ValueError(
+            "The state must come from env.unwrapped.state, or from the PettingZoo env's snapshot, "
+            f"since an observation leaves out part of it; got a {type(state).__name__}."
+        )
+    counts = scenario.attackers, scenario.defenders
+    if (state.attackers, state.defenders) != counts:
+        raise ValueError(
+            f"The state has {state.attackers} attackers and {state.defenders} defenders, "
+            f"but the scenario has {scenario.attackers} and {scenario.defenders}."
+        )
+    vector = finite_array("The state", state.vector, (state_size(*counts),))
+    number("Each entry of the state", np.abs(vector).max(), 0, _LARGEST_ENTRY)
+    if whole("The state's time", state.time, 0) >= scenario.horizon:
+        raise ValueError(
+            f"The state's time is {state.time:g}, so its episode has ended: "
+            f"the horizon is {scenario.horizon}."
+        )
+    number("The state's hazard", state.hazard, 0, _LARGEST_ENTRY)
+    number("The state's effort", state.effort, 0, np.inf)
+    survival = np.concatenate([state.attacker_survival, state.defender_survival])
+    if survival.min() < 0 or survival.max() > 1:
+        raise ValueError("Every survival in the state must lie in [0, 1].")
+    if scenario.coupling == "sampled":
+        _check_sampled(state.luck, survival)
+    return state
+
+
+def _check_sampled(luck: Array | None, survival: Array) -> None:
+    if luck is not None and not np.size(luck):
+        raise ValueError(
+            "The state is not from an env with `sampled` coupling, so it does not say when each "
+            "agent will be destroyed. To draw that anew, give state.without_luck()."
+        )
+    if not np.isin(survival, (0, 1)).all():
+        raise ValueError("Under `sampled` coupling, every survival in the state must be 0 or 1.")
+    if luck is not None:
+        alive = finite_array("The state's luck", luck, survival.shape) > 1
+        if (survival > alive).any():
+            raise ValueError("The state revives a destroyed agent; give state.without_luck().")

@@ -1,0 +1,46 @@
+"""`view`: an observation's parts, by name."""
+
+from typing import Any
+
+import numpy as np
+
+from swarm_gym._checks import finite_array
+from swarm_gym.envs.observations import could_be_raw
+from swarm_gym.scenario import ScenarioLike, load_scenario
+from swarm_gym.sim.features import feature_count
+from swarm_gym.sim.state import Observation, state_size
+
+
+def view(observation: Any, scenario: ScenarioLike) -> Observation:
+    """Name the parts of a default observation, as `env.unwrapped.state` names them.
+
+    Args:
+        observation: An array or a tensor (..., 7N + 7K + 2): one observation, or any batch.
+        scenario: The scenario that it is from, which gives N attackers and K defenders.
+
+    Returns:
+        Views that share its memory: `attacker_position` and `attacker_velocity` (..., N, 3),
+        `attacker_survival` (..., N), their three `defender_*` twins, `hvu_survival` and `time`.
+
+    Raises:
+        ValueError: If it is of another size, or holds features.
+    """
+    scenario = load_scenario(scenario)
+    counts = scenario.attackers, scenario.defenders
+    if not hasattr(observation, "shape"):
+        observation = finite_array("The observation", observation)
+    size, shape = state_size(*counts), tuple(observation.shape)
+    is_features = shape[-1:] in ((feature_count(scenario.defenders),), (feature_count(1),))
+    if shape[-1:] == (size,):
+        # For a few numbers of agents, only the values tell the two kinds apart.
+        if not (is_features and could_be_raw("features", np.array(observation.tolist()), scenario)):
+            return Observation(observation, *counts)
+    elif not is_features:
+        raise ValueError(
+            f"An observation of {scenario.attackers} attackers and {scenario.defenders} defenders "
+            f"has shape (..., {size}), not {shape}."
+        )
+    raise ValueError(
+        "This observation holds features, which sum up the attackers and do not list them. "
+        "view() takes the default one, from observation='state'."
+    )
