@@ -12,6 +12,7 @@ import pytest
 from conftest import SMALL_TOML, posix_only
 
 from swarm_gym import load_plan
+from swarm_gym.ocp.framework.ipopt import _PythonFunction
 
 pytestmark = [pytest.mark.slow, posix_only]
 
@@ -95,6 +96,21 @@ def test_training_in_workers_saves_on_sigterm():
     assert trainer.returncode == 130
     assert not {path.read_bytes() for path in checkpoints} & set(before)
     assert not list(Path("runs").rglob(".*"))
+
+
+def test_a_background_job_hears_sigterm_inside_ipopt(cli, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+    evaluate = _PythonFunction.eval
+
+    def terminated(*arguments):  # where CasADi would swallow an exception
+        signal.raise_signal(signal.SIGTERM)
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(_PythonFunction, "eval", terminated)
+    arguments = "--scenario", SMALL_TOML, "--uncertain", "none", "--search-steps", 0
+    cli("solve", *arguments, "--out", "plan.npz", code=130)
+    assert load_plan("plan.npz").status == "interrupted"
 
 
 @pytest.mark.parametrize("phase", ["search", "ipopt"])

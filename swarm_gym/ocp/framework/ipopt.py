@@ -141,18 +141,23 @@ class Driver:
 
     @contextmanager
     def _holding_interrupts(self) -> Iterator[None]:
-        def hold(*_: Any) -> None:
-            self._failure = KeyboardInterrupt()
+        def hold(number: int, frame: Any) -> None:
+            try:
+                handlers[number](number, frame)
+            except BaseException as error:  # noqa: BLE001 (raised again by `run`)
+                self._failure = error
 
-        ours = threading.current_thread() is threading.main_thread()
-        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if ours:
-            signal.signal(signal.SIGINT, hold)
+        handlers: dict[int, Any] = {}
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if callable(handler := signal.getsignal(number)):
+                    handlers[number] = handler
+                    signal.signal(number, hold)
         try:
             yield
         finally:
-            if ours:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+            for each, handler in handlers.items():
+                signal.signal(each, handler)
 
     def run(
         self,

@@ -16,7 +16,10 @@ CHAOTIC_GAP = 1e3
 
 EXPLANATIONS: dict[Verdict, str] = {
     "stationary": "The minimum principle holds relative to the cost, and the control matters.",
-    "negligible": f"J is within {NEGLIGIBLE_COST:g} of its lower bound, so little is left to gain.",
+    "negligible": (
+        f"J is next to its lower bound (for a swarm, within {NEGLIGIBLE_COST:g} of zero), "
+        "so little is left to gain."
+    ),
     "degenerate": "The conditions hold only because the control has no effect on the loss.",
     "chaotic": "The first-order gap is many times the whole cost, so derivatives say nothing.",
     "not stationary": "The minimum principle fails, so a better control is near.",
