@@ -1,0 +1,113 @@
+"""What a `TorchSimulator` is given, checked and made into tensors that keep their gradients."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from swarm_gym._checks import Array, finite_array, one_of
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.state import Layout
+
+# How far a time or a survival may stray, so that finite differences can nudge it.
+_SLACK = 1e-3
+
+
+def numbers_of(tensor: Tensor) -> Array:
+    """An array that shares the tensor's memory."""
+    return tensor.detach().numpy()
+
+
+def finite_tensor(what: str, value: Any, *shapes: tuple[int, ...]) -> Tensor:
+    """A float64 tensor of one of `shapes`, from a tensor, an array or lists."""
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(finite_array(what, value, *shapes).copy())
+    _check_on_cpu(what, value)
+    value = value.double() if value.is_floating_point() else value
+    finite_array(what, numbers_of(value), *shapes)
+    return value.double()
+
+
+def _check_on_cpu(what: str, tensor: Tensor) -> None:
+    if not tensor.is_cpu:
+        raise ValueError(f"{what} must be on the CPU, not {tensor.device}. Call .cpu() on it.")
+
+
+def check_state_type(state: Any, dtype: torch.dtype, size: int, any_axes: bool = False) -> None:
+    if not isinstance(state, Tensor):
+        raise ValueError(f"state must be a tensor, as from start(), not {type(state).__name__}.")
+    _check_on_cpu("state", state)
+    if state.dtype != dtype:
+        raise ValueError(
+            f"state must have this simulator's dtype, {dtype}, not {state.dtype}. "
+            f"Call .to({dtype}) on it."
+        )
+    if state.shape[-1:] != (size,) or not state.numel() or not (any_axes or state.ndim == 2):
+        raise ValueError(f"state must have shape (episodes, {size}), got {tuple(state.shape)}.")
+
+
+def check_can_step(state: Layout, steps: int, horizon: int, holds_hazard: bool) -> None:
+    """The kernels trust what they get, and index their memory by the time."""
+    if not np.isfinite(state.vector).all():
+        raise ValueError("state must be finite, but holds NaN or infinity.")
+    time = np.rint(state.time)
+    if time.min() < 0 or np.abs(state.time - time).max() > _SLACK:
+        raise ValueError("The state's time, its last entry, must be a whole number from 0 up.")
+    if time.max() + steps > horizon:
+        raise ValueError(
+            f"This would take an episode from time {time.max():g} to {time.max() + steps:g}, past "
+            f"the horizon of {horizon}. Begin a new one with start()."
+        )
+    entries = [
+        ("attacker_survival", state.attacker_survival, 1),
+        ("defender_survival", state.defender_survival, 1),
+        ("hazard", state.vector[:, -2], np.inf)
+        if holds_hazard
+        else ("hvu_survival", state.vector[:, -2], 1),
+    ]
+    for name, values, most in entries:
+        if values.min() < -_SLACK or values.max() > most + _SLACK:
+            raise ValueError(
+                f"The state's {name} must lie in [0, {most}], "
+                f"but runs from {values.min():g} to {values.max():g}."
+            )
+
+
+def theta_tensor(scenario: Scenario, thetas: Any) -> Tensor:
+    """(M, parameters), from any of the forms that `TorchSimulator.thetas` lists."""
+    priors = scenario.priors
+    if isinstance(thetas, Mapping):
+        rows = _from_columns(scenario, thetas)
+    elif isinstance(thetas, list | tuple) and all(isinstance(each, Mapping) for each in thetas):
+        if not any(isinstance(value, Tensor) for each in thetas for value in each.values()):
+            return torch.from_numpy(scenario.theta_rows(thetas))
+        rows = torch.cat([_from_columns(scenario, each) for each in thetas])
+    else:
+        rows = finite_tensor("thetas", thetas)
+    if rows.ndim not in (1, 2) or rows.shape[-1] != len(priors) or not rows.numel():
+        raise ValueError(
+            f"thetas must have shape (episodes, {len(priors)}), with the columns "
+            f"{', '.join(priors)}; got {tuple(rows.shape)}."
+        )
+    rows = rows if rows.ndim == 2 else rows[None]
+    values = numbers_of(rows)
+    low, high = np.array([(prior.low, prior.high) for prior in priors.values()]).T
+    outside = ((values < low) | (values > high)).any(1)
+    if outside.any():  # the scenario has tested its prior, but not these
+        scenario.theta_rows(priors.as_dicts(values[outside]))
+    return rows
+
+
+def _from_columns(scenario: Scenario, theta: Mapping[str, Any]) -> Tensor:
+    for name in theta:
+        one_of("parameter", name, scenario.prior)
+    columns = {
+        name: finite_tensor(name, theta.get(name, nominal))
+        for name, nominal in scenario.priors.nominal.items()
+    }
+    shapes = {name: tuple(column.shape) for name, column in columns.items() if column.ndim}
+    if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
+        raise ValueError(f"Give each parameter one value, or one for each episode; got {shapes}.")
+    return torch.stack(torch.broadcast_tensors(*columns.values()), -1).reshape(-1, len(columns))
