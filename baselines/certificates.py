@@ -6,16 +6,10 @@ from typing import Any
 
 from places import FIGURES, PLANS_KEPT
 
-from swarm_gym import Scenario, load_scenario, ocp
-from swarm_gym.benchmark import compare
-from swarm_gym.benchmark.comparison import without_episodes
-from swarm_gym.ocp.planning.node_count import Trial, choose_nodes
-from swarm_gym.ocp.planning.nodes import FINE_GAUSS_NODES
-from swarm_gym.ocp.planning.plan_check import check_plan
-from swarm_gym.policies.replay import PlanReplay
-from swarm_gym.scenario.catalog import SMOOTH
-from swarm_gym.viz import plots
+from swarm_gym import Scenario, load_scenario, ocp, viz
+from swarm_gym.benchmark import compare, without_episodes
 
+SMOOTH = "SwarmDefenseSmooth-v0"
 NODE_COUNTS = (3, 5, 8, 11)
 SOFTENINGS = (2.0, 1.7, 1.6, 1.5, 1.25, 1.0, 0.5, 0.1)
 # IPOPT's limit for a robust plan in the softening table. Those that converge need far less.
@@ -34,17 +28,17 @@ def hamiltonians(_: Executor | None) -> Any:
         kept = PLANS_KEPT / f"smooth-d0-{nodes}.npz"
         return ocp.solve_swarm(softened(1), ["d0"], nodes, checkpoint=kept, resume=True)
 
-    trials = {nodes: Trial.of(solve(nodes)) for nodes in NODE_COUNTS}
-    chosen = choose_nodes(solve)[-1]
+    trials = {nodes: ocp.Trial.of(solve(nodes)) for nodes in NODE_COUNTS}
+    chosen = ocp.choose_nodes(solve)[-1]
     trials[len(chosen.plan.weights)] = chosen
-    fine = f"{FINE_GAUSS_NODES} nodes"
+    fine = f"{len(chosen.fine.weights)} nodes"
     panels: dict[str, Any] = {"H on M nodes": {}, f"H on {fine}": {}, "their difference": {}}
     for nodes, trial in trials.items():
         own, finer = trial.own.hamiltonian, trial.fine.hamiltonian
         for panel, curve in zip(panels.values(), (own, finer, own - finer), strict=True):
             panel[f"M = {nodes}"] = trial.own.times, abs(curve)
     titled = {f"time: {title}": curves for title, curves in panels.items()}
-    plots.save(plots.lines(titled, "absolute value"), FIGURES / "hamiltonians.png")
+    viz.lines(titled, "absolute value").savefig(FIGURES / "hamiltonians.png", dpi=110)
     return {
         "chosen": len(chosen.plan.weights),
         "settled": chosen.settled,
@@ -76,11 +70,10 @@ def softening(executor: Executor | None) -> Any:
                 checkpoint=PLANS_KEPT / "softening" / f"{name}-{value}.npz",
                 resume=True,
             )
-        replays = {name: PlanReplay(scenario, plan) for name, plan in plans.items()}
-        scores = without_episodes(compare(replays, scenario, 1024, executor=executor))["results"]
+        scores = without_episodes(compare(plans, scenario, 1024, executor=executor))["results"]
         row: dict[str, Any] = {"softening": value}
         for score, (name, plan) in zip(scores, plans.items(), strict=True):
-            report = check_plan(plan)
+            report: Any = ocp.check(plan)
             check = report.summary() | {"fresh": dataclasses.asdict(report.fresh)}
             row[name] = {"plan": plan.summary(), "test": score, "check": check}
             print(value, name, plan.status, report.qualified_verdict, report.fresh, flush=True)

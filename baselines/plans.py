@@ -5,9 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from swarm_gym._checks import one_of
-from swarm_gym._shipped import PLANS, SHIPPED
-
+ROOT = Path(__file__).parents[1]
+SHIPPED = ROOT / "swarm_gym" / "policies" / "shipped"
+PLANS = "nominal", "robust"
 # On validation θ, the flagship's long search ends lower from the cage than from the race's winner.
 ROBUST_OPTIONS = {
     "SwarmDefense-v0": "--search-steps 5000 --initial cage",
@@ -17,7 +17,7 @@ ROBUST_OPTIONS = {
     "SwarmDefenseSmooth-v0": "",
     "SwarmDefenseSmall-v0": "",
 }
-CHECKPOINTS = Path(__file__).parents[1] / "runs" / "plans"
+CHECKPOINTS = ROOT / "runs" / "plans"
 
 
 def solve_options(env_id: str, name: str) -> str:
@@ -35,5 +35,7 @@ def rebuild(env_id: str) -> None:
 
 
 if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(ROBUST_OPTIONS):
+        sys.exit(f"Choose from: {', '.join(ROBUST_OPTIONS)}")
     for env_id in sys.argv[1:] or ROBUST_OPTIONS:
-        rebuild(one_of("environment", env_id, ROBUST_OPTIONS))
+        rebuild(env_id)

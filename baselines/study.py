@@ -4,6 +4,9 @@ It writes baselines/results/*.json and the figures in docs/figures.
 """
 
 import json
+import shutil
+import subprocess
+import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
@@ -13,48 +16,57 @@ import numpy as np
 import typer
 from certificates import hamiltonians, softening
 from places import FIGURES, PLANS_KEPT, RESULTS
-from plans import solve_options
+from plans import PLANS, solve_options
 
-from swarm_gym import load_plan, load_policy, load_scenario
-from swarm_gym._checks import one_of
-from swarm_gym._files import write_json
-from swarm_gym._shipped import PLANS
-from swarm_gym.benchmark import compare
-from swarm_gym.benchmark.comparison import without_episodes
-from swarm_gym.benchmark.statistics import mean_with_interval
-from swarm_gym.cli import options
-from swarm_gym.cli.output import progress_bars
+from swarm_gym import ENV_IDS, load_plan, load_policy, load_scenario, ocp, viz
+from swarm_gym.benchmark import (
+    compare,
+    episode_costs,
+    estimate,
+    record_episode,
+    theta_set,
+    without_episodes,
+)
 from swarm_gym.jobs import make_executor
-from swarm_gym.ocp.planning.plan_check import check_plan
-from swarm_gym.ocp.planning.sensitivities import rank_parameters, ranking_figure
-from swarm_gym.ocp.planning.solve_jobs import solve_many
-from swarm_gym.ocp.planning.sweep import solve_for_sweep, sweep, sweep_figure
-from swarm_gym.policies.replay import PlanReplay
-from swarm_gym.policies.rollout import episode_costs, nominal_controls, record
-from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
-from swarm_gym.scenario.scenario import COUPLINGS
-from swarm_gym.scenario.theta_sets import theta_set
-from swarm_gym.viz import plots
-from swarm_gym.viz.movie import write_movie
 
+FLAGSHIP = "SwarmDefense-v0"
+COUPLINGS = "decoupled", "weighted", "sampled"
 HARD = "SwarmDefenseHard-v0"
 SWEPT = {"pincer": FLAGSHIP, "frontal": "SwarmDefenseFrontal-v0", "boids": "SwarmDefenseBoids-v0"}
 
 
+def report(phase: str, done: int, total: int) -> None:
+    print(f"{phase} {done}/{total}", file=sys.stderr, flush=True)
+
+
+def with_interval(values: Any) -> dict[str, float]:
+    return dict(zip(("cost", "cost_low", "cost_high"), estimate(values), strict=True))
+
+
 def sweeps(name: str, executor: Executor | None) -> Any:
     """What `swarm-gym sweep --solve` does, with its default budget."""
-    scenario = load_scenario(SWEPT[name])
-    with progress_bars() as report:
-        plans = solve_for_sweep(scenario, {}, PLANS_KEPT / name, executor, report)
-    curves = sweep(scenario, plans, executor=executor)
-    plots.save(sweep_figure(curves), FIGURES / f"sweep-{name}.png")
+    scenario, folder = load_scenario(SWEPT[name]), PLANS_KEPT / name
+    swept = [each for each, prior in scenario.prior.items() if not prior.is_fixed]
+    problems = {folder / "nominal.npz": scenario.with_uncertain([])}
+    problems |= {folder / f"robust-{each}.npz": scenario.with_uncertain([each]) for each in swept}
+    budget = {"search_steps": 150, "max_iterations": 20}
+    nominal, *robust = ocp.solve_many(problems, budget, executor, report)
+    pairs = [{"nominal": nominal, "robust": plan} for plan in robust]
+    curves = ocp.sweep(scenario, dict(zip(swept, pairs, strict=True)), executor=executor)
+    panels = {
+        each["name"]: {label: (each["values"], costs) for label, costs in each["costs"].items()}
+        for each in curves
+    }
+    figure = viz.lines(panels, "cost", marks={each["name"]: each["nominal"] for each in curves})
+    figure.savefig(FIGURES / f"sweep-{name}.png", dpi=110)
     return curves
 
 
 def shipped_plans(executor: Executor | None) -> Any:
     """Each shipped plan's check, and its cost under every coupling."""
     summary: dict[str, Any] = {}
-    for env_id, scenario in SCENARIOS.items():
+    for env_id in ENV_IDS:
+        scenario = load_scenario(env_id)
         plans = {name: load_plan(name, env_id) for name in PLANS}
         policies = {name: load_policy(name, env_id) for name in (*PLANS, "cage")}
         scores = {
@@ -64,7 +76,7 @@ def shipped_plans(executor: Executor | None) -> Any:
         summary[env_id] = {
             "plans": {
                 n: p.summary()
-                | {"options": solve_options(env_id, n), "check": check_plan(p).summary()}
+                | {"options": solve_options(env_id, n), "check": ocp.check(p).summary()}
                 for n, p in plans.items()
             },
             "couplings": {name: without_episodes(s)["results"] for name, s in scores.items()},
@@ -74,12 +86,12 @@ def shipped_plans(executor: Executor | None) -> Any:
 
 def pictures(_: Executor | None) -> Any:
     """Snapshots of the nominal plan, and the robust plan's sensitivities."""
-    scenario = load_scenario()
-    episode = record(load_policy("nominal"), scenario, scenario.theta_rows([{}])[0])
-    write_movie(FIGURES / "snapshots.png", episode)
-    ranking = rank_parameters(scenario, load_plan("robust").controls, 1024)
-    plots.save(ranking_figure(ranking), FIGURES / "sensitivity.png")
-    return ranking
+    viz.write_movie(FIGURES / "snapshots.png", record_episode("nominal"), force=True)
+    folder = PLANS_KEPT / "sensitivity"
+    options = ["robust", "--samples", "1024", "--out", str(folder), "--force"]
+    subprocess.run([sys.executable, "-m", "swarm_gym", "sensitivity", *options], check=True)
+    shutil.copy(folder / "sensitivity.png", FIGURES)
+    return json.loads((folder / "sensitivity.json").read_text())["parameters"]
 
 
 def informed(env_id: str, hidden: list[str], count: int, executor: Executor | None) -> Any:
@@ -88,45 +100,44 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
     One solve can end in a poor basin, so each plan is the better of two.
     """
     scenario = load_scenario(env_id)
-    thetas = scenario.priors.as_dicts(theta_set(scenario, "test", count))
+    thetas = theta_set(scenario, "test", count)
     told = [{k: v for k, v in theta.items() if k not in hidden} for theta in thetas]
     folder = PLANS_KEPT / "-".join(["informed", env_id, *hidden])
     problems = {folder / f"{i}.npz": scenario.replace(prior=known) for i, known in enumerate(told)}
     settings: dict[str, Any] = {"search_steps": 300, "max_iterations": 20}
     if hidden:
         settings = {"search_steps": 150, "max_iterations": 10, "nodes": 16}
-    with progress_bars() as report:
-        raced = solve_many(problems, settings, executor, report)
-        again = {path.with_stem(f"{path.stem}-from-robust"): s for path, s in problems.items()}
-        settings["initial"] = load_plan("robust", env_id)
-        adapted = solve_many(again, settings, executor, report)
+    raced = ocp.solve_many(problems, settings, executor, report)
+    again = {path.with_stem(f"{path.stem}-from-robust"): s for path, s in problems.items()}
+    settings["initial"] = load_plan("robust", env_id)
+    adapted = ocp.solve_many(again, settings, executor, report)
     plans = [min(two, key=lambda plan: plan.cost) for two in zip(raced, adapted, strict=True)]
 
     rivals = {name: load_policy(name, env_id) for name in ("cage", "interceptor", "robust")}
     costs: dict[str, list[float]] = {name: [] for name in (*rivals, "informed")}
-    cells = (np.arange(64 if hidden else 1)[:, None] + 0.5) / 64
-    for plan in plans:
-        unknown = plan.scenario.priors.quantiles(cells)
-        for name, policy in (rivals | {"informed": PlanReplay(scenario, plan)}).items():
-            costs[name].append(episode_costs(policy, scenario, unknown).mean())
-    own = np.array(costs["informed"])
+    cells = (np.arange(64 if hidden else 1) + 0.5) / 64
+    guesses = [{name: scenario.prior[name].quantile(cell) for name in hidden} for cell in cells]
+    for plan, known in zip(plans, told, strict=True):
+        possible = [known | guess for guess in guesses]
+        for name, policy in rivals.items():
+            costs[name].append(episode_costs(policy, scenario, possible).mean())
+        costs["informed"].append(episode_costs(plan, plan.scenario, possible).mean())
+    own, scripted = np.array(costs["informed"]), min(costs["cage"], costs["interceptor"], key=sum)
     return {
         "thetas": count,
-        "costs": {name: mean_with_interval("cost", np.array(each)) for name, each in costs.items()},
-        "less_robust": mean_with_interval("cost", own - costs["robust"]),
-        "less_half_scripted": mean_with_interval(
-            "cost", own - np.array(min(costs["cage"], costs["interceptor"], key=sum)) / 2
-        ),
+        "costs": {name: with_interval(each) for name, each in costs.items()},
+        "less_robust": with_interval(own - costs["robust"]),
+        "less_half_scripted": with_interval(own - np.array(scripted) / 2),
     }
 
 
 def risk_aversion(executor: Executor | None) -> Any:
     """Two short searches from the cage: for the mean, and for the worst 5%."""
     scenario = load_scenario()
-    budget = {"initial": nominal_controls(load_policy("cage"), scenario), "max_iterations": 0}
+    budget = {"initial": record_episode("cage").controls, "max_iterations": 0}
     paths = {objective: PLANS_KEPT / f"risk-{objective}.npz" for objective in ("mean", "cvar")}
     for objective, path in paths.items():
-        solve_many({path: scenario}, budget | {"objective": objective}, executor)
+        ocp.solve_many({path: scenario}, budget | {"objective": objective}, executor)
     return without_episodes(compare(paths, scenario, baseline="mean", executor=executor))["results"]
 
 
@@ -144,16 +155,21 @@ PARTS: dict[str, Callable[[Executor | None], Any]] = {
 
 def main(
     parts: Annotated[list[str] | None, typer.Argument(help=", ".join(PARTS))] = None,
-    workers: options.Workers = 1,
-    scheduler: options.Scheduler = None,
+    workers: Annotated[int, typer.Option(help="Local worker processes.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask cluster's address.")] = None,
 ) -> None:
-    names = [one_of("part", name, PARTS) for name in parts or PARTS]
+    if unknown := [name for name in parts or () if name not in PARTS]:
+        raise typer.BadParameter(f"Unknown part {unknown[0]}. Choose from: {', '.join(PARTS)}.")
+    PLANS_KEPT.mkdir(parents=True, exist_ok=True)
     with make_executor(workers, scheduler) as executor:
-        for name in names:
+        for name in parts or PARTS:
             done = PLANS_KEPT / f"{name}.json"
             if not done.exists():
-                write_json(done, PARTS[name](executor))
-            write_json(RESULTS / done.name, json.loads(done.read_text()))
+                text = json.dumps(PARTS[name](executor), indent=1, allow_nan=False)
+                draft = done.with_suffix(".draft")  # a file cut short must not count as done
+                draft.write_text(f"{text}\n")
+                draft.replace(done)
+            shutil.copy(done, RESULTS)
             print(f"{name}: done", flush=True)
 
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym.benchmark import load_results
-from swarm_gym.benchmark.ranking import ranked, ranking_table, with_interval
-from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
+from swarm_gym import ENV_IDS
+from swarm_gym.benchmark import Results, load_results, ranking_table
 
+FLAGSHIP = "SwarmDefense-v0"
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "evaluate" / "results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,7 +30,13 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(map(line, [header, ["---"] * len(header), *rows]))
 
 
-def _board(name: str) -> dict[str, Any]:
+def with_interval(row: Any, key: str, style: str = ".3g") -> str:
+    return "{:{s}} [{:{s}}, {:{s}}]".format(
+        row[key], row[f"{key}_low"], row[f"{key}_high"], s=style
+    )
+
+
+def _board(name: str) -> Results:
     return load_results(RESULTS / f"leaderboard-{name}.json")
 
 
@@ -43,7 +49,8 @@ def _ranking(name: str, compute: bool = False) -> str:
     header, *rows = ranking_table(results)
     if compute:
         header += ["made in (core-min)", "episode (core-ms)"]
-        for cells, row in zip(rows, ranked(results), strict=True):
+        ranked = sorted(results["results"], key=lambda row: row["cost"])
+        for cells, row in zip(rows, ranked, strict=True):
             made = row["provenance"].get("core_seconds")
             cells += [
                 f"{made / 60:.1f}" if made else "",
@@ -68,7 +75,7 @@ def leaderboard_tables() -> dict[str, str]:
         phases.append([row["provenance"]["seed"], *ends.values(), chosen["phase"]])
     return {
         "headline": _ranking(FLAGSHIP),
-        **{name: _ranking(name, compute=True) for name in (*SCENARIOS, "mpc")},
+        **{name: _ranking(name, compute=True) for name in (*ENV_IDS, "mpc")},
         "shifted": _ranking("shifted"),
         "seeds": markdown(["defender", "J of each seed", "mean", "standard deviation"], spreads),
         "guided phases": markdown(

@@ -4,73 +4,70 @@ It writes evaluate/results/leaderboard-*.json, a report under runs/, and the doc
 figures.
 """
 
+import json
 from pathlib import Path
 from typing import Annotated
 
 import doc_tables
 import typer
 
-from swarm_gym import load_policy
-from swarm_gym._checks import one_of
-from swarm_gym._files import write_json
-from swarm_gym._shipped import PLANS, POLICIES, find_shipped
-from swarm_gym.benchmark import compare
-from swarm_gym.benchmark.comparison import EPISODES, without_episodes
-from swarm_gym.benchmark.report import learning_curves, write_report
-from swarm_gym.cli import options
-from swarm_gym.cli.output import progress_bars
+from swarm_gym import ENV_IDS, benchmark, load_policy, viz
 from swarm_gym.jobs import make_executor
-from swarm_gym.policies.rollout import record
-from swarm_gym.policies.scripted import SCRIPTED
-from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
-from swarm_gym.scenario.theta_sets import theta_set
-from swarm_gym.viz import plots
-from swarm_gym.viz.movie import write_movie
 
 ROOT = Path(__file__).parents[1]
+FIGURES = ROOT / "docs" / "figures"
+FLAGSHIP = "SwarmDefense-v0"
+EPISODES = 2048
 # MPC re-solves at every step, so it plays only the beginning of the test set.
 MPC_EPISODES = 128
 SIDE_EPISODES = 1024
 
 
 def shipped(env_id: str) -> dict[str, str | Path]:
-    names = [name for name in (*PLANS, *POLICIES) if find_shipped(name, SCENARIOS[env_id])]
-    return {name: name for name in (*SCRIPTED, *names)}
+    return {name: name for name in benchmark.shipped_defenders(env_id)}
+
+
+def plot_learning(results: benchmark.Results) -> None:
+    curves = {}
+    for row in sorted(results["results"], key=lambda row: row["cost"]):
+        points = row["provenance"]["curve"]
+        curves[row["name"]] = [p["steps"] for p in points], [p["cost"] for p in points]
+    figure = viz.lines({"environment steps": curves}, "validation J")
+    figure.savefig(FIGURES / "learning.png", dpi=110)
 
 
 def main(
     names: Annotated[list[str] | None, typer.Argument(help="Ids, seeds, shifted or mpc.")] = None,
-    workers: options.Workers = 1,
-    scheduler: options.Scheduler = None,
+    workers: Annotated[int, typer.Option(help="Local worker processes.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask cluster's address.")] = None,
 ) -> None:
     seeds = {path.stem: path for path in sorted((ROOT / "train" / "seeds").glob("*.npz"))}
-    boards = {env_id: (shipped(env_id), env_id, "test", EPISODES) for env_id in SCENARIOS}
+    boards = {env_id: (shipped(env_id), env_id, "test", EPISODES) for env_id in ENV_IDS}
     boards |= {
         "seeds": (dict(seeds), FLAGSHIP, "test", EPISODES),
         "shifted": (shipped(FLAGSHIP), FLAGSHIP, "shifted", SIDE_EPISODES),
         "mpc": ({n: n for n in ("robust", "ppo-guided", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
     }
-    boards = {name: boards[one_of("board", name, boards)] for name in names or boards}
+    if unknown := [name for name in names or () if name not in boards]:
+        raise typer.BadParameter(f"Unknown board {unknown[0]}. Choose from: {', '.join(boards)}.")
+    boards = {name: boards[name] for name in names or boards}
     with make_executor(workers, scheduler) as executor:
         for board, (sources, env_id, split, episodes) in boards.items():
             policies = {name: load_policy(source, env_id) for name, source in sources.items()}
-            compare(policies, env_id, 2)  # loads the kernels, which the timings should leave out
-            with progress_bars() as report:
-                results = compare(
-                    policies, env_id, episodes, split=split, executor=executor, progress=report
-                )
-            write_json(doc_tables.RESULTS / f"leaderboard-{board}.json", without_episodes(results))
+            benchmark.compare(policies, env_id, 2)  # loads the kernels, before any timing
+            results = benchmark.compare(policies, env_id, episodes, split=split, executor=executor)
+            text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
+            (doc_tables.RESULTS / f"leaderboard-{board}.json").write_text(f"{text}\n")
+            print(f"{board}: done", flush=True)
             if board == FLAGSHIP:
-                print("Report:", write_report(ROOT / "runs" / "leaderboard", results, policies))
+                folder = ROOT / "runs" / "leaderboard"
+                print("Report:", benchmark.write_report(folder, results, policies))
             if board == "seeds":
-                figure = plots.lines(
-                    {"environment steps": learning_curves(results)}, "validation J"
-                )
-                plots.save(figure, ROOT / "docs" / "figures" / "learning.png")
+                plot_learning(results)
     if FLAGSHIP in boards:
-        scenario = SCENARIOS[FLAGSHIP]
-        episode = record(load_policy("ppo-guided"), scenario, theta_set(scenario, "test", 1)[0])
-        write_movie(ROOT / "docs" / "figures" / "episode.gif", episode)
+        (theta,) = benchmark.theta_set(FLAGSHIP, "test", 1)
+        episode = benchmark.record_episode("ppo-guided", FLAGSHIP, theta)
+        viz.write_movie(FIGURES / "episode.gif", episode, force=True)
     doc_tables.main()
 
 

@@ -17,15 +17,18 @@ if TYPE_CHECKING:
     from swarm_gym.envs.parallel import parallel_env as parallel_env
     from swarm_gym.envs.views import view
     from swarm_gym.ocp.planning.plan import load_plan
+    from swarm_gym.policies.adapting import as_policy
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.sim.ensemble import simulate
     from swarm_gym.sim.threads import set_num_threads
 
 # parallel_env and rl need extras, so `import *` leaves them out.
 __all__ = [
+    "ENV_IDS",
     "Prior",
     "Scenario",
     "__version__",
+    "as_policy",
     "load_plan",
     "load_policy",
     "load_scenario",
@@ -34,7 +37,11 @@ __all__ = [
     "view",
 ]
 
+ENV_IDS = tuple(_SCENARIOS)
+"""The ids of the registered environments, with the flagship first."""
+
 _HOMES = {
+    "as_policy": "policies.adapting",
     "load_plan": "ocp.planning.plan",
     "load_policy": "policies.loading",
     "parallel_env": "envs.parallel",
@@ -45,7 +52,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("benchmark", "jobs", "ocp", "rl"):
+    if name in ("benchmark", "jobs", "ocp", "rl", "viz"):
         return importlib.import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -4,14 +4,11 @@ import shutil
 import sys
 from pathlib import Path
 
-from swarm_gym import load_scenario
-from swarm_gym._shipped import SHIPPED
-from swarm_gym.rl.recipe import read_recipe
-from swarm_gym.rl.seeds import seed_folder, train
-from swarm_gym.rl.training import BEST
-from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.rl import train
 
 HERE = Path(__file__).parent
+SHIPPED = HERE.parent / "swarm_gym" / "policies" / "shipped"
+FLAGSHIP = "SwarmDefense-v0"
 OTHERS = "SwarmDefenseFrontal-v0", "SwarmDefenseBoids-v0", "SwarmDefenseHard-v0"
 # (recipe, environment, seeds)
 RUNS = [
@@ -24,12 +21,13 @@ RUNS = [
 
 def rebuild(name: str, env_id: str, seeds: int) -> None:
     """Ship the seed that is best on validation θ, and keep all of them for the leaderboard."""
-    out, recipe = HERE.parent / "runs" / "ship" / env_id / name, read_recipe(HERE / f"{name}.toml")
-    policies = train(recipe, load_scenario(env_id), range(seeds), out, resume=True)
+    out, recipe = HERE.parent / "runs" / "ship" / env_id / name, HERE / f"{name}.toml"
+    policies = [train(env_id, recipe, seed, out, resume=True) for seed in range(seeds)]
+    files = [out / f"seed-{seed}" / "best.npz" for seed in range(seeds)]
     costs = [policy.training["chosen"]["cost"] for policy in policies]
-    shutil.copy(seed_folder(out, costs.index(min(costs))) / BEST, SHIPPED / env_id / f"{name}.npz")
-    for seed in range(seeds if seeds > 1 else 0):
-        shutil.copy(seed_folder(out, seed) / BEST, HERE / "seeds" / f"{name}-{seed}.npz")
+    shutil.copy(files[costs.index(min(costs))], SHIPPED / env_id / f"{name}.npz")
+    for seed, file in enumerate(files if seeds > 1 else []):
+        shutil.copy(file, HERE / "seeds" / f"{name}-{seed}.npz")
     print(f"{env_id} {name}: validation J", *(f"{cost:.3g}" for cost in costs), flush=True)
 
 

@@ -1,5 +1,24 @@
 """Compares defenders on the same held-out θ."""
 
-from swarm_gym.benchmark.comparison import compare, load_results
+from swarm_gym.benchmark.comparison import compare
+from swarm_gym.benchmark.episodes import episode_costs, record_episode, theta_set
+from swarm_gym.benchmark.ranking import ranking_table
+from swarm_gym.benchmark.report import write_report
+from swarm_gym.benchmark.results import Results, Score, load_results, without_episodes
+from swarm_gym.benchmark.statistics import estimate
+from swarm_gym.policies.loading import shipped_defenders
 
-__all__ = ["compare", "load_results"]
+__all__ = [
+    "Results",
+    "Score",
+    "compare",
+    "episode_costs",
+    "estimate",
+    "load_results",
+    "ranking_table",
+    "record_episode",
+    "shipped_defenders",
+    "theta_set",
+    "without_episodes",
+    "write_report",
+]

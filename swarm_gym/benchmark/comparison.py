@@ -1,33 +1,31 @@
-"""Scores defenders, and the results file that holds the scores."""
+"""Scores defenders on the same θ."""
 
-import json
 import pickle
 import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from swarm_gym._checks import Array, one_of, whole
-from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes, stamp
-from swarm_gym._shipped import find_shipped, warn_of
+from swarm_gym._checks import Array, one_of, table, whole
+from swarm_gym._shipped import find_shipped
+from swarm_gym._version import __version__
+from swarm_gym.benchmark.results import FORMAT, Results, Score
+from swarm_gym.benchmark.results import without_episodes as without_episodes
 from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
 from swarm_gym.benchmark.turns import Turns
 from swarm_gym.jobs import run_jobs
-from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.policies.base import Policy, is_from_users_code
-from swarm_gym.policies.callables import CallablePolicy
-from swarm_gym.policies.loading import load_policy
-from swarm_gym.policies.replay import PlanReplay
+from swarm_gym.policies.loading import any_defender, load_policy
 from swarm_gym.policies.rollout import Outcomes, play_episodes
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
 from swarm_gym.scenario.reader import to_table
 
-FORMAT = 1
 EPISODES = 2048
 
+_TOLD = "is told θ, which the benchmark hides, so it is a reference and no fair rival."
 _TURNS = Turns()
 
 
@@ -58,21 +56,6 @@ def _survives_pickle(error: Exception) -> bool:
         return False
 
 
-def _as_policy(label: str, defender: Any, scenario: Scenario) -> Policy:
-    if isinstance(defender, Plan):
-        defender = PlanReplay(defender.scenario, defender)
-    elif not callable(defender):
-        defender = load_policy(defender, scenario)
-    elif not isinstance(defender, Policy):
-        defender = CallablePolicy(scenario, defender)
-    with blaming(label):
-        policy: Policy = defender.on(scenario)
-    policy.name = label
-    if defender.scenario != scenario:
-        warn_of(policy.notes())
-    return policy
-
-
 def compare(
     defenders: Mapping[str, Any],
     scenario: ScenarioLike = FLAGSHIP,
@@ -83,17 +66,28 @@ def compare(
     seed: int = 0,
     executor: Executor | None = None,
     progress: Callable[[str, int, int], None] = lambda *_: None,
-) -> dict[str, Any]:
-    """Score each labelled defender on the same θ, through the default env.
+) -> Any:
+    """Score each defender on the same θ, through the default env.
 
-    A defender is a function of one observation, a `Plan`, or anything that `load_policy` takes or
-    returns. Each row records the `interface` that it was scored with, and `notes` lists what was
-    assumed, and which defenders were made for another scenario.
-    Differences are from the one labelled `baseline`; by default "robust", or the shipped plan.
+    Args:
+        defenders: By label: a `Plan`, or anything that `load_policy` or `as_policy` takes or
+            returns, such as a shipped name, a file, a function or a Stable-Baselines3 model.
+        scenario: An environment id, a TOML file or a `Scenario`.
+        episodes: How many θ, from the beginning of the set.
+        split: The set of θ: "test", "validation" or "shifted".
+        baseline: The label that differences are taken from. By default it is "robust", or else
+            the shipped plan of that name.
+        seed: 0 is the benchmark's set of θ, and any other a fresh one.
+        executor: From `jobs.make_executor`, to score in other processes.
+        progress: Called with "evaluate", and the jobs done and in all.
+
+    Returns:
+        The results, with a `Score` for each defender in the order given.
     """
     scenario = load_scenario(scenario)
     thetas = theta_sets.theta_set(scenario, split, whole("episodes", episodes, 2), seed)
-    policies = {name: _as_policy(name, each, scenario) for name, each in defenders.items()}
+    labelled = table("defenders", defenders).items()
+    policies = {name: any_defender(each, scenario, name) for name, each in labelled}
     whole("The number of defenders", len(policies))
     if baseline is not None:
         one_of("baseline", baseline, policies)
@@ -125,39 +119,27 @@ def compare(
             **summarise(costs[name], None if baseline is None else costs[baseline]),
             **mean_with_interval("loss", losses[name]),
             "core_seconds_per_episode": sum(spent for _, spent in shards[name]) / len(thetas),
+            "told_theta": policies[name].told_theta,
             "interface": policies[name].interface.record(),
             "provenance": policies[name].provenance(),
             "costs": costs[name].tolist(),
         }
         for name in defenders
     ]
-    return stamp("results", FORMAT) | {
-        "env": env_id_of(scenario),
-        "scenario": to_table(scenario),
-        "split": split,
-        "theta_set_version": theta_sets.VERSION,
-        "seed": int(seed),
-        "episodes": len(thetas),
-        "confidence": CONFIDENCE,
-        "baseline": baseline,
-        "notes": [note for policy in policies.values() for note in policy.notes()],
-        "results": rows,
-        "thetas": dict(zip(scenario.prior, thetas.T.tolist(), strict=True)),
-    }
-
-
-def without_episodes(results: Mapping[str, Any]) -> dict[str, Any]:
-    """The results less each episode's θ and cost."""
-    rows = [{k: v for k, v in row.items() if k != "costs"} for row in results["results"]]
-    return {k: v for k, v in results.items() if k != "thetas"} | {"results": rows}
-
-
-def load_results(path: PathLike) -> dict[str, Any]:
-    content = read_bytes(path)
-    with blaming(path):
-        try:
-            results = json.loads(content)
-        except ValueError as error:
-            raise ValueError("cut off, damaged, or not JSON.") from error
-        check_stamp(results, "results", FORMAT)
-    return results
+    told = [f"{name} {_TOLD}" for name, policy in policies.items() if policy.told_theta]
+    return Results(
+        kind="results",
+        format=FORMAT,
+        swarm_gym=__version__,
+        env=env_id_of(scenario),
+        scenario=to_table(scenario),
+        split=split,
+        theta_set_version=theta_sets.VERSION,
+        seed=int(seed),
+        episodes=len(thetas),
+        confidence=CONFIDENCE,
+        baseline=baseline,
+        notes=[*told, *(note for policy in policies.values() for note in policy.notes())],
+        results=cast(list[Score], rows),
+        thetas=dict(zip(scenario.prior, thetas.T.tolist(), strict=True)),
+    )

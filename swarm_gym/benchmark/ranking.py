@@ -3,45 +3,57 @@
 from collections.abc import Mapping
 from typing import Any
 
+from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.policies.interface import Interface
 
 
-def ranked(results: Mapping[str, Any]) -> list[dict[str, Any]]:
+def ranked(results: Results) -> list[Score]:
     return sorted(results["results"], key=lambda row: row["cost"])
 
 
-def with_interval(row: Mapping[str, Any], key: str, style: str = ".3g") -> str:
+def label(row: Score) -> str:
+    """What every table and figure calls a defender."""
+    return row["name"] + " (told θ)" * row.get("told_theta", False)
+
+
+def _with_interval(row: Mapping[str, Any], key: str, style: str = ".3g") -> str:
     value, low, high = (format(row[key + end], style) for end in ("", "_low", "_high"))
     return f"{value} [{low}, {high}]"
 
 
-def interface_lines(results: Mapping[str, Any]) -> list[str]:
+def interface_lines(results: Any) -> list[str]:
     """How each defender was scored, unless it was on the default spaces as they are."""
     lines = []
     for row in ranked(results):
-        used = row.get("interface", {})  # the first results files have none
+        used = row.get("interface")  # the first results files have none
         if used and used != Interface().record():
             action = "offset from its guide" if used["guided"] else used["action"]
+            whose = " for each defender" * used.get("per_defender", False)
             lines.append(
-                f"{row['name']}: observation {used['observation']}, action {action}, "
+                f"{label(row)}: observation {used['observation']}{whose}, action {action}, "
                 f"normaliser {used['normaliser'] or 'none'}"
             )
     return lines
 
 
-def ranking_table(results: Mapping[str, Any]) -> list[list[str]]:
-    """The header, then the defenders from best to worst."""
-    baseline = results["baseline"]
+def ranking_table(results: Any) -> list[list[str]]:
+    """The table that `swarm-gym evaluate` prints for `results`, as rows of text.
+
+    The header comes first, and then the defenders from best to worst.
+    """
+    baseline, rows = results["baseline"], ranked(results)
     # Without effort, J is the chance of losing the HVU.
-    beside = {"HVU lost": "loss"} if results["scenario"].get("effort") else {}
-    beside["worst 5%"] = "worst_5_percent"
-    table = [["defender", "J [95% interval]", *beside]]
+    has_effort = bool(results["scenario"].get("effort"))
+    table = [["defender", "J [95% interval]", *["HVU lost"] * has_effort, "worst 5%"]]
     if baseline is not None:
-        table[0].append(f"paired difference from {baseline}")
-    for row in ranked(results):
-        name = row["name"]
-        table.append([name, with_interval(row, "cost")])
-        table[-1] += [f"{row[key]:.3g}" for key in beside.values()]
+        shown = next((label(row) for row in rows if row["name"] == baseline), baseline)
+        table[0].append(f"paired difference from {shown}")
+    for row in rows:
+        cells = [label(row), _with_interval(row, "cost")]
+        cells += [f"{row['loss']:.3g}"] if has_effort else []
+        cells.append(f"{row['worst_5_percent']:.3g}")
         if baseline is not None:
-            table[-1].append("" if name == baseline else with_interval(row, "difference", "+.2g"))
+            same = row["name"] == baseline
+            cells.append("" if same else _with_interval(row, "difference", "+.2g"))
+        table.append(cells)
     return table

@@ -1,150 +1,52 @@
-"""The self-contained HTML report."""
+"""Writes results, with their report beside them."""
 
-import base64
-import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jinja2
-import numpy as np
-from matplotlib.figure import Figure
-
 from swarm_gym._claims import claim
-from swarm_gym._files import write_json, write_text
-from swarm_gym._notes import legible
-from swarm_gym.benchmark.comparison import episode_seed
-from swarm_gym.benchmark.ranking import interface_lines, ranked, ranking_table
-from swarm_gym.ocp.planning.finite_steps import EPISODES
+from swarm_gym._files import PathLike, check_stamp, write_json, write_text
+from swarm_gym.benchmark.results import FORMAT, Results
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
+from swarm_gym.ocp.planning.plan_check import PlanReport
 from swarm_gym.policies.base import Policy
-from swarm_gym.policies.replay import PlanReplay
-from swarm_gym.policies.rollout import record
-from swarm_gym.scenario import Scenario
+from swarm_gym.policies.loading import any_defender
 from swarm_gym.scenario.reader import from_table
-from swarm_gym.viz import plots
-from swarm_gym.viz.frames import CAMERA, CLOSE_UP_RADIUS
 
 RESULTS_FILE, REPORT_FILE = "results.json", "report.html"
-_BINS = 8
-_REPLAY_QUANTILE = 0.95
-_MOST_REPLAYED_ATTACKERS = 500
-
-
-def _image(figure: Figure) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(plots.encoded(figure, "svg")).decode()
-
-
-def _cost_by_parameter(results: Mapping[str, Any], scenario: Scenario) -> dict[str, plots.Curves]:
-    panels: dict[str, plots.Curves] = {}
-    for name in scenario.priors.uncertain:
-        values = np.array(results["thetas"][name])
-        bins = np.array_split(np.argsort(values), min(_BINS, len(values)))
-        centres = [values[members].mean() for members in bins]
-        panels[name] = {
-            row["name"]: (centres, [np.take(row["costs"], members).mean() for members in bins])
-            for row in ranked(results)
-        }
-    return panels
-
-
-def learning_curves(results: Mapping[str, Any]) -> plots.Curves:
-    curves = {row["name"]: row["provenance"].get("curve", []) for row in ranked(results)}
-    return {
-        name: ([point["steps"] for point in curve], [point["cost"] for point in curve])
-        for name, curve in curves.items()
-        if len(curve) > 1
-    }
-
-
-def _replay(
-    results: Mapping[str, Any], scenario: Scenario, policies: Mapping[str, Policy]
-) -> dict[str, Any]:
-    """Every defender on one hard θ, in camera coordinates with survival as a fourth number."""
-    rows = ranked(results)
-    judge = next((row for row in rows if row["name"] == results["baseline"]), rows[-1])
-    index = int(np.argsort(judge["costs"])[int(_REPLAY_QUANTILE * results["episodes"])])
-    theta = {name: values[index] for name, values in results["thetas"].items()}
-    seed = episode_seed(results["seed"], index)
-    stride = -(-scenario.attackers // _MOST_REPLAYED_ATTACKERS)
-
-    def agents(position: Any, survival: Any) -> Any:
-        return np.concatenate([position @ CAMERA.T, survival[..., None]], -1).round(2).tolist()
-
-    episodes = []
-    for row in rows:
-        seen = record(policies[row["name"]], scenario, scenario.theta_rows([theta])[0], seed)
-        swarm = agents(seen.attacker_position[:, ::stride], seen.attacker_survival[:, ::stride])
-        guard = agents(seen.defender_position, seen.defender_survival)
-        hvu = seen.hvu_survival.tolist()
-        episodes.append({"name": row["name"], "attackers": swarm, "defenders": guard, "hvu": hvu})
-    rival = rows.index(judge) or len(rows) - 1
-    view = {"camera": CAMERA.tolist(), "radius": CLOSE_UP_RADIUS, "shown": [0, rival]}
-    return {"theta": theta, "judge": judge["name"], "episodes": episodes, **view}
 
 
 def write_report(
-    folder: Path,
-    results: Mapping[str, Any],
-    policies: Mapping[str, Policy],
+    folder: PathLike,
+    results: Results,
+    defenders: Mapping[str, Any] | None = None,
     checked: Mapping[str, tuple[Plan, PlanReport]] | None = None,
 ) -> Path:
-    """Write the results and their report into `folder`, and return the report's path.
+    """Write results.json, and report.html, a page that works offline.
 
-    `checked` holds plans that have been checked already, whether or not they are ranked. Earlier
-    results in `folder` are moved aside.
+    Args:
+        folder: Where to write. Earlier results there are moved aside.
+        results: From `compare` or `load_results`.
+        defenders: What `compare` was given. Without them there is no replay, and no plan's check.
+        checked: By label, plans with their reports from `ocp.check`, to show beside the others.
+
+    Returns:
+        The path of the page.
     """
+    from swarm_gym.benchmark.report_page import page  # loads Matplotlib, which scoring does without
+
+    check_stamp(results, "results", FORMAT)
+    if "thetas" not in results:
+        raise ValueError("These results leave out the episodes, which the report draws on.")
+    folder, policies = Path(folder), {} if defenders is None else _policies(results, defenders)
     with claim(folder / RESULTS_FILE, folder / REPORT_FILE):
         write_json(folder / RESULTS_FILE, results)
-        # Names may be those of files, whose undecodable bytes Matplotlib cannot draw.
-        shown = {
-            **results,
-            "results": [{**row, "name": legible(row["name"])} for row in results["results"]],
-            "baseline": results["baseline"] and legible(results["baseline"]),
-        }
-        named = {legible(name): policy for name, policy in policies.items()}
-        write_text(folder / REPORT_FILE, _page(shown, named, checked or {}))
+        write_text(folder / REPORT_FILE, page(results, policies, checked or {}))
     return folder / REPORT_FILE
 
 
-def _page(
-    results: Mapping[str, Any],
-    policies: Mapping[str, Policy],
-    checked: Mapping[str, tuple[Plan, PlanReport]],
-) -> str:
-    scenario, rows = from_table(results["scenario"]), ranked(results)
-    order = [row["name"] for row in rows]
-    checks = dict(checked)
-    for name, policy in policies.items():
-        if isinstance(policy, PlanReplay) and name not in checks:
-            episodes = min(EPISODES, results["episodes"])  # a quick look stays quick
-            check = dataclasses.replace(check_plan(policy.plan), step_episodes=episodes)
-            checks[name] = policy.plan, check
-
-    costs = {row["name"]: (row["cost"], row["cost_low"], row["cost_high"]) for row in rows}
-    figures = {"ranking": plots.intervals(costs, "J, with its 95% interval")}
-    if panels := _cost_by_parameter(results, scenario):
-        figures["parameters"] = plots.lines(panels, "mean cost")
-    if curves := learning_curves(results):
-        figures["learning"] = plots.lines(
-            {"environment steps": curves}, "validation J", order=order
-        )
-    if checks:
-        series = {
-            f"time ({name})": {name: (check.times, check.hamiltonian)}
-            for name, (_, check) in checks.items()
-        }
-        figures["hamiltonian"] = plots.lines(series, "H", log=False, order=order, share_y=False)
-
-    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
-    return templates.get_template("report.html").render(
-        results=results,
-        scenario=scenario,
-        table=ranking_table(results),
-        notes=[*interface_lines(results), *results.get("notes", [])],
-        images={name: _image(figure) for name, figure in figures.items()},
-        checks=checks,
-        ranked=order,
-        replay=_replay(results, scenario, policies),
-    )
+def _policies(results: Results, defenders: Mapping[str, Any]) -> dict[str, Policy]:
+    scenario, names = from_table(results["scenario"]), [row["name"] for row in results["results"]]
+    if missing := [name for name in names if name not in defenders]:
+        raise ValueError(f"The results rank {', '.join(missing)}, but defenders has no such label.")
+    return {name: any_defender(defenders[name], scenario, name) for name in names}

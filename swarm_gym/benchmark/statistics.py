@@ -1,9 +1,11 @@
 """Means, bootstrap intervals and paired differences of episode costs."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import stats
 
-from swarm_gym._checks import Array
+from swarm_gym._checks import Array, finite_array
 from swarm_gym._seeds import Stream, generator
 from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, risk
 
@@ -11,8 +13,17 @@ CONFIDENCE = 0.95
 RESAMPLES = 4000
 
 
-def mean_with_interval(name: str, values: Array) -> dict[str, float]:
-    """The mean, and its percentile bootstrap interval."""
+class Estimate(NamedTuple):
+    mean: float
+    low: float
+    high: float
+
+
+def estimate(values: Any) -> Estimate:
+    """The mean of `values`, one for each episode, and its 95% percentile bootstrap interval."""
+    values = finite_array("values", values)
+    if values.ndim != 1 or len(values) < 2:
+        raise ValueError(f"An interval needs a list of two values or more, got {values.shape}.")
     interval = stats.bootstrap(
         (values,),
         np.mean,
@@ -23,8 +34,11 @@ def mean_with_interval(name: str, values: Array) -> dict[str, float]:
         rng=generator(Stream.BOOTSTRAP, 0),
     ).confidence_interval
     mean = float(values.mean())  # rounding can put a constant's mean just outside its interval
-    low, high = min(float(interval.low), mean), max(float(interval.high), mean)
-    return {name: mean, f"{name}_low": low, f"{name}_high": high}
+    return Estimate(mean, min(float(interval.low), mean), max(float(interval.high), mean))
+
+
+def mean_with_interval(name: str, values: Array) -> dict[str, float]:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), estimate(values), strict=True))
 
 
 def summarise(costs: Array, baseline: Array | None) -> dict[str, float]:

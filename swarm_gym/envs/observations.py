@@ -53,16 +53,15 @@ def agent_names(scenario: Scenario) -> list[str]:
     return [f"defender_{k}" for k in range(scenario.defenders)]
 
 
-def own_frames(kind: str, team_observation: Array, scenario: Scenario) -> Array:
+def own_frames(kind: str, team_observation: Array, attackers: int, defenders: int) -> Array:
     """From (..., size), a row for each defender as that defender sees it: (..., K, own size)."""
-    count = scenario.defenders
     rows = team_observation[..., None, :]
     if kind == "features":
-        own = rows[..., :-GLOBAL_FEATURES].reshape(*rows.shape[:-2], count, DEFENDER_FEATURES)
-        return np.concatenate([own, rows[..., -GLOBAL_FEATURES:].repeat(count, -2)], -1)
-    team = Observation(team_observation, scenario.attackers, count)
-    frames = Observation(rows.repeat(count, -2), scenario.attackers, count)
-    self_first = (np.arange(count)[:, None] + np.arange(count)) % count
+        own = rows[..., :-GLOBAL_FEATURES].reshape(*rows.shape[:-2], defenders, DEFENDER_FEATURES)
+        return np.concatenate([own, rows[..., -GLOBAL_FEATURES:].repeat(defenders, -2)], -1)
+    team = Observation(team_observation, attackers, defenders)
+    frames = Observation(rows.repeat(defenders, -2), attackers, defenders)
+    self_first = (np.arange(defenders)[:, None] + np.arange(defenders)) % defenders
     frames.defender_position[:] = team.defender_position[..., self_first, :]
     frames.defender_velocity[:] = team.defender_velocity[..., self_first, :]
     frames.defender_survival[:] = team.defender_survival[..., self_first]

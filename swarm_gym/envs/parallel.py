@@ -74,7 +74,8 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         return self.action_spaces[one_of("agent", agent, self.action_spaces)]
 
     def _observations(self, team: Array) -> dict[str, Array]:
-        frames = own_frames(self._batch.settings.observation, team, self._batch.scenario)
+        kind, scenario = self._batch.settings.observation, self._batch.scenario
+        frames = own_frames(kind, team, scenario.attackers, scenario.defenders)
         return dict(zip(self.possible_agents, frames, strict=True))
 
     def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:

@@ -2,13 +2,13 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array
+from swarm_gym._checks import Array, finite_array, sequence, table
 from swarm_gym._shipped import mismatch_notes
 from swarm_gym.policies.interface import Interface
 from swarm_gym.scenario import Scenario
@@ -36,6 +36,10 @@ class Policy(ABC):
 
     #: How many episodes are worth running in one job.
     shard_size = 256
+    #: Whether it must play one episode to its end before the next.
+    one_at_a_time = False
+    #: Whether it is given each episode's θ, which every other defender must infer.
+    told_theta = False
     #: Whether copies of it can act on several threads at once.
     thread_safe = True
     #: What notes and errors call it.
@@ -65,6 +69,10 @@ class Policy(ABC):
     def controls(self, seen: Observation) -> Array:
         """Controls (M, K, 3) for M observations."""
 
+    def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
+        """`controls`, with a row of θ for each observation if it is `told_theta`."""
+        return self.controls(seen)
+
     def provenance(self) -> dict[str, Any]:
         """What a report should say about where this defender came from, as JSON values."""
         return {}
@@ -84,8 +92,14 @@ class Policy(ABC):
         moved.scenario, moved._players = scenario, ()
         return moved
 
-    def __call__(self, observation: Any) -> Array:
-        controls = self.controls(self._checked(observation))
+    def __call__(self, observation: Any, theta: Any = None) -> Array:
+        """The default action for an observation, or one for each of a batch.
+
+        `theta` is the env's `unwrapped.theta`. Only a policy that is told θ reads it.
+        """
+        seen = self._checked(observation)
+        thetas = self._theta_rows(theta, len(seen.vector)) if self.told_theta else None
+        controls = self.told_controls(seen, thetas)
         return controls.reshape(*np.shape(observation)[:-1], -1)
 
     def predict(
@@ -120,9 +134,20 @@ class Policy(ABC):
         actions = [player(row) for player, row in zip(players, seen.vector, strict=True)]
         return np.reshape(actions, (*np.shape(observation)[:-1], -1)), players
 
-    def _one_for_each(self, envs: int) -> tuple["Policy", ...]:
+    def _one_for_each(self, envs: int) -> tuple[Self, ...]:
         """Copies that share no memory once they are reset."""
         return tuple(self.on(self.scenario) for _ in range(envs))
+
+    def _theta_rows(self, theta: Any, count: int) -> Array:
+        if theta is None:
+            raise ValueError(f"{self.name} is told θ: call it as policy(obs, env.unwrapped.theta).")
+        names = list(self.scenario.prior)
+        listed = [theta] * count if isinstance(theta, Mapping) else sequence("theta", theta)
+        given = [table("theta", each, names) for each in listed]
+        if missing := [name for name in names if any(name not in each for each in given)]:
+            raise ValueError(f"theta lacks {', '.join(missing)}.")
+        rows = [[each[name] for name in names] for each in given]
+        return finite_array("theta, one for each observation,", rows, (count, len(names)))
 
     def _checked(self, observation: Any) -> Observation:
         counts, horizon = (self.scenario.attackers, self.scenario.defenders), self.scenario.horizon

@@ -1,150 +1,80 @@
-"""A user's function as a policy, and finding it by "module:callable"."""
+"""A user's function as a policy."""
 
 import copy
-import hashlib
-import importlib.util
-import pickle
-import pkgutil
-import sys
 from collections.abc import Callable
-from importlib.machinery import ModuleSpec
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from swarm_gym._checks import Array, finite_array
+from swarm_gym.policies.actors import Actor
 from swarm_gym.policies.base import Policy, users_code
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.parcel import Parcel
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.state import Observation
 
 
-class CallablePolicy(Policy):
-    """A user's function of one observation. It may keep state, so it gets one episode at a time."""
+class Calling(NamedTuple):
+    """How a user's function is called."""
 
-    shard_size = 32
-    thread_safe = False
+    batched: bool = False
+    told_theta: bool = False
+
+
+class CallablePolicy(Actor):
+    """It may keep state, so unless it takes batches it gets one episode at a time."""
 
     def __init__(
         self,
         scenario: Scenario,
-        function: "Callable[[Array], Any] | Imported",
+        function: Callable[..., Any] | Parcel,
         interface: Interface = Policy.interface,
+        calling: Calling = Calling(),  # noqa: B008 (immutable)
     ) -> None:
         super().__init__(scenario)
-        self._source, self.interface = function, interface
-
-    @property
-    def _function(self) -> Any:
-        return self._source.content if isinstance(self._source, Imported) else self._source
+        self._source = function if isinstance(function, Parcel) else Parcel(function)
+        self.interface, self.told_theta = interface, bool(calling.told_theta)
+        if not calling.batched:
+            self.one_at_a_time, self.shard_size = True, 32
 
     def reset(self) -> None:
-        if reset := getattr(self._function, "reset", None):
+        if reset := getattr(self._source.content, "reset", None):
             with users_code(self.name):
                 reset()
 
-    def controls(self, seen: Observation) -> Array:
-        function, count = self._function, self.scenario.defenders
-        inputs = self.interface.inputs(seen, self.scenario.horizon)
-        with users_code(self.name):
-            actions = [copy.copy(function(row)) for row in inputs]  # it may reuse one array
-        what, shapes = f"{self.name}: The action", ((3 * count,), (count, 3))
-        checked = [finite_array(what, action, *shapes).ravel() for action in actions]
-        return self.interface.controls(np.array(checked), seen)
-
-    def _one_for_each(self, envs: int) -> tuple[Policy, ...]:
-        players = [self.on(self.scenario) for _ in range(envs)]
-        for player in players[1:]:
-            player._source = copy.deepcopy(self._function)
-            if player._source is self._function and hasattr(self._function, "reset"):
-                raise ValueError(
-                    f"{self.name} is a function with a reset(), so its one memory cannot serve "
-                    f"{envs} envs at once. Use one env, or make it a class."
-                )
-        return tuple(players)
-
-
-class Imported(Parcel):
-    """What "module:callable" names. A module in the working folder comes before any other."""
-
-    def __init__(self, name: str) -> None:
-        self._name, self._folder = name, Path.cwd()
-        super().__init__(self._import())
-
-    def assumptions(self) -> tuple[str, ...]:
-        rival = self._rival()
-        if rival is None or rival.name in {*sys.stdlib_module_names, "test"}:  # the list omits it
-            return ()
-        return (f"is taken from the working folder, and not from {rival.origin or rival.name}.",)
-
     @property
-    def _module(self) -> str:
-        return self._name.partition(":")[0]
+    def has_memory(self) -> bool:
+        return self.one_at_a_time or hasattr(self._source.content, "reset")
 
-    def _is_local(self) -> bool:
-        path = self._folder.joinpath(*self._module.split("."))
-        return path.with_name(f"{path.name}.py").is_file() or (path / "__init__.py").is_file()
+    def act(self, inputs: Array, thetas: Array | None) -> Array:
+        function, priors, rows = self._source.content, self.scenario.priors, len(inputs)
+        count = self.scenario.defenders
+        shapes = [(3,)] if self.interface.per_defender else [(3 * count,), (count, 3)]
+        if self.one_at_a_time:
+            told = [] if thetas is None else [priors.as_dicts(thetas)]
+            with users_code(self.name):  # it may reuse one array
+                actions = [copy.copy(function(*row)) for row in zip(inputs, *told, strict=True)]
+            what = f"{self.name}: The action"
+            return np.array([finite_array(what, action, *shapes).ravel() for action in actions])
+        columns = [] if thetas is None else [dict(zip(priors, thetas.T.copy(), strict=True))]
+        with users_code(self.name):
+            batch = function(inputs, *columns)
+        what = f"{self.name}: The batch of actions"
+        return finite_array(what, batch, *((rows, *shape) for shape in shapes)).reshape(rows, -1)
 
-    def _rival(self) -> ModuleSpec | None:
-        """What `import` would find in place of the module in the working folder."""
-        top = self._module.partition(".")[0]
-        if top == "__main__" or not self._is_local():
-            return None
-        spec = importlib.util.find_spec(top)
-        if spec is None:
-            return None
-        places = spec.submodule_search_locations or [spec.origin or ""]
-        ours = {(self._folder / name).resolve() for name in (top, f"{top}.py")}
-        return None if any(Path(place).resolve() in ours for place in places) else spec
+    def _one_for_each(self, envs: int) -> tuple[Self, ...]:
+        players = super()._one_for_each(envs)
+        for player in players[1:]:
+            player._source = Parcel(own_copy(self._source.content, self.name, f"{envs} envs"))
+        return players
 
-    def _reachable_name(self) -> str:
-        """Make the folder's modules importable, without displacing any of the same name."""
-        importlib.invalidate_caches()
-        if not self._is_local():
-            return self._name
-        if str(self._folder) not in sys.path:
-            sys.path.append(str(self._folder))
-        alias = f"_working_folder_{hashlib.sha256(bytes(self._folder)).hexdigest()[:12]}"
-        package = ModuleSpec(alias, None, is_package=True)
-        package.submodule_search_locations = [str(self._folder)]
-        sys.modules.setdefault(alias, importlib.util.module_from_spec(package))
-        return f"{alias}.{self._name}" if self._rival() else self._name
 
-    def _import(self) -> Any:
-        module, _, attribute = self._reachable_name().partition(":")
-        try:
-            with users_code(self._name):
-                importlib.import_module(module)
-        except ModuleNotFoundError as error:
-            if not f"{module}.".startswith(f"{error.name}."):
-                raise  # the module is there, and one of its own imports failed
-            raise ValueError(f"Cannot import {self._name}: {error}.") from error
-        try:
-            found = pkgutil.resolve_name(f"{module}:{attribute}")
-        except AttributeError as error:
-            cause = str(error).replace(module, self._module)
-            raise ValueError(f"Cannot import {self._name}: {cause}.") from error
-        with users_code(self._name):
-            function = found() if isinstance(found, type) else found
-        if not callable(function):
-            raise ValueError(
-                f"{self._name} is not callable: it must map an observation to an action."
-            )
-        return function
-
-    def _pack(self) -> bytes:
-        try:
-            return super()._pack()
-        except (pickle.PicklingError, TypeError):
-            return b""  # it holds a lock or a session, say; the worker makes its own
-
-    def _open(self, packed: bytes) -> Any:
-        self._reachable_name()
-        try:
-            return super()._open(packed) if packed else self._import()
-        except ModuleNotFoundError as error:
-            raise ValueError(
-                f"A worker cannot import {self._name}: {error}. Put the module on its path."
-            ) from error
+def own_copy(function: Any, name: str, users: str) -> Any:
+    """A copy of a callable that shares no memory with it."""
+    copied = copy.deepcopy(function)
+    if copied is function and hasattr(function, "reset"):
+        raise ValueError(
+            f"{name} is a function with a reset(), so its one memory cannot serve {users} at once. "
+            "Make it a class."
+        )
+    return copied

@@ -1,15 +1,21 @@
 """How a learner's own observations and actions relate to the default ones."""
 
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
 from swarm_gym._checks import Array, one_of
 from swarm_gym._seeds import Stream, generator
 from swarm_gym.envs.actions import ACTIONS, POSITION_GAIN, VELOCITY_GAIN, to_controls
-from swarm_gym.envs.observations import OBSERVATIONS, observe
-from swarm_gym.policies.normaliser import Normaliser
+from swarm_gym.envs.observations import (
+    OBSERVATIONS,
+    observation_space,
+    observe,
+    own_frame_space,
+    own_frames,
+)
+from swarm_gym.policies.normaliser import Normaliser, read_normaliser
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
@@ -42,6 +48,8 @@ class InterfaceRecord(TypedDict):
     action: str
     guided: bool
     normaliser: str | None
+    per_defender: NotRequired[bool]
+    """Present if each defender acts on its own observation, as in the PettingZoo env."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +57,8 @@ class Interface:
     """With a `guide`, an action is each defender's offset from the guide's path.
 
     `normalisation` is a mean and a deviation: (2, inputs), or (2, horizon, inputs) for each step.
-    A `normaliser` is one that another library made.
+    A `normaliser` is one that another library made. With `per_defender`, the inputs are
+    (episodes, K, size): each defender's own observation in the PettingZoo env.
     """
 
     observation: str = "state"
@@ -57,20 +66,24 @@ class Interface:
     guide: Array | None = None
     normalisation: Array | None = None
     normaliser: Normaliser | None = None
+    per_defender: bool = False
 
     def record(self) -> InterfaceRecord:
         own = None if self.normalisation is None else "its own"
-        return {
+        record: InterfaceRecord = {
             "observation": self.observation,
             "action": self.action,
             "guided": self.guide is not None,
             "normaliser": self.normaliser.source if self.normaliser else own,
         }
+        if self.per_defender:
+            record["per_defender"] = True
+        return record
 
     def bound_to(self, any_swarm_size: bool) -> tuple[str, ...]:
         """The fields of the scenario that a network behind this interface depends on."""
         binding = {
-            "defenders": True,
+            "defenders": not (self.per_defender and self.observation == "features"),
             "horizon": self.guide is not None,
             "attackers": self.observation == "state" and not any_swarm_size,
         }
@@ -78,6 +91,8 @@ class Interface:
 
     def inputs(self, seen: Observation, horizon: int) -> Array:
         inputs = observe(self.observation, seen, horizon)
+        if self.per_defender:
+            inputs = own_frames(self.observation, inputs, seen.attackers, seen.defenders)
         if self.normalisation is not None:
             timed = self.normalisation.ndim == 3
             mean, deviation = self.normalisation[:, step_numbers(seen, horizon) if timed else ...]
@@ -102,14 +117,27 @@ class Stated:
     observation: str | None = None
     action: str | None = None
     normaliser: Any = None
+    per_defender: bool | None = None
 
     def __post_init__(self) -> None:
         for name, known in (("observation", OBSERVATIONS), ("action", ACTIONS)):
             if getattr(self, name) is not None:
                 one_of(name, getattr(self, name), known)
 
+    def or_defaults(self, scenario: Scenario) -> Interface:
+        """For a function, which shows nothing of its interface."""
+        observation, action = self.observation or "state", self.action or "acceleration"
+        normaliser = None if self.normaliser is None else read_normaliser(self.normaliser)
+        if normaliser:
+            space = own_frame_space if self.per_defender else observation_space
+            normaliser.check_size(space(observation, scenario).shape[0])
+        own = bool(self.per_defender)
+        return Interface(observation, action, normaliser=normaliser, per_defender=own)
+
     def check_against(self, interface: Interface) -> None:
         """For a defender that carries its whole interface."""
+        if self.per_defender and not interface.per_defender:
+            raise ValueError("it steers the whole team, not one defender as stated.")
         for name, own in interface.record().items():
             stated = getattr(self, name, None)
             if stated is not None and stated != (own or "none"):

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +16,20 @@ from swarm_gym._shipped import (
     require_shipped,
     warn_of,
 )
-from swarm_gym.envs.observations import observation_space
 from swarm_gym.ocp.planning.formations import fly_to
-from swarm_gym.ocp.planning.plan import load_plan
+from swarm_gym.ocp.planning.plan import Plan, load_plan
+from swarm_gym.policies.adapting import adapt
 from swarm_gym.policies.base import Policy
-from swarm_gym.policies.callables import CallablePolicy, Imported
+from swarm_gym.policies.callables import CallablePolicy, Calling
 from swarm_gym.policies.control_files import holds_bare_controls, read_controls
-from swarm_gym.policies.interface import Interface, Stated
+from swarm_gym.policies.importing import Imported, ImportedPolicy
+from swarm_gym.policies.interface import Stated
 from swarm_gym.policies.mpc import MPC
 from swarm_gym.policies.network import NetworkPolicy
-from swarm_gym.policies.normaliser import read_normaliser
 from swarm_gym.policies.replay import PlanReplay, Replay
 from swarm_gym.policies.scripted import SCRIPTED
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.starts import sphere
 
 NAMES = (*SCRIPTED, *PLANS, "mpc", *POLICIES)
@@ -63,7 +65,9 @@ def load_policy(
     """
     wanted = None if scenario is None else load_scenario(scenario)
     if not isinstance(name, str | os.PathLike):
-        raise ValueError(f"A policy is given by its name or path, got {name!r}.")
+        raise ValueError(
+            f"A policy is given by its name or path, got {name!r}. For an object, use as_policy."
+        )
     stated = Stated(observation, action, normaliser)
     if is_users_model(name):
         load = _imported if _is_import(name) else _saved_by_sb3
@@ -74,6 +78,29 @@ def load_policy(
             stated.check_against(policy.interface)
     policy.name = os.fspath(name)
     warn_of(policy.notes())
+    return policy
+
+
+def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
+    """The names that `load_policy` has for `scenario`: scripted rules, plans and trained policies.
+
+    "mpc" plays every scenario too. It is left out, since it takes seconds for each episode.
+    """
+    scenario = load_scenario(scenario)
+    return [*SCRIPTED, *(name for name in (*PLANS, *POLICIES) if find_shipped(name, scenario))]
+
+
+def any_defender(defender: Any, scenario: Scenario, label: str | None = None) -> Policy:
+    """A `Plan`, or what `load_policy` or `as_policy` takes or returns, as it plays `scenario`."""
+    if isinstance(defender, Plan):
+        defender = PlanReplay(defender.scenario, defender)
+    elif isinstance(defender, str | os.PathLike):
+        defender = load_policy(defender, scenario)
+    with blaming(label) if label else nullcontext():
+        policy = adapt(defender, scenario, Stated(), Calling())
+    policy.name = label or policy.name
+    if not (isinstance(defender, Policy) and defender.scenario == scenario):  # or it has warned
+        warn_of(policy.notes())
     return policy
 
 
@@ -119,16 +146,17 @@ def _saved_by_sb3(path: str, scenario: Scenario, stated: Stated) -> Policy:
     require_extra("stable_baselines3", "train")
     from swarm_gym.policies.sb3 import SB3Policy
 
-    return SB3Policy(scenario, Path(path), stated)
+    return SB3Policy.of_zip(scenario, Path(path), stated)
 
 
 def _imported(name: str, scenario: Scenario, stated: Stated) -> Policy:
-    observation, action = stated.observation or "state", stated.action or "acceleration"
-    with blaming(name):
-        normaliser = None if stated.normaliser is None else read_normaliser(stated.normaliser)
-        if normaliser:
-            normaliser.check_size(observation_space(observation, scenario).shape[0])
     found = Imported(name)
-    policy = CallablePolicy(scenario, found, Interface(observation, action, normaliser=normaliser))
-    policy.assumptions = found.assumptions()
+    policy: Policy
+    with blaming(name):
+        if isinstance(found.content, Policy):
+            stated.check_against(found.content.interface)
+            policy = ImportedPolicy(scenario, found)
+        else:
+            policy = CallablePolicy(scenario, found, stated.or_defaults(scenario))
+    policy.assumptions += found.assumptions()
     return policy

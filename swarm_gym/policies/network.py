@@ -1,7 +1,7 @@
 """A trained policy as plain arrays. It acts without torch, and its file holds no pickle."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from scipy.special import expit
@@ -21,6 +21,24 @@ from swarm_gym.sim.state import Observation
 FORMAT = 1
 
 
+class CurvePoint(TypedDict):
+    """One validation: the phase of training, the environment steps so far, and J."""
+
+    phase: str
+    steps: int
+    cost: float
+
+
+class Training(TypedDict, total=False):
+    """How a policy was trained. `chosen` is the point of the curve whose weights it has."""
+
+    recipe: dict[str, Any]
+    seed: int
+    core_seconds: float
+    curve: list[CurvePoint]
+    chosen: CurvePoint
+
+
 class NetworkPolicy(Policy):
     """Layers are "<name>.weight" and "<name>.bias". Those present run in this order:
 
@@ -33,11 +51,11 @@ class NetworkPolicy(Policy):
         interface: Interface,
         weights: Mapping[str, Array],
         squash: bool,
-        training: Mapping[str, Any],
+        training: Training,
     ) -> None:
         super().__init__(scenario)
         self.interface, self.weights, self.squash = interface, dict(weights), squash
-        self.training, self.made_for = dict(training), scenario
+        self.training, self.made_for = training.copy(), scenario
         self.bound_to = interface.bound_to(any_swarm_size="own.weight" in weights)
         self.reset()
 
@@ -49,7 +67,7 @@ class NetworkPolicy(Policy):
         return "lstm_input.weight" in self.weights
 
     def provenance(self) -> dict[str, Any]:
-        return self.training
+        return dict(self.training)
 
     def _layer(self, name: str, inputs: Array) -> Array:
         return inputs @ self.weights[f"{name}.weight"].T + self.weights[f"{name}.bias"]
@@ -81,6 +99,7 @@ class NetworkPolicy(Policy):
         return self.interface.controls(actions, seen).astype(np.float32)
 
     def save(self, path: PathLike) -> None:
+        """Write an .npz at `path`, for `load_policy`. A file already there is moved aside."""
         interface = self.interface
         header = stamp("policy", FORMAT) | {
             "scenario": to_table(self.scenario),

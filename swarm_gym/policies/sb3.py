@@ -1,4 +1,4 @@
-"""A model saved by Stable-Baselines3 as a policy. Loading one runs pickle: trust the file."""
+"""A Stable-Baselines3 model as a policy. Loading a saved one runs pickle: trust the file."""
 
 import inspect
 import zipfile
@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from swarm_gym._checks import Array
 from swarm_gym._files import blaming
-from swarm_gym.policies.base import Policy, users_code
+from swarm_gym.policies.actors import Actor
+from swarm_gym.policies.base import users_code
 from swarm_gym.policies.interface import Stated
 from swarm_gym.policies.parcel import Parcel
 from swarm_gym.policies.sb3_interface import SavedModel
@@ -21,30 +23,42 @@ from swarm_gym.scenario.reader import from_table
 from swarm_gym.sim.state import Observation
 
 
-class SB3Policy(Policy):
+class SB3Policy(Actor):
     """Any algorithm of SB3 or sb3-contrib whose actions are continuous."""
 
-    thread_safe = False  # a network keeps its last action distribution
-
-    def __init__(self, scenario: Scenario, path: Path, stated: Stated) -> None:
+    def __init__(self, scenario: Scenario, saved: SavedModel, weights: Any) -> None:
         super().__init__(scenario)
-        with blaming(path):
-            data, weights = _read(path)
-            saved = SavedModel(data, path, scenario)
-            self.interface = interface = saved.interface(stated)
-            self.assumptions, self._horizon = tuple(saved.assumptions), saved.horizon()
-            self.bound_to = interface.bound_to(any_swarm_size=False)
-            if run := data.get("swarm_gym_run"):
-                self.made_for = from_table(run["scenario"])
-            if interface.guide is not None and interface.guide.shape[1] != scenario.horizon:
-                raise ValueError(
-                    f"this defender is for horizon = {interface.guide.shape[1]}, "
-                    f"not {scenario.horizon}."
-                )
-            self._network = Parcel(_network(data, weights))
+        data = saved.data
+        self.interface = interface = saved.interface()
+        self.assumptions, self._horizon = tuple(saved.assumptions), saved.horizon()
+        self.bound_to = interface.bound_to(any_swarm_size=False)
+        if run := data.get("swarm_gym_run"):
+            self.made_for = from_table(run["scenario"])
+        if interface.guide is not None and interface.guide.shape[1] != scenario.horizon:
+            raise ValueError(
+                f"this defender is for horizon = {interface.guide.shape[1]}, "
+                f"not {scenario.horizon}."
+            )
+        self._network = Parcel(_network(data, weights))
         low, high = data["action_space"].low, data["action_space"].high
         self._centre, self._reach = (high + low) / 2, (high - low) / 2
         self.reset()
+
+    @classmethod
+    def of_zip(cls, scenario: Scenario, path: Path, stated: Stated) -> "SB3Policy":
+        with blaming(path):
+            data, weights = _read(path)
+            return cls(scenario, SavedModel(data, path, scenario, stated), weights)
+
+    @classmethod
+    def of_model(cls, scenario: Scenario, model: Any, stated: Stated) -> "SB3Policy":
+        """A copy, which neither disturbs the model's training nor follows it."""
+        name = f"This {type(model).__name__} model"
+        with blaming(name):
+            saved = SavedModel(vars(model), model.get_vec_normalize_env(), scenario, stated)
+            policy = cls(scenario, saved, model.policy.state_dict())
+        policy.name = name
+        return policy
 
     def reset(self) -> None:
         self._memory: Any = None
@@ -54,12 +68,14 @@ class SB3Policy(Policy):
             return super().notes()
         return [*super().notes(), f"{self.name} was trained on horizon = {self._horizon}."]
 
-    def controls(self, seen: Observation) -> Array:
-        inputs, network = self.interface.inputs(seen, self.scenario.horizon), self._network.content
+    def act(self, inputs: Array, thetas: Array | None) -> Array:
+        network = self._network.content
         with users_code(self.name):
             actions, self._memory = network.predict(inputs, self._memory, deterministic=True)
-        actions = (actions - self._centre) / self._reach  # undoes RescaleAction
-        return self.interface.controls(actions, seen).astype(np.float32)
+        return (actions - self._centre) / self._reach  # undoes RescaleAction
+
+    def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
+        return super().told_controls(seen, thetas).astype(np.float32)
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Any]:
@@ -82,7 +98,8 @@ def _network(data: Mapping[str, Any], weights: Any) -> Any:
     arguments = [data["observation_space"], data["action_space"]]
     if not _is_gradient_free(kind):
         arguments.append(lambda _: 0.0)  # the learning rate
-    network = kind(*arguments, **keywords)
+    with torch.random.fork_rng(devices=[]):  # a training run may be drawing from it
+        network = kind(*arguments, **keywords)
     network.load_state_dict(weights)
     return network
 

@@ -1,4 +1,4 @@
-"""Works out what a saved Stable-Baselines3 model sees and does, or refuses to guess.
+"""Works out what a Stable-Baselines3 model sees and does, or refuses to guess.
 
 A zip holds no wrappers. The evidence is its two spaces, and the last observation of its training.
 """
@@ -12,7 +12,12 @@ from gymnasium.spaces import Box
 
 from swarm_gym._files import check_format
 from swarm_gym.envs.actions import WaypointBox
-from swarm_gym.envs.observations import OBSERVATIONS, could_be_raw, observation_space
+from swarm_gym.envs.observations import (
+    OBSERVATIONS,
+    could_be_raw,
+    observation_space,
+    own_frame_space,
+)
 from swarm_gym.policies.interface import Interface, Stated
 from swarm_gym.policies.normaliser import (
     Normaliser,
@@ -25,33 +30,54 @@ from swarm_gym.scenario import Scenario
 CHECKPOINT_FORMAT = 1
 
 
-def _how_to_state(name: str, values: str) -> str:
-    return f"State it with --{name} {values}, or load_policy(..., {name}=...)."
-
-
-_STATE_OBSERVATION = _how_to_state("observation", "state|features")
-_STATE_ACTION = _how_to_state("action", "acceleration|waypoint")
-_STATE_NORMALISER = _how_to_state("normaliser", "FILE|none")
+_VALUES = {
+    "observation": "state|features",
+    "action": "acceleration|waypoint",
+    "normaliser": "FILE|none",
+}
 
 
 class SavedModel:
-    """The `data` of an SB3 zip, as evidence. `assumptions` gathers what it leaves open."""
+    """The `data` of an SB3 zip or of a live model, as evidence.
 
-    def __init__(self, data: Mapping[str, Any], path: Path, scenario: Scenario) -> None:
-        self._data, self._path, self._scenario = data, path, scenario
+    `source` is the zip's path, or the live model's VecNormalize if it has one. `assumptions`
+    gathers what the evidence leaves open.
+    """
+
+    def __init__(
+        self, data: Mapping[str, Any], source: Any, scenario: Scenario, stated: Stated
+    ) -> None:
+        self.data, self._source, self._scenario, self._stated = data, source, scenario, stated
         self._seen, self._acts = data["observation_space"], data["action_space"]
-        self._spaces = {kind: observation_space(kind, scenario) for kind in OBSERVATIONS}
+        self._per_defender = bool(stated.per_defender) or self._shows_one_defender()
+        space = own_frame_space if self._per_defender else observation_space
+        self._spaces = {kind: space(kind, scenario) for kind in OBSERVATIONS}
         self._fitting = [k for k, space in self._spaces.items() if space.shape == self._seen.shape]
         boxes = isinstance(self._seen, Box) and isinstance(self._acts, Box)
-        if not (boxes and self._fitting and self._acts.shape == (3 * scenario.defenders,)):
+        steered = 1 if self._per_defender else scenario.defenders
+        if not (boxes and self._fitting and self._acts.shape == (3 * steered,)):
+            remedy = "If wrappers reshaped them, give the model as a function or a module:callable."
+            if self._acts.shape == (3,) and not self._per_defender:
+                remedy += " If it steers one defender, use as_policy(model, per_defender=True)."
             raise ValueError(
-                f"observations {self._seen.shape} and actions {self._acts.shape} do not fit the "
-                "scenario. If wrappers reshaped them, give the model as a module:callable."
+                f"observations {self._seen.shape} and actions {self._acts.shape} do not fit "
+                f"{'one defender of ' * self._per_defender}the scenario. {remedy}"
             )
         self.assumptions: list[str] = []
 
-    def interface(self, stated: Stated) -> Interface:
-        if run := self._data.get("swarm_gym_run"):  # a checkpoint of `swarm-gym train`
+    def _shows_one_defender(self) -> bool:
+        """The PettingZoo env marks its spaces. Its state's bounds differ from the team's too."""
+        marked = any(hasattr(s, "swarm_gym_per_defender") for s in (self._seen, self._acts))
+        return marked or self._seen == own_frame_space("state", self._scenario)
+
+    def _how_to_state(self, name: str) -> str:
+        if isinstance(self._source, Path):
+            return f"State it with --{name} {_VALUES[name]}, or load_policy(..., {name}=...)."
+        return f"State it with as_policy(model, ..., {name}=...)."
+
+    def interface(self) -> Interface:
+        stated = self._stated
+        if run := self.data.get("swarm_gym_run"):  # a checkpoint of `swarm-gym train`
             check_format(run["format"], CHECKPOINT_FORMAT)
             normaliser = unpack_normaliser(run["normaliser"], "its own")
             kinds = run["recipe"]["observation"], run["recipe"]["action"]
@@ -62,7 +88,8 @@ class SavedModel:
         normaliser = self._normaliser(observation, stated)
         if normaliser:
             normaliser.check_size(self._seen.shape[0])
-        return Interface(observation, self._action(observation, stated), normaliser=normaliser)
+        action, own = self._action(observation, stated), self._per_defender
+        return Interface(observation, action, normaliser=normaliser, per_defender=own)
 
     def horizon(self) -> int | None:
         """The one that it was trained on, which only the default observation's space shows."""
@@ -81,7 +108,7 @@ class SavedModel:
 
     def _is_raw(self, kind: str, key: str = "_last_obs") -> bool | None:
         """Whether the env could have made these saved observations. None if there are none."""
-        rows = self._data.get(key)
+        rows = self.data.get(key)
         return None if rows is None else could_be_raw(kind, np.asarray(rows), self._scenario)
 
     def _observation(self, stated: Stated) -> str:
@@ -98,8 +125,8 @@ class SavedModel:
             return self._fitting[0]  # what is in doubt is then the normaliser
         raise ValueError(
             "a wrapper replaced its observation space, so what it saw cannot be known. "
-            f"If it saw the env's own observation: {_STATE_OBSERVATION} "
-            f"If that was normalised: {_STATE_NORMALISER}"
+            f"If it saw the env's own observation: {self._how_to_state('observation')} "
+            f"If that was normalised: {self._how_to_state('normaliser')}"
         )
 
     def _normaliser(self, kind: str, stated: Stated) -> Normaliser | None:
@@ -118,21 +145,24 @@ class SavedModel:
         if given_raw is False or not (given_raw or self._has_own_space(kind)):
             raise ValueError(
                 "a wrapper such as NormalizeObservation altered its observations, "
-                f"and SB3 does not save that wrapper's statistics. {_STATE_NORMALISER}"
+                "and SB3 does not save that wrapper's statistics. "
+                + self._how_to_state("normaliser")
             )
-        if path := find_normaliser(self._path):
-            normaliser = read_normaliser(path)
+        is_zip = isinstance(self._source, Path)
+        if (found := find_normaliser(self._source) if is_zip else self._source) is not None:
+            normaliser = read_normaliser(found)
             if normaliser or raw is None:
                 return normaliser
         # Off-policy algorithms keep an original observation with or without VecNormalize.
-        if raw is False or (given_raw and "buffer_size" not in self._data):
+        if raw is False or (given_raw and "buffer_size" not in self.data):
             raise ValueError(
-                "it was trained behind a normaliser, whose statistics are not beside it. "
-                + _STATE_NORMALISER
+                "it was trained behind a normaliser, whose statistics are not "
+                f"{'beside it' if is_zip else 'in its env'}. {self._how_to_state('normaliser')}"
             )
-        if self._data["num_timesteps"]:
+        if self.data["num_timesteps"]:
             self.assumptions.append(
-                f"does not show whether it had a normaliser, and gets none. {_STATE_NORMALISER}"
+                "does not show whether it had a normaliser, and gets none. "
+                + self._how_to_state("normaliser")
             )
         return None
 
@@ -146,7 +176,7 @@ class SavedModel:
         if not (unit and self._has_own_space(observation)):
             raise ValueError(
                 "it was trained behind wrappers, so whether its actions are accelerations or "
-                f"waypoints cannot be known. {_STATE_ACTION}"
+                f"waypoints cannot be known. {self._how_to_state('action')}"
             )
         if action := _marked_action(self._seen):
             doubt = "had its action space replaced by a wrapper, and is scored on its env's"
@@ -155,7 +185,7 @@ class SavedModel:
                 "acceleration",
                 "does not record its action, and is scored on the default",
             )
-        self.assumptions.append(f"{doubt}, {action!r}. {_STATE_ACTION}")
+        self.assumptions.append(f"{doubt}, {action!r}. {self._how_to_state('action')}")
         return action
 
 

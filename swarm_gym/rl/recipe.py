@@ -1,5 +1,6 @@
 """A training recipe: typed, frozen, and read from TOML."""
 
+import os
 from dataclasses import dataclass
 
 from swarm_gym._checks import number, one_of, whole
@@ -45,7 +46,7 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Recipe:
-    """docs/training.md describes each field."""
+    """The settings of one training run, which docs/training.md describes one by one."""
 
     algorithm: str = "ppo"
     network: str = "team"
@@ -79,6 +80,8 @@ class Recipe:
             object.__setattr__(self, name, number(name, getattr(self, name), low, high))
         if self.envs % self.group:
             raise ValueError(f"group ({self.group}) must divide envs ({self.envs}).")
+        if isinstance(self.guide, os.PathLike):
+            object.__setattr__(self, "guide", os.fspath(self.guide))
         if not isinstance(self.guide, str):
             raise ValueError(f"guide must be a plan's name or path, got {self.guide!r}.")
         if self.guide and (self.observation, self.action) != ("features", "waypoint"):

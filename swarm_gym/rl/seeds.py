@@ -60,7 +60,8 @@ def _prepare(claims: dict[Path, Claim], resume: bool, force: bool) -> None:
         check_writable(folder / BEST)
         if not (resume or force) and any((folder / name).exists() for name in (BEST, CHECKPOINT)):
             raise ValueError(
-                f"{folder} already holds a run. Pass --resume or --force, or choose another folder."
+                f"{folder} already holds a run. Pass --resume or --force "
+                "(in Python, resume=True or force=True), or choose another folder."
             )
     for folder, held in claims.items():
         if resume:

@@ -7,20 +7,21 @@ import time
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
+from swarm_gym._checks import Array
 from swarm_gym._claims import claim
 from swarm_gym._files import blaming, check_format, replacing
 from swarm_gym._notes import log
 from swarm_gym._seeds import Stream, generator
 from swarm_gym.ocp.planning.solver import Progress
 from swarm_gym.policies.interface import Interface
-from swarm_gym.policies.network import NetworkPolicy
+from swarm_gym.policies.network import CurvePoint, NetworkPolicy, Training
 from swarm_gym.policies.rollout import episode_costs
 from swarm_gym.rl.models import ALGORITHMS, actor_weights, make_env, make_model
 from swarm_gym.rl.recipe import Recipe
@@ -32,6 +33,23 @@ from swarm_gym.scenario.theta_sets import theta_set
 FORMAT = 1
 BEST, CHECKPOINT, LOGS = "best.npz", "checkpoint.zip", "tensorboard"
 _CHECKPOINT_SECONDS = 30
+
+
+class _RunRecord(TypedDict):
+    """Everything that a resumed run needs. It travels inside the SB3 zip."""
+
+    format: int
+    recipe: dict[str, Any]
+    scenario: dict[str, Any]
+    seed: int
+    guide: Array | None
+    normalisation: Array | None
+    starts: int
+    gradient_steps: int
+    core_seconds: float
+    curve: list[CurvePoint]
+    normaliser: bytes
+    """The pickled VecNormalize."""
 
 
 class _EachStep(BaseCallback):
@@ -77,8 +95,7 @@ class _Run:
     ) -> None:
         self.recipe, self.scenario, self.folder, self.progress = recipe, scenario, folder, progress
         self.thetas = theta_set(scenario, "validation", recipe.validation_episodes)
-        # Everything that a resumed run needs travels inside the SB3 zip.
-        self.record: dict[str, Any] = {
+        self.record: _RunRecord = {
             "format": FORMAT,
             "recipe": dataclasses.asdict(recipe),
             "scenario": to_table(scenario),
@@ -89,6 +106,7 @@ class _Run:
             "gradient_steps": 0,
             "core_seconds": 0.0,
             "curve": [],
+            "normaliser": b"",
         }
         if (folder / CHECKPOINT).exists():
             self._restore(folder / CHECKPOINT, seed)
@@ -173,8 +191,14 @@ class _Run:
         if self.progress:
             self.progress(phase, done, total, self.best_cost)
 
-    def _training(self) -> dict[str, Any]:
-        return {key: self.record[key] for key in ("recipe", "seed", "core_seconds", "curve")}
+    def _training(self) -> Training:
+        run = self.record
+        return Training(
+            recipe=run["recipe"],
+            seed=run["seed"],
+            core_seconds=run["core_seconds"],
+            curve=run["curve"],
+        )
 
     def _validate(self, phase: str) -> None:
         interface = self.interface
@@ -188,7 +212,7 @@ class _Run:
         cost = float(episode_costs(policy, self.scenario, self.thetas).mean())
         episodes = self.record["gradient_steps"] * self.recipe.gradient_batch
         steps = self.model.num_timesteps + episodes * self.scenario.horizon
-        point = {"phase": phase, "steps": steps, "cost": cost}
+        point = CurvePoint(phase=phase, steps=steps, cost=cost)
         self.record["curve"].append(point)
         self.model.logger.record("validation/cost", cost)
         self.model.logger.dump(steps)

@@ -10,7 +10,7 @@ from PIL import GifImagePlugin, Image
 
 from swarm_gym._checks import Array, one_of, require_extra
 from swarm_gym._claims import check_writable, claim
-from swarm_gym._files import replacing
+from swarm_gym._files import PathLike, replacing
 from swarm_gym.sim.state import Observation
 from swarm_gym.viz.frames import HEADER, PANEL, draw_frame
 
@@ -45,9 +45,19 @@ def snapshots(episode: Observation) -> Array:
     return np.vstack([np.hstack([a, b]), np.hstack([c, draw_frame(episode, trail=last)])])
 
 
-def write_movie(path: Path, episode: Observation) -> None:
+def write_movie(path: PathLike, episode: Observation, force: bool = False) -> None:
+    """Draw an episode.
+
+    Args:
+        path: A .gif, an .mp4 (with the `video` extra), or a .png for four snapshots.
+        episode: From `benchmark.record_episode`, or `view` of one episode's observations.
+        force: Whether to delete a file already at `path`. Otherwise it is moved aside.
+    """
+    if not (isinstance(episode, Observation) and episode.vector.ndim == 2):
+        raise ValueError("episode must come from record_episode, or be a view of (steps, size).")
+    path = Path(path)
     check_destination(path)
-    with claim(path), replacing(path) as draft:
+    with claim(path, force=force), replacing(path) as draft:
         if path.suffix.lower() == ".png":
             Image.fromarray(snapshots(episode)).save(draft, optimize=True)
         elif path.suffix.lower() == ".gif":

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from swarm_gym._checks import one_of
+from swarm_gym._checks import one_of, whole
 from swarm_gym._files import check_writable, write_bytes
 
 # Costs below this are drawn at it, since the axes are logarithmic.
@@ -44,7 +44,20 @@ def lines(
     order: Sequence[str] = (),
     share_y: bool = True,
 ) -> Figure:
-    """One panel of named (x, y) curves for each x label. `order` fixes the names' colours."""
+    """Plot curves in a grid of panels, as the report and the sweeps do.
+
+    Args:
+        panels: For each panel's x label, its curves (x, y) by name.
+        y_label: Shared by all panels.
+        log: Whether y is logarithmic. Values below 1e-7 are then drawn at it.
+        marks: For some panels, an x at which to draw a dotted line.
+        order: Names in the order in which they take their colours.
+        share_y: Whether all panels have the same range of y.
+
+    Returns:
+        A Matplotlib figure, for its `savefig`.
+    """
+    whole("The number of panels", len(panels))
     columns = min(len(panels), 5 if len(panels) > 8 else 4)
     rows = math.ceil(len(panels) / columns)
     size = max(7.0, 2.7 * columns), 2.5 * rows + 0.9

@@ -26,6 +26,7 @@ class Trial:
 
     @classmethod
     def of(cls, plan: Plan) -> "Trial":
+        """Check `plan`, which must have exactly one uncertain parameter."""
         if len(plan.scenario.priors.uncertain) != 1:
             raise ValueError("Choosing the number of nodes needs exactly one uncertain parameter.")
         fine = Objective(plan.scenario, fresh_nodes(plan.scenario), plan.solver["share"])
@@ -50,7 +51,15 @@ class Trial:
 def choose_nodes(
     solve: Callable[[int], Plan], candidates: Sequence[int] = CANDIDATES
 ) -> list[Trial]:
-    """Solve with more and more nodes, until a trial has settled or the candidates run out."""
+    """Find how many nodes one uncertain parameter needs, by solving with more and more.
+
+    Args:
+        solve: Gives the plan for a number of nodes, as `lambda M: solve_swarm(id, ["d0"], M)` does.
+        candidates: The numbers to try, in order.
+
+    Returns:
+        The trials, up to the first that has `settled`. If the last has not, none was enough.
+    """
     trials = []
     for nodes in candidates:
         trials.append(Trial.of(solve(nodes)))

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
-from swarm_gym._checks import Array, whole
+from swarm_gym._checks import Array, finite_array, one_of, table, whole
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.solve_jobs import solve_many
-from swarm_gym.scenario import Scenario
+from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.sim.ensemble import simulate
 
 FORMAT = 1
@@ -22,21 +22,60 @@ def _curve(scenario: Scenario, controls: Array, name: str, values: Array) -> lis
     return simulate(scenario, controls, [{name: value} for value in values]).cost.tolist()
 
 
+class Sweep(TypedDict):
+    """The cost of some plans along one parameter."""
+
+    name: str
+    nominal: float
+    values: list[float]
+    """The midpoints of equally likely cells of its prior."""
+    costs: dict[str, list[float]]
+    """For each plan, J at each value."""
+    mean_costs: dict[str, float]
+    """Their means, which estimate J over this parameter's prior."""
+
+
+def _controls_by_parameter(
+    scenario: Scenario, plans: Mapping[str, Any]
+) -> dict[str, dict[str, Array]]:
+    whole("The number of plans", len(table("plans", plans)))
+    if not any(isinstance(each, Mapping) for each in plans.values()):
+        plans = dict.fromkeys(scenario.priors.uncertain, plans)
+    whole("The number of parameters to sweep", len(plans))
+    return {
+        one_of("uncertain parameter", name, scenario.priors.uncertain): {
+            label: finite_array(label, getattr(plan, "controls", plan), scenario.control_shape)
+            for label, plan in table(name, named).items()
+        }
+        for name, named in plans.items()
+    }
+
+
 def sweep(
-    scenario: Scenario,
-    plans: Mapping[str, Mapping[str, Array]],
+    scenario: ScenarioLike,
+    plans: Mapping[str, Any],
     points: int = POINTS,
     executor: Executor | None = None,
-) -> list[dict[str, Any]]:
-    """For each parameter, the cost of its named controls along it, with the others nominal.
+) -> list[Sweep]:
+    """Score open-loop plans as each parameter sweeps its range, with the others nominal.
 
-    The points are the midpoints of equally likely cells, so their mean estimates J over the prior.
+    Args:
+        scenario: An environment id, a TOML file or a `Scenario`.
+        plans: By label, a `Plan` or controls, to score along every uncertain parameter. Or, for
+            each parameter to sweep, such a dict of its own.
+        points: How many values of each parameter.
+        executor: From `jobs.make_executor`, to run in other processes.
+
+    Returns:
+        One `Sweep` for each parameter.
     """
+    scenario = load_scenario(scenario)
+    plans = _controls_by_parameter(scenario, plans)
     cells = (np.arange(whole("points", points, 2, 100_000)) + 0.5) / points
     values = {name: scenario.priors[name].quantile(cells) for name in plans}
     jobs = [(scenario, u, name, values[name]) for name in plans for u in plans[name].values()]
     curves = iter(run_jobs(_curve, jobs, executor))
-    sweeps = []
+    sweeps: list[Sweep] = []
     for name, named in plans.items():
         costs = {label: next(curves) for label in named}
         sweeps.append(
@@ -69,7 +108,7 @@ def solve_for_sweep(
     }
 
 
-def sweep_figure(sweeps: Sequence[Mapping[str, Any]]) -> Any:
+def sweep_figure(sweeps: Sequence[Sweep]) -> Any:
     from swarm_gym.viz.plots import lines
 
     panels = {

@@ -1,0 +1,72 @@
+"""The benchmark's sets of θ, and playing any defender on θ of one's own choice."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from swarm_gym._checks import Array, whole
+from swarm_gym.benchmark.comparison import EPISODES, episode_seed
+from swarm_gym.policies import rollout
+from swarm_gym.policies.loading import any_defender
+from swarm_gym.scenario import ScenarioLike, load_scenario, theta_sets
+from swarm_gym.scenario.catalog import FLAGSHIP
+
+
+def theta_set(
+    scenario: ScenarioLike = FLAGSHIP, split: str = "test", episodes: int = EPISODES, seed: int = 0
+) -> list[dict[str, float]]:
+    """The θ that `compare` plays. A shorter set is the beginning of a longer one.
+
+    Args:
+        scenario: Whose prior they are drawn from.
+        split: "test"; "validation", for tuning; or "shifted", just outside the prior.
+        episodes: How many.
+        seed: 0 is the benchmark's set, and any other a fresh one.
+
+    Returns:
+        A dict for each episode, as `reset`, `simulate` and `episode_costs` take them.
+    """
+    scenario = load_scenario(scenario)
+    return scenario.priors.as_dicts(theta_sets.theta_set(scenario, split, episodes, seed))
+
+
+def episode_costs(
+    defender: Any, scenario: ScenarioLike, thetas: Sequence[Mapping[str, float]], seed: int = 0
+) -> Array:
+    """Play one episode for each θ.
+
+    Args:
+        defender: Anything that `compare` takes as one.
+        scenario: What it is to play.
+        thetas: A dict for each episode. What one leaves out is nominal.
+        seed: Seeds `sampled` coupling, as in `compare`.
+
+    Returns:
+        Each episode's J.
+    """
+    scenario = load_scenario(scenario)
+    policy, rows = any_defender(defender, scenario), scenario.theta_rows(thetas)
+    first_seed = episode_seed(whole("seed", seed, 0), 0)
+    return rollout.play_episodes(policy, scenario, rows, first_seed).costs
+
+
+def record_episode(
+    defender: Any,
+    scenario: ScenarioLike = FLAGSHIP,
+    theta: Mapping[str, float] | None = None,
+    seed: int = 0,
+) -> rollout.Episode:
+    """Play one episode, and keep all of it.
+
+    Args:
+        defender: Anything that `compare` takes as one.
+        scenario: What it is to play.
+        theta: What it leaves out is nominal.
+        seed: Seeds `sampled` coupling.
+
+    Returns:
+        The episode: the names of `view` over time, and its `controls`, `theta` and `cost`.
+        `viz.write_movie` draws it.
+    """
+    scenario = load_scenario(scenario)
+    (row,) = scenario.theta_rows([{} if theta is None else theta])
+    return rollout.record(any_defender(defender, scenario), scenario, row, seed)

@@ -1,0 +1,152 @@
+"""The self-contained HTML report."""
+
+import base64
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from swarm_gym._notes import legible
+from swarm_gym.benchmark.comparison import episode_seed
+from swarm_gym.benchmark.ranking import interface_lines, label, ranked, ranking_table
+from swarm_gym.benchmark.results import Results, Score
+from swarm_gym.ocp.planning.finite_steps import EPISODES
+from swarm_gym.ocp.planning.plan import Plan
+from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
+from swarm_gym.policies.base import Policy
+from swarm_gym.policies.replay import PlanReplay
+from swarm_gym.policies.rollout import record
+from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.reader import from_table
+from swarm_gym.viz import plots
+from swarm_gym.viz.frames import CAMERA, CLOSE_UP_RADIUS
+
+_BINS = 8
+_REPLAY_QUANTILE = 0.95
+_MOST_REPLAYED_ATTACKERS = 500
+
+
+class _ReplayedEpisode(TypedDict):
+    """For each step and agent: its place in camera coordinates, and its survival."""
+
+    name: str
+    attackers: list[list[list[float]]]
+    defenders: list[list[list[float]]]
+    hvu: list[float]
+
+
+class _Replay(TypedDict):
+    """What replay.js draws."""
+
+    theta: dict[str, float]
+    judge: str
+    episodes: list[_ReplayedEpisode]
+    camera: list[list[float]]
+    radius: float
+    shown: list[int]
+
+
+def _shown(row: Score) -> str:
+    """A name may be that of a file, whose undecodable bytes Matplotlib cannot draw."""
+    return legible(label(row))
+
+
+def _image(figure: Figure) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(plots.encoded(figure, "svg")).decode()
+
+
+def _cost_by_parameter(results: Results, scenario: Scenario) -> dict[str, plots.Curves]:
+    panels: dict[str, plots.Curves] = {}
+    for name in scenario.priors.uncertain:
+        values = np.array(results["thetas"][name])
+        bins = np.array_split(np.argsort(values), min(_BINS, len(values)))
+        centres = [values[members].mean() for members in bins]
+        panels[name] = {
+            _shown(row): (centres, [np.take(row["costs"], members).mean() for members in bins])
+            for row in ranked(results)
+        }
+    return panels
+
+
+def _learning_curves(results: Results) -> plots.Curves:
+    curves = {_shown(row): row["provenance"].get("curve", []) for row in ranked(results)}
+    return {
+        name: ([point["steps"] for point in curve], [point["cost"] for point in curve])
+        for name, curve in curves.items()
+        if len(curve) > 1
+    }
+
+
+def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]) -> _Replay:
+    """Every defender on one hard θ."""
+    rows = ranked(results)
+    judge = next((row for row in rows if row["name"] == results["baseline"]), rows[-1])
+    index = int(np.argsort(judge["costs"])[int(_REPLAY_QUANTILE * results["episodes"])])
+    theta = {name: values[index] for name, values in results["thetas"].items()}
+    seed = episode_seed(results["seed"], index)
+    stride = -(-scenario.attackers // _MOST_REPLAYED_ATTACKERS)
+
+    def agents(position: Any, survival: Any) -> Any:
+        return np.concatenate([position @ CAMERA.T, survival[..., None]], -1).round(2).tolist()
+
+    episodes: list[_ReplayedEpisode] = []
+    for row in rows:
+        seen = record(policies[row["name"]], scenario, scenario.theta_rows([theta])[0], seed)
+        swarm = agents(seen.attacker_position[:, ::stride], seen.attacker_survival[:, ::stride])
+        guard = agents(seen.defender_position, seen.defender_survival)
+        hvu = seen.hvu_survival.tolist()
+        episodes.append({"name": _shown(row), "attackers": swarm, "defenders": guard, "hvu": hvu})
+    rival = rows.index(judge) or len(rows) - 1
+    return _Replay(
+        theta=theta,
+        judge=_shown(judge),
+        episodes=episodes,
+        camera=CAMERA.tolist(),
+        radius=CLOSE_UP_RADIUS,
+        shown=[0, rival],
+    )
+
+
+def page(
+    results: Results,
+    policies: Mapping[str, Policy],
+    checked: Mapping[str, tuple[Plan, PlanReport]],
+) -> str:
+    scenario, rows = from_table(results["scenario"]), ranked(results)
+    order = [_shown(row) for row in rows]
+    checks = {legible(name): pair for name, pair in checked.items()}
+    for name, policy in policies.items():
+        if isinstance(policy, PlanReplay) and name not in checked:
+            episodes = min(EPISODES, results["episodes"])  # a quick look stays quick
+            check = dataclasses.replace(check_plan(policy.plan), step_episodes=episodes)
+            checks[legible(name)] = policy.plan, check
+
+    costs = {_shown(row): (row["cost"], row["cost_low"], row["cost_high"]) for row in rows}
+    figures = {"ranking": plots.intervals(costs, "J, with its 95% interval")}
+    if panels := _cost_by_parameter(results, scenario):
+        figures["parameters"] = plots.lines(panels, "mean cost")
+    if curves := _learning_curves(results):
+        figures["learning"] = plots.lines(
+            {"environment steps": curves}, "validation J", order=order
+        )
+    if checks:
+        series = {
+            f"time ({name})": {name: (check.times, check.hamiltonian)}
+            for name, (_, check) in checks.items()
+        }
+        figures["hamiltonian"] = plots.lines(series, "H", log=False, order=order, share_y=False)
+
+    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
+    return templates.get_template("report.html").render(
+        results=results,
+        scenario=scenario,
+        table=ranking_table(results),
+        notes=[*interface_lines(results), *results.get("notes", [])],
+        images={name: _image(figure) for name, figure in figures.items()},
+        checks=checks,
+        ranked=order,
+        replay=_replay(results, scenario, policies) if policies else None,
+    )
