@@ -120,9 +120,9 @@ def test_the_extractor_ignores_attacker_order_and_shares_defender_weights():
 def test_resuming_and_other_seeds_meet_new_episodes(monkeypatch):
     drawn, reset = [], Engagements.reset
 
-    def spy(self, rows, generators, pins=()):
-        infos = reset(self, rows, generators, pins)
-        if not any(pins):
+    def spy(self, rows, generators, openings=()):
+        infos = reset(self, rows, generators, openings)
+        if not any(opening.pins for opening in openings):
             drawn.extend({info["theta"]["d0"] for info in infos})
         return infos
 
