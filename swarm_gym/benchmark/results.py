@@ -5,6 +5,7 @@ from typing import Any, NotRequired, TypedDict
 
 from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes
 from swarm_gym.policies.interface import InterfaceRecord
+from swarm_gym.policies.provenance import Provenance
 
 FORMAT = 1
 
@@ -31,7 +32,7 @@ class Score(TypedDict):
     told_theta: bool
     """Whether it was given each episode's θ."""
     interface: InterfaceRecord
-    provenance: dict[str, Any]
+    provenance: Provenance
     """How it was made: a plan's status, or a trained policy's recipe and learning curve."""
     costs: NotRequired[list[float]]
     """Each episode's cost, in the order of `thetas`."""

@@ -11,6 +11,7 @@ import numpy as np
 from swarm_gym._checks import Array, finite_array, sequence, table
 from swarm_gym._shipped import mismatch_notes
 from swarm_gym.policies.interface import Interface
+from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation, state_size
 
@@ -73,7 +74,7 @@ class Policy(ABC):
         """`controls`, with a row of θ for each observation if it is `told_theta`."""
         return self.controls(seen)
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Provenance:
         """What a report should say about where this defender came from, as JSON values."""
         return {}
 

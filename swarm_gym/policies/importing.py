@@ -12,6 +12,7 @@ from typing import Any, Self
 from swarm_gym._checks import Array
 from swarm_gym.policies.base import Policy, users_code
 from swarm_gym.policies.parcel import Parcel
+from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 
@@ -135,7 +136,7 @@ class ImportedPolicy(Policy):
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
         return self._opened().told_controls(seen, thetas)
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Provenance:
         return self._provenance
 
     def _one_for_each(self, envs: int) -> tuple[Any, ...]:

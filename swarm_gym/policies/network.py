@@ -1,7 +1,6 @@
 """A trained policy as plain arrays. It acts without torch, and its file holds no pickle."""
 
 from collections.abc import Mapping
-from typing import Any, TypedDict
 
 import numpy as np
 from scipy.special import expit
@@ -12,6 +11,7 @@ from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.policies.base import Policy
 from swarm_gym.policies.interface import Interface
+from swarm_gym.policies.provenance import Provenance
 from swarm_gym.policies.team import embed_team
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
@@ -19,24 +19,6 @@ from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
 FORMAT = 1
-
-
-class CurvePoint(TypedDict):
-    """One validation: the phase of training, the environment steps so far, and J."""
-
-    phase: str
-    steps: int
-    cost: float
-
-
-class Training(TypedDict, total=False):
-    """How a policy was trained. `chosen` is the point of the curve whose weights it has."""
-
-    recipe: dict[str, Any]
-    seed: int
-    core_seconds: float
-    curve: list[CurvePoint]
-    chosen: CurvePoint
 
 
 class NetworkPolicy(Policy):
@@ -51,7 +33,7 @@ class NetworkPolicy(Policy):
         interface: Interface,
         weights: Mapping[str, Array],
         squash: bool,
-        training: Training,
+        training: Provenance,
     ) -> None:
         super().__init__(scenario)
         self.interface, self.weights, self.squash = interface, dict(weights), squash
@@ -66,8 +48,8 @@ class NetworkPolicy(Policy):
     def has_memory(self) -> bool:
         return "lstm_input.weight" in self.weights
 
-    def provenance(self) -> dict[str, Any]:
-        return dict(self.training)
+    def provenance(self) -> Provenance:
+        return self.training
 
     def _layer(self, name: str, inputs: Array) -> Array:
         return inputs @ self.weights[f"{name}.weight"].T + self.weights[f"{name}.bias"]

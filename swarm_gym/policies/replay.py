@@ -1,11 +1,10 @@
 """Open-loop controls as a policy."""
 
-from typing import Any
-
 from swarm_gym._checks import Array
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.policies.base import Policy
 from swarm_gym.policies.interface import step_numbers
+from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 
@@ -15,7 +14,7 @@ class Replay(Policy):
 
     bound_to = ("defenders", "horizon")
 
-    def __init__(self, scenario: Scenario, controls: Array, provenance: dict[str, Any]) -> None:
+    def __init__(self, scenario: Scenario, controls: Array, provenance: Provenance) -> None:
         super().__init__(scenario)
         if controls.shape != scenario.control_shape:
             raise ValueError(
@@ -26,7 +25,7 @@ class Replay(Policy):
     def controls(self, seen: Observation) -> Array:
         return self._controls[step_numbers(seen, self.scenario.horizon)]
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Provenance:
         return self._provenance
 
 
@@ -35,5 +34,5 @@ class PlanReplay(Replay):
         super().__init__(scenario, plan.controls, {"status": plan.status})
         self.plan, self.made_for = plan, plan.scenario
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Provenance:
         return super().provenance() | {"core_seconds": self.plan.core_seconds}

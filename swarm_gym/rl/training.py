@@ -21,7 +21,8 @@ from swarm_gym._notes import log
 from swarm_gym._seeds import Stream, generator
 from swarm_gym.ocp.planning.solver import Progress
 from swarm_gym.policies.interface import Interface
-from swarm_gym.policies.network import CurvePoint, NetworkPolicy, Training
+from swarm_gym.policies.network import NetworkPolicy
+from swarm_gym.policies.provenance import CurvePoint, Provenance
 from swarm_gym.policies.rollout import episode_costs
 from swarm_gym.rl.models import ALGORITHMS, actor_weights, make_env, make_model
 from swarm_gym.rl.recipe import Recipe
@@ -191,9 +192,9 @@ class _Run:
         if self.progress:
             self.progress(phase, done, total, self.best_cost)
 
-    def _training(self) -> Training:
+    def _training(self) -> Provenance:
         run = self.record
-        return Training(
+        return Provenance(
             recipe=run["recipe"],
             seed=run["seed"],
             core_seconds=run["core_seconds"],
