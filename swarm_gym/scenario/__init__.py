@@ -1,5 +1,6 @@
 """Scenarios: plain frozen data that says what is simulated."""
 
+from swarm_gym.scenario.own.model import SwarmModel
 from swarm_gym.scenario.prior import Prior
 from swarm_gym.scenario.reader import ScenarioLike, load_scenario
 from swarm_gym.scenario.scenario import Constants, Scenario
@@ -13,5 +14,6 @@ __all__ = [
     "Scenario",
     "ScenarioLike",
     "Start",
+    "SwarmModel",
     "load_scenario",
 ]

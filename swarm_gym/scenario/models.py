@@ -1,10 +1,14 @@
-"""Each swarm model's parameters. Its forces are in the `sim.models` module of the same name."""
+"""Each built-in model's parameters. Its forces are in the `sim.models` module of the same name."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from swarm_gym._checks import LARGEST, SMALLEST
 from swarm_gym.scenario.prior import Prior, Priors
+
+if TYPE_CHECKING:
+    from swarm_gym.scenario.own.model import SwarmModel as OwnModel
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,14 @@ def _length(nominal: float, low: float, high: float, is_cutoff: bool = False) ->
 
 
 @dataclass(frozen=True)
-class SwarmModel:
+class BuiltInModel:
     """`stiffness(prior, attackers, defenders, softening)` estimates the motion's largest ω²."""
 
     parameters: Mapping[str, Parameter]
     stiffness: Callable[[Priors, int, int, float], float]
+
+
+SwarmModel = BuiltInModel  # its released name; users' own models are `swarm_gym.SwarmModel`
 
 
 def _potential_stiffness(prior: Priors, attackers: int, defenders: int, softening: float) -> float:
@@ -46,7 +53,7 @@ def _boids_stiffness(prior: Priors, attackers: int, defenders: int, softening: f
 
 
 MODELS = {
-    "potential": SwarmModel(
+    "potential": BuiltInModel(
         {
             "alpha": _gain(0.5, 0.1, 0.9),
             "d0": _length(1.0, 0.5, 1.5),
@@ -56,7 +63,7 @@ MODELS = {
         },
         _potential_stiffness,
     ),
-    "boids": SwarmModel(
+    "boids": BuiltInModel(
         {
             "r_al": _length(2.0, 1.5, 2.5, is_cutoff=True),
             "w_al": _gain(0.75, 0.25, 1.25),
@@ -77,6 +84,7 @@ ATTRITION = {"lambda_A": _gain(0.05, 0.01, 0.09), "sigma_A": _length(2.0, 1.5, 2
 OPTIONAL = {"bearing": Parameter(Prior.fixed(0.0), -LARGEST)}
 
 
-def parameters_of(model: str) -> dict[str, Parameter]:
+def parameters_of(model: "str | OwnModel") -> dict[str, Parameter]:
     """In the order of a row of θ: the model's own, then attrition's, then the start's."""
-    return {**MODELS[model].parameters, **ATTRITION, **OPTIONAL}
+    own = (MODELS[model] if isinstance(model, str) else model).parameters
+    return {**own, **ATTRITION, **OPTIONAL}

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 from swarm_gym._checks import one_of, sequence, table
 from swarm_gym._files import PathLike, blaming, check_format, read_toml
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
+from swarm_gym.scenario.own.model import SwarmModel
 from swarm_gym.scenario.scenario import Constants, Scenario
 from swarm_gym.scenario.starts import Group, Leader, Start
 from swarm_gym.scenario.stiffness import reopening
@@ -75,6 +76,8 @@ def _scenario(content: Any) -> Scenario:
     if "constants" in changes:
         merged = dataclasses.asdict(base.constants) | table("constants", changes["constants"])
         changes["constants"] = build(Constants, "constants", merged)
+    if isinstance(changes.get("model"), Mapping):
+        changes["model"] = build(SwarmModel, "model", changes["model"])
     if "leaders" in changes:
         leaders = sequence("leaders", changes["leaders"])
         changes["leaders"] = [build(Leader, "leader", leader) for leader in leaders]
@@ -95,4 +98,6 @@ def _start(what: str, content: Any) -> Start:
 def to_table(scenario: Scenario) -> dict[str, Any]:
     prior = {name: law.to_table() for name, law in scenario.priors.items()}
     content = {"format": FORMAT, **dataclasses.asdict(scenario), "prior": prior}
+    if isinstance(scenario.model, SwarmModel):
+        content["model"] = scenario.model.to_table()
     return json.loads(json.dumps(content))  # tuples become lists, as they would in a file

@@ -1,6 +1,7 @@
 """The frozen description of one engagement."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 
 from swarm_gym._checks import Array, number, one_of, positive, sequence, table, whole
 from swarm_gym.scenario.models import MODELS, OPTIONAL, parameters_of
+from swarm_gym.scenario.own.model import SwarmModel
 from swarm_gym.scenario.prior import Priors
 from swarm_gym.scenario.starts import Group, Leader, Start
 from swarm_gym.scenario.stiffness import check_step, warn_of_stiff_thetas
@@ -49,20 +51,32 @@ class Constants:
             positive("ramp, unless it is 0,", self.ramp)
 
 
+def _checked_model(model: Any) -> str | SwarmModel:
+    if isinstance(model, SwarmModel):
+        return model
+    if isinstance(model, str) and ":" in model:
+        raise ValueError(
+            f"model {model!r} is not imported, since a scenario is only data. "
+            "Pass the SwarmModel itself, or give it to a command as --model."
+        )
+    return one_of("model", model, MODELS)
+
+
 @dataclass(frozen=True)
 class Scenario:
     """Everything that defines an engagement. The defaults are `SwarmDefense-v0`.
 
     `prior` maps a parameter to a number (fixed), a pair (uniform) or a `Prior`; parameters left
     out keep the model's default. `horizon` counts controls, each held for one time unit, and
-    `step` is the integrator's substep. `effort` is ρ in the running cost ρ/2 |u|².
+    `step` is the integrator's substep. `effort` is ρ in the running cost ρ/2 |u|². `model` is
+    "potential", "boids" or a `SwarmModel`.
     """
 
     attackers: int = 100
     defenders: int = 10
     horizon: int = 45
     step: float = 0.1
-    model: str = "potential"
+    model: str | SwarmModel = "potential"
     coupling: str = "decoupled"
     constants: Constants = field(default_factory=Constants)
     attacker_start: Start = PINCER
@@ -74,7 +88,7 @@ class Scenario:
     def __post_init__(self) -> None:
         for name, limit in LIMITS.items():
             object.__setattr__(self, name, whole(name, getattr(self, name), 1, limit))
-        one_of("model", self.model, MODELS)
+        _checked_model(self.model)
         one_of("coupling", self.coupling, COUPLINGS)
         object.__setattr__(self, "step", number("step", self.step, 1 / MAX_SUBSTEPS, 1))
         object.__setattr__(self, "effort", number("effort", self.effort, 0))
@@ -82,6 +96,7 @@ class Scenario:
         object.__setattr__(self, "prior", self._completed_prior())
         self._check_parts()
         self._check_step()
+        self._check_ramp()
 
     def _completed_prior(self) -> Priors:
         parameters = parameters_of(self.model)
@@ -113,6 +128,16 @@ class Scenario:
         if abs(self.substeps * self.step - 1) > 1e-4:
             raise ValueError(f"step must divide 1, as {1 / self.substeps:.6g} does: {self.step:g}.")
 
+    def _check_ramp(self) -> None:
+        forces = {} if isinstance(self.model, str) else self.model.forces()
+        jumping = [term for term, force in forces.items() if force.jumps_elsewhere]
+        if self.constants.ramp and jumping:
+            warnings.warn(
+                f"ramp leaves the jump in {' and '.join(jumping)} sharp, since it spreads only "
+                "tests of r itself against a range, such as r < theta['reach'].",
+                stacklevel=2,
+            )
+
     @property
     def substeps(self) -> int:
         return round(1 / self.step)
@@ -131,10 +156,18 @@ class Scenario:
         return self.effort / 2 * np.square(controls, dtype=float).sum((-3, -2, -1))
 
     def replace(self, **changes: Any) -> "Scenario":
-        """Change some fields. A new `prior` is laid over the present one."""
+        """Change some fields. A new `prior` is laid over the present one.
+
+        A new `model` brings its own default laws, in place of the present model's.
+        """
         table("scenario", changes, [f.name for f in dataclasses.fields(self)])
-        kept = parameters_of(one_of("model", changes.get("model", self.model), MODELS))
-        prior = {name: law for name, law in self.prior.items() if name in kept}
+        kept = parameters_of(_checked_model(changes.get("model", self.model)))
+        defaults = parameters_of(self.model)
+        prior = {
+            name: law
+            for name, law in self.prior.items()
+            if name in kept and (name in OPTIONAL or law != defaults[name].prior)
+        }
         prior |= table("prior", changes.get("prior", {}))
         return dataclasses.replace(self, **{**changes, "prior": prior})
 

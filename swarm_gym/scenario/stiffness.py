@@ -5,9 +5,13 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from swarm_gym.scenario.models import MODELS
+from swarm_gym.scenario.own.probes import Crowd, stiffness_of
 from swarm_gym.scenario.prior import Prior, Priors
 from swarm_gym.scenario.starts import Leader
 
@@ -33,15 +37,12 @@ def check_step(scenario: "Scenario") -> None:
     """Refuse a step that is unstable anywhere in the prior, and warn of one that is doubtful."""
     constants, step = scenario.constants, scenario.step
     at_rest = sum(_rest_stiffness(leader, constants) for leader in scenario.leaders)
-    stiffness = max(
-        _swarm_stiffness(scenario, scenario.priors),
-        constants.K1 / constants.softening,
-        constants.K2**2,
-        at_rest,
-    )
+    swarm, source = _swarm_stiffness(scenario, scenario.priors)
+    stiffness = max(swarm, constants.K1 / constants.softening, constants.K2**2, at_rest)
     rebound = sum(_rebound_stiffness(leader, constants) for leader in scenario.leaders)
     if _too_coarse(step, stiffness):
-        raise ValueError(_advice(step, max(stiffness, rebound), "this scenario"))
+        worst = max(stiffness, rebound)
+        raise ValueError(_advice(step, worst, (swarm == worst and source) or "this scenario"))
     if _too_coarse(step, rebound):
         advice = _advice(step, rebound, "the leaders")
         if _too_coarse(step, rebound / _REBOUND_MARGIN) and not _reopening.get():
@@ -54,27 +55,60 @@ def is_stiff(scenario: "Scenario", theta: Mapping[str, float]) -> bool:
     priors = scenario.priors
     if all(priors[name].low <= value <= priors[name].high for name, value in theta.items()):
         return False
-    return _too_coarse(scenario.step, _pinned_stiffness(scenario, theta))
+    return _too_coarse(scenario.step, _pinned_stiffness(scenario, theta)[0])
 
 
 def warn_of_stiff_thetas(scenario: "Scenario", thetas: Iterable[Mapping[str, float]]) -> None:
     stiff = [_pinned_stiffness(scenario, theta) for theta in thetas if is_stiff(scenario, theta)]
     if stiff:
+        worst, source = max(stiff)
         warnings.warn(
-            f"Costs may be inaccurate: step {scenario.step:g} is too coarse for the stiffness of a "
-            f"θ outside the prior. Use step = 1/{_substeps_for(max(stiff))} or finer.",
+            f"Costs may be inaccurate: step {scenario.step:g} is too coarse for the stiffness of "
+            f"{source and source + ' at '}a θ outside the prior. "
+            f"Use step = 1/{_substeps_for(worst)} or finer.",
             stacklevel=3,
         )
 
 
-def _pinned_stiffness(scenario: "Scenario", theta: Mapping[str, float]) -> float:
+def _pinned_stiffness(scenario: "Scenario", theta: Mapping[str, float]) -> tuple[float, str]:
     pinned = {name: Prior.fixed(value) for name, value in theta.items()}
     return _swarm_stiffness(scenario, Priors({**scenario.priors, **pinned}))
 
 
-def _swarm_stiffness(scenario: "Scenario", priors: Priors) -> float:
-    counts = scenario.attackers, scenario.defenders
-    return MODELS[scenario.model].stiffness(priors, *counts, scenario.constants.softening)
+def _swarm_stiffness(scenario: "Scenario", priors: Priors) -> tuple[float, str]:
+    """The estimate and, for a user's model, the name of its stiffest term."""
+    model = scenario.model
+    if isinstance(model, str):
+        counts = scenario.attackers, scenario.defenders
+        return MODELS[model].stiffness(priors, *counts, scenario.constants.softening), ""
+    laws, crowds = tuple(priors[name] for name in model.prior), _crowds(scenario)
+    terms = {
+        term: stiffness_of(force, laws, crowds[term]) for term, force in model.forces().items()
+    }
+    if not terms:
+        return 0.0, ""
+    pairs = max(terms.get("between_attackers", 0.0), terms.get("from_defender", 0.0))
+    stiffest = max(terms, key=terms.__getitem__)
+    return pairs + terms.get("alone", 0.0), f"{stiffest} of model {model.name!r}"
+
+
+@lru_cache(maxsize=8)
+def _crowds(scenario: "Scenario") -> dict[str, Crowd]:
+    constants = scenario.constants
+    starts = [
+        scenario.attacker_start.place("attackers", scenario.attackers),
+        scenario.defender_start.place("defenders", scenario.defenders),
+    ]
+    extent = max(1.0, *(float(np.linalg.norm(start, axis=1).max()) for start in starts))
+    # Defenders press on attackers with their unit control and speed, even if nothing else does.
+    pull, speed = max(1.0, constants.K1), max(1.0, constants.K1 / constants.K2)
+    alone = Crowd(1, constants.softening, extent, pull, speed)
+    pair, packs = alone._replace(extent=2 * extent), scenario.attackers > 1
+    return {
+        "between_attackers": pair._replace(sources=scenario.attackers * packs, packs=packs),
+        "from_defender": pair._replace(sources=scenario.defenders),
+        "alone": alone,
+    }
 
 
 def _rest_stiffness(leader: Leader, constants: "Constants") -> float:

@@ -2,12 +2,17 @@
 
 import importlib
 import math
+from collections.abc import Callable
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 from swarm_gym._checks import Array
+from swarm_gym.scenario import SwarmModel
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.integrator import substep, substep_adjoint
+from swarm_gym.sim.models.own import module_for
+from swarm_gym.sim.models.own_faults import raising_faults
 from swarm_gym.sim.simd import lanes, load, store
 from swarm_gym.sim.threads import Tickets, take_ticket
 from swarm_gym.sim.workspace import Adjoint, Workspace, World, side
@@ -87,10 +92,28 @@ def _observe(world: World, state: Array, observation: Array) -> None:
     observation[-2] = math.exp(-state[-2])
 
 
-@cache
-def forward_kernel(model_name: str, precision: str) -> EntryPoint:
-    model = importlib.import_module(f"swarm_gym.sim.models.{model_name}")
+def _kernel_of(
+    model: str | SwarmModel, precision: str, entry: Callable[[ModuleType, str], EntryPoint]
+) -> Callable[..., None]:
+    if isinstance(model, str):
+        return entry(importlib.import_module(f"swarm_gym.sim.models.{model}"), precision)
+    return raising_faults(model, entry(module_for(model), precision))
 
+
+def forward_kernel(model: str | SwarmModel, precision: str) -> Callable[..., None]:
+    return _kernel_of(model, precision, _forward)
+
+
+def adjoint_kernel(model: str | SwarmModel, precision: str) -> Callable[..., None]:
+    return _kernel_of(model, precision, _forward_and_back)
+
+
+def _label(model: ModuleType, precision: str) -> str:
+    return f"{model.__name__.rpartition('.')[2]} {precision}"
+
+
+@cache
+def _forward(model: ModuleType, precision: str) -> EntryPoint:
     def forward(
         world: World,
         work: Workspace,
@@ -117,7 +140,7 @@ def forward_kernel(model_name: str, precision: str) -> EntryPoint:
             if len(observations):
                 _observe(world, states[row], observations[row])
 
-    return EntryPoint(forward, f"{model_name} {precision}")
+    return EntryPoint(forward, _label(model, precision))
 
 
 @kernel
@@ -145,9 +168,7 @@ def _pack_costate(bar: Array, rows: Array, count: int, flat: Array) -> None:
 
 
 @cache
-def adjoint_kernel(model_name: str, precision: str) -> EntryPoint:
-    model = importlib.import_module(f"swarm_gym.sim.models.{model_name}")
-
+def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
     def forward_and_back(
         world: World,
         work: Workspace,
@@ -194,4 +215,4 @@ def adjoint_kernel(model_name: str, precision: str) -> EntryPoint:
                         costate[7 * count :],
                     )
 
-    return EntryPoint(forward_and_back, f"{model_name} {precision} adjoint")
+    return EntryPoint(forward_and_back, f"{_label(model, precision)} adjoint")

@@ -49,6 +49,7 @@ class Workspace(NamedTuple):
     point_tallies: Array  # and a pack of 3-vectors
     leaders: Array  # gain, rest range and cut-off range of each leader
     leader_paths: Array  # (substeps of an episode, 3, leaders)
+    fault: Array  # what went wrong in a user's model
 
 
 class Adjoint(NamedTuple):
@@ -149,6 +150,7 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
         point_tallies=_aligned((3, widths[1] * lanes), dtype),
         leaders=np.array(leaders, np.float64).reshape(-1, 3),
         leader_paths=paths,
+        fault=np.zeros(2 + len(scenario.prior)),
     )
 
 

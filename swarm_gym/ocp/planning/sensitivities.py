@@ -11,6 +11,7 @@ from swarm_gym.ocp.framework.quadrature import MAX_NODES, sobol
 from swarm_gym.ocp.planning.plan import checked_controls
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.models import parameters_of
+from swarm_gym.scenario.own.force import parameters_in
 from swarm_gym.sim.ensemble import simulate
 from swarm_gym.sim.simulator import simulator_for
 
@@ -30,12 +31,33 @@ def sensitivity(
 
     A cut-off range acts only through a jump in a force, where a plain derivative is zero. So each
     jump is spread over a ramp of width `smoothing`, and the derivatives are that model's.
+
+    In a `SwarmModel`, only a test of `r` against a range is spread. A parameter that decides any
+    other jump has no derivative: it is left out if fixed, and a ValueError if uncertain.
     """
     scenario = load_scenario(scenario)
+    hidden = _behind_jumps(scenario)
     simulator = simulator_for(scenario, "float64", number("smoothing", smoothing, 1e-3))
     controls = checked_controls(scenario, controls)[None]
     runs = simulator.differentiate(scenario.theta_rows(thetas), controls, in_theta=True)
-    return dict(zip(scenario.prior, np.exp(-runs.hazard) * runs.theta.T, strict=True))
+    slopes = zip(scenario.prior, np.exp(-runs.hazard) * runs.theta.T, strict=True)
+    return {name: slope for name, slope in slopes if name not in hidden}
+
+
+def _behind_jumps(scenario: Scenario) -> set[str]:
+    """The fixed parameters whose effect a derivative would miss. Uncertain ones are refused."""
+    model, hidden = scenario.model, set[str]()
+    if isinstance(model, str):
+        return hidden
+    for term, force in model.forces().items():
+        hidden.update(parameters_in(force.jumps, list(model.prior)))
+        if uncertain := [name for name in scenario.priors.uncertain if name in hidden]:
+            raise ValueError(
+                f"{term} of model {model.name!r} jumps at a place that depends on "
+                f"{', '.join(uncertain)}, and a derivative would miss that. Compare r itself with "
+                "a range, use casadi.tanh, fmin or fmax, fix the parameter, or sweep it instead."
+            )
+    return hidden
 
 
 def rank_parameters(

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym.ocp.framework.problem import Problem
+from swarm_gym.ocp.planning.twin import own
 from swarm_gym.ocp.planning.twin.geometry import (
     Agents,
     offsets,
@@ -44,7 +45,6 @@ def _leader_position(leader: Leader, time: Any) -> Any:
 
 
 def _acceleration(scenario: Scenario, swarm: Agents, guard: Agents, time: Any, theta: Any) -> Any:
-    model = importlib.import_module(f"{__package__}.{scenario.model}")
     softening, one = scenario.constants.softening, ca.DM(1)
     if scenario.coupling == "decoupled":
         swarm, guard = (s._replace(survival=ca.DM.ones(s.survival.shape)) for s in (swarm, guard))
@@ -54,6 +54,9 @@ def _acceleration(scenario: Scenario, swarm: Agents, guard: Agents, time: Any, t
         law = leader.gain, leader.rest_range, leader.cutoff_range, scenario.constants.ramp
         away = offsets(swarm.position, _leader_position(leader, time))
         total += pair_force(away, one, law, softening)
+    if not isinstance(scenario.model, str):
+        return total + own.forces(scenario.model, swarm, guard, theta, scenario.constants)
+    model = importlib.import_module(f"{__package__}.{scenario.model}")
     return total + model.forces(swarm, guard, theta, scenario.constants)
 
 
