@@ -10,7 +10,7 @@ import gymnasium
 
 from swarm_gym._version import __version__
 from swarm_gym.envs.spec import ScenarioSpec as _ScenarioSpec
-from swarm_gym.scenario import Prior, Scenario, load_scenario
+from swarm_gym.scenario import Prior, Scenario, SwarmModel, load_scenario
 from swarm_gym.scenario.catalog import SCENARIOS as _SCENARIOS
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ __all__ = [
     "ENV_IDS",
     "Prior",
     "Scenario",
+    "SwarmModel",
     "__version__",
     "as_policy",
     "load_plan",
