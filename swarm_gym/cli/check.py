@@ -15,6 +15,7 @@ def command(
     ] = "robust",
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
+    model: o.Model = None,
     uncertain: o.Uncertain = None,
     nodes: Annotated[int | None, Option(help="The number of nodes.")] = None,
     rule: o.Rule = "auto",
@@ -38,10 +39,10 @@ def command(
     from swarm_gym.policies.replay import PlanReplay
     from swarm_gym.viz import plots
 
-    problem = o.chosen_scenario(env, scenario, seed, uncertain)
+    problem = o.chosen_scenario(env, scenario, model, seed, uncertain)
     if plot:
         plots.check_destination(plot)
-    described = env or scenario or uncertain is not None
+    described = env or scenario or model or uncertain is not None
     policy = load_policy(name, problem if described else None)
     plan = policy.plan if isinstance(policy, PlanReplay) else None
     if not described:

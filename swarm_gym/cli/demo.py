@@ -16,6 +16,7 @@ from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, SMOOTH
 def command(
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
+    model: o.Model = None,
     budget: Annotated[float, Option(help="Scales the solving, training and evaluation.")] = 1.0,
     out: o.Folder = None,
     force: o.Force = False,
@@ -23,7 +24,7 @@ def command(
     json: o.Json = False,
 ) -> None:
     """Solve, check, train and compare from scratch, in a few minutes."""
-    chosen = o.chosen_scenario(env, scenario, seed)
+    chosen = o.chosen_scenario(env, scenario, model, seed)
     number("--budget", budget, 1e-3, 1e3)
     from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE
     from swarm_gym.rl.seeds import run_files, seed_folder

@@ -23,6 +23,7 @@ def command(
     ] = None,
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
+    model: o.Model = None,
     uncertain: o.Uncertain = None,
     episodes: Annotated[int, Option(help="How many θ.")] = 2048,
     split: Annotated[str, Option(help="test, validation or shifted.")] = "test",
@@ -40,7 +41,7 @@ def command(
     normaliser: d.Normaliser = None,
 ) -> None:
     """Compare defenders on the same held-out θ, and write a report."""
-    chosen = o.chosen_scenario(env, scenario, seed, uncertain)
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
     from swarm_gym.benchmark import compare
     from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE, write_report
     from swarm_gym.jobs import make_executor

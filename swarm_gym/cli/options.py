@@ -8,11 +8,16 @@ from typer import Option
 
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._claims import new_folder
+from swarm_gym._files import blaming, read_toml
 from swarm_gym.scenario import Scenario, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
 
 Env = Annotated[str | None, Option(metavar="ID", help="An environment.", show_default=FLAGSHIP)]
 ScenarioFile = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario instead.")]
+Model = Annotated[
+    str | None,
+    Option(metavar="MODULE:NAME", help="Your own SwarmModel, in place of the scenario's model."),
+]
 Seed = Annotated[int, Option(help="The random seed.")]
 Json = Annotated[bool, Option("--json", help="Print the results as JSON.")]
 Uncertain = Annotated[
@@ -37,15 +42,28 @@ def names_in(text: str) -> list[str]:
     return list(dict.fromkeys(filter(None, names)))
 
 
+def _with_model(name: str, env_id: str, file: Path | None) -> Scenario:
+    """The model goes in before a file's prior is read, since that may name its parameters."""
+    from swarm_gym.cli.named_model import named_model
+
+    content = read_toml(file) if file else {"base": one_of("environment", env_id, SCENARIOS)}
+    changed = {**content, "model": named_model(name)}
+    with blaming(file) if file else nullcontext():
+        return load_scenario(changed)
+
+
 def chosen_scenario(
-    env: str | None, file: Path | None, seed: int, uncertain: str | None = None
+    env: str | None, file: Path | None, model: str | None, seed: int, uncertain: str | None = None
 ) -> Scenario:
     """Check the options that every command has."""
     whole("--seed", seed, 0)
     if env is not None and file is not None:
         raise ValueError("Give --env or --scenario, not both; a scenario file names its own base.")
     env_id = FLAGSHIP if env is None else env.removeprefix("swarm_gym:")
-    scenario = load_scenario(file or one_of("environment", env_id, SCENARIOS))
+    if model is None:
+        scenario = load_scenario(file or one_of("environment", env_id, SCENARIOS))
+    else:
+        scenario = _with_model(model, env_id, file)
     return scenario if uncertain is None else scenario.with_uncertain(names_in(uncertain))
 
 

@@ -25,6 +25,7 @@ def command(
     out: Annotated[Path, Option(help="A .gif, an .mp4, or a .png of snapshots.")],
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
+    model: o.Model = None,
     uncertain: o.Uncertain = None,
     theta: Annotated[
         list[str] | None, Option(metavar="NAME=NUMBER", help="Pin a parameter; repeatable.")
@@ -37,7 +38,7 @@ def command(
     normaliser: d.Normaliser = None,
 ) -> None:
     """Draw the episode that `reset(seed=SEED)` starts."""
-    chosen = o.chosen_scenario(env, scenario, seed, uncertain)
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
     from swarm_gym.envs.single import SwarmDefenseEnv
     from swarm_gym.policies.rollout import record
     from swarm_gym.viz.movie import check_destination, write_movie

@@ -12,6 +12,7 @@ def command(
     name: Annotated[str, Argument(help="A plan, or any defender as an open loop.")] = "robust",
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
+    model: o.Model = None,
     uncertain: o.Uncertain = None,
     samples: Annotated[int, Option(help="How many θ of the prior.")] = 256,
     out: o.Folder = None,
@@ -20,7 +21,7 @@ def command(
     json: o.Json = False,
 ) -> None:
     """Rank the parameters by their adjoint derivatives, over the prior."""
-    chosen = o.chosen_scenario(env, scenario, seed, uncertain)
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
     from swarm_gym.ocp.planning.sensitivities import (
         FORMAT,
         RAMP_WIDTH,

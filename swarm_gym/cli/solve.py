@@ -48,6 +48,7 @@ def _choose_nodes(solve: Callable[..., "Plan"], path: Path, resume: bool, force:
 def command(
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
+    model: o.Model = None,
     uncertain: o.Uncertain = None,
     nodes: Annotated[
         str | None, Option(help="The number of nodes, or 'auto' to choose it by the Hamiltonian.")
@@ -74,8 +75,8 @@ def command(
     from swarm_gym.policies.rollout import play_episodes
     from swarm_gym.scenario.theta_sets import theta_set
 
-    whole_prior = o.chosen_scenario(env, scenario, seed)
-    problem = o.chosen_scenario(env, scenario, seed, uncertain)
+    whole_prior = o.chosen_scenario(env, scenario, model, seed)
+    problem = o.chosen_scenario(env, scenario, model, seed, uncertain)
     if nodes == "auto" and len(problem.priors.uncertain) != 1:
         raise ValueError("--nodes auto needs exactly one --uncertain parameter.")
     if not (nodes in (None, "auto") or str(nodes).isdecimal()):

@@ -16,6 +16,7 @@ def command(
     ] = None,
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
+    model: o.Model = None,
     uncertain: Annotated[
         str | None, Option(metavar="NAMES", help="The parameters to sweep.", show_default="all")
     ] = None,
@@ -36,7 +37,7 @@ def command(
 
     With --solve, the same --out resumes. A scenario with no shipped plans implies --solve.
     """
-    chosen = o.chosen_scenario(env, scenario, seed, uncertain)
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
     from swarm_gym._shipped import find_shipped
     from swarm_gym.jobs import make_executor
     from swarm_gym.ocp.planning.sweep import FORMAT, solve_for_sweep, sweep, sweep_figure

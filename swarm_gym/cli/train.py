@@ -13,6 +13,7 @@ def command(
     recipe: Annotated[Path | None, Argument(help="A TOML recipe.", show_default="PPO")] = None,
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
+    model: o.Model = None,
     algorithm: Annotated[str | None, Option(help="ppo, sac or recurrent-ppo.")] = None,
     steps: Annotated[int | None, Option(help="Environment steps for each seed.")] = None,
     seeds: Annotated[int, Option(help="How many seeds to train, from --seed on.")] = 1,
@@ -25,7 +26,7 @@ def command(
     json: o.Json = False,
 ) -> None:
     """Train a defender with Stable-Baselines3."""
-    chosen = o.chosen_scenario(env, scenario, seed)
+    chosen = o.chosen_scenario(env, scenario, model, seed)
     from swarm_gym.jobs import make_executor
     from swarm_gym.rl.recipe import Recipe, read_recipe
     from swarm_gym.rl.seeds import seed_folder, train
