@@ -3,6 +3,8 @@
 It races the product against the same episode in NumPy, JAX and CasADi, checks that all agree, and
 writes evaluate/results/speed-PROCESSOR.json and the docs' tables. Contestants take turns, and each
 keeps its best turn. The races are long, so that each meets a quiet spell even on a shared host.
+
+`python evaluate/speed.py own-model` only races a user's model against a built-in one, and prints.
 """
 
 import importlib.metadata
@@ -22,6 +24,7 @@ from typing import Any
 import doc_tables
 import gymnasium as gym
 import numpy as np
+import own_potential
 import rivals
 from llvmlite.binding import get_host_cpu_name
 
@@ -47,7 +50,11 @@ def cage() -> Any:
     return nominal_controls(load_policy("cage"), SCENARIO)
 
 
-def race(contestants: Mapping[str, Callable[[], Any]], rounds: int) -> tuple[Any, Any]:
+def race(
+    contestants: Mapping[str, Callable[[], Any]],
+    rounds: int,
+    clock: Callable[[], float] = time.perf_counter,
+) -> tuple[Any, Any]:
     """Each contestant's result, and its mean seconds a lap in its best turn.
 
     The best single lap would favour short laps, which fit between disturbances.
@@ -56,8 +63,8 @@ def race(contestants: Mapping[str, Callable[[], Any]], rounds: int) -> tuple[Any
     best = dict.fromkeys(contestants, np.inf)
     for _ in range(rounds):
         for name, run in contestants.items():
-            began, laps = time.perf_counter(), 0
-            while (took := time.perf_counter() - began) < TURN or laps == 0:
+            began, laps = clock(), 0
+            while (took := clock() - began) < TURN or laps == 0:
                 run()
                 laps += 1
             best[name] = min(best[name], took / laps)
@@ -105,6 +112,32 @@ def one_core() -> dict[str, Any]:
     for name, slope in slopes.items():
         np.testing.assert_allclose(np.ravel(slope), np.ravel(slopes["JAX"]), 0, 1e-6, err_msg=name)
     return {"episode": value_times, "gradient": gradient_times}
+
+
+def own_model() -> dict[str, dict[str, float]]:
+    """`potential` as a `SwarmModel` against the built-in one, in the CPU time of one thread."""
+    set_num_threads(1)
+    controls, theta = cage(), SCENARIO.priors.nominal
+    scenarios = {"built in": SCENARIO, "own": SCENARIO.replace(model=own_potential.model)}
+    races: dict[str, Callable[[Scenario], Callable[[], Any]]] = {
+        "episode": lambda scenario: partial(
+            episodes, gym.make(FLAGSHIP, scenario=scenario), controls.reshape(45, -1), theta
+        ),
+        "gradient": lambda scenario: lambda: simulate(scenario, controls, gradient=True).gradient,
+    }
+    rows = {}
+    for name, lap in races.items():
+        found, took = race({who: lap(s) for who, s in scenarios.items()}, 30, time.thread_time)
+        scale = np.abs(found["built in"]).max()
+        np.testing.assert_allclose(found["own"], found["built in"], 0, 1e-6 * scale, err_msg=name)
+        rows[name] = took | {"ratio": took["own"] / took["built in"]}
+    return rows
+
+
+def show_own_model(rows: Mapping[str, Mapping[str, float]]) -> None:
+    for name, row in rows.items():
+        own, built_in = (f"{row[who] * 1e3:.2f} ms" for who in ("own", "built in"))
+        print(f"{name}: {own} as a SwarmModel, {built_in} built in: {row['ratio']:.2f}x")
 
 
 def two_cores() -> dict[str, Any]:
@@ -207,10 +240,27 @@ def machine() -> str:
     return f"{processor} ({cores}); Python {platform.python_version()}, {', '.join(versions)}"
 
 
-if __name__ == "__main__":
-    parts = [(one_core, 1), (two_cores, 2), (scale, 1), (gradient_memory, 2), (starts, 2)]
+def everything() -> None:
+    parts = [
+        (one_core, 1),
+        (own_model, 1),
+        (two_cores, 2),
+        (scale, 1),
+        (gradient_memory, 2),
+        (starts, 2),
+    ]
     results = {part.__name__: alone(part, cores) for part, cores in parts}
     path = doc_tables.RESULTS / f"speed-{get_host_cpu_name()}.json"
     write_json(path, {"machine": machine(), **results})
     print(*doc_tables.speed_tables().values(), sep="\n\n")
+    show_own_model(results["own_model"])
     doc_tables.main()
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["own-model"]:
+        show_own_model(own_model())
+    elif sys.argv[1:]:
+        sys.exit(__doc__)
+    else:
+        everything()

@@ -4,13 +4,14 @@ import ast
 import re
 import runpy
 import shlex
-import shutil
 from pathlib import Path
 
 import pytest
-from conftest import ROOT, run_python
+from conftest import ROOT
+from own_models import morse
 
 from swarm_gym.rl.recipe import Recipe, read_recipe
+from swarm_gym.scenario.own.formula import ARITIES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ARCHITECTURE = ROOT / "docs" / "architecture.md"
@@ -30,7 +31,7 @@ def commands(page):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page != ARCHITECTURE and (blocks(page, "python") or commands(page))],
+    [page for page in PAGES if blocks(page, "python") or commands(page)],
     ids=lambda page: page.name,
 )
 def test_snippets_run(page, cli):
@@ -54,15 +55,14 @@ def test_the_recipe_page_shows_the_defaults():
     assert all(f"\n{name} = " in text for name in Recipe.__dataclass_fields__)
 
 
-@pytest.mark.slow
-def test_a_model_added_as_documented_works_and_is_tested():
-    for folder in ("swarm_gym", "tests"):
-        shutil.copytree(ROOT / folder, folder, ignore=shutil.ignore_patterns("__pycache__"))
-    for snippet in blocks(ARCHITECTURE, "python"):
-        with Path("swarm_gym", snippet.split()[1]).open("a") as source:
-            source.write(snippet)
-    done = run_python("-m", "pytest", "tests/test_simulator.py", "-k", "mine and equal")
-    assert "4 passed" in done.stdout
+def test_the_own_models_page_lists_every_operation_and_shows_the_tested_model():
+    page, names = ROOT / "docs" / "own-models.md", {}
+    exec(blocks(page, "python")[0], names)
+    assert names["model"] == morse()
+    written = {"add", "sub", "mul", "div", "neg", "inv", "sq", "twice", "pow", "if_else_zero"}
+    written |= {"lt", "le", "eq", "ne"}  # as operators, or by if_else
+    text = page.read_text("utf-8").replace("logic_", "")
+    assert [name for name in ARITIES.keys() - written if f"`{name}`" not in text] == []
 
 
 def test_tables_are_generated_from_the_results():
