@@ -11,9 +11,8 @@ from swarm_gym.benchmark import compare, without_episodes
 
 SMOOTH = "SwarmDefenseSmooth-v0"
 NODE_COUNTS = (3, 5, 8, 11)
-SOFTENINGS = (2.0, 1.7, 1.6, 1.5, 1.25, 1.0, 0.5, 0.1)
-# IPOPT's limit for a robust plan in the softening table. Those that converge need far less.
-ROBUST_ITERATIONS = 25
+# Each softening, with IPOPT's limit for its robust plan.
+SOFTENINGS = {2.0: 25, 1.7: 25, 1.6: 25, 1.5: 10, 1.0: 10, 0.5: 10, 0.1: 10}
 
 
 def softened(softening: float) -> Scenario:
@@ -59,9 +58,9 @@ def softening(executor: Executor | None) -> Any:
     """Nominal and robust plans from soft to sharp, each started from the one before."""
     rows = []
     plans: dict[str, ocp.Plan] = {}
-    for value in SOFTENINGS:
+    for value, iterations in SOFTENINGS.items():
         scenario = softened(value)
-        for name, uncertain, limit in [("nominal", (), None), ("robust", None, ROBUST_ITERATIONS)]:
+        for name, uncertain, limit in [("nominal", (), None), ("robust", None, iterations)]:
             plans[name] = ocp.solve_swarm(
                 scenario,
                 uncertain,

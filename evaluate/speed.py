@@ -8,6 +8,7 @@ keeps its best turn. The races are long, so that each meets a quiet spell even o
 """
 
 import importlib.metadata
+import json
 import multiprocessing
 import os
 import platform
@@ -26,17 +27,13 @@ import gymnasium as gym
 import numpy as np
 import own_potential
 import rivals
-from llvmlite.binding import get_host_cpu_name
+from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
 
-from swarm_gym import Scenario, load_policy, load_scenario, set_num_threads, simulate
-from swarm_gym._files import write_json
-from swarm_gym.policies.rollout import nominal_controls
+from swarm_gym import Scenario, load_scenario, set_num_threads, simulate
+from swarm_gym.benchmark import record_episode, theta_set
 from swarm_gym.scenario import Group, Start
-from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.scenario.theta_sets import theta_set
-from swarm_gym.sim.simd import PACK_BYTES
-from swarm_gym.sim.simulator import simulator_for
 
+FLAGSHIP = "SwarmDefense-v0"
 BATCH = 256
 TURN = 0.1  # seconds
 SCENARIO = load_scenario(FLAGSHIP)
@@ -47,7 +44,7 @@ env = gym.make("swarm_gym:SwarmDefense-v0"); env.reset(seed=0); env.step(env.act
 
 
 def cage() -> Any:
-    return nominal_controls(load_policy("cage"), SCENARIO)
+    return record_episode("cage", SCENARIO).controls
 
 
 def race(
@@ -141,7 +138,7 @@ def show_own_model(rows: Mapping[str, Mapping[str, float]]) -> None:
 
 
 def two_cores() -> dict[str, Any]:
-    controls, thetas = cage(), SCENARIO.priors.as_dicts(theta_set(SCENARIO, "validation", 128))
+    controls, thetas = cage(), theta_set(SCENARIO, "validation", 128)
     jobs: dict[str, Any] = {
         f"{BATCH} envs, float64": batched(BATCH, "float64", {}),
         f"{BATCH} envs, float32": batched(BATCH, "float32", {}),
@@ -164,7 +161,16 @@ def two_cores() -> dict[str, Any]:
 
 def scale() -> list[dict[str, Any]]:
     """One step of a swarm that is packed around the HVU, or split into far-apart groups of 100."""
-    rows, steps = [], {}
+    rows, steps, stepping = [], {}, 0.0
+
+    def first_step(env: Any, still: Any) -> None:
+        """Only the step counts on the race's clock."""
+        nonlocal stepping
+        env.reset()
+        began = time.perf_counter()
+        env.step(still)
+        stepping += time.perf_counter() - began
+
     for attackers, apart in [
         (100, False),
         (1000, False),
@@ -182,21 +188,19 @@ def scale() -> list[dict[str, Any]]:
             defender_start=Start((Group((0, 0, 0), 0.5),)),
             prior={"alpha": 0.5 / count, "alpha_h": 0.6 / count, "d0": 1, "h0": 4},
         )
-        simulator, theta = simulator_for(scenario), scenario.theta_rows([{}])
-        start, still = simulator.start(theta), np.zeros((1, 1, scenario.defenders, 3))
-        steps[f"{attackers} {apart}"] = partial(
-            lambda s, x, *a: s.advance(x.copy(), *a), simulator, start, theta, still
-        )
+        env = gym.make(FLAGSHIP, scenario=scenario, uncertain=[])
+        steps[f"{attackers} {apart}"] = partial(first_step, env, np.zeros((scenario.defenders, 3)))
         pairs = attackers * (attackers - 1) // 2 + attackers * scenario.defenders
         rows.append({"attackers": attackers, "apart": apart, "pairs": pairs * scenario.substeps})
-    return [row | {"step": s} for row, s in zip(rows, race(steps, 30)[1].values(), strict=True)]
+    took = race(steps, 30, lambda: stepping)[1].values()
+    return [row | {"step": seconds} for row, seconds in zip(rows, took, strict=True)]
 
 
 def gradient_memory() -> int:
     """The peak resident bytes of a process that takes 4,096 gradients at full size."""
     import resource
 
-    thetas = SCENARIO.priors.as_dicts(theta_set(SCENARIO, "validation", 4096))
+    thetas = theta_set(SCENARIO, "validation", 4096)
     simulate(SCENARIO, cage(), thetas, gradient=True)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
@@ -236,7 +240,8 @@ def machine() -> str:
     ]
     processor = names[0].partition(":")[2].strip() if names else platform.machine()
     versions = (f"{p} {importlib.metadata.version(p)}" for p in ("numba", "jax", "numpy", "casadi"))
-    cores = f"{get_host_cpu_name()}, {os.cpu_count()} cores, {8 * PACK_BYTES}-bit SIMD"
+    bits = 512 if get_host_cpu_features().get("avx512f") else 256
+    cores = f"{get_host_cpu_name()}, {os.cpu_count()} cores, {bits}-bit SIMD"
     return f"{processor} ({cores}); Python {platform.python_version()}, {', '.join(versions)}"
 
 
@@ -251,7 +256,7 @@ def everything() -> None:
     ]
     results = {part.__name__: alone(part, cores) for part, cores in parts}
     path = doc_tables.RESULTS / f"speed-{get_host_cpu_name()}.json"
-    write_json(path, {"machine": machine(), **results})
+    path.write_text(json.dumps({"machine": machine(), **results}, indent=1, allow_nan=False) + "\n")
     print(*doc_tables.speed_tables().values(), sep="\n\n")
     show_own_model(results["own_model"])
     doc_tables.main()

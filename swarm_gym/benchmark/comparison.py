@@ -12,7 +12,6 @@ from swarm_gym._checks import Array, one_of, table, whole
 from swarm_gym._shipped import find_shipped
 from swarm_gym._version import __version__
 from swarm_gym.benchmark.results import FORMAT, Results, Score
-from swarm_gym.benchmark.results import without_episodes as without_episodes
 from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
 from swarm_gym.benchmark.turns import Turns
 from swarm_gym.jobs import run_jobs
@@ -66,7 +65,7 @@ def compare(
     seed: int = 0,
     executor: Executor | None = None,
     progress: Callable[[str, int, int], None] = lambda *_: None,
-) -> Any:
+) -> Results:
     """Score each defender on the same θ, through the default env.
 
     Args:

@@ -21,7 +21,7 @@ def _with_interval(row: Mapping[str, Any], key: str, style: str = ".3g") -> str:
     return f"{value} [{low}, {high}]"
 
 
-def interface_lines(results: Any) -> list[str]:
+def interface_lines(results: Results) -> list[str]:
     """How each defender was scored, unless it was on the default spaces as they are."""
     lines = []
     for row in ranked(results):
@@ -36,7 +36,7 @@ def interface_lines(results: Any) -> list[str]:
     return lines
 
 
-def ranking_table(results: Any) -> list[list[str]]:
+def ranking_table(results: Results) -> list[list[str]]:
     """The table that `swarm-gym evaluate` prints for `results`, as rows of text.
 
     The header comes first, and then the defenders from best to worst.

@@ -62,7 +62,7 @@ class Results(TypedDict):
     """Each parameter's value in each episode."""
 
 
-def without_episodes(results: Any) -> Any:
+def without_episodes(results: Results) -> Results:
     """A copy of `results` less each episode's θ and cost, small enough to keep in a repository."""
     brief = results.copy()
     brief.pop("thetas", None)

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -8,6 +8,9 @@ from swarm_gym._shipped import find_shipped
 from swarm_gym.cli import defenders as d
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
+
+if TYPE_CHECKING:
+    from swarm_gym.benchmark import Results
 
 _DEFAULTS = ("nominal", "robust", "ppo", "ppo-guided")
 
@@ -74,12 +77,12 @@ def command(
     show_results(json, results, path)
 
 
-def show_results(as_json: bool, results: dict[str, Any], report: Path) -> None:
-    from swarm_gym.benchmark.comparison import without_episodes
+def show_results(as_json: bool, results: "Results", report: Path) -> None:
+    from swarm_gym.benchmark import without_episodes
     from swarm_gym.benchmark.ranking import interface_lines, ranking_table
 
     where = f"Report: {report.absolute()}"
-    data = without_episodes(results) | {"report": str(report.absolute())}
+    data = {**without_episodes(results), "report": str(report.absolute())}
     show(as_json, data, ranking_table(results), *interface_lines(results), where)
     if as_json:
         note(where)
