@@ -9,10 +9,10 @@ from conftest import FLAGSHIP, ROOT, SMALL, random_controls
 from torch.autograd import gradcheck
 
 from swarm_gym import load_policy, load_scenario, simulate
-from swarm_gym.policies.interface import guided_interface
 from swarm_gym.policies.rollout import episode_costs
+from swarm_gym.policies.space_adapter import guided_interface
 from swarm_gym.rl import TeamPolicy, TorchSimulator
-from swarm_gym.rl.through_simulator import SimulatorGradient
+from swarm_gym.rl.gradient_phase import SimulatorGradient
 from swarm_gym.scenario import Constants, Group, Leader, Start
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.features import feature_count, features_of

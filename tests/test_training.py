@@ -21,7 +21,7 @@ from swarm_gym.envs.engagements import Engagements
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.rl import TeamExtractor, TeamPolicy, make_vec_env
 from swarm_gym.rl.recipe import Recipe, read_recipe
-from swarm_gym.rl.seeds import train
+from swarm_gym.rl.seed_jobs import train
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
 

@@ -15,8 +15,8 @@ from swarm_gym.benchmark.results import FORMAT, Results, Score
 from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
 from swarm_gym.benchmark.turns import Turns
 from swarm_gym.jobs import run_jobs
-from swarm_gym.policies.base import Policy, is_from_users_code
 from swarm_gym.policies.loading import any_defender, load_policy
+from swarm_gym.policies.policy import Policy, is_from_users_code
 from swarm_gym.policies.rollout import Outcomes, play_episodes
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of

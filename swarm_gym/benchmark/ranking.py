@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from swarm_gym.benchmark.results import Results, Score
-from swarm_gym.policies.interface import Interface
+from swarm_gym.policies.space_adapter import Interface
 
 
 def ranked(results: Results) -> list[Score]:

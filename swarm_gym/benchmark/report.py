@@ -9,8 +9,8 @@ from swarm_gym._files import PathLike, check_stamp, write_json, write_text
 from swarm_gym.benchmark.results import FORMAT, Results
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport
-from swarm_gym.policies.base import Policy
 from swarm_gym.policies.loading import any_defender
+from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.reader import from_table
 
 RESULTS_FILE, REPORT_FILE = "results.json", "report.html"

@@ -16,7 +16,7 @@ from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.ocp.planning.finite_steps import EPISODES
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
-from swarm_gym.policies.base import Policy
+from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.policies.rollout import record
 from swarm_gym.scenario import Scenario

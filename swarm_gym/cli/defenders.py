@@ -13,7 +13,7 @@ from swarm_gym.cli.output import note
 from swarm_gym.scenario import Scenario
 
 if TYPE_CHECKING:
-    from swarm_gym.policies.base import Policy
+    from swarm_gym.policies.policy import Policy
 
 
 def _stating(metavar: str, what: str) -> Any:
@@ -66,7 +66,7 @@ def reporting_on_defenders() -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            from swarm_gym.policies.base import is_from_users_code
+            from swarm_gym.policies.policy import is_from_users_code
 
             if not is_from_users_code(error):
                 raise

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.policies.base import Policy
-from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.normaliser import Normaliser
+from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.space_adapter import Interface
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 

@@ -11,9 +11,9 @@ from swarm_gym._files import blaming
 from swarm_gym._shipped import warn_of
 from swarm_gym.envs.observations import agent_names
 from swarm_gym.policies.actors import Actor, ActorForEach
-from swarm_gym.policies.base import Policy
 from swarm_gym.policies.callables import CallablePolicy, Calling, own_copy
-from swarm_gym.policies.interface import Stated
+from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.space_adapter import Stated
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 

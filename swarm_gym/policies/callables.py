@@ -8,9 +8,9 @@ import numpy as np
 
 from swarm_gym._checks import Array, finite_array
 from swarm_gym.policies.actors import Actor
-from swarm_gym.policies.base import Policy, users_code
-from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.parcel import Parcel
+from swarm_gym.policies.policy import Policy, users_code
+from swarm_gym.policies.space_adapter import Interface
 from swarm_gym.scenario import Scenario
 
 

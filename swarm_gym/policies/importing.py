@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from swarm_gym._checks import Array
-from swarm_gym.policies.base import Policy, users_code
 from swarm_gym.policies.parcel import Parcel
+from swarm_gym.policies.policy import Policy, users_code
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation

@@ -19,15 +19,15 @@ from swarm_gym._shipped import (
 from swarm_gym.ocp.planning.formations import fly_to
 from swarm_gym.ocp.planning.plan import Plan, load_plan
 from swarm_gym.policies.adapting import adapt
-from swarm_gym.policies.base import Policy
 from swarm_gym.policies.callables import CallablePolicy, Calling
 from swarm_gym.policies.control_files import holds_bare_controls, read_controls
 from swarm_gym.policies.importing import Imported, ImportedPolicy
-from swarm_gym.policies.interface import Stated
 from swarm_gym.policies.mpc import MPC
 from swarm_gym.policies.network import NetworkPolicy
+from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replay import PlanReplay, Replay
 from swarm_gym.policies.scripted import SCRIPTED
+from swarm_gym.policies.space_adapter import Stated
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.starts import sphere

@@ -4,9 +4,9 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.ocp.planning.search import PathAdam, cost_slopes, search_simulator, tamed_gradients
-from swarm_gym.policies.base import Policy
 from swarm_gym.policies.estimator import ThetaEstimator
-from swarm_gym.policies.interface import deterministic_model, step_numbers
+from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.space_adapter import deterministic_model, step_numbers
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.state import Observation

@@ -9,9 +9,9 @@ from swarm_gym._checks import Array, finite_array, one_of
 from swarm_gym._files import PathLike, blaming, check_stamp, read_archive, stamp, write_archive
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
-from swarm_gym.policies.base import Policy
-from swarm_gym.policies.interface import Interface
+from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.provenance import Provenance
+from swarm_gym.policies.space_adapter import Interface
 from swarm_gym.policies.team import embed_team
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table

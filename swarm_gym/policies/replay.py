@@ -2,9 +2,9 @@
 
 from swarm_gym._checks import Array
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.policies.base import Policy
-from swarm_gym.policies.interface import step_numbers
+from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.provenance import Provenance
+from swarm_gym.policies.space_adapter import step_numbers
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.policies.base import Policy
+from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.sim.state import Observation

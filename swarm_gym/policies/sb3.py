@@ -14,10 +14,10 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from swarm_gym._checks import Array
 from swarm_gym._files import blaming
 from swarm_gym.policies.actors import Actor
-from swarm_gym.policies.base import users_code
-from swarm_gym.policies.interface import Stated
 from swarm_gym.policies.parcel import Parcel
-from swarm_gym.policies.sb3_interface import SavedModel
+from swarm_gym.policies.policy import users_code
+from swarm_gym.policies.sb3_spaces import SavedModel
+from swarm_gym.policies.space_adapter import Stated
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table
 from swarm_gym.sim.state import Observation

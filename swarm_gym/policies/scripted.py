@@ -4,7 +4,7 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.envs.actions import track
-from swarm_gym.policies.base import Policy
+from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.state import Observation
 

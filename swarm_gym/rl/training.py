@@ -18,15 +18,15 @@ from swarm_gym._checks import Array
 from swarm_gym._claims import claim
 from swarm_gym._files import blaming, check_format, replacing
 from swarm_gym._notes import log
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.ocp.planning.solver import Progress
-from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.network import NetworkPolicy
 from swarm_gym.policies.provenance import CurvePoint, Provenance
 from swarm_gym.policies.rollout import episode_costs
-from swarm_gym.rl.models import ALGORITHMS, actor_weights, make_env, make_model
+from swarm_gym.policies.space_adapter import Interface
+from swarm_gym.rl.gradient_phase import SimulatorGradient
 from swarm_gym.rl.recipe import Recipe
-from swarm_gym.rl.through_simulator import SimulatorGradient
+from swarm_gym.rl.sb3_learner import ALGORITHMS, actor_weights, make_env, make_model
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.scenario.theta_sets import theta_set

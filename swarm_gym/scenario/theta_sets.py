@@ -3,7 +3,7 @@
 import warnings
 
 from swarm_gym._checks import Array, one_of, whole
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.scenario.models import OPTIONAL
 from swarm_gym.scenario.scenario import Scenario
 from swarm_gym.scenario.stiffness import is_stiff

@@ -13,7 +13,7 @@ from scipy import linalg, special
 from scipy.stats import qmc
 
 from swarm_gym._checks import Array, finite_array, one_of, sequence, table, whole
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.scenario.prior import Prior, Priors
 
 RULES = ("auto", "gauss", "sparse", "sobol", "monte-carlo")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from swarm_gym._checks import Array
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.ocp.framework.quadrature import Quadrature
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.search import displaced, smoothed_gradient, uphill_offsets

@@ -9,7 +9,7 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym._files import PathLike
-from swarm_gym._seeds import Stream
+from swarm_gym._random_streams import Stream
 from swarm_gym.ocp.planning.nodes import sobol_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import UNFINISHED, Plan, SolverRecord

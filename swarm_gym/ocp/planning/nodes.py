@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.ocp.framework.quadrature import Quadrature, make_quadrature, sobol
 from swarm_gym.scenario import Scenario
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.ocp.framework.verdict import NEGLIGIBLE_COST, Evidence, Report, Tolerances, judge
 from swarm_gym.ocp.planning.finite_steps import EPISODES, FiniteSteps, try_finite_steps
 from swarm_gym.ocp.planning.nodes import fresh_nodes

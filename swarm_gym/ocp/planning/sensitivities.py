@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import Array, number, whole
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.ocp.framework.quadrature import MAX_NODES, sobol
 from swarm_gym.ocp.planning.plan import checked_controls
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario

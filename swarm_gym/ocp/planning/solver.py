@@ -12,7 +12,7 @@ import numpy as np
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._claims import claim
 from swarm_gym._files import PathLike
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.ocp.framework.shooting import deadline_after
 from swarm_gym.ocp.planning.formations import formations
 from swarm_gym.ocp.planning.incumbent import Incumbent, OutOfTime, Progress, Supervision

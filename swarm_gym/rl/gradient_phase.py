@@ -7,7 +7,7 @@ from swarm_gym._checks import Array
 from swarm_gym.envs.actions import POSITION_GAIN, VELOCITY_GAIN
 from swarm_gym.ocp.planning.importance import ImportanceSampler
 from swarm_gym.ocp.planning.search import SMOOTHING, tamed_gradients
-from swarm_gym.policies.interface import OFFSET_RANGE, Interface, make_guide
+from swarm_gym.policies.space_adapter import OFFSET_RANGE, Interface, make_guide
 from swarm_gym.rl.networks import TeamPolicy
 from swarm_gym.rl.torch_simulator import TorchSimulator
 from swarm_gym.scenario import Scenario

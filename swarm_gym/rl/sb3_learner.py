@@ -11,7 +11,7 @@ from torch import nn
 
 from swarm_gym._checks import Array, whole
 from swarm_gym.envs.observations import observation_space
-from swarm_gym.policies.interface import NORMALISED_BOUND, Interface
+from swarm_gym.policies.space_adapter import NORMALISED_BOUND, Interface
 from swarm_gym.rl.networks import TeamExtractor, TeamPolicy
 from swarm_gym.rl.recipe import Recipe
 from swarm_gym.rl.vec_env import SwarmDefenseVecEnv, make_vec_env

@@ -6,7 +6,7 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 from swarm_gym._checks import Array, one_of
-from swarm_gym._seeds import Stream, generator
+from swarm_gym._random_streams import Stream, generator
 from swarm_gym.envs.actions import ACTIONS, POSITION_GAIN, VELOCITY_GAIN, to_controls
 from swarm_gym.envs.observations import (
     OBSERVATIONS,

@@ -18,13 +18,13 @@ from swarm_gym.envs.observations import (
     observation_space,
     own_frame_space,
 )
-from swarm_gym.policies.interface import Interface, Stated
 from swarm_gym.policies.normaliser import (
     Normaliser,
     find_normaliser,
     read_normaliser,
     unpack_normaliser,
 )
+from swarm_gym.policies.space_adapter import Interface, Stated
 from swarm_gym.scenario import Scenario
 
 CHECKPOINT_FORMAT = 1
