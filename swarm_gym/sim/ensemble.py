@@ -45,11 +45,19 @@ def simulate(
     seed: int = 0,
     trajectories: bool = False,
 ) -> Runs:
-    """Run `controls` (horizon, K, 3), or one such plan for each θ, against every θ in parallel.
+    """Run controls that are fixed in advance against many θ, in parallel.
 
-    What a θ leaves out is nominal. Controls are clipped to [-1, 1] as in the environment, so the
-    gradient is zero beyond the bounds. `seed` matters only under `sampled` coupling.
-    `gradient` fills the result's `gradient`, and `trajectories` its `states`, up to 4 GiB.
+    Args:
+        scenario: An environment id, a TOML file or a `Scenario`.
+        controls: (horizon, K, 3), or one such plan for each θ. They are clipped to [-1, 1] as in
+            the environment, so the gradient is zero beyond the bounds.
+        thetas: A dict for each episode. What one leaves out is nominal.
+        gradient: Whether to fill the result's `gradient`.
+        seed: Seeds `sampled` coupling, and matters under no other.
+        trajectories: Whether to fill the result's `states`, up to 4 GiB.
+
+    Returns:
+        Each episode's survival and cost, and whatever else was asked for.
     """
     scenario, thetas = load_scenario(scenario), sequence("thetas", thetas)
     if trajectories:

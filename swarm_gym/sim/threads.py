@@ -32,7 +32,11 @@ if hasattr(os, "register_at_fork"):
 
 
 def set_num_threads(count: int | None) -> None:
-    """Set the simulator's threads. None restores the default: SWARM_GYM_THREADS, or every core."""
+    """Set how many threads the simulator shares a batch of episodes between.
+
+    Args:
+        count: From 1 to 256. None restores the default: SWARM_GYM_THREADS, or every core.
+    """
     global _requested
     _requested = None if count is None else whole("The thread count", count, 1, _MAX_THREADS)
 
