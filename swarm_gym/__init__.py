@@ -14,7 +14,13 @@ from swarm_gym.scenario import Prior, Scenario, SwarmModel, load_scenario
 from swarm_gym.scenario.catalog import SCENARIOS as _SCENARIOS
 
 if TYPE_CHECKING:
+    from swarm_gym import benchmark as benchmark
+    from swarm_gym import jobs as jobs
+    from swarm_gym import ocp as ocp
+    from swarm_gym import rl as rl
+    from swarm_gym import viz as viz
     from swarm_gym.envs.parallel import parallel_env as parallel_env
+    from swarm_gym.envs.settings import EnvKeywords
     from swarm_gym.envs.views import view
     from swarm_gym.ocp.planning.plan import load_plan
     from swarm_gym.policies.adapting import as_policy
@@ -25,6 +31,7 @@ if TYPE_CHECKING:
 # parallel_env and rl need extras, so `import *` leaves them out.
 __all__ = [
     "ENV_IDS",
+    "EnvKeywords",
     "Prior",
     "Scenario",
     "SwarmModel",
@@ -42,6 +49,7 @@ ENV_IDS = tuple(_SCENARIOS)
 """The ids of the registered environments, with the flagship first."""
 
 _HOMES = {
+    "EnvKeywords": "envs.settings",
     "as_policy": "policies.adapting",
     "load_plan": "ocp.planning.plan",
     "load_policy": "policies.loading",

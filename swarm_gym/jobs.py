@@ -105,10 +105,18 @@ def _dask_workers(scheduler: str) -> Iterator[Executor]:
 
 @contextmanager
 def make_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Executor | None]:
-    """A Dask cluster, a pool of local processes that share the cores, or None for this process.
+    """Choose where jobs run. Use it in a `with` block, and pass on what it gives as `executor`.
 
-    `scheduler` is the cluster's address, and losing it raises ConnectionError. Local `workers` stop
-    when an exception leaves the block, and when this process dies.
+    Args:
+        workers: How many local processes share the cores, up to 256. They stop when an exception
+            leaves the block, and when this process dies.
+        scheduler: The address of a Dask cluster, to use instead. It needs the `cluster` extra.
+
+    Yields:
+        The executor, or None if there is one worker, which means this process.
+
+    Raises:
+        ConnectionError: If the Dask scheduler is lost.
     """
     if scheduler is not None:
         with _dask_workers(scheduler) as executor:
@@ -130,9 +138,18 @@ def run_jobs(
     executor: Executor | None = None,
     on_result: Callable[[int, Result], None] = lambda index, result: None,
 ) -> list[Result]:
-    """`function(*job)` for each job, in order. `on_result` hears of each as soon as it ends.
+    """Call a function once for each job.
 
     Arguments and results travel by value, so workers need no shared disk.
+
+    Args:
+        function: What to call, as `function(*job)`.
+        jobs: The arguments of each call.
+        executor: From `make_executor`. With None, the jobs run in this process.
+        on_result: Called with a job's index and its result, as soon as it ends.
+
+    Returns:
+        The results, in the order of `jobs`.
     """
     finished: Iterator[tuple[int, Result]]
     if executor is None:

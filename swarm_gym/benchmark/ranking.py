@@ -37,9 +37,13 @@ def interface_lines(results: Results) -> list[str]:
 
 
 def ranking_table(results: Results) -> list[list[str]]:
-    """The table that `swarm-gym evaluate` prints for `results`, as rows of text.
+    """Lay out the table that `swarm-gym evaluate` prints.
 
-    The header comes first, and then the defenders from best to worst.
+    Args:
+        results: From `compare` or `load_results`.
+
+    Returns:
+        Rows of text: the header, and then the defenders from best to worst.
     """
     baseline, rows = results["baseline"], ranked(results)
     # Without effort, J is the chance of losing the HVU.

@@ -11,27 +11,36 @@ FORMAT = 1
 
 
 class Score(TypedDict):
-    """One defender's row. Each `_low` and `_high` is an end of that mean's bootstrap interval."""
+    """One defender's row of the results."""
 
     name: str
+    """Its label."""
     cost: float
     """J, the mean over the episodes."""
     cost_low: float
+    """The lower end of J's bootstrap interval."""
     cost_high: float
+    """The upper end."""
     worst_5_percent: float
     """The mean cost of the worst 5% of the episodes."""
     difference: NotRequired[float]
     """Its J less the baseline's on the same θ, if there is a baseline."""
     difference_low: NotRequired[float]
+    """The lower end of the difference's bootstrap interval."""
     difference_high: NotRequired[float]
+    """The upper end."""
     loss: float
     """The chance that the HVU is lost, which is J less the effort."""
     loss_low: float
+    """The lower end of that chance's bootstrap interval."""
     loss_high: float
+    """The upper end."""
     core_seconds_per_episode: float
+    """The CPU time of playing, simulation included."""
     told_theta: bool
     """Whether it was given each episode's θ."""
     interface: InterfaceRecord
+    """The observation and action that it was scored with."""
     provenance: Provenance
     """How it was made: a plan's status, or a trained policy's recipe and learning curve."""
     costs: NotRequired[list[float]]
@@ -42,7 +51,9 @@ class Results(TypedDict):
     """What `compare` returns, and results.json holds."""
 
     kind: str
+    """Always "results"."""
     format: int
+    """The version of this layout."""
     swarm_gym: str
     """The release that made them."""
     env: str | None
@@ -50,20 +61,34 @@ class Results(TypedDict):
     scenario: dict[str, Any]
     """With the keys of a scenario file."""
     split: str
+    """The set of θ: "test", "validation" or "shifted"."""
     theta_set_version: int
+    """The version of the sets of θ."""
     seed: int
+    """0 for the benchmark's own set."""
     episodes: int
+    """How many θ were played."""
     confidence: float
+    """The level of every interval, 0.95."""
     baseline: str | None
+    """The label that differences are taken from, if there is one."""
     notes: list[str]
     """What was assumed, and which defenders were told θ or made for another scenario."""
     results: list[Score]
+    """A row for each defender, in the order given."""
     thetas: NotRequired[dict[str, list[float]]]
     """Each parameter's value in each episode."""
 
 
 def without_episodes(results: Results) -> Results:
-    """A copy of `results` less each episode's θ and cost, small enough to keep in a repository."""
+    """Make results small enough to keep in a repository.
+
+    Args:
+        results: From `compare` or `load_results`.
+
+    Returns:
+        A copy without each episode's θ and cost.
+    """
     brief = results.copy()
     brief.pop("thetas", None)
     brief["results"] = [row.copy() for row in results["results"]]
@@ -73,7 +98,14 @@ def without_episodes(results: Results) -> Results:
 
 
 def load_results(path: PathLike) -> Results:
-    """Read the results.json at `path`. One from the first release lacks the keys added since."""
+    """Read saved results.
+
+    Args:
+        path: A results.json.
+
+    Returns:
+        The results. Those from the first release lack the keys added since.
+    """
     content = read_bytes(path)
     with blaming(path):
         try:

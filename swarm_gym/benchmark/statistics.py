@@ -14,13 +14,25 @@ RESAMPLES = 4000
 
 
 class Estimate(NamedTuple):
+    """A mean with its 95% interval."""
+
     mean: float
+    """The mean over the episodes."""
     low: float
+    """The interval's lower end."""
     high: float
+    """Its upper end."""
 
 
 def estimate(values: Any) -> Estimate:
-    """The mean of `values`, one for each episode, and its 95% percentile bootstrap interval."""
+    """Put an interval around a mean, as the benchmark's tables do.
+
+    Args:
+        values: A number for each episode, and at least two.
+
+    Returns:
+        Their mean, and its 95% percentile bootstrap interval.
+    """
     values = finite_array("values", values)
     if values.ndim != 1 or len(values) < 2:
         raise ValueError(f"An interval needs a list of two values or more, got {values.shape}.")

@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import Annotated, Final
 
 from typer import Argument, Option
 
@@ -6,6 +6,8 @@ from swarm_gym._claims import claim
 from swarm_gym._files import stamp, write_json
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
+
+_COLUMNS: Final = "effect", "effect_error", "uncapped_effect", "mean_derivative"
 
 
 def command(
@@ -39,8 +41,7 @@ def command(
             data |= {"samples": samples, "ramp_width": RAMP_WIDTH, "parameters": ranking}
             write_json(numbers, data)
             plots.save(ranking_figure(ranking), plot)
-    keys = "effect", "effect_error", "uncapped_effect", "mean_derivative"
-    rows = [[r["name"] + "*" * r["is_cutoff"], *(f"{r[k]:.3g}" for k in keys)] for r in ranking]
+    rows = [[r["name"] + "*" * r["is_cutoff"], *(f"{r[k]:.3g}" for k in _COLUMNS)] for r in ranking]
     show(
         json,
         data,

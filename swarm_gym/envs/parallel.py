@@ -1,7 +1,7 @@
 """The PettingZoo environment: one agent for each defender, and one reward for the team."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
@@ -17,6 +17,7 @@ from swarm_gym.envs.observations import (
     own_frame_space,
     own_frames,
 )
+from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Snapshot
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
@@ -27,12 +28,21 @@ from pettingzoo import ParallelEnv  # noqa: E402
 
 
 class SwarmDefenseParallelEnv(ParallelEnv):
-    """Each agent sees the default observation with itself first, and others relative to itself."""
+    """A PettingZoo env whose agents are the defenders, "defender_0" and so on.
+
+    Each agent sees the default observation with itself first, and others relative to itself.
+
+    Args:
+        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
+        **keywords: Those of `gym.make`.
+    """
 
     metadata = {**SwarmDefenseEnv.metadata, "name": "swarm_defense_v0"}  # noqa: RUF012
 
-    def __init__(self, **keywords: Any) -> None:
-        self._batch = batch = Engagements(1, **keywords)
+    def __init__(
+        self, *, scenario: ScenarioLike = FLAGSHIP, **keywords: Unpack[EnvKeywords]
+    ) -> None:
+        self._batch = batch = Engagements(1, scenario, **keywords)
         self._generators = Generators(1)
         self.render_mode = batch.settings.render_mode
         self.possible_agents = agent_names(self.scenario)
@@ -68,9 +78,25 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         return self._batch.theta(0)
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
+        """What one defender sees.
+
+        Args:
+            agent: Its name.
+
+        Returns:
+            A `Box`, alike for all agents.
+        """
         return self.observation_spaces[one_of("agent", agent, self.observation_spaces)]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """What one defender may do.
+
+        Args:
+            agent: Its name.
+
+        Returns:
+            A `Box` of three numbers in [-1, 1].
+        """
         return self.action_spaces[one_of("agent", agent, self.action_spaces)]
 
     def _observations(self, team: Array) -> dict[str, Array]:
@@ -86,6 +112,16 @@ class SwarmDefenseParallelEnv(ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        """Begin an episode, with θ drawn from the prior.
+
+        Args:
+            seed: Seeds this episode and those that follow.
+            options: "theta" is a dict of parameters to pin. "state" is an earlier `snapshot`, to go
+                on from. Other keys are ignored.
+
+        Returns:
+            The observations and the infos, by agent.
+        """
         # PettingZoo's API requires that unknown options be ignored.
         opening = self._batch.opening(0, {key: (options or {}).get(key) for key in RESET_OPTIONS})
         self._generators.seed(0, seed)
@@ -95,6 +131,15 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         return self._observations(self._batch.observations()[0]), self._infos(info)
 
     def step(self, actions: Mapping[str, Any]) -> Any:
+        """Advance by one time unit.
+
+        Args:
+            actions: Three numbers for every agent, by name.
+
+        Returns:
+            The observations, rewards, terminations, truncations and infos, by agent. Each agent
+            gets the team's reward.
+        """
         if not self.agents:
             raise ResetNeeded("No episode is running: call reset() before step().")
         given, agents = table("actions", actions, self.agents), self.agents
@@ -107,17 +152,37 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         return self._observations(team), *outcomes, self._infos(info)
 
     def state(self) -> Array:
-        """The single-agent env's default observation."""
+        """The view of the whole engagement, as for a central critic.
+
+        Returns:
+            The single-agent env's default observation.
+        """
         self._batch.state(0)
         return self._batch.observations("state")[0]
 
     def render(self) -> Array | None:
+        """Draw the present state.
+
+        Returns:
+            An RGB array under `render_mode="rgb_array"`, and otherwise None.
+        """
         return self._batch.render()
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._batch.close()
 
 
-def parallel_env(scenario: ScenarioLike = FLAGSHIP, **keywords: Any) -> SwarmDefenseParallelEnv:
-    """The PettingZoo form of an environment. It takes the keywords of `gym.make`."""
+def parallel_env(
+    scenario: ScenarioLike = FLAGSHIP, **keywords: Unpack[EnvKeywords]
+) -> SwarmDefenseParallelEnv:
+    """Make the PettingZoo form of an environment. It needs the `multiagent` extra.
+
+    Args:
+        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
+        **keywords: Those of `gym.make`.
+
+    Returns:
+        An env with one agent for each defender.
+    """
     return SwarmDefenseParallelEnv(scenario=scenario, **keywords)

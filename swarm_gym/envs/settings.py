@@ -1,8 +1,8 @@
 """The keywords that every environment takes, apart from those that choose its scenario."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypedDict
 
 from swarm_gym._checks import known_keywords, one_of, whole
 from swarm_gym.envs.actions import ACTIONS
@@ -16,9 +16,30 @@ RENDER_MODES = ("rgb_array", "human")
 RENDER_FPS = 6
 
 
+class EnvKeywords(TypedDict, total=False):
+    """What every kind of environment takes beside its `scenario`. Each default is listed first."""
+
+    uncertain: Iterable[str] | None
+    """None, to draw every parameter at each reset; or the names to draw, with the rest nominal."""
+    observation: str
+    """`"state"`, every agent's numbers; or `"features"`, a short summary for each defender."""
+    action: str
+    """`"acceleration"`; or `"waypoint"`, a point for each defender to fly to."""
+    reward: str
+    """`"survival"`, whose return is -J; or `"log_hazard"`, which is easier to learn from."""
+    precision: str
+    """`"float64"`, or the faster `"float32"`."""
+    info: str
+    """`"nested"`; or `"flat"`, for the same keys at every step, with "theta" an array."""
+    max_episode_steps: int | None
+    """None, or how many steps after a reset an episode is truncated."""
+    render_mode: str | None
+    """None, `"rgb_array"`, or `"human"` for a window."""
+
+
 @dataclass(frozen=True)
 class Settings:
-    """What stays fixed for the life of an environment. `SwarmDefenseEnv` lists the values."""
+    """What stays fixed for the life of an environment. `EnvKeywords` lists the values."""
 
     observation: str = "state"
     action: str = "acceleration"
@@ -43,5 +64,5 @@ class Settings:
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Settings":
-        known_keywords(keywords, ["scenario", "uncertain", *(field.name for field in fields(cls))])
+        known_keywords(keywords, ["scenario", *EnvKeywords.__annotations__])
         return cls(**keywords)

@@ -1,51 +1,51 @@
 """The Gymnasium environment."""
 
 import os
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from swarm_gym._checks import Array, whole
 from swarm_gym.envs.engagements import Engagements
-from swarm_gym.envs.settings import RENDER_FPS, RENDER_MODES
+from swarm_gym.envs.settings import RENDER_FPS, RENDER_MODES, EnvKeywords
 from swarm_gym.envs.snapshot import Snapshot
 from swarm_gym.envs.spec import Horizon, ScenarioSpec
 from swarm_gym.scenario import Scenario, ScenarioLike
+from swarm_gym.scenario.catalog import FLAGSHIP
 
 
 class SwarmDefenseEnv(gym.Env[Array, Array]):
     """K defenders protect a high-value unit (HVU) at the origin from N attackers with hidden θ.
 
-    | part        | by default                                                                    |
-    |-------------|-------------------------------------------------------------------------------|
-    | action      | (3K,) in [-1, 1]: each defender's acceleration, held for one time unit        |
-    | observation | attackers' positions (3N), velocities (3N) and survival (N); the same for the |
-    |             | defenders; the HVU's survival; the time                                       |
-    | reward      | the change in the HVU's survival, less any effort, so that the return is -J   |
-    | start       | θ is drawn from the prior; `options={"theta": {...}}` pins some of it,        |
-    |             | and the option "state" goes on from an earlier `env.unwrapped.state`          |
-    | end         | `terminated` at the horizon                                                   |
-    | info        | "hvu_survival"; "theta" at reset; "cost", J so far, if there is effort        |
+    This is what `gym.make` gives, as its `unwrapped`. An episode is `terminated` at the horizon. By
+    default an action is each defender's acceleration, (3K,) in [-1, 1], and the reward is the
+    change in the HVU's survival less any effort, so that the return is -J. The default observation
+    holds these parts in turn, which `swarm_gym.view` names:
 
-    | keyword           | values                                                              |
-    |-------------------|---------------------------------------------------------------------|
-    | scenario          | a `Scenario`, an env id, the path of a TOML file, or a dict like it |
-    | uncertain         | the names to draw; the others stay nominal                          |
-    | observation       | "state", or "features"                                              |
-    | action            | "acceleration", or "waypoint"                                       |
-    | reward            | "survival", or "log_hazard"                                         |
-    | precision         | "float64", or "float32"                                             |
-    | info              | "nested", or "flat": all three keys always, and "theta" an array    |
-    | max_episode_steps | None, or how many steps after a reset an episode is truncated       |
-    | render_mode       | None, "rgb_array", or "human"                                       |
+    | part                | numbers |
+    |---------------------|---------|
+    | `attacker_position` | 3N      |
+    | `attacker_velocity` | 3N      |
+    | `attacker_survival` | N       |
+    | `defender_position` | 3K      |
+    | `defender_velocity` | 3K      |
+    | `defender_survival` | K       |
+    | `hvu_survival`      | 1       |
+    | `time`              | 1       |
+
+    Args:
+        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
+        **keywords: The kind of observation, action and reward, and the rest of `EnvKeywords`.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
     _spec: ScenarioSpec | None = None
 
-    def __init__(self, **keywords: Any) -> None:
-        self._batch = Engagements(1, **keywords)
+    def __init__(
+        self, *, scenario: ScenarioLike = FLAGSHIP, **keywords: Unpack[EnvKeywords]
+    ) -> None:
+        self._batch = Engagements(1, scenario, **keywords)
         self.observation_space = self._batch.observation_space
         self.action_space = self._batch.action_space
         self.render_mode = self._batch.settings.render_mode
@@ -73,6 +73,7 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
 
     @property
     def spec(self) -> EnvSpec | None:
+        """Gymnasium's record of how it was made. Its `to_json()` holds the whole scenario."""
         return self._spec
 
     @spec.setter
@@ -94,6 +95,16 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode, with θ drawn from the prior.
+
+        Args:
+            seed: Seeds this episode and those that follow.
+            options: "theta" is a dict of parameters to pin. "state" is an earlier `state`, to go on
+                from.
+
+        Returns:
+            The first observation, and an info that holds "theta".
+        """
         opening = self._batch.opening(0, options)
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0))
@@ -105,10 +116,25 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
         return self._batch.observations()[0], info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Advance by one time unit.
+
+        Args:
+            action: (3K,) or (K, 3). It is clipped to [-1, 1].
+
+        Returns:
+            The observation, reward, `terminated`, `truncated` and info. The info holds
+            "hvu_survival", and if the scenario has effort, "cost", which is J so far.
+        """
         return self._batch.step_alone(action)
 
     def render(self) -> Any:
+        """Draw the present state.
+
+        Returns:
+            An RGB array under `render_mode="rgb_array"`, and otherwise None.
+        """
         return self._batch.render()
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._batch.close()

@@ -25,7 +25,11 @@ class Snapshot(State):
     """Under `sampled` coupling, the draws that decide when each agent will be destroyed."""
 
     def without_luck(self) -> "Snapshot":
-        """The same state, from which each reset under `sampled` coupling draws a new future."""
+        """Forget the draws that decide when each agent will be destroyed.
+
+        Returns:
+            The same state, from which each reset under `sampled` coupling draws a new future.
+        """
         return dataclasses.replace(self, vector=self.vector.copy(), luck=None)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
@@ -12,16 +12,22 @@ from gymnasium.vector.utils import batch_space
 from swarm_gym._checks import Array, sequence, table, whole
 from swarm_gym.envs.engagements import OWN_ATTRIBUTES, RESET_OPTIONS, Engagements, check_assignable
 from swarm_gym.envs.generators import Generators
+from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.envs.spec import ScenarioSpec
 from swarm_gym.scenario import Scenario, ScenarioLike
+from swarm_gym.scenario.catalog import FLAGSHIP
 
 
 class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
-    """Equals a `SyncVectorEnv` of `SwarmDefenseEnv`, whose keywords it takes, in one kernel call.
+    """What `gym.make_vec` gives. It equals a `SyncVectorEnv` of `SwarmDefenseEnv`, but is faster.
 
-    The reset options "theta" and "state" may also be lists, with an entry for each env.
+    Args:
+        num_envs: How many episodes run side by side, up to 65,536.
+        autoreset_mode: When an env whose episode has ended is reset, as in Gymnasium.
+        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
+        **keywords: Those of a single env.
     """
 
     _spec: ScenarioSpec | None = None
@@ -30,9 +36,11 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self,
         num_envs: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        **keywords: Any,
+        *,
+        scenario: ScenarioLike = FLAGSHIP,
+        **keywords: Unpack[EnvKeywords],
     ) -> None:
-        self._batch = batch = Engagements(num_envs, **keywords)
+        self._batch = batch = Engagements(num_envs, scenario, **keywords)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**SwarmDefenseEnv.metadata, "autoreset_mode": self.autoreset_mode}
         self.num_envs, self.render_mode = batch.count, batch.settings.render_mode
@@ -63,6 +71,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
 
     @property
     def spec(self) -> EnvSpec | None:
+        """Gymnasium's record of how it was made."""
         return self._spec
 
     @spec.setter
@@ -70,14 +79,26 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self._spec = None if spec is None else ScenarioSpec.of(spec, self._batch.scenario)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """The attribute `name` of each env, such as its "scenario", "state" or "theta"."""
+        """Read an attribute of every env.
+
+        Args:
+            name: Such as "scenario", "state" or "theta".
+
+        Returns:
+            Its value in each env.
+        """
         if name in OWN_ATTRIBUTES:
             return tuple(self._batch.attribute(name, row) for row in range(self.num_envs))
         single = f"single_{name}"  # the spaces
         return (getattr(self, single if hasattr(self, single) else name),) * self.num_envs
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Assign "scenario", the only `name` allowed: one for all, or a list with one each."""
+        """Change the envs' scenarios, from each one's next reset.
+
+        Args:
+            name: "scenario", the only attribute that can be set.
+            values: One scenario for all, or a list with one for each env.
+        """
         check_assignable(name)
         if isinstance(values, list | tuple):
             self._batch.assign_each(dict(enumerate(self._one_each(name, values))))
@@ -86,7 +107,12 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self._spec = self._spec and self._spec.assigned(self.get_attr(name))
 
     def set_wrapper_attr(self, name: str, value: Any) -> None:
-        """`set_attr`, under the name that a single env has for it."""
+        """`set_attr`, under the name that a single env has for it.
+
+        Args:
+            name: "scenario".
+            value: One scenario for all, or a list with one for each env.
+        """
         self.set_attr(name, value)
 
     def reset(
@@ -95,6 +121,16 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin new episodes.
+
+        Args:
+            seed: A list with one for each env, or a number, which gives env i `seed + i`.
+            options: "theta" and "state" as for a single env, each one value for all or a list.
+                "reset_mask" has a boolean for each env, to reset only some.
+
+        Returns:
+            The observations, and the infos as a dict of arrays.
+        """
         known = [*RESET_OPTIONS, "reset_mask"]
         options = table("reset option", {} if options is None else options, known)
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
@@ -171,6 +207,14 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         return infos
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Advance every env by one time unit.
+
+        Args:
+            actions: (num_envs, 3K) or (num_envs, K, 3). They are clipped to [-1, 1].
+
+        Returns:
+            The observations, rewards, terminations, truncations and infos.
+        """
         batch, restarting = self._batch, ~self._batch.running
         rewards, terminated, truncated = batch.step(
             batch.checked_actions(actions), self.autoreset_mode == AutoresetMode.NEXT_STEP
@@ -193,10 +237,16 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         return {"final_obs": final, "final_info": self._infos(ended), **masks}
 
     def render(self) -> tuple[Any, ...] | None:
+        """Draw the present states.
+
+        Returns:
+            An RGB array for each env under `render_mode="rgb_array"`, and otherwise None.
+        """
         if self.render_mode != "rgb_array":
             self._batch.show()
             return None
         return tuple(self._batch.frame(row) for row in range(self.num_envs))
 
     def close_extras(self, **_: Any) -> None:
+        """Close the window, if there is one. `close` calls this."""
         self._batch.close()

@@ -1,7 +1,7 @@
 """`check`: one door to the test of the minimum principle, for swarms and for any system."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, overload
 
 from swarm_gym.ocp.framework.node_choice import NodeChoice
 from swarm_gym.ocp.framework.problem import Problem
@@ -11,9 +11,47 @@ from swarm_gym.ocp.framework.verdict import Report, Tolerances
 from swarm_gym.ocp.planning.nodes import plan_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.ocp.planning.plan_check import check_plan, check_swarm
+from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan, check_swarm
 from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, share_of
 from swarm_gym.scenario import ScenarioLike, load_scenario
+
+
+@overload
+def check(scenario: Plan, *, tolerances: Tolerances | None = ...) -> PlanReport: ...
+
+
+@overload
+def check(
+    scenario: ScenarioLike,
+    controls: Any,
+    uncertain: Iterable[str] | None = ...,
+    nodes: int | None = ...,
+    *,
+    rule: str = ...,
+    objective: str = ...,
+    share: float = ...,
+    tolerances: Tolerances | None = ...,
+    seed: int = ...,
+) -> PlanReport: ...
+
+
+@overload
+def check(
+    scenario: ScenarioLike | Problem,
+    controls: Any,
+    uncertain: Iterable[str] | None = ...,
+    nodes: int | None = ...,
+    *,
+    rule: str = ...,
+    objective: str = ...,
+    share: float = ...,
+    tolerances: Tolerances | None = ...,
+    substeps: int = ...,
+    seed: int = ...,
+    samples: Any = ...,
+    weights: Any = ...,
+    final_time: float | None = ...,
+) -> Report: ...
 
 
 def check(
@@ -32,15 +70,34 @@ def check(
     weights: Any = None,
     final_time: float | None = None,
 ) -> Report:
-    """Test `controls` against the minimum principle, for a scenario or for any `Problem`.
+    """Test whether controls are a local optimum, as far as the minimum principle can tell.
 
-    `check(plan)` tests a `Plan` on the problem and the nodes that it was solved for. Otherwise
-    the nodes are those that `solve_swarm` and `solve` use for the same arguments.
-    A pass means stationary on these nodes, no more.
+    `check(plan)` tests a `Plan` on the problem and the nodes that it was solved for. Otherwise the
+    nodes are those that `solve_swarm` and `solve` use for the same arguments. A pass means
+    stationary on these nodes, no more.
 
-    For a `Problem`, `controls` may be a `Solution`, which brings its final time and, unless others
-    are asked for, its nodes. `substeps`, `samples` and `weights` are as in `solve`. Without a
-    `final_time` or a `Solution`, a free final time is that of the optimum nearest the controls.
+    Args:
+        scenario: A `Plan`, which takes no other argument but `tolerances`; or an environment id, a
+            TOML file or a `Scenario`; or any `Problem`.
+        controls: For a scenario, a `Plan` or an array (horizon, K, 3). For a `Problem`, an array
+            (intervals, m) or a `Solution`, which brings its final time and, unless others are asked
+            for, its nodes.
+        uncertain: The parameters to keep uncertain. None keeps all.
+        nodes: How many nodes in θ, counted as `rule` counts them.
+        rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
+        objective: "mean", or for a scenario "cvar", the mean of the worst `share` of θ.
+        share: The share of θ that "cvar" averages.
+        tolerances: What to allow, in place of the defaults.
+        substeps: For a `Problem`, the least number of integration steps in an interval.
+        seed: For the rules that sample.
+        samples: For a `Problem`, your own nodes, as in `solve`.
+        weights: One for each sample.
+        final_time: For a `Problem` that leaves it free. Without this or a `Solution`, it is that of
+            the optimum nearest the controls.
+
+    Returns:
+        The verdict and its evidence. For a plan or a scenario it is a `PlanReport`, which can also
+        test on fresh θ.
     """
     if not isinstance(scenario, Problem):
         _refuse(

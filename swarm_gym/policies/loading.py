@@ -82,9 +82,15 @@ def load_policy(
 
 
 def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
-    """The names that `load_policy` has for `scenario`: scripted rules, plans and trained policies.
+    """List the scripted rules, plans and trained policies that come with the package.
 
     "mpc" plays every scenario too. It is left out, since it takes seconds for each episode.
+
+    Args:
+        scenario: What they are to play.
+
+    Returns:
+        Their names, for `load_policy` or `compare`.
     """
     scenario = load_scenario(scenario)
     return [*SCRIPTED, *(name for name in (*PLANS, *POLICIES) if find_shipped(name, scenario))]

@@ -22,9 +22,14 @@ FORMAT = 1
 
 
 class NetworkPolicy(Policy):
-    """Layers are "<name>.weight" and "<name>.bias". Those present run in this order:
+    """A trained policy as plain arrays, which acts without torch.
 
-    the team network, an LSTM, ReLU layers "hidden0", "hidden1", ..., and "head".
+    Layers are `<name>.weight` and `<name>.bias`. Those present run in this order: the team network,
+    an LSTM, ReLU layers "hidden0", "hidden1", ..., and "head".
+
+    Attributes:
+        weights: The layers' arrays, by name.
+        training: Its recipe, seed and learning curve.
     """
 
     def __init__(
@@ -81,7 +86,11 @@ class NetworkPolicy(Policy):
         return self.interface.controls(actions, seen).astype(np.float32)
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz at `path`, for `load_policy`. A file already there is moved aside."""
+        """Write it to a file, for `load_policy`.
+
+        Args:
+            path: An .npz. A file already there is moved aside.
+        """
         interface = self.interface
         header = stamp("policy", FORMAT) | {
             "scenario": to_table(self.scenario),
@@ -97,7 +106,15 @@ class NetworkPolicy(Policy):
 
     @classmethod
     def load(cls, path: PathLike, scenario: Scenario | None = None) -> "NetworkPolicy":
-        """By default for the scenario that it was trained on."""
+        """Read what `save` wrote.
+
+        Args:
+            path: The .npz.
+            scenario: What it is to play. The default is the one that it was trained on.
+
+        Returns:
+            The policy.
+        """
         header, arrays = read_archive(path)
         with blaming(path):
             check_stamp(header, "policy", FORMAT)

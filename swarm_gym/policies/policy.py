@@ -33,26 +33,30 @@ def is_from_users_code(error: BaseException) -> bool:
 
 
 class Policy(ABC):
-    """Maps default observations, one or a batch, to default actions. `reset` before an episode."""
+    """A defender: it maps default observations, one or a batch, to default actions.
 
-    #: How many episodes are worth running in one job.
+    Get one from `load_policy`, `as_policy` or `rl.train`. Call `reset()` before each episode, and
+    then `policy(observation)` at each step.
+    """
+
     shard_size = 256
-    #: Whether it must play one episode to its end before the next.
+    """How many episodes are worth running in one job."""
     one_at_a_time = False
-    #: Whether it is given each episode's θ, which every other defender must infer.
+    """Whether it must play one episode to its end before the next."""
     told_theta = False
-    #: Whether copies of it can act on several threads at once.
+    """Whether it is given each episode's θ, which every other defender must infer."""
     thread_safe = True
-    #: What notes and errors call it.
+    """Whether copies of it can act on several threads at once."""
     name = "This defender"
-    #: What it sees and does inside, behind the default spaces.
+    """What notes and errors call it."""
     interface = Interface()
-    #: The fields of the scenario that it cannot act without.
+    """What it sees and does inside, behind the default spaces."""
     bound_to: tuple[str, ...] = ()
-    #: The scenario that it was solved or trained for, if there is one.
+    """The fields of the scenario that it cannot act without."""
     made_for: Scenario | None = None
-    #: What had to be assumed in loading it, as sentences that follow its name.
+    """The scenario that it was solved or trained for, if there is one."""
     assumptions: tuple[str, ...] = ()
+    """What had to be assumed in loading it, as sentences that follow its name."""
 
     _players: tuple["Policy", ...] = ()
 
@@ -64,27 +68,54 @@ class Policy(ABC):
 
     @property
     def has_memory(self) -> bool:
+        """Whether it keeps anything from one step to the next."""
         return type(self).reset is not Policy.reset
 
     @abstractmethod
     def controls(self, seen: Observation) -> Array:
-        """Controls (M, K, 3) for M observations."""
+        """What a call does once it has checked its input.
+
+        Args:
+            seen: The `view` of M observations.
+
+        Returns:
+            The accelerations, (M, K, 3).
+        """
 
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
         """`controls`, with a row of θ for each observation if it is `told_theta`."""
         return self.controls(seen)
 
     def provenance(self) -> Provenance:
-        """What a report should say about where this defender came from, as JSON values."""
+        """Say where this defender came from.
+
+        Returns:
+            What the results record of its making.
+        """
         return {}
 
     def notes(self) -> list[str]:
-        """What a reader of its score should know."""
+        """Say what a reader of its score should know.
+
+        Returns:
+            Sentences on what was assumed in loading it, and on any other scenario that it was made
+            for.
+        """
         elsewhere = mismatch_notes(self.name, self.made_for or self.scenario, self.scenario)
         return [f"{self.name} {assumption}" for assumption in self.assumptions] + elsewhere
 
     def on(self, scenario: Scenario) -> Self:
-        """A copy that plays `scenario`, or a ValueError if it cannot."""
+        """Move it to another scenario.
+
+        Args:
+            scenario: What it is to play.
+
+        Returns:
+            A copy that plays it.
+
+        Raises:
+            ValueError: If it cannot, as when a plan meets another number of defenders.
+        """
         for field in self.bound_to:
             own, wanted = getattr(self.scenario, field), getattr(scenario, field)
             if own != wanted:
@@ -94,9 +125,14 @@ class Policy(ABC):
         return moved
 
     def __call__(self, observation: Any, theta: Any = None) -> Array:
-        """The default action for an observation, or one for each of a batch.
+        """Act.
 
-        `theta` is the env's `unwrapped.theta`. Only a policy that is told θ reads it.
+        Args:
+            observation: A default observation, or a batch of them.
+            theta: The env's `unwrapped.theta`. Only a policy that is told θ reads it.
+
+        Returns:
+            The default action (3K,), or one for each of a batch.
         """
         seen = self._checked(observation)
         thetas = self._theta_rows(theta, len(seen.vector)) if self.told_theta else None

@@ -76,6 +76,7 @@ class Episode(Observation):
     controls: Array
     """(horizon, K, 3): the accelerations that were applied."""
     theta: dict[str, float]
+    """The hidden parameters that it was played under."""
     cost: float
     """J."""
 

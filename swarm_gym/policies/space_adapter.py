@@ -45,9 +45,13 @@ class InterfaceRecord(TypedDict):
     """What the results say that a defender was scored with."""
 
     observation: str
+    """What it saw: "state" or "features"."""
     action: str
+    """What it gave: "acceleration" or "waypoint"."""
     guided: bool
+    """Whether its actions were offsets from a plan's path."""
     normaliser: str | None
+    """Where the statistics that rescaled its observations came from, if there were any."""
     per_defender: NotRequired[bool]
     """Present if each defender acts on its own observation, as in the PettingZoo env."""
 

@@ -17,6 +17,11 @@ class TeamExtractor(BaseFeaturesExtractor):
     """Gives `width` + 3 features for each defender, from either observation, not normalised.
 
     The result ignores the attackers' order, and the defenders share all weights but a bias.
+
+    Args:
+        observation_space: The env's, under `observation="state"` or `"features"`.
+        defenders: Their number, K.
+        width: The size of the hidden layers.
     """
 
     def __init__(self, observation_space: spaces.Box, defenders: int = 10, width: int = 64) -> None:
@@ -30,6 +35,15 @@ class TeamExtractor(BaseFeaturesExtractor):
         self.layers = nn.ModuleDict({name: nn.Linear(*size) for name, size in sizes.items()})
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        """Describe each defender's situation.
+
+        Args:
+            observations: A batch of M.
+
+        Returns:
+            (M, K × (`width` + 3)).
+        """
+
         def layer(name: str, inputs: torch.Tensor) -> torch.Tensor:
             return self.layers[name](inputs)
 
@@ -51,7 +65,19 @@ class _TeamValue(nn.Sequential):
 
 
 class TeamPolicy(ActorCriticPolicy):
-    """For PPO and A2C: a `TeamExtractor`, and one action head that every defender uses."""
+    """For PPO and A2C: a `TeamExtractor`, and one action head that every defender uses.
+
+    Give the class to SB3, as in `PPO(TeamPolicy, env)`, and its settings as `policy_kwargs`.
+
+    Args:
+        observation_space: The env's, which SB3 passes.
+        action_space: Likewise.
+        lr_schedule: The learning rate over time, which SB3 passes.
+        width: The size of the hidden layers.
+        log_std_init: The logarithm of the exploration noise at the start.
+        **keywords: Those of SB3's `ActorCriticPolicy`, but for `use_sde`. The network's layout is
+            fixed.
+    """
 
     def __init__(
         self,

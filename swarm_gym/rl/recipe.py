@@ -46,7 +46,33 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Recipe:
-    """The settings of one training run, which docs/training.md describes one by one."""
+    """The settings of one training run. The defaults are tuned for PPO only.
+
+    Args:
+        algorithm: "ppo", "sac" or "recurrent-ppo".
+        network: "team", which all defenders share; or "mlp", which also normalises its
+            observations.
+        observation: The env's keyword: "features" or "state".
+        action: The env's keyword: "waypoint" or "acceleration".
+        reward: The env's keyword: "log_hazard" or "survival".
+        precision: The env's keyword: "float32" or "float64".
+        steps: Environment steps in all.
+        envs: How many episodes run side by side. A rollout is one episode in each.
+        group: How many envs share a θ, and are rewarded relative to their mean. 1 turns that off.
+        width: The size of the hidden layers.
+        learning_rate: At the start. It falls linearly to a twentieth.
+        batch_size: Of a minibatch. PPO lowers it until it divides a rollout.
+        epochs: PPO's passes over a rollout, or SAC's gradient steps after each step of all envs.
+        gamma: The discount.
+        gae_lambda: PPO's λ for estimating advantages.
+        log_std: The logarithm of PPO's exploration noise at the start.
+        validations: How often the policy is scored in each phase.
+        validation_episodes: How many θ score it.
+        guide: A plan's name or path. Actions then become offsets from that plan's path.
+        gradient_steps: With a guide, steps on the simulator's own gradient before PPO begins.
+        gradient_batch: The episodes in each of those steps.
+        gradient_rate: Their learning rate.
+    """
 
     algorithm: str = "ppo"
     network: str = "team"

@@ -31,7 +31,9 @@ class TorchView(Layout):
     """The parts of a `TorchSimulator`'s states, as tensors that keep their gradients."""
 
     vector: Any
+    """(..., size): the states themselves."""
     holds_hazard: bool
+    """Whether the simulator was made with `hvu="hazard"`."""
 
     @property
     def hazard(self) -> Tensor:
@@ -40,6 +42,7 @@ class TorchView(Layout):
 
     @property
     def hvu_survival(self) -> Tensor:
+        """The probability that the HVU is still whole."""
         return (-self.hazard).exp() if self.holds_hazard else self.vector[..., -2]
 
     @property

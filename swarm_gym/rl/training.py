@@ -7,7 +7,7 @@ import time
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from swarm_gym._notes import log
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym.ocp.planning.solver import Progress
 from swarm_gym.policies.network import NetworkPolicy
-from swarm_gym.policies.provenance import CurvePoint, Provenance
+from swarm_gym.policies.provenance import CurvePoint, Provenance, RecipeRecord
 from swarm_gym.policies.rollout import episode_costs
 from swarm_gym.policies.space_adapter import Interface
 from swarm_gym.rl.gradient_phase import SimulatorGradient
@@ -40,7 +40,7 @@ class _RunRecord(TypedDict):
     """Everything that a resumed run needs. It travels inside the SB3 zip."""
 
     format: int
-    recipe: dict[str, Any]
+    recipe: RecipeRecord
     scenario: dict[str, Any]
     seed: int
     guide: Array | None
@@ -98,7 +98,7 @@ class _Run:
         self.thetas = theta_set(scenario, "validation", recipe.validation_episodes)
         self.record: _RunRecord = {
             "format": FORMAT,
-            "recipe": dataclasses.asdict(recipe),
+            "recipe": cast(RecipeRecord, dataclasses.asdict(recipe)),
             "scenario": to_table(scenario),
             "seed": seed,
             "guide": interface.guide,

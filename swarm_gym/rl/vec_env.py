@@ -1,7 +1,7 @@
 """The batched simulator as an SB3 VecEnv."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from swarm_gym._checks import Array, whole
 from swarm_gym.envs.engagements import OWN_ATTRIBUTES, Engagements, check_assignable
 from swarm_gym.envs.generators import Generators
+from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.scenario import Scenario, ScenarioLike
@@ -17,7 +18,7 @@ from swarm_gym.scenario.catalog import FLAGSHIP
 
 
 class SwarmDefenseVecEnv(VecEnv):
-    """Equals a `DummyVecEnv` of `SwarmDefenseEnv`, in one kernel call."""
+    """What `make_vec_env` gives. It equals a `DummyVecEnv` of `SwarmDefenseEnv`, but is faster."""
 
     def __init__(self, batch: Engagements) -> None:
         self.batch, self.render_mode = batch, batch.settings.render_mode
@@ -45,6 +46,11 @@ class SwarmDefenseVecEnv(VecEnv):
         return self.get_attr("theta")
 
     def reset(self) -> Array:
+        """Begin new episodes, with whatever `seed` and `set_options` were given.
+
+        Returns:
+            The observations.
+        """
         openings = [self.batch.opening(row, options) for row, options in enumerate(self._options)]
         for row, seed in enumerate(self._seeds):
             self._generators.seed(row, seed)
@@ -59,9 +65,19 @@ class SwarmDefenseVecEnv(VecEnv):
         return self.batch.observations()
 
     def step_async(self, actions: Array) -> None:
+        """The first half of SB3's `step`.
+
+        Args:
+            actions: (n_envs, 3K) or (n_envs, K, 3). They are clipped to [-1, 1].
+        """
         self._actions = self.batch.checked_actions(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
+        """The second half of SB3's `step`. An env whose episode ends is reset at once.
+
+        Returns:
+            The observations, rewards, which episodes ended, and the infos.
+        """
         rewards, terminated, truncated = self.batch.step(self._actions)
         observations, infos = self.batch.observations(), self.batch.infos()
         self.batch.show()
@@ -76,9 +92,15 @@ class SwarmDefenseVecEnv(VecEnv):
         return observations, rewards.astype(np.float32), ended, infos
 
     def get_images(self) -> Sequence[Array | None]:
+        """Draw the present states.
+
+        Returns:
+            For each env, an RGB array under `render_mode="rgb_array"`, and otherwise None.
+        """
         return [self.batch.render(row) for row in range(self.num_envs)]
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self.batch.close()
 
     def _rows(self, indices: VecEnvIndices) -> list[int]:
@@ -87,18 +109,43 @@ class SwarmDefenseVecEnv(VecEnv):
         return [whole("An env's index", index, -count, count - 1) % count for index in listed]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Read an attribute of some envs.
+
+        Args:
+            attr_name: Such as "scenario", "state" or "theta".
+            indices: Which envs. None means all.
+
+        Returns:
+            Its value in each.
+        """
         if attr_name in OWN_ATTRIBUTES:
             return [self.batch.attribute(attr_name, row) for row in self._rows(indices)]
         return [getattr(self, attr_name) for _ in self._rows(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Assign "scenario", the only attribute that can be set, to the envs at `indices`."""
+        """Change some envs' scenario, from each one's next reset.
+
+        Args:
+            attr_name: "scenario", the only attribute that can be set.
+            value: The scenario.
+            indices: Which envs. None means all.
+        """
         check_assignable(attr_name)
         self.batch.assign(value, self._rows(indices))
 
     def env_method(
         self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **_: Any
     ) -> list[Any]:
+        """Call a method as if on single envs.
+
+        Args:
+            method_name: "render", "get_wrapper_attr" or "set_wrapper_attr".
+            *arguments: The method's own.
+            indices: Which envs. None means all.
+
+        Returns:
+            The result for each.
+        """
         rows = self._rows(indices)
         if method_name == "render":
             return [self.batch.render(row) for row in rows]
@@ -112,15 +159,34 @@ class SwarmDefenseVecEnv(VecEnv):
         raise AttributeError(f"Batched envs have no {method_name}() of their own.")
 
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+        """Answer SB3's question about Gymnasium wrappers, of which a batch has none.
+
+        Args:
+            wrapper_class: The wrapper asked about.
+            indices: Which envs. None means all.
+
+        Returns:
+            False for each.
+        """
         return [False for _ in self._rows(indices)]
 
 
 def make_vec_env(
-    scenario: ScenarioLike = FLAGSHIP, n_envs: int = 1, seed: int | None = None, **keywords: Any
+    scenario: ScenarioLike = FLAGSHIP,
+    n_envs: int = 1,
+    seed: int | None = None,
+    **keywords: Unpack[EnvKeywords],
 ) -> SwarmDefenseVecEnv:
-    """A VecEnv of `n_envs` episodes of `scenario`, side by side.
+    """Make a batch of environments for Stable-Baselines3.
 
-    With a `seed`, env i is seeded with `seed + i`. `keywords` are those of `gym.make`.
+    Args:
+        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
+        n_envs: How many episodes run side by side, up to 65,536.
+        seed: Env i is seeded with `seed + i`.
+        **keywords: Those of `gym.make`.
+
+    Returns:
+        A `VecEnv` that steps them all in one call of the simulator.
     """
     env = SwarmDefenseVecEnv(Engagements(n_envs, scenario, **keywords))
     if seed is not None:

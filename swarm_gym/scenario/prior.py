@@ -17,7 +17,15 @@ def _finite(what: str, value: Any) -> float:
 
 @dataclass(frozen=True)
 class Prior:
-    """One parameter's law. Build it with `fixed`, `uniform` or `scipy`."""
+    """How one hidden parameter is drawn. Build it with `fixed`, `uniform` or `scipy`.
+
+    Args:
+        nominal: The value that it takes when it is not drawn.
+        low: The least value that can be drawn.
+        high: The greatest.
+        distribution: A name in `scipy.stats`, or None for a uniform law.
+        arguments: That distribution's, as pairs of a name and a value.
+    """
 
     nominal: float
     low: float
@@ -37,20 +45,44 @@ class Prior:
 
     @classmethod
     def fixed(cls, value: float) -> "Prior":
+        """A parameter that is known.
+
+        Args:
+            value: What it always is.
+
+        Returns:
+            The prior.
+        """
         value = _finite("the value", value)
         return cls(value, value, value)
 
     @classmethod
     def uniform(cls, low: float, high: float, nominal: float | None = None) -> "Prior":
-        """The nominal value defaults to the midpoint."""
+        """A parameter that is equally likely to lie anywhere in a range.
+
+        Args:
+            low: The least value.
+            high: The greatest.
+            nominal: Its value when it is not drawn. The default is the midpoint.
+
+        Returns:
+            The prior.
+        """
         middle = (_finite("low", low) + _finite("high", high)) / 2
         return cls(middle if nominal is None else nominal, low, high)
 
     @classmethod
     def scipy(cls, distribution: str, nominal: float | None = None, **arguments: float) -> "Prior":
-        """A `scipy.stats` distribution by name. The nominal value defaults to its median.
+        """A parameter with any continuous distribution of SciPy's.
 
-        An `ocp.Problem` takes any, such as "norm". A scenario takes only bounded ones.
+        Args:
+            distribution: Its name in `scipy.stats`. An `ocp.Problem` takes any, such as "norm". A
+                scenario takes only bounded ones.
+            nominal: Its value when it is not drawn. The default is the median.
+            **arguments: The distribution's own, under SciPy's names, such as `loc` and `scale`.
+
+        Returns:
+            The prior.
         """
         if not isinstance(distribution, str):
             raise ValueError(f"distribution must be a name in scipy.stats, got {distribution!r}.")
@@ -63,10 +95,12 @@ class Prior:
 
     @property
     def is_fixed(self) -> bool:
+        """Whether it has only one value."""
         return self.low == self.high
 
     @property
     def is_bounded(self) -> bool:
+        """Whether `low` and `high` are both finite."""
         return math.isfinite(self.high - self.low)
 
     @property
@@ -75,6 +109,14 @@ class Prior:
         return _scipy_law(self.distribution, self.arguments)
 
     def quantile(self, probability: Array) -> Array:
+        """Turn uniform draws into draws of this parameter.
+
+        Args:
+            probability: Numbers in [0, 1].
+
+        Returns:
+            The values below which the parameter lies with those probabilities.
+        """
         if self.distribution is None:
             return self.low + (self.high - self.low) * probability
         if not self.is_bounded:  # a Sobol point can be exactly 0
@@ -82,6 +124,11 @@ class Prior:
         return np.asarray(self.law.ppf(probability))
 
     def to_table(self) -> dict[str, Any]:
+        """Write it as plain data.
+
+        Returns:
+            Its entry in the `[prior]` table of a scenario file.
+        """
         if self.distribution is None:
             return {"low": self.low, "high": self.high, "nominal": self.nominal}
         return {"distribution": self.distribution, "nominal": self.nominal, **dict(self.arguments)}
@@ -132,9 +179,13 @@ def _within_limits(prior: Prior) -> Prior:
 
 
 class Priors(Mapping[str, Prior]):
-    """Independent priors by name, immutable. A number is fixed and a pair is uniform.
+    """Independent priors by name, immutable.
 
-    `limited` holds them to what the simulator takes: bounded laws, and numbers up to 1e6.
+    Args:
+        specs: For each parameter, a number (fixed), a pair (uniform), a `Prior` or a frozen SciPy
+            distribution.
+        limited: Whether to hold them to what the simulator takes: bounded laws, and numbers up to
+            1e6.
     """
 
     def __init__(self, specs: Mapping[str, Any], limited: bool = True) -> None:
@@ -163,14 +214,23 @@ class Priors(Mapping[str, Prior]):
 
     @property
     def uncertain(self) -> list[str]:
+        """The names of the parameters that are not fixed."""
         return [name for name, prior in self._priors.items() if not prior.is_fixed]
 
     @property
     def nominal(self) -> dict[str, float]:
+        """Every parameter's nominal value."""
         return {name: prior.nominal for name, prior in self.items()}
 
     def only(self, names: Any) -> "Priors":
-        """Fix every parameter but `names` at its nominal value."""
+        """Fix every parameter but some at its nominal value.
+
+        Args:
+            names: Those that stay uncertain.
+
+        Returns:
+            The new priors.
+        """
         names = [names] if isinstance(names, str) else sequence("uncertain", names)
         for name in names:
             if self[one_of("parameter", name, self)].is_fixed:
@@ -178,7 +238,14 @@ class Priors(Mapping[str, Prior]):
         return Priors({k: p if k in names else p.nominal for k, p in self.items()}, limited=False)
 
     def quantiles(self, probabilities: Array) -> Array:
-        """Map points of the unit cube, one axis per uncertain parameter, to rows of θ."""
+        """Turn uniform draws into draws of θ.
+
+        Args:
+            probabilities: (M, uncertain parameters), in [0, 1].
+
+        Returns:
+            (M, parameters): a row of θ for each.
+        """
         axes = dict(zip(self.uncertain, probabilities.T, strict=False))
         rows = np.empty((len(probabilities), len(self)))
         for column, (name, prior) in enumerate(self._priors.items()):
@@ -186,4 +253,12 @@ class Priors(Mapping[str, Prior]):
         return rows
 
     def as_dicts(self, rows: Array) -> list[dict[str, float]]:
+        """Name the columns of θ.
+
+        Args:
+            rows: (M, parameters), in the order of these priors.
+
+        Returns:
+            A dict for each row.
+        """
         return [dict(zip(self._priors, row, strict=True)) for row in rows.tolist()]

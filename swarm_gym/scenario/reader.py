@@ -18,14 +18,19 @@ from swarm_gym.scenario.stiffness import reopening
 FORMAT = 2
 
 ScenarioLike: TypeAlias = Scenario | PathLike | Mapping[str, Any]
+"""Whatever can stand for a scenario: one itself, an env id, a TOML file's path, or a dict."""
 Record = TypeVar("Record")
 
 
 def load_scenario(source: ScenarioLike = FLAGSHIP) -> Scenario:
-    """The `Scenario` that `source` stands for.
+    """Get a `Scenario`, to read its settings or to change them with `replace`.
 
-    `source` is an environment id, the path of a TOML file, a dict with the keys of such a file, or
-    a `Scenario`.
+    Args:
+        source: An environment id, the path of a TOML file, a dict with the keys of such a file, or
+            a `Scenario`.
+
+    Returns:
+        The scenario that `source` stands for.
     """
     if isinstance(source, Scenario):
         return source

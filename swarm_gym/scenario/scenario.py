@@ -27,10 +27,15 @@ PICKET = Start((Group((0, 0, 0), 6),))
 
 @dataclass(frozen=True)
 class Constants:
-    """The known quantities, under the paper's names.
+    """The quantities of the physics that are never hidden, under the paper's names.
 
-    `softening` is added in quadrature to every distance in a force. `ramp` is the width over which
-    a force fades at its cut-off range; at 0 it jumps.
+    Args:
+        K1: How hard an attacker accelerates toward the HVU.
+        K2: The drag on an attacker.
+        lambda_D: The rate at which a defender damages attackers.
+        sigma_D: How far that damage reaches, as a squared distance.
+        softening: Added in quadrature to every distance in a force, which blunts close passes.
+        ramp: The width over which a force fades at its cut-off range. At 0 it jumps.
     """
 
     K1: float = 5.0
@@ -66,10 +71,21 @@ def _checked_model(model: Any) -> str | SwarmModel:
 class Scenario:
     """Everything that defines an engagement. The defaults are `SwarmDefense-v0`.
 
-    `prior` maps a parameter to a number (fixed), a pair (uniform) or a `Prior`; parameters left
-    out keep the model's default. `horizon` counts controls, each held for one time unit, and
-    `step` is the integrator's substep. `effort` is ρ in the running cost ρ/2 |u|². `model` is
-    "potential", "boids" or a `SwarmModel`.
+    Args:
+        attackers: Their number, N.
+        defenders: Their number, K.
+        horizon: The number of steps in an episode. Each holds a control for one time unit.
+        step: The integrator's substep. It must divide 1.
+        model: The forces within the swarm: "potential", "boids" or a `SwarmModel`.
+        coupling: What damage does to motion. Under "decoupled", nothing. Under "weighted", survival
+            scales the forces that an agent exerts. Under "sampled", agents are destroyed at random.
+        constants: The known quantities of the physics.
+        attacker_start: Where the attackers begin.
+        defender_start: Where the defenders begin.
+        leaders: Moving points that draw the attackers along.
+        prior: How θ is drawn. It maps a parameter to a number (fixed), a pair (uniform) or a
+            `Prior`. Parameters left out keep the model's default.
+        effort: The price of control: ρ in the running cost ρ/2 |u|².
     """
 
     attackers: int = 100
@@ -140,10 +156,12 @@ class Scenario:
 
     @property
     def substeps(self) -> int:
+        """How many integrator substeps make one step."""
         return round(1 / self.step)
 
     @property
     def control_shape(self) -> tuple[int, int, int]:
+        """The shape of a plan's controls: (horizon, K, 3)."""
         return self.horizon, self.defenders, 3
 
     @cached_property
@@ -152,13 +170,25 @@ class Scenario:
         return Priors(self.prior)
 
     def effort_of(self, controls: Array) -> Any:
-        """∫ ρ/2 |u|² dt, for controls (..., steps, K, 3) that are already within their bounds."""
+        """Price some controls.
+
+        Args:
+            controls: (..., steps, K, 3), already within their bounds.
+
+        Returns:
+            ∫ ρ/2 |u|² dt, with the leading axes of `controls`.
+        """
         return self.effort / 2 * np.square(controls, dtype=float).sum((-3, -2, -1))
 
     def replace(self, **changes: Any) -> "Scenario":
-        """Change some fields. A new `prior` is laid over the present one.
+        """Make a scenario that differs from this one in some fields.
 
-        A new `model` brings its own default laws, in place of the present model's.
+        Args:
+            **changes: The new values. A new `prior` is laid over the present one. A new `model`
+                brings its own default laws, in place of the present model's.
+
+        Returns:
+            The new scenario.
         """
         table("scenario", changes, [f.name for f in dataclasses.fields(self)])
         kept = parameters_of(_checked_model(changes.get("model", self.model)))
@@ -172,11 +202,25 @@ class Scenario:
         return dataclasses.replace(self, **{**changes, "prior": prior})
 
     def with_uncertain(self, names: Iterable[str] | None) -> "Scenario":
-        """Keep only `names` uncertain and the rest nominal; None changes nothing."""
+        """Hide fewer parameters.
+
+        Args:
+            names: Those that stay uncertain. None changes nothing.
+
+        Returns:
+            A scenario in which the others are fixed at their nominal values.
+        """
         return self if names is None else self.replace(prior=self.priors.only(names))
 
     def check_theta(self, theta: Any) -> dict[str, float]:
-        """Accept any physically valid values, with a warning if the step is too coarse for them."""
+        """Accept any physically valid values, with a warning if the step is too coarse for them.
+
+        Args:
+            theta: Values for some of the parameters, by name. They may lie outside the prior.
+
+        Returns:
+            The same values, as floats.
+        """
         values = self._valid_theta(theta)
         warn_of_stiff_thetas(self, [values])
         return values
@@ -189,7 +233,14 @@ class Scenario:
         }
 
     def theta_rows(self, thetas: Sequence[Mapping[str, float]]) -> Array:
-        """One row per θ, in the order of `prior`; what a θ leaves out is nominal."""
+        """Turn dicts of θ into an array.
+
+        Args:
+            thetas: A dict for each episode. What one leaves out is nominal.
+
+        Returns:
+            (M, parameters), in the order of `prior`.
+        """
         nominal = self.priors.nominal
         rows = [nominal | self._valid_theta(theta) for theta in sequence("thetas", thetas)]
         if not rows:

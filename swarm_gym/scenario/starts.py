@@ -40,7 +40,13 @@ def _points(what: str, value: Any) -> tuple[Point, ...]:
 
 @dataclass(frozen=True)
 class Group:
-    """Agents on a sphere. Groups with no `count` share the remaining agents evenly."""
+    """Agents that start spread over a sphere.
+
+    Args:
+        center: The sphere's (x, y, z). The HVU is at the origin.
+        radius: The sphere's radius.
+        count: How many agents. Groups with none share the remaining agents evenly.
+    """
 
     center: Point
     radius: float
@@ -55,7 +61,12 @@ class Group:
 
 @dataclass(frozen=True)
 class Start:
-    """One side's starting places: either `groups` or listed `positions`."""
+    """One side's starting places. Give either `groups` or `positions`.
+
+    Args:
+        groups: Spheres of agents.
+        positions: Each agent's (x, y, z).
+    """
 
     groups: tuple[Group, ...] = ()
     positions: tuple[Point, ...] = ()
@@ -76,6 +87,15 @@ class Start:
         return len(self.positions) + sum(group.count or 0 for group in self.groups)
 
     def place(self, what: str, count: int) -> Array:
+        """Lay out the agents.
+
+        Args:
+            what: What an error calls them, such as "attackers".
+            count: How many there are.
+
+        Returns:
+            Their positions, (count, 3).
+        """
         placed = len(self.positions) + sum(group.count or 0 for group in self.groups)
         if placed > count or self.stated_count not in (None, count):
             raise ValueError(f"{what} is {count}, but their start places {placed}.")
@@ -93,6 +113,13 @@ class Leader:
     """A virtual leader: the `potential` pair force toward a point that moves along a path.
 
     The path is straight between `positions` and rests before and after the listed `times`.
+
+    Args:
+        times: When it is at each of `positions`, in increasing order.
+        positions: The corners (x, y, z) of its path.
+        gain: The strength of its force.
+        rest_range: The distance beyond which it attracts, and within which it repels.
+        cutoff_range: The distance beyond which it has no effect.
     """
 
     times: tuple[float, ...]
@@ -114,4 +141,12 @@ class Leader:
             raise ValueError(f"A leader's times must increase, got {list(times)}.")
 
     def position_at(self, time: Array) -> Array:
+        """Follow its path.
+
+        Args:
+            time: An array of times.
+
+        Returns:
+            Where it is at each, (..., 3).
+        """
         return np.stack([np.interp(time, self.times, c) for c in np.transpose(self.positions)], -1)

@@ -53,8 +53,11 @@ class Problem:
     prior: Mapping[str, Any] | None = None
     """By name: a pair (uniform), a number (fixed), a `Prior` or a frozen SciPy distribution."""
     priors: Priors = field(init=False, repr=False)
-    bounds: Array = field(init=False, repr=False)  # (2, controls)
-    final_times: tuple[float, float] = field(init=False, repr=False)  # the least and the most
+    """`prior`, with every entry a `Prior`."""
+    bounds: Array = field(init=False, repr=False)
+    """`control_bounds` as an array (2, controls)."""
+    final_times: tuple[float, float] = field(init=False, repr=False)
+    """The least and the greatest final time."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "final_times", _final_times(self.horizon))

@@ -23,12 +23,18 @@ MAX_GAUSS_NODES = 500
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
+    """The nodes: M values of θ, whose weighted sum stands for the mean over the prior."""
+
     rule: str
-    thetas: Array  # (M, parameters), in the order of the prior
-    weights: Array  # (M,), summing to 1
+    """How they were placed, such as "gauss" or "sobol"."""
+    thetas: Array
+    """(M, parameters), in the order of the prior."""
+    weights: Array
+    """(M,), summing to 1."""
 
     @property
     def is_sampled(self) -> bool:
+        """Whether they were drawn at random."""
         return self.rule in ("sobol", "monte-carlo")
 
 

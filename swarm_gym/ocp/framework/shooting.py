@@ -23,9 +23,13 @@ _GRACE_SECONDS = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """With M nodes, n states and m controls. What there was no time to compute is NaN."""
+    """What `solve` found, with M nodes, n states and m controls.
+
+    What there was no time to compute is NaN.
+    """
 
     cost: float
+    """The weighted mean of the cost over the nodes."""
     controls: Array
     """(intervals, m), each held from one of `times` to the next."""
     times: Array
@@ -39,15 +43,19 @@ class Solution:
     hamiltonian: Array
     """(intervals,): the weighted Hamiltonian at the start of each interval."""
     thetas: list[dict[str, float]]
+    """θ at each node."""
     weights: Array
+    """(M,): the nodes' weights, which sum to 1."""
     status: str
     """It is "converged" only if IPOPT converged and a finer integration agrees."""
     iterations: int
+    """IPOPT's, over all refinements."""
     message: str = field(default="", kw_only=True)
     """What the status means here, and what to try next."""
 
     @property
     def converged(self) -> bool:
+        """Whether the status is "converged"."""
         return self.status == "converged"
 
 

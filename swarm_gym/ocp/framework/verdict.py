@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias, TypedDict, cast
 
 import numpy as np
 
@@ -36,18 +36,48 @@ class Tolerances:
     gap: float = 0.0
     """The gap may be this, plus `relative_gap` × |J|."""
     relative_hamiltonian: float = 0.05
+    """What H may stray by, as a share of |J| / horizon."""
     relative_gap: float = 1e-3
+    """What the gap may be, as a share of |J|."""
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
             number(f"The tolerance {name}", value, 0)
 
 
+class TolerancesRecord(TypedDict):
+    """The fields of `Tolerances`, as a dict."""
+
+    hamiltonian: float
+    gap: float
+    relative_hamiltonian: float
+    relative_gap: float
+
+
+class ReportSummary(TypedDict):
+    """A `Report` in JSON values. Each key is the attribute of that name."""
+
+    verdict: Verdict
+    explanation: str
+    passed: bool
+    failures: tuple[str, ...]
+    cost: float
+    largest_hamiltonian: float
+    variation: float
+    gap: float
+    relative_gap: float
+    nodes: int
+    """The number of nodes, M."""
+    tolerances: TolerancesRecord
+    hamiltonian: list[float]
+
+
 @dataclass(frozen=True, eq=False)
 class Report:
-    """Pontryagin's necessary conditions for one control, over M nodes in θ."""
+    """What `check` found: whether one control meets the minimum principle, over M nodes in θ."""
 
     cost: float
+    """J on those nodes."""
     times: Array
     """(intervals,): the start of each interval."""
     hamiltonian: Array
@@ -59,10 +89,13 @@ class Report:
     costates: Array
     """(M, intervals, n): λ(t, θ) at each node."""
     weights: Array
+    """(M,): the nodes' weights."""
     tolerances: Tolerances
+    """What was allowed."""
     failures: tuple[str, ...]
     """Why the control does not pass, in sentences. Empty if it does."""
     verdict: Verdict = "not stationary"
+    """"stationary" or "negligible", which pass; or "degenerate", "chaotic" or "not stationary"."""
 
     @property
     def passed(self) -> bool:
@@ -76,22 +109,37 @@ class Report:
 
     @property
     def weighted_costates(self) -> Array:
+        """`costates`, times each node's weight."""
         return self.weights[:, None, None] * self.costates
 
     @property
     def relative_gap(self) -> float:
+        """The gap over |J|."""
         return self.gap / max(abs(self.cost), 1e-300)
 
     @property
     def largest_hamiltonian(self) -> float:
+        """The greatest |H| over time."""
         return float(np.abs(self.hamiltonian).max())
 
-    def summary(self) -> dict[str, Any]:
-        """Everything but the costates, as JSON values."""
-        plain = "verdict explanation passed failures cost largest_hamiltonian variation gap"
-        return {name: getattr(self, name) for name in [*plain.split(), "relative_gap"]} | {
+    def summary(self) -> ReportSummary:
+        """Put it in a form that JSON can hold.
+
+        Returns:
+            Everything but the costates.
+        """
+        return {
+            "verdict": self.verdict,
+            "explanation": self.explanation,
+            "passed": self.passed,
+            "failures": self.failures,
+            "cost": self.cost,
+            "largest_hamiltonian": self.largest_hamiltonian,
+            "variation": self.variation,
+            "gap": self.gap,
+            "relative_gap": self.relative_gap,
             "nodes": len(self.weights),
-            "tolerances": asdict(self.tolerances),
+            "tolerances": cast(TolerancesRecord, asdict(self.tolerances)),
             "hamiltonian": self.hamiltonian.tolist(),
         }
 

@@ -1,6 +1,7 @@
 """The test for a chaotic plan: does a finite step downhill lower J on fresh θ?"""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 from scipy import stats
@@ -18,25 +19,35 @@ EPISODES = 512
 
 @dataclass(frozen=True)
 class Step:
-    """How far J falls, as a mean over pairs of episodes. A negative gain is a rise."""
+    """One trial step downhill from a plan."""
 
     size: float
+    """The farthest that it moves a defender along any axis."""
     gain: float
+    """How far J falls, as a mean over pairs of episodes. A negative gain is a rise."""
     low: float
+    """The lower end of the gain's 95% interval."""
     high: float
+    """The upper end."""
 
 
 @dataclass(frozen=True)
 class FiniteSteps:
-    """The 95% intervals hold for all the steps at once, so the best one's is not flattered."""
+    """What steps of several sizes gain, from a plan whose derivatives say nothing.
+
+    The 95% intervals hold for all the steps at once, so the best one's is not flattered.
+    """
 
     cost: float
     """J before the step, on the same θ."""
     episodes: int
+    """How many fresh θ scored each step."""
     steps: tuple[Step, ...]
+    """From the smallest to the largest."""
 
     @property
     def best(self) -> Step:
+        """The step that gains most."""
         return max(self.steps, key=lambda step: step.gain)
 
     @property
@@ -51,6 +62,24 @@ class FiniteSteps:
             f"{best.gain:.2g} [{best.low:.2g}, {best.high:.2g}] on J = {self.cost:.3g} over "
             f"{self.episodes} fresh θ: {finding if self.improvable else 'none surely helps'}."
         )
+
+
+class StepRecord(TypedDict):
+    """The fields of `Step`, as a dict."""
+
+    size: float
+    gain: float
+    low: float
+    high: float
+
+
+class FiniteStepsRecord(TypedDict):
+    """The fields of `FiniteSteps` and its best step, as a dict."""
+
+    cost: float
+    episodes: int
+    steps: tuple[StepRecord, ...]
+    best: StepRecord
 
 
 def try_finite_steps(objective: Objective, controls: Array, episodes: int) -> FiniteSteps:

@@ -21,12 +21,22 @@ class Trial:
     """A plan, checked on its own nodes and on a much finer rule."""
 
     plan: Plan
+    """The plan for one number of nodes."""
     own: PlanReport
+    """Its check on those nodes."""
     fine: PlanReport
+    """Its check on 96 Gauss nodes."""
 
     @classmethod
     def of(cls, plan: Plan) -> "Trial":
-        """Check `plan`, which must have exactly one uncertain parameter."""
+        """Check a plan on both rules.
+
+        Args:
+            plan: One with exactly one uncertain parameter.
+
+        Returns:
+            The plan with its two reports.
+        """
         if len(plan.scenario.priors.uncertain) != 1:
             raise ValueError("Choosing the number of nodes needs exactly one uncertain parameter.")
         fine = Objective(plan.scenario, fresh_nodes(plan.scenario), plan.solver["share"])
@@ -39,6 +49,7 @@ class Trial:
 
     @property
     def relative_discrepancy(self) -> float:
+        """`discrepancy` as a share of J / horizon, which is the unit of H."""
         return self.discrepancy * self.plan.scenario.horizon / max(self.fine.cost, 1e-300)
 
     @property

@@ -25,20 +25,51 @@ class SolverRecord(TypedDict):
     """A solve's settings, and how far it came."""
 
     objective: str
+    """"mean" or "cvar"."""
     share: float
+    """The worst share of θ that was averaged, which is 1 for "mean"."""
     backend: str
+    """"numba" or "symbolic"."""
     seed: int
+    """The seed of the search and of any sampled nodes."""
     search_steps: int
+    """The steps of the search that were asked for."""
     max_iterations: int
+    """IPOPT's limit."""
     raced: int
+    """How many steps of the race between formations are done."""
     race_scores: list[float]
+    """The score that each formation reached, heat after heat."""
     searched: int
+    """The steps of the search that are done."""
     warm_up_iterations: int
+    """IPOPT's iterations on a coarser rule."""
     iterations: int
+    """IPOPT's iterations on the plan's own nodes."""
     ipopt_status: str | None
+    """How IPOPT ended, in its own words, or None if it has not."""
     seconds: float
+    """Wall time."""
     core_seconds: float
+    """CPU time."""
     threads: int
+    """The simulator's threads."""
+
+
+class PlanSummary(TypedDict):
+    """A `Plan` in JSON values, without its arrays. Most keys are the attribute of that name."""
+
+    cost: float
+    status: str
+    converged: bool
+    finished: bool
+    uncertain: list[str]
+    """The parameters that it was solved over."""
+    rule: str
+    """How its nodes were placed."""
+    nodes: int
+    """Their number, M."""
+    solver: SolverRecord
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +81,11 @@ class Plan:
     scenario: Scenario
     """What it was solved for, with the parameters that were not uncertain fixed."""
     quadrature: Quadrature
+    """The nodes in θ that it was solved on."""
     cost: float
     """The mean cost on the nodes. Fresh θ usually cost more."""
     status: str
+    """How the solve ended: "converged", or a reason why not, such as "iteration_limit"."""
     solver: SolverRecord
     """The solver's settings and counts."""
     under_way: Array | None = None
@@ -60,10 +93,12 @@ class Plan:
 
     @property
     def converged(self) -> bool:
+        """Whether the status is "converged"."""
         return self.status == "converged"
 
     @property
     def finished(self) -> bool:
+        """False if the solve was stopped, or is still running. It can then be resumed."""
         return self.status not in UNFINISHED
 
     @property
@@ -73,13 +108,20 @@ class Plan:
 
     @property
     def thetas(self) -> list[dict[str, float]]:
+        """θ at each node."""
         return self.scenario.priors.as_dicts(self.quadrature.thetas)
 
     @property
     def weights(self) -> Array:
+        """(M,): the nodes' weights, which sum to 1."""
         return self.quadrature.weights
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> PlanSummary:
+        """Put it in a form that JSON can hold.
+
+        Returns:
+            Its cost, its status, and how it was solved.
+        """
         return {
             "cost": self.cost,
             "status": self.status,
@@ -88,10 +130,15 @@ class Plan:
             "uncertain": self.scenario.priors.uncertain,
             "rule": self.quadrature.rule,
             "nodes": len(self.weights),
-            "solver": dict(self.solver),
+            "solver": self.solver.copy(),
         }
 
     def save(self, path: PathLike) -> None:
+        """Write it to a file, for `load_plan`.
+
+        Args:
+            path: An .npz. A file already there is moved aside.
+        """
         header = {**stamp("plan", FORMAT), "scenario": to_table(self.scenario), **self.summary()}
         arrays = {"thetas": self.quadrature.thetas, "weights": self.weights}
         if self.under_way is not None:
@@ -107,7 +154,16 @@ def checked_controls(scenario: Scenario, controls: Any) -> Array:
 
 
 def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
-    """Load "nominal", "robust" or a file. With a `scenario`, the plan must fit its shape."""
+    """Load an open-loop plan.
+
+    Args:
+        name: "nominal" or "robust" for a shipped plan, or the path of a file.
+        scenario: What it must fit, in its defenders and its horizon. It also chooses the shipped
+            plan, which by default is that of `SwarmDefense-v0`.
+
+    Returns:
+        The plan. Its `controls` go to `simulate`.
+    """
     wanted = None if scenario is None else load_scenario(scenario)
     path = Path(name)
     if isinstance(name, str) and (name in PLANS or not (path.suffix or path.exists())):

@@ -2,14 +2,26 @@
 
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.ocp.framework.verdict import NEGLIGIBLE_COST, Evidence, Report, Tolerances, judge
-from swarm_gym.ocp.planning.finite_steps import EPISODES, FiniteSteps, try_finite_steps
+from swarm_gym.ocp.framework.verdict import (
+    NEGLIGIBLE_COST,
+    Evidence,
+    Report,
+    ReportSummary,
+    Tolerances,
+    judge,
+)
+from swarm_gym.ocp.planning.finite_steps import (
+    EPISODES,
+    FiniteSteps,
+    FiniteStepsRecord,
+    try_finite_steps,
+)
 from swarm_gym.ocp.planning.nodes import fresh_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, checked_controls
@@ -30,9 +42,32 @@ class FreshCheck:
     """The cost and the gap on a fine rule that no solve uses."""
 
     nodes: int
+    """How many θ."""
+    cost: float
+    """J on them."""
+    gap: float
+    """The gap on them."""
+    relative_gap: float
+    """The gap over J."""
+
+
+class FreshCheckRecord(TypedDict):
+    """The fields of `FreshCheck`, as a dict."""
+
+    nodes: int
     cost: float
     gap: float
     relative_gap: float
+
+
+class PlanReportSummary(ReportSummary):
+    """A `PlanReport` in JSON values. Each key is the attribute of that name."""
+
+    own_nodes_only: bool
+    fresh: NotRequired[FreshCheckRecord]
+    """Present after a pass, if any parameter is uncertain."""
+    finite_steps: NotRequired[FiniteStepsRecord]
+    """Present if the verdict is "chaotic"."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +102,7 @@ class PlanReport(Report):
 
     @property
     def qualified_verdict(self) -> str:
+        """The verdict, followed by "on its own nodes only" if that applies."""
         return self.verdict + (" on its own nodes only" if self.own_nodes_only else "")
 
     @property
@@ -88,14 +124,18 @@ class PlanReport(Report):
     def _has_pass_to_confirm(self) -> bool:
         return self.passed and bool(self._objective.scenario.priors.uncertain)
 
-    def summary(self) -> dict[str, Any]:
-        """Everything but the costates, with the test on fresh θ that the verdict calls for."""
-        summary = dict(super().summary(), own_nodes_only=self.own_nodes_only)
+    def summary(self) -> PlanReportSummary:
+        """Put it in a form that JSON can hold.
+
+        Returns:
+            Everything but the costates, with the test on fresh θ that the verdict calls for.
+        """
+        summary: PlanReportSummary = {**super().summary(), "own_nodes_only": self.own_nodes_only}
         if self._has_pass_to_confirm:
-            summary["fresh"] = asdict(self.fresh)
+            summary["fresh"] = cast(FreshCheckRecord, asdict(self.fresh))
         if self.verdict == "chaotic":
-            steps = self.finite_steps
-            summary["finite_steps"] = asdict(steps) | {"best": asdict(steps.best)}
+            steps = asdict(self.finite_steps) | {"best": asdict(self.finite_steps.best)}
+            summary["finite_steps"] = cast(FiniteStepsRecord, steps)
         return summary
 
 

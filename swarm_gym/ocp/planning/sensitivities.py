@@ -1,7 +1,7 @@
 """Adjoint sensitivity: dJ/dθ for every parameter, from one backward pass for each θ."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -27,13 +27,22 @@ def sensitivity(
     thetas: Sequence[Mapping[str, float]] = ({},),
     smoothing: float = RAMP_WIDTH,
 ) -> dict[str, Array]:
-    """For each parameter, d cost / d parameter at each θ.
+    """Find how much a plan's cost depends on each hidden parameter.
 
     A cut-off range acts only through a jump in a force, where a plain derivative is zero. So each
-    jump is spread over a ramp of width `smoothing`, and the derivatives are that model's.
+    jump is spread over a ramp, and the derivatives are that model's.
 
     In a `SwarmModel`, only a test of `r` against a range is spread. A parameter that decides any
     other jump has no derivative: it is left out if fixed, and a ValueError if uncertain.
+
+    Args:
+        scenario: An environment id, a TOML file or a `Scenario`.
+        controls: (horizon, K, 3), within [-1, 1].
+        thetas: The M values of θ at which to differentiate. What one leaves out is nominal.
+        smoothing: The width of the ramp.
+
+    Returns:
+        For each parameter, d cost / d parameter at each θ, as an array (M,).
     """
     scenario = load_scenario(scenario)
     hidden = _behind_jumps(scenario)
@@ -60,9 +69,25 @@ def _behind_jumps(scenario: Scenario) -> set[str]:
     return hidden
 
 
+class RankedParameter(TypedDict):
+    """One row of the ranking, as sensitivity.json holds it."""
+
+    name: str
+    effect: float
+    """The mean over the prior of the capped |dJ/dθ|, times the range's width."""
+    effect_error: float
+    """That mean's standard error."""
+    uncapped_effect: float
+    """The same mean, of the plain derivatives."""
+    mean_derivative: float
+    """The mean of the capped dJ/dθ, with its sign."""
+    is_cutoff: bool
+    """Whether it is a range at which a force jumps."""
+
+
 def rank_parameters(
     scenario: Scenario, controls: Array, samples: int, seed: int = 0
-) -> list[dict[str, Any]]:
+) -> list[RankedParameter]:
     """The uncertain parameters by the mean over the prior of |dJ/dθ| × the range's width.
 
     In a chaotic episode the derivative is huge, and holds over no useful distance. So relative
@@ -73,7 +98,8 @@ def rank_parameters(
         raise ValueError("No parameter is uncertain, so there is nothing to rank.")
     count, random = whole("samples", samples, 2, MAX_NODES), generator(Stream.SENSITIVITY, seed)
     thetas = priors.as_dicts(priors.quantiles(sobol(len(priors.uncertain), count, random)))
-    slopes, rows = sensitivity(scenario, controls, thetas), []
+    slopes = sensitivity(scenario, controls, thetas)
+    rows: list[RankedParameter] = []
     costs = simulate(scenario, controls, thetas).cost + 1e-12
     for name in priors.uncertain:
         width = priors[name].high - priors[name].low
@@ -92,7 +118,7 @@ def rank_parameters(
     return sorted(rows, key=lambda row: -row["effect"])
 
 
-def ranking_figure(ranking: Sequence[Mapping[str, Any]]) -> Any:
+def ranking_figure(ranking: Sequence[RankedParameter]) -> Any:
     from swarm_gym.viz.plots import intervals
 
     bars = {

@@ -33,7 +33,11 @@ _WARM_UP_FROM, _COARSENING = 100, 8
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve. `plan` is the best so far, marked unfinished."""
+    """Ctrl-C during a solve.
+
+    Args:
+        plan: The best so far, marked unfinished. It is kept as the attribute `plan`.
+    """
 
     def __init__(self, plan: Plan) -> None:
         super().__init__()

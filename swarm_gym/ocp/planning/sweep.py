@@ -26,7 +26,9 @@ class Sweep(TypedDict):
     """The cost of some plans along one parameter."""
 
     name: str
+    """The parameter's name."""
     nominal: float
+    """Its nominal value."""
     values: list[float]
     """The midpoints of equally likely cells of its prior."""
     costs: dict[str, list[float]]

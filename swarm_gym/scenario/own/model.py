@@ -83,7 +83,11 @@ class SwarmModel:
         return {name: Parameter(law, -LARGEST, name in ranges) for name, law in self.prior.items()}
 
     def to_table(self) -> dict[str, Any]:
-        """The model as files hold it. `SwarmModel(**table)` reads it back."""
+        """Write the model as files hold it.
+
+        Returns:
+            JSON values, which `SwarmModel(**table)` reads back.
+        """
         prior = {name: law.to_table() for name, law in self.prior.items()}
         formulas = {term: formula.to_table() for term, formula in self.formulas.items()}
         # A list, since the order is that of a row of θ, and JSON tools may sort a table's keys.

@@ -131,7 +131,14 @@ def episode_cost(scenario: Scenario) -> Any:
 
 
 def swarm_problem(scenario: ScenarioLike) -> Problem:
-    """Swarm defence as an instance of `Problem`, in continuous time. For small swarms."""
+    """State swarm defence as a general `Problem`, in continuous time.
+
+    Args:
+        scenario: One with a small swarm, and any coupling but `sampled`.
+
+    Returns:
+        The problem, for `solve` and `check`. Its state is laid out as `env.unwrapped.state.vector`.
+    """
     chosen = _deterministic(load_scenario(scenario))
     return Problem(
         dynamics=lambda x, u, theta: _rates(chosen, x, u, theta),
