@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -85,3 +86,12 @@ class CommandLine:
 @pytest.fixture
 def cli(monkeypatch, capsys):
     return CommandLine(monkeypatch, capsys)
+
+
+@pytest.fixture
+def chromium():
+    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    if not (program := next(filter(None, found), None)):
+        assert not os.environ.get("CI"), "CI must have Chromium."
+        pytest.skip("needs Chromium or Chrome on PATH")
+    return program

@@ -1,5 +1,3 @@
-import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -62,13 +60,9 @@ def test_the_report_escapes_names(report):
 
 
 @pytest.mark.slow
-def test_the_report_works_offline_in_a_browser(report):
-    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    if not (program := next(filter(None, found), None)):
-        assert not os.environ.get("CI"), "CI must have Chromium."
-        pytest.skip("needs Chromium or Chrome on PATH")
+def test_the_report_works_offline_in_a_browser(report, chromium):
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=program).new_page(offline=True)
+        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
         requests, errors = [], []
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error))

@@ -1,22 +1,15 @@
 """The manual builds strictly, and works from disk with no network."""
 
-import os
-import shutil
-
 import pytest
 from conftest import ROOT, run_python
 from playwright.sync_api import sync_playwright
 
 
 @pytest.mark.slow
-def test_the_site_works_offline_in_a_browser(tmp_path):
+def test_the_site_works_offline_in_a_browser(tmp_path, chromium):
     run_python("-m", "mkdocs", "build", "--site-dir", tmp_path, cwd=ROOT)
-    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    if not (program := next(filter(None, found), None)):
-        assert not os.environ.get("CI"), "CI must have Chromium."
-        pytest.skip("needs Chromium or Chrome on PATH")
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=program).new_page(offline=True)
+        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
         requests, faults = [], []
         page.on("request", lambda request: requests.append(request.url))
         page.on("requestfailed", lambda request: faults.append(request.url))

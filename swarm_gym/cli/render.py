@@ -53,6 +53,6 @@ def command(
         episode = record(policy, chosen, chosen.theta_rows([drawn])[0], seed)
         write_movie(out, episode)
     survival = float(episode.hvu_survival[-1])
-    rows = [[name, str(out)], ["HVU survival", f"{survival:.4f}"]]
+    rows = [[name + " (told θ)" * policy.told_theta, str(out)], ["HVU survival", f"{survival:.4f}"]]
     rows += [[parameter, f"{value:.3g}"] for parameter, value in drawn.items()]
     show(json, {"path": str(out), "theta": drawn, "hvu_survival": survival}, rows)
