@@ -265,17 +265,18 @@ def speed_tables() -> dict[str, str]:
         for path in sorted(RESULTS.glob("speed-*.json"))
     }
 
-    def by_processor(column: Callable[[Any], dict[str, str]]) -> str:
-        columns = [column(run) for run in runs.values()]
-        return markdown(["", *runs], ([row, *(c[row] for c in columns)] for row in columns[0]))
+    def by_processor(column: Callable[[Any], dict[str, str]], part: str) -> str:
+        having = {name: run for name, run in runs.items() if part in run}
+        columns = [column(run) for run in having.values()]
+        return markdown(["", *having], ([row, *(c[row] for c in columns)] for row in columns[0]))
 
     against = ["speed against JAX", "against tuned JAX"]
     timings = ["episode (ms)", *against, "with gradient (ms)", *against]
     return {
         "machines": "\n".join(f"- {run['machine']}." for run in runs.values()),
         "race": "\n\n".join(markdown([name, *timings], _race(run)) for name, run in runs.items()),
-        "scale": by_processor(_scale),
-        "other speeds": by_processor(_other_speeds),
+        "scale": by_processor(_scale, "scale"),
+        "other speeds": by_processor(_other_speeds, "two_cores"),
     }
 
 

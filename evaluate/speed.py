@@ -5,6 +5,7 @@ writes evaluate/results/speed-PROCESSOR.json and the docs' tables. Contestants t
 keeps its best turn. The races are long, so that each meets a quiet spell even on a shared host.
 
 `python evaluate/speed.py own-model` only races a user's model against a built-in one, and prints.
+`python evaluate/speed.py scale` only times larger swarms, and updates this processor's file.
 """
 
 import importlib.metadata
@@ -245,6 +246,16 @@ def machine() -> str:
     return f"{processor} ({cores}); Python {platform.python_version()}, {', '.join(versions)}"
 
 
+def results_file() -> Path:
+    return doc_tables.RESULTS / f"speed-{get_host_cpu_name()}.json"
+
+
+def publish(results: Mapping[str, Any]) -> None:
+    results_file().write_text(json.dumps(results, indent=1, allow_nan=False) + "\n")
+    print(*doc_tables.speed_tables().values(), sep="\n\n")
+    doc_tables.main()
+
+
 def everything() -> None:
     parts = [
         (one_core, 1),
@@ -255,16 +266,15 @@ def everything() -> None:
         (starts, 2),
     ]
     results = {part.__name__: alone(part, cores) for part, cores in parts}
-    path = doc_tables.RESULTS / f"speed-{get_host_cpu_name()}.json"
-    path.write_text(json.dumps({"machine": machine(), **results}, indent=1, allow_nan=False) + "\n")
-    print(*doc_tables.speed_tables().values(), sep="\n\n")
+    publish({"machine": machine(), **results})
     show_own_model(results["own_model"])
-    doc_tables.main()
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["own-model"]:
         show_own_model(own_model())
+    elif sys.argv[1:] == ["scale"]:
+        publish(json.loads(results_file().read_text()) | {"scale": alone(scale, 1)})
     elif sys.argv[1:]:
         sys.exit(__doc__)
     else:
