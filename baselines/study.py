@@ -16,9 +16,9 @@ import numpy as np
 import typer
 from certificates import hamiltonians, softening
 from places import FIGURES, PLANS_KEPT, RESULTS
-from plans import PLANS, solve_options
+from plans import PLANS, ROBUST_OPTIONS, solve_options
 
-from swarm_gym import ENV_IDS, load_plan, load_policy, load_scenario, ocp, viz
+from swarm_gym import load_plan, load_policy, load_scenario, ocp, viz
 from swarm_gym.benchmark import (
     compare,
     episode_costs,
@@ -65,7 +65,7 @@ def sweeps(name: str, executor: Executor | None) -> Any:
 def shipped_plans(executor: Executor | None) -> Any:
     """Each shipped plan's check, and its cost under every coupling."""
     summary: dict[str, Any] = {}
-    for env_id in ENV_IDS:
+    for env_id in ROBUST_OPTIONS:
         scenario = load_scenario(env_id)
         plans = {name: load_plan(name, env_id) for name in PLANS}
         policies = {name: load_policy(name, env_id) for name in (*PLANS, "cage")}

@@ -73,9 +73,10 @@ def leaderboard_tables() -> dict[str, str]:
         curve, chosen = row["provenance"]["curve"], row["provenance"]["chosen"]
         ends = {point["phase"]: point["cost"] for point in curve}
         phases.append([row["provenance"]["seed"], *ends.values(), chosen["phase"]])
+    boards = [name for name in (*ENV_IDS, "mpc") if (RESULTS / f"leaderboard-{name}.json").exists()]
     return {
         "headline": _ranking(FLAGSHIP),
-        **{name: _ranking(name, compute=True) for name in (*ENV_IDS, "mpc")},
+        **{name: _ranking(name, compute=True) for name in boards},
         "shifted": _ranking("shifted"),
         "seeds": markdown(["defender", "J of each seed", "mean", "standard deviation"], spreads),
         "guided phases": markdown(

@@ -36,20 +36,31 @@ def warn_of(notes: list[str]) -> None:
         warnings.warn(note, DefenderWarning, stacklevel=3)
 
 
-def find_shipped(name: str, scenario: Scenario) -> Path | None:
-    """A scenario may differ from a registered one in its prior and its coupling."""
+def _homes(scenario: Scenario) -> list[Path]:
+    """The folders of the environments that differ only in prior and coupling, nearest first."""
     fields = [key for key in Scenario.__dataclass_fields__ if key not in ("prior", "coupling")]
-    for env_id, known in SCENARIOS.items():
-        path = SHIPPED / env_id / f"{name}.npz"
-        if all(getattr(known, key) == getattr(scenario, key) for key in fields) and path.exists():
-            return path
-    return None
+    gaps = {
+        env_id: (len({*known.prior} ^ {*scenario.prior}), len(differences(known, scenario)))
+        for env_id, known in SCENARIOS.items()
+        if all(getattr(known, key) == getattr(scenario, key) for key in fields)
+    }
+    return [SHIPPED / env_id for env_id in sorted(gaps, key=gaps.__getitem__)]
+
+
+def shipped_names(scenario: Scenario) -> list[str]:
+    """Those of the nearest environment."""
+    files = {path.stem for home in _homes(scenario)[:1] for path in home.glob("*.npz")}
+    return [name for name in (*PLANS, *POLICIES) if name in files]
+
+
+def find_shipped(name: str, scenario: Scenario) -> Path | None:
+    return next(filter(Path.exists, (home / f"{name}.npz" for home in _homes(scenario))), None)
 
 
 def require_shipped(name: str, scenario: Scenario) -> Path:
     if path := find_shipped(name, scenario):
         return path
-    having = ", ".join(env_id for env_id, known in SCENARIOS.items() if find_shipped(name, known))
+    having = ", ".join(each for each in SCENARIOS if (SHIPPED / each / f"{name}.npz").exists())
     raise ValueError(
         f"{name!r} is shipped only for {having}. "
         "For this scenario, solve or train your own and give its path."

@@ -17,6 +17,7 @@ from swarm_gym.scenario.catalog import SCENARIOS
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 FLAGSHIP = "SwarmDefense-v0"
+RANDOM = "SwarmDefenseRandom-v0"
 ENV_IDS = list(SCENARIOS)
 
 # Small enough for CasADi, with a fight in mid-episode. Its attackers span two SIMD blocks.
@@ -26,6 +27,9 @@ SMALL = Scenario(
     horizon=8,
     attacker_start=Start((Group((5, 0, 1), 1), Group((-1, 5, 0), 1))),
     defender_start=Start((Group((0, 0, 0), 2),)),
+)
+SCATTERED = SMALL.replace(
+    prior={"distance_1": (4, 6), "azimuth_1": (-3, 3), "rise_1": (-1, 1), "azimuth_2": (1, 2)}
 )
 SMALL_TOML = DATA / "scenario-1.toml"
 

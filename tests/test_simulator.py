@@ -6,7 +6,7 @@ import gymnasium as gym
 import numba
 import numpy as np
 import pytest
-from conftest import DATA, ENV_IDS, FLAGSHIP, SMALL, random_controls, scripted_controls
+from conftest import DATA, ENV_IDS, FLAGSHIP, SCATTERED, SMALL, random_controls, scripted_controls
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -23,6 +23,7 @@ from swarm_gym.sim.threads import share_out, take_ticket
 
 LEADER = Leader([0, 4, 6], [(6, 0, 0), (0, 3, 1), (0, 0, 2)], 2, 1, 5)
 RAMPED = SMALL.replace(constants=Constants(softening=0.5, ramp=1.5), effort=0.01, leaders=[LEADER])
+DETERMINISTIC = [env_id for env_id in ENV_IDS if load_scenario(env_id).coupling != "sampled"]
 TURNING = {"bearing": (-1, 2)}
 VARIANTS = {
     f"{model}-{coupling}": SMALL.replace(model=model, coupling=coupling)
@@ -34,6 +35,8 @@ VARIANTS = {
     "ramp-effort": RAMPED,
     "boids-ramp-effort": RAMPED.replace(model="boids", coupling="weighted"),
     "bearing": SMALL.replace(prior=TURNING),
+    "scattered": SCATTERED,
+    "scattered-bearing": SMALL.replace(prior={"rise_2": (0, 1), "distance_2": (4, 5), **TURNING}),
     "many-defenders": SMALL.replace(attackers=19, defenders=9, coupling="weighted"),
     "whole-tiles": SMALL.replace(attackers=36, defenders=2),
     "one-on-one": SMALL.replace(attackers=1, defenders=1),
@@ -47,7 +50,9 @@ def random_theta(scenario):
 
 @pytest.mark.parametrize("case", json.loads((DATA / "reference.json").read_text()))
 def test_matches_the_reference_episodes(case):
-    env = gym.make(case["env"])
+    scenario = load_scenario(case["env"])
+    scenario = scenario.replace(coupling=case.get("coupling", scenario.coupling))
+    env = gym.make(case["env"], scenario=scenario)
     env.reset(options={"theta": case["theta"]})
     controls, cost = [], 0
     for step in range(1, env.unwrapped.scenario.horizon + 1):
@@ -68,7 +73,7 @@ def test_matches_the_reference_episodes(case):
             assert measured[name] == pytest.approx(value, abs=1e-7)
     assert info["hvu_survival"] == pytest.approx(case["final_hvu_survival"], abs=1e-7)
     assert cost == pytest.approx(case.get("cost", 1 - case["final_hvu_survival"]), abs=1e-7)
-    runs = simulate(case["env"], controls, [case["theta"]])
+    runs = simulate(scenario, controls, [case["theta"]])
     assert runs.survival[0] == info["hvu_survival"]
     assert runs.cost[0] == pytest.approx(cost, abs=1e-14)
 
@@ -108,7 +113,7 @@ def test_smoothed_gradients_equal_differences(scenario):
     assert slopes == pytest.approx(exact.theta[0], rel=1e-4, abs=1e-7)
 
 
-@pytest.mark.parametrize("env_id", ENV_IDS)
+@pytest.mark.parametrize("env_id", DETERMINISTIC)
 def test_gradient_at_full_size_equals_differences(env_id):
     controls = 0.95 * scripted_controls("cage", env_id).astype(float)
     gradient = simulate(env_id, controls, gradient=True).gradient[0]
@@ -190,7 +195,7 @@ def test_skipping_blocks_changes_nothing():
     assert a.gradient == pytest.approx(b.gradient, rel=1e-5, abs=1e-10)
 
 
-@pytest.mark.parametrize("env_id", ENV_IDS)
+@pytest.mark.parametrize("env_id", DETERMINISTIC)
 def test_every_parameter_changes_the_outcome(env_id):
     controls = scripted_controls("cage", env_id)
     for name, prior in load_scenario(env_id).priors.items():
@@ -322,7 +327,7 @@ def test_bad_input_names_its_cause(controls, thetas, cause):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("env_id", ENV_IDS)
+@pytest.mark.parametrize("env_id", DETERMINISTIC)
 def test_every_corner_stays_finite_and_survival_never_rises(env_id):
     scenario = load_scenario(env_id)
     corners = np.array(list(itertools.product((0, 1), repeat=len(scenario.prior))))

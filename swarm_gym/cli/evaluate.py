@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from swarm_gym._claims import claim
-from swarm_gym._shipped import find_shipped
+from swarm_gym._shipped import shipped_names
 from swarm_gym.cli import defenders as d
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
@@ -50,7 +50,7 @@ def command(
     from swarm_gym.jobs import make_executor
     from swarm_gym.policies.scripted import SCRIPTED
 
-    names = names or [*SCRIPTED, *(name for name in _DEFAULTS if find_shipped(name, chosen))]
+    names = names or [*SCRIPTED, *(name for name in _DEFAULTS if name in shipped_names(chosen))]
     with (
         o.results_folder(out, "evaluate") as folder,
         claim(folder / RESULTS_FILE, folder / REPORT_FILE, force=force),

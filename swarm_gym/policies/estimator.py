@@ -4,6 +4,7 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.start_parameters import hidden_parameters
 from swarm_gym.sim.simulator import simulator_for
 
 _ITERATIONS = 4
@@ -17,7 +18,9 @@ class ThetaEstimator:
     """An iterated extended Kalman filter on one-step predictions, in the prior's unit cube."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._priors, self._simulator = scenario.priors, simulator_for(scenario)
+        # The start is seen, and does not affect how a state moves on.
+        self._priors = scenario.priors.only(hidden_parameters(scenario.priors))
+        self._simulator = simulator_for(scenario)
         axes = len(self._priors.uncertain)
         self.mean, self._information = np.full(axes, 0.5), 12 * np.eye(axes)
 

@@ -14,6 +14,7 @@ from swarm_gym._shipped import (
     find_shipped,
     mismatch_notes,
     require_shipped,
+    shipped_names,
     warn_of,
 )
 from swarm_gym.ocp.planning.formations import fly_to
@@ -92,8 +93,7 @@ def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
     Returns:
         Their names, for `load_policy` or `compare`.
     """
-    scenario = load_scenario(scenario)
-    return [*SCRIPTED, *(name for name in (*PLANS, *POLICIES) if find_shipped(name, scenario))]
+    return [*SCRIPTED, *shipped_names(load_scenario(scenario))]
 
 
 def any_defender(defender: Any, scenario: Scenario, label: str | None = None) -> Policy:

@@ -18,6 +18,7 @@ from swarm_gym.rl.torch_inputs import (
     numbers_of,
     theta_tensor,
 )
+from swarm_gym.rl.torch_start import Begin
 from swarm_gym.rl.torch_step import Step, StepSettings
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
@@ -94,7 +95,7 @@ class TorchSimulator:
         self._simulator = simulator_for(self.scenario, precision, float(smoothing))
         self._holds_hazard = one_of("hvu", hvu, ("survival", "hazard")) == "hazard"
         self._settings = StepSettings(self._simulator, self._holds_hazard, allow_overflow)
-        self._twins_untried = self._simulator.twins is not None
+        self._twins_untried = self._simulator.placement.always_has_twins()
         self.size: int = self._simulator.size
         self.dtype: torch.dtype = getattr(torch, precision)
 
@@ -133,20 +134,10 @@ class TorchSimulator:
             thetas: M values of θ, in any form that `thetas` takes.
 
         Returns:
-            The states (M, size) at time 0. They are differentiable in `bearing`.
+            The states (M, size) at time 0. They are differentiable in `bearing` and in each
+            group's `distance_k`, `azimuth_k` and `rise_k`, except at a rise of ±1.
         """
-        rows = self.thetas(thetas)
-        state = torch.from_numpy(self._simulator.start(numbers_of(rows)))
-        if not self._holds_hazard:
-            state[:, -2] = 1
-        if rows.requires_grad and "bearing" in self.scenario.prior:
-            # A further turn by an angle of zero, which carries the derivative.
-            angle = (rows - rows.detach())[:, -1:].to(self.dtype)
-            position: Any = self.view(state).attacker_position
-            x, y, z = position.clone().unbind(-1)
-            cos, sin = angle.cos(), angle.sin()
-            position.copy_(torch.stack([cos * x - sin * y, sin * x + cos * y, z], -1))
-        return state
+        return Begin.apply(self._settings, self.thetas(thetas))
 
     def step(self, state: Tensor, controls: Any, thetas: Any) -> Tensor:
         """Advance each episode by one time unit. The episodes need not be at the same time.

@@ -2,11 +2,24 @@
 
 import math
 
-from swarm_gym.scenario.scenario import Constants, Scenario
+from swarm_gym.scenario.prior import Prior
+from swarm_gym.scenario.scenario import PINCER, Constants, Scenario
+from swarm_gym.scenario.start_parameters import names_of, spherical
 from swarm_gym.scenario.starts import Group, Start
 
 FLAGSHIP = "SwarmDefense-v0"
 SMOOTH = "SwarmDefenseSmooth-v0"
+
+_FROM_ANYWHERE = {
+    name: Prior(nominal, *ends)
+    for index, group in enumerate(PINCER.groups)
+    for name, nominal, ends in zip(
+        names_of(index),
+        spherical(group.center),
+        [(12, 20), (-math.pi, math.pi), (-1, 1)],
+        strict=True,
+    )
+}
 
 SCENARIOS = {
     FLAGSHIP: Scenario(),
@@ -25,6 +38,7 @@ SCENARIOS = {
         defender_start=Start((Group((0, 0, 0), 3),)),
         effort=0.01,
     ),
+    "SwarmDefenseRandom-v0": Scenario(coupling="sampled", prior=_FROM_ANYWHERE),
 }
 
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from swarm_gym._checks import LARGEST, SMALLEST
+from swarm_gym._checks import LARGEST, SMALLEST, number
 from swarm_gym.scenario.prior import Prior, Priors
 
 if TYPE_CHECKING:
@@ -13,11 +13,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A default prior, and the least value that is physically valid."""
+    """A default prior, and the least and greatest values that are valid."""
 
     prior: Prior
     minimum: float
     is_cutoff: bool = False  # the force jumps at this range
+    maximum: float = LARGEST
+
+    def checked(self, what: str, value: Any) -> float:
+        return number(what, value, self.minimum, self.maximum)
 
 
 def _gain(nominal: float, low: float, high: float) -> Parameter:
@@ -80,11 +84,8 @@ MODELS = {
 
 ATTRITION = {"lambda_A": _gain(0.05, 0.01, 0.09), "sigma_A": _length(2.0, 1.5, 2.5)}
 
-# Part of θ only in a scenario whose prior names it.
-OPTIONAL = {"bearing": Parameter(Prior.fixed(0.0), -LARGEST)}
-
 
 def parameters_of(model: "str | OwnModel") -> dict[str, Parameter]:
-    """In the order of a row of θ: the model's own, then attrition's, then the start's."""
+    """In the order of a row of θ: the model's own, then attrition's. The start's follow."""
     own = (MODELS[model] if isinstance(model, str) else model).parameters
-    return {**own, **ATTRITION, **OPTIONAL}
+    return {**own, **ATTRITION}

@@ -10,9 +10,14 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import Array, number, one_of, positive, sequence, table, whole
-from swarm_gym.scenario.models import MODELS, OPTIONAL, parameters_of
+from swarm_gym.scenario.models import MODELS, Parameter, parameters_of
 from swarm_gym.scenario.own.model import SwarmModel
 from swarm_gym.scenario.prior import Priors
+from swarm_gym.scenario.start_parameters import (
+    check_start_names,
+    is_start_parameter,
+    start_parameters,
+)
 from swarm_gym.scenario.starts import Group, Leader, Start
 from swarm_gym.scenario.stiffness import check_step, warn_of_stiff_thetas
 
@@ -84,7 +89,8 @@ class Scenario:
         defender_start: Where the defenders begin.
         leaders: Moving points that draw the attackers along.
         prior: How θ is drawn. It maps a parameter to a number (fixed), a pair (uniform) or a
-            `Prior`. Parameters left out keep the model's default.
+            `Prior`. Parameters left out keep the model's default. `bearing`, and
+            `distance_k`, `azimuth_k` and `rise_k` for group k, make the attackers' start random.
         effort: The price of control: ρ in the running cost ρ/2 |u|².
     """
 
@@ -109,20 +115,25 @@ class Scenario:
         object.__setattr__(self, "step", number("step", self.step, 1 / MAX_SUBSTEPS, 1))
         object.__setattr__(self, "effort", number("effort", self.effort, 0))
         object.__setattr__(self, "leaders", sequence("leaders", self.leaders))
-        object.__setattr__(self, "prior", self._completed_prior())
         self._check_parts()
+        object.__setattr__(self, "prior", self._completed_prior())
         self._check_step()
         self._check_ramp()
 
+    @cached_property
+    def _parameters(self) -> dict[str, Parameter]:
+        return parameters_of(self.model) | start_parameters(self.attacker_start)
+
     def _completed_prior(self) -> Priors:
-        parameters = parameters_of(self.model)
-        given = table("prior", self.prior)
+        parameters, given = self._parameters, table("prior", self.prior)
+        check_start_names(self.attacker_start, given)
         for name in given:
             one_of(f"{self.model} parameter", name, parameters)
-        names = [name for name in parameters if name in given or name not in OPTIONAL]
+        names = [name for name in parameters if name in given or not is_start_parameter(name)]
         priors = Priors({name: given.get(name, parameters[name].prior) for name in names})
         for name, prior in priors.items():
-            number(f"Prior of {name}: every value", prior.low, parameters[name].minimum)
+            for end in (prior.low, prior.high):
+                parameters[name].checked(f"Prior of {name}: every value", end)
         return priors
 
     def _check_parts(self) -> None:
@@ -185,18 +196,20 @@ class Scenario:
 
         Args:
             **changes: The new values. A new `prior` is laid over the present one. A new `model`
-                brings its own default laws, in place of the present model's.
+                brings its own default laws, in place of the present model's. A new `attacker_start`
+                drops the laws of the groups that it lacks.
 
         Returns:
             The new scenario.
         """
         table("scenario", changes, [f.name for f in dataclasses.fields(self)])
         kept = parameters_of(_checked_model(changes.get("model", self.model)))
-        defaults = parameters_of(self.model)
+        start = changes.get("attacker_start", self.attacker_start)
+        placing = start_parameters(start) if isinstance(start, Start) else {}
         prior = {
             name: law
             for name, law in self.prior.items()
-            if name in kept and (name in OPTIONAL or law != defaults[name].prior)
+            if name in placing or (name in kept and law != self._parameters[name].prior)
         }
         prior |= table("prior", changes.get("prior", {}))
         return dataclasses.replace(self, **{**changes, "prior": prior})
@@ -226,9 +239,8 @@ class Scenario:
         return values
 
     def _valid_theta(self, theta: Any) -> dict[str, float]:
-        parameters = parameters_of(self.model)
         return {
-            one_of("parameter", name, self.prior): number(name, value, parameters[name].minimum)
+            one_of("parameter", name, self.prior): self._parameters[name].checked(name, value)
             for name, value in table("theta", theta).items()
         }
 

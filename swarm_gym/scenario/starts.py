@@ -19,13 +19,6 @@ def sphere(count: int, radius: float, center: Point = (0.0, 0.0, 0.0)) -> Array:
     return np.add(center, radius * np.stack([ring * np.cos(angle), ring * np.sin(angle), z], -1))
 
 
-def turned(points: Array, bearing: Array) -> Array:
-    """Turn (N, 3) points counter-clockwise about z by each of M bearings, giving (M, N, 3)."""
-    cos, sin = np.cos(bearing)[:, None], np.sin(bearing)[:, None]
-    x, y, z = points.T
-    return np.stack(np.broadcast_arrays(cos * x - sin * y, sin * x + cos * y, z), -1)
-
-
 def _point(what: str, value: Any) -> Point:
     coordinates = sequence(what, value)
     if len(coordinates) != 3:
@@ -101,11 +94,22 @@ class Start:
             raise ValueError(f"{what} is {count}, but their start places {placed}.")
         if self.positions:
             return np.array(self.positions)
+        sized = zip(self.group_sizes(count), self.groups, strict=True)
+        return np.concatenate([sphere(size, group.radius, group.center) for size, group in sized])
+
+    def group_sizes(self, count: int) -> list[int]:
+        """Share the agents out.
+
+        Args:
+            count: How many there are.
+
+        Returns:
+            How many each group gets.
+        """
+        left = count - sum(group.count or 0 for group in self.groups)
         sharing = sum(group.count is None for group in self.groups)
-        shares = ((count - placed + sharing - 1 - i) // sharing for i in range(sharing))
-        return np.concatenate(
-            [sphere(g.count or next(shares), g.radius, g.center) for g in self.groups]
-        )
+        shares = ((left + sharing - 1 - i) // sharing for i in range(sharing))
+        return [group.count or next(shares) for group in self.groups]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import numpy as np
 from swarm_gym.scenario.models import MODELS
 from swarm_gym.scenario.own.probes import Crowd, stiffness_of
 from swarm_gym.scenario.prior import Prior, Priors
+from swarm_gym.scenario.start_parameters import farthest_start
 from swarm_gym.scenario.starts import Leader
 
 if TYPE_CHECKING:
@@ -81,7 +82,8 @@ def _swarm_stiffness(scenario: "Scenario", priors: Priors) -> tuple[float, str]:
     if isinstance(model, str):
         counts = scenario.attackers, scenario.defenders
         return MODELS[model].stiffness(priors, *counts, scenario.constants.softening), ""
-    laws, crowds = tuple(priors[name] for name in model.prior), _crowds(scenario)
+    laws = tuple(priors[name] for name in model.prior)
+    crowds = _crowds(scenario, farthest_start(scenario.attacker_start, priors))
     terms = {
         term: stiffness_of(force, laws, crowds[term]) for term, force in model.forces().items()
     }
@@ -93,13 +95,13 @@ def _swarm_stiffness(scenario: "Scenario", priors: Priors) -> tuple[float, str]:
 
 
 @lru_cache(maxsize=8)
-def _crowds(scenario: "Scenario") -> dict[str, Crowd]:
+def _crowds(scenario: "Scenario", farthest: float) -> dict[str, Crowd]:
     constants = scenario.constants
     starts = [
         scenario.attacker_start.place("attackers", scenario.attackers),
         scenario.defender_start.place("defenders", scenario.defenders),
     ]
-    extent = max(1.0, *(float(np.linalg.norm(start, axis=1).max()) for start in starts))
+    extent = max(1.0, farthest, *(float(np.linalg.norm(start, axis=1).max()) for start in starts))
     # Defenders press on attackers with their unit control and speed, even if nothing else does.
     pull, speed = max(1.0, constants.K1), max(1.0, constants.K1 / constants.K2)
     alone = Crowd(1, constants.softening, extent, pull, speed)

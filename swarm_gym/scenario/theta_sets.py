@@ -1,11 +1,13 @@
 """The benchmark's fixed sets of θ. A change to their values takes a new VERSION."""
 
+import math
 import warnings
 
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.scenario.models import OPTIONAL
+from swarm_gym.scenario.prior import Prior
 from swarm_gym.scenario.scenario import Scenario
+from swarm_gym.scenario.start_parameters import start_parameters
 from swarm_gym.scenario.stiffness import is_stiff
 
 VERSION = 1
@@ -19,6 +21,7 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
     """Independent draws, of which a shorter set is the beginning. Seed 0 is the benchmark's.
 
     In "shifted", one parameter of each θ lies outside its range, by up to SHIFT of its width.
+    It stays valid, so one whose range leaves no room is never chosen.
     """
     priors, axes = scenario.priors, len(scenario.priors.uncertain)
     random = generator(SPLITS[one_of("split", split, SPLITS)], seed, VERSION)
@@ -26,15 +29,18 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
     rows = priors.quantiles(draws[:, :axes])
     if split != "shifted":
         return rows
-    movable = [name for name in priors.uncertain if name not in OPTIONAL]
+    rooms = {name: _room(scenario, name, priors[name]) for name in priors.uncertain}
+    movable = [name for name in rooms if any(rooms[name])]
     if not movable:
-        raise ValueError("The shifted set needs an uncertain parameter other than bearing.")
+        raise ValueError(
+            "The shifted set needs an uncertain parameter other than bearing, an azimuth that "
+            "goes all the way round, or a rise from -1 to 1."
+        )
     for row, (which, side, depth) in zip(rows, draws[:, axes:], strict=True):
         name = movable[int(which * len(movable))]
-        low, high = priors[name].low, priors[name].high
-        reach = SHIFT * (high - low)
-        below = side < 0.5 and low > 0
-        value = low - (1 - depth) * min(reach, low / 2) if below else high + (1 - depth) * reach
+        low, high, (under, over) = priors[name].low, priors[name].high, rooms[name]
+        below = under and (side < 0.5 or not over)
+        value = low - (1 - depth) * under if below else high + (1 - depth) * over
         row[list(priors).index(name)] = value
     stiff = [is_stiff(scenario, theta) for theta in priors.as_dicts(rows[:_STEP_TESTED])]
     if any(stiff):
@@ -44,3 +50,19 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
             stacklevel=2,
         )
     return rows
+
+
+def _room(scenario: Scenario, name: str, prior: Prior) -> tuple[float, float]:
+    """How far a parameter may be shifted below its range, and above it."""
+    low, high = prior.low, prior.high
+    under, over = max(low / 2, 0), math.inf
+    if name == "bearing":
+        under = over = 0
+    elif placing := start_parameters(scenario.attacker_start).get(name):
+        over = placing.maximum - high
+        if name.startswith("azimuth"):  # any further would come round into the range again
+            under = over = max(math.pi - (high - low) / 2, 0)
+        else:
+            under = min(under, low - placing.minimum) if placing.minimum > 0 else low + 1
+    reach = SHIFT * (high - low)
+    return min(reach, under), min(reach, over)

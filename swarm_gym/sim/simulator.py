@@ -10,8 +10,7 @@ import numpy as np
 
 from swarm_gym._checks import Array, one_of
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.models import OPTIONAL
-from swarm_gym.scenario.starts import turned
+from swarm_gym.scenario.start_parameters import Placement, is_start_parameter
 from swarm_gym.sim.episodes import adjoint_kernel, forward_kernel
 from swarm_gym.sim.state import State, state_size
 from swarm_gym.sim.threads import Tickets, all_tickets, num_threads, share_out
@@ -60,17 +59,17 @@ class Simulator:
         self.world = make_world(scenario, smoothing)
         self.size = state_size(scenario.attackers, scenario.defenders)
         self._forward = forward_kernel(scenario.model, precision)
-        self._force_parameters = sum(name not in OPTIONAL for name in scenario.prior)
+        self._force_parameters = sum(not is_start_parameter(name) for name in scenario.prior)
         self._step_work = (scenario.attackers + scenario.defenders) ** 2 * scenario.substeps / 2
         self._dtype = np.dtype(precision)
         self._no_luck = np.zeros((0, 0), precision)
         self._local = threading.local()
         self._start = self.view(np.zeros(self.size))
         start = self._start
-        start.attacker_position[:] = scenario.attacker_start.place("attackers", scenario.attackers)
+        self.placement = Placement(scenario.attacker_start, scenario.attackers, scenario.priors)
+        start.attacker_position[:] = self.placement.offsets
         start.defender_position[:] = scenario.defender_start.place("defenders", scenario.defenders)
         start.attacker_survival[:] = start.defender_survival[:] = 1
-        self.twins = _first_at_same_place(start.attacker_position)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return simulator_for, (self.scenario, self.precision, self.world.smoothing)
@@ -80,9 +79,8 @@ class Simulator:
 
     def start(self, thetas: Array) -> Array:
         states = self._start.vector[None].astype(self._dtype).repeat(len(thetas), 0)
-        if "bearing" in self.scenario.prior:
-            positions = turned(self._start.attacker_position, thetas[:, -1])
-            self.view(states).attacker_position[:] = positions
+        if self.placement.varies:
+            self.view(states).attacker_position[:] = self.placement.positions(thetas)
         return states
 
     def draw_luck(self, generators: Sequence[np.random.Generator]) -> Array:
@@ -154,11 +152,11 @@ class Simulator:
         in_theta: bool = False,
     ) -> Derivatives:
         """Run from `states` (by default the start) and back again."""
-        turns = in_theta and states is None and "bearing" in self.scenario.prior
+        places = in_theta and states is None and self.placement.varies
         opening = self.start(thetas) if states is None else states
         final = opening.astype(self.precision, order="C")
-        twins = self.twins if states is None else None
-        kept = controls.shape[1] if costates else int(turns or twins is not None)
+        twins = self.placement.twins(thetas) if states is None else None
+        kept = controls.shape[1] if costates else int(places or twins is not None)
         by_state, by_control, by_theta = self._there_and_back(
             final, thetas, controls, _OF_HAZARD, kept, in_theta
         )
@@ -166,10 +164,9 @@ class Simulator:
             self._check_twins(twins, by_state[:, 0])
         self._drop_overflows(by_control, by_theta)
         by_state[..., -2] = 1
-        if turns:
-            position = self.view(opening).attacker_position
-            torque = np.cross(position, self.view(by_state[:, 0]).attacker_position)
-            by_theta[:, -1] = torque[..., 2].sum(1)
+        if places:
+            by_position = self.view(by_state[:, 0]).attacker_position
+            by_theta += self.placement.pull_back(thetas, by_position)
         return Derivatives(final[:, -2].astype(np.float64), by_control, by_theta, by_state)
 
     def pull_back(
@@ -178,7 +175,7 @@ class Simulator:
         """The vector-Jacobian product of `advance` from `states`, which stay as they are.
 
         `costates` (M, size) are derivatives in the final states. The time only counts steps, and
-        an agent with no survival is gone for good, so both get 0. So does the bearing, which acts
+        an agent with no survival is gone for good, so both get 0. So does whatever acts only
         through `start`. `theta` has no columns unless `in_theta`. An overflow is passed on.
         """
         final, costates = (
@@ -227,7 +224,8 @@ class Simulator:
         """Attackers that start as one have equal costates, unless rounding has swamped them."""
         by_position = self.view(costates).attacker_position
         with np.errstate(invalid="ignore", over="ignore"):
-            spread = np.abs(by_position - by_position[:, twins]).max((1, 2))
+            of_twins = np.take_along_axis(by_position, twins[..., None], 1)
+            spread = np.abs(by_position - of_twins).max((1, 2))
             agree = spread <= 1e-2 * np.abs(by_position).max((1, 2)) + 1e-30
         if not (agree.all() and np.isfinite(spread).all()):
             raise ValueError(
@@ -286,12 +284,6 @@ class Simulator:
                 )
             self._local.adjoint = make_adjoint(self.scenario, work)
         return self._local.adjoint
-
-
-def _first_at_same_place(positions: Array) -> Array | None:
-    """For each agent, the first that shares its position; None if all differ."""
-    _, first, which = np.unique(positions + 0.0, axis=0, return_index=True, return_inverse=True)
-    return first[which.ravel()] if len(first) < len(positions) else None
 
 
 @lru_cache(maxsize=8)

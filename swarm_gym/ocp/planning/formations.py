@@ -23,7 +23,7 @@ def fly_to(scenario: Scenario, targets: Array) -> Array:
 def formations(scenario: Scenario) -> list[Array]:
     """Controls for cages, for rings, and for screens across the attackers' lines of approach."""
     count = scenario.defenders
-    attackers = scenario.attacker_start.place("attackers", scenario.attackers)
+    attackers = simulator_for(scenario).placement.positions(scenario.theta_rows([{}]))[0]
     bearings = np.array(
         [part.mean(0) for part in np.array_split(np.repeat(attackers, count, 0), count)]
     )

@@ -12,6 +12,7 @@ from swarm_gym.ocp.planning.plan import checked_controls
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.own.force import parameters_in
+from swarm_gym.scenario.start_parameters import is_start_parameter
 from swarm_gym.sim.ensemble import simulate
 from swarm_gym.sim.simulator import simulator_for
 
@@ -33,7 +34,8 @@ def sensitivity(
     jump is spread over a ramp, and the derivatives are that model's.
 
     In a `SwarmModel`, only a test of `r` against a range is spread. A parameter that decides any
-    other jump has no derivative: it is left out if fixed, and a ValueError if uncertain.
+    other jump has no derivative: it is left out if fixed, and a ValueError if uncertain. The same
+    goes for a `rise_k` of ±1.
 
     Args:
         scenario: An environment id, a TOML file or a `Scenario`.
@@ -50,7 +52,11 @@ def sensitivity(
     controls = checked_controls(scenario, controls)[None]
     runs = simulator.differentiate(scenario.theta_rows(thetas), controls, in_theta=True)
     slopes = zip(scenario.prior, np.exp(-runs.hazard) * runs.theta.T, strict=True)
-    return {name: slope for name, slope in slopes if name not in hidden}
+    return {
+        name: slope
+        for name, slope in slopes
+        if name not in hidden and not (is_start_parameter(name) and np.isnan(slope).any())
+    }
 
 
 def _behind_jumps(scenario: Scenario) -> set[str]:
@@ -112,7 +118,7 @@ def rank_parameters(
                 "effect_error": float(np.abs(capped).std(ddof=1) * width / np.sqrt(count)),
                 "uncapped_effect": float(np.abs(slopes[name]).mean() * width),
                 "mean_derivative": float(capped.mean()),
-                "is_cutoff": parameters[name].is_cutoff,
+                "is_cutoff": name in parameters and parameters[name].is_cutoff,
             }
         )
     return sorted(rows, key=lambda row: -row["effect"])

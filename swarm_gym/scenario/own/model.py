@@ -8,11 +8,12 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 from swarm_gym._checks import LARGEST, table, whole
-from swarm_gym.scenario.models import ATTRITION, OPTIONAL, Parameter
+from swarm_gym.scenario.models import ATTRITION, Parameter
 from swarm_gym.scenario.own.force import Force, force_of, parameters_in
 from swarm_gym.scenario.own.formula import TERMS, Formula, read_formula
 from swarm_gym.scenario.own.probes import check_finite
 from swarm_gym.scenario.prior import Priors
+from swarm_gym.scenario.start_parameters import is_start_parameter
 
 MAX_PARAMETERS = 64
 MAX_NAME_LENGTH = 64
@@ -121,7 +122,7 @@ def _checked_prior(given: Any) -> Priors:
                 f"A parameter's name must be a Python identifier of up to {MAX_NAME_LENGTH} "
                 f"characters, and occur once; got {reprlib.repr(name)}."
             )
-        if name in ATTRITION or name in OPTIONAL:
+        if name in ATTRITION or is_start_parameter(name):
             raise ValueError(f"Every model has {name} already. Set it in the scenario's prior.")
         laws[name] = law
     return Priors(laws)

@@ -17,6 +17,7 @@ from swarm_gym.ocp.planning.twin.geometry import (
     summed,
 )
 from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario.start_parameters import Placement, cartesian
 from swarm_gym.sim.state import state_size
 
 _HVU = ca.DM.zeros(1, 3)
@@ -75,7 +76,13 @@ def _damage(scenario: Scenario, swarm: Agents, guard: Agents, theta: Any) -> tup
 def _start(scenario: Scenario, theta: Any) -> Any:
     bearing = theta.get("bearing", 0)
     cos, sin = ca.cos(bearing), ca.sin(bearing)
-    x = ca.DM(scenario.attacker_start.place("attackers", scenario.attackers))
+    placement = Placement(scenario.attacker_start, scenario.attackers, scenario.priors)
+    x = ca.DM(placement.offsets)
+    for members, names, values in placement.moved:
+        inside = np.zeros(scenario.attackers)
+        inside[members] = 1
+        distance, azimuth, rise = map(theta.get, names, values)
+        x = x + ca.DM(inside) @ ca.horzcat(*cartesian(distance, azimuth, rise, ca))
     x = ca.horzcat(cos * x[:, 0] - sin * x[:, 1], sin * x[:, 0] + cos * x[:, 1], x[:, 2])
     y = ca.DM(scenario.defender_start.place("defenders", scenario.defenders))
     swarm, guard = (Agents(p, ca.DM.zeros(p.shape), ca.DM.ones(p.size1())) for p in (x, y))

@@ -1,0 +1,180 @@
+"""The part of θ that places the attackers: each group's centre, and the bearing of them all."""
+
+import math
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from swarm_gym._checks import LARGEST, SMALLEST, Array
+from swarm_gym.scenario.models import Parameter
+from swarm_gym.scenario.prior import Prior, Priors
+from swarm_gym.scenario.starts import Point, Start
+
+COORDINATES = ("distance", "azimuth", "rise")
+# With twice a group's own distance, this keeps every start within the observation's bounds.
+FARTHEST = 500.0
+_OF_A_GROUP = re.compile(rf"({'|'.join(COORDINATES)})_[0-9]+")
+
+
+def is_start_parameter(name: Any) -> bool:
+    """These are part of θ only in a scenario whose prior names them."""
+    return name == "bearing" or bool(_OF_A_GROUP.fullmatch(str(name)))
+
+
+def hidden_parameters(priors: Priors) -> list[str]:
+    """The uncertain parameters that the first observation does not show."""
+    return [name for name in priors.uncertain if not is_start_parameter(name)]
+
+
+def names_of(group: int) -> list[str]:
+    """Those of the group with this index. In names, groups count from 1."""
+    return [f"{coordinate}_{group + 1}" for coordinate in COORDINATES]
+
+
+def spherical(center: Point) -> Point:
+    """Distance, azimuth and rise."""
+    distance = math.hypot(*center)
+    return distance, math.atan2(center[1], center[0]), center[2] / distance if distance else 0.0
+
+
+def cartesian(distance: Any, azimuth: Any, rise: Any, maths: Any = np) -> tuple[Any, Any, Any]:
+    """The inverse of `spherical`, in NumPy or CasADi."""
+    level = distance * maths.sqrt(1 - rise**2)
+    return level * maths.cos(azimuth), level * maths.sin(azimuth), distance * rise
+
+
+def start_parameters(start: Start) -> dict[str, Parameter]:
+    """All that a prior may name for this start, in the order of a row of θ."""
+    parameters = {}
+    for index, group in enumerate(start.groups):
+        own = spherical(group.center)
+        limits = (SMALLEST, min(max(FARTHEST, 2 * own[0]), LARGEST)), (-LARGEST, LARGEST), (-1, 1)
+        for name, value, (low, high) in zip(names_of(index), own, limits, strict=True):
+            parameters[name] = Parameter(Prior.fixed(value), low, maximum=high)
+    return parameters | {"bearing": Parameter(Prior.fixed(0.0), -LARGEST)}
+
+
+def check_start_names(start: Start, names: Collection[str]) -> None:
+    """Refuse those of a prior's names that cannot place a group of this start."""
+    known = start_parameters(start)
+    for name in names:
+        if is_start_parameter(name) and name not in known:
+            raise ValueError(
+                f"{name} places a group, but attacker_start lists positions. Give it groups."
+                if start.positions
+                else f"{name} names no group: those of attacker_start count from 1 to "
+                f"{len(start.groups)}."
+            )
+    for index, group in enumerate(start.groups):
+        own = names_of(index)
+        # The coordinates of this centre that have no meaning without each other.
+        tied = [] if any(group.center[:2]) else own[1:] if group.center[2] else own
+        if 0 < sum(name in names for name in tied) < len(tied):
+            where = "at the origin" if tied == own else "on the z axis"
+            raise ValueError(
+                f"Group {index + 1} is centred {where}, where it has no azimuth of its own. "
+                f"Name all of {', '.join(tied)}, or move it."
+            )
+
+
+class Placement:
+    """The attackers' starting positions as a function of θ."""
+
+    def __init__(self, start: Start, attackers: int, priors: Priors) -> None:
+        names = list(priors)
+        self._priors, self._turns = priors, "bearing" in priors
+        self.offsets = start.place("attackers", attackers)
+        """(N, 3): from its group's centre if θ moves that, and otherwise from the origin."""
+        self.moved: list[tuple[slice, list[str], Point]] = []
+        """For each group that θ moves: its attackers, its names, and its own values of them."""
+        ends = np.cumsum([0, *start.group_sizes(attackers)])
+        for index, group in enumerate(start.groups):
+            if any(name in priors for name in names_of(index)):
+                members = slice(ends[index], ends[index + 1])
+                self.offsets[members] -= group.center
+                self.moved.append((members, names_of(index), spherical(group.center)))
+        self.varies = bool(self.moved) or self._turns
+        self._own = np.reshape([own for *_, own in self.moved], (-1, 3))
+        columns = [
+            names.index(name) if name in priors else -1 for _, own, _ in self.moved for name in own
+        ]
+        self._columns = np.array(columns, int).reshape(-1, 3)
+        self._group = np.full(attackers, len(self.moved))  # past the last for those that stay
+        for index, (members, *_) in enumerate(self.moved):
+            self._group[members] = index
+
+    def _coordinates(self, thetas: Array) -> Array:
+        """(3, M, moved groups)"""
+        return np.where(self._columns < 0, self._own, thetas[:, self._columns]).transpose(2, 0, 1)
+
+    def positions(self, thetas: Array) -> Array:
+        """(M, N, 3), or (1, N, 3) if θ does not matter."""
+        points = self.offsets[None]
+        if self.moved:
+            centers = np.zeros((len(thetas), len(self.moved) + 1, 3))
+            centers[:, :-1] = np.stack(cartesian(*self._coordinates(thetas)), -1)
+            points = centers.take(self._group, 1)
+            points += self.offsets
+        return _turned(points, thetas[:, -1]) if self._turns else points
+
+    def pull_back(self, thetas: Array, by_position: Array) -> Array:
+        """From derivatives in `positions`, those in θ: 0 in the columns that place nothing.
+
+        A rise of ±1 has none. That is an error if the rise is uncertain, and NaN if it is fixed.
+        """
+        by_theta = np.zeros(thetas.shape)
+        if self._turns:
+            by_theta[:, -1] = np.cross(self.positions(thetas), by_position)[..., 2].sum(1)
+            by_position = _turned(by_position, -thetas[:, -1])
+        groups = zip(self.moved, self._columns, self._coordinates(thetas).T, strict=True)
+        for (members, names, _), columns, coordinates in groups:
+            (distance, azimuth, rise), (x, y, z) = coordinates.T, by_position[:, members].sum(1).T
+            level, cos, sin = np.sqrt(1 - rise**2), np.cos(azimuth), np.sin(azimuth)
+            if names[2] in self._priors.uncertain and not level.all():
+                raise ValueError(
+                    f"There is no derivative in {names[2]} at ±1, where the group is on the z axis "
+                    "and moves infinitely fast with it. Take a value inside (-1, 1), or fix it."
+                )
+            outward = cos * x + sin * y
+            slopes = (
+                level * outward + rise * z,
+                distance * level * (cos * y - sin * x),
+                distance * (z - rise * outward / np.where(level > 0, level, np.nan)),
+            )
+            by_theta[:, columns[columns >= 0]] = np.transpose(slopes)[:, columns >= 0]
+        return by_theta
+
+    def always_has_twins(self) -> bool:
+        """Whether some attackers start at one point whatever θ is."""
+        return _first_alike(np.column_stack([self.offsets, self._group])) is not None
+
+    def twins(self, thetas: Array) -> Array | None:
+        """(M or 1, N): for each attacker, the first at its very position. None if all differ."""
+        points = self.positions(thetas if self.moved else thetas[:1])
+        marks = np.sort((points * (1, math.e, math.pi)).sum(-1))
+        twins = np.tile(np.arange(points.shape[1]), (len(points), 1))
+        suspects = np.flatnonzero((marks[:, 1:] == marks[:, :-1]).any(1))
+        found = {row: first for row in suspects if (first := _first_alike(points[row])) is not None}
+        for row, first in found.items():
+            twins[row] = first
+        return twins if found else None
+
+
+def _turned(points: Array, bearing: Array) -> Array:
+    """Turn points (M or 1, N, 3) counter-clockwise about z by each of M bearings."""
+    cos, sin = np.cos(bearing)[:, None], np.sin(bearing)[:, None]
+    x, y, z = points.transpose(2, 0, 1)
+    return np.stack(np.broadcast_arrays(cos * x - sin * y, sin * x + cos * y, z), -1)
+
+
+def _first_alike(rows: Array) -> Array | None:
+    _, first, which = np.unique(rows + 0.0, axis=0, return_index=True, return_inverse=True)
+    return first[which.ravel()] if len(first) < len(rows) else None
+
+
+def farthest_start(start: Start, priors: Priors) -> float:
+    """How far from the HVU a `distance_k` can put an attacker."""
+    named = ((names_of(index)[0], group) for index, group in enumerate(start.groups))
+    return max((priors[name].high + g.radius for name, g in named if name in priors), default=0.0)
