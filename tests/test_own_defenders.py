@@ -204,7 +204,7 @@ def test_shipped_defenders_note_a_scenario_that_they_were_not_made_for(change, n
         load(name, FLAGSHIP)
         with pytest.warns(DefenderWarning, match=f"^{name} .*differs: {named}.$") as caught:
             load(name, other)
-        assert len(caught) == 1
+        assert len(caught) == 1 + (name == "mpc" and named == "coupling")  # it names the twin too
     load_policy("cage", other)
 
 

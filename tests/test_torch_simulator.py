@@ -246,7 +246,6 @@ def changed(state, column, value):
         (lambda p, s: p.start({"ho": 1}), "Did you mean 'h0'"),
         (lambda p, s: p.start({"h0": [2, 3], "d0": [1, 1, 1]}), "one for each episode"),
         (lambda p, s: p.draw_thetas(0), "episodes must be at least 1"),
-        (lambda p, s: TorchSimulator(SMALL.replace(coupling="sampled")), "coupling='weighted'"),
         (lambda p, s: TorchSimulator(SMALL, precision="half"), "Unknown precision"),
         (lambda p, s: TorchSimulator(SMALL, smoothing=-1), "smoothing must be at least 0"),
         (lambda p, s: TorchSimulator(SMALL, hvu="loss"), "Unknown hvu"),

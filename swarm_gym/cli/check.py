@@ -7,6 +7,7 @@ from swarm_gym._claims import claim
 from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 
 def command(
@@ -47,6 +48,7 @@ def command(
     plan = policy.plan if isinstance(policy, PlanReplay) else None
     if not described:
         problem = plan.scenario if plan else policy.scenario
+    weighted_twin(problem, "The check")
     with claim(plot, force=force) if plot else nullcontext():
         as_solved = (uncertain, nodes, rule, objective, seed) == (None, None, "auto", "mean", 0)
         if plan and as_solved and plan.scenario == problem:

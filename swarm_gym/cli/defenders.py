@@ -11,6 +11,7 @@ from typer import Option
 from swarm_gym._shipped import DefenderWarning
 from swarm_gym.cli.output import note
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.weighted_twin import TwinWarning
 
 if TYPE_CHECKING:
     from swarm_gym.policies.policy import Policy
@@ -51,12 +52,12 @@ def load_defenders(
 
 @contextmanager
 def reporting_on_defenders() -> Iterator[None]:
-    """Print a warning about a defender as a note, and an error in its code with the traceback."""
+    """Print warnings of defenders and twins as notes, and a defender's error with its traceback."""
     with warnings.catch_warnings(action="always", category=DefenderWarning):
         show_other, shown = warnings.showwarning, set()
 
         def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
-            if category is not DefenderWarning:
+            if category not in (DefenderWarning, TwinWarning):
                 show_other(message, category, *where, **more)
             elif str(message) not in shown:
                 shown.add(str(message))

@@ -6,6 +6,7 @@ from swarm_gym._claims import claim
 from swarm_gym._files import stamp, write_json
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 _COLUMNS: Final = "effect", "effect_error", "uncapped_effect", "mean_derivative"
 
@@ -37,7 +38,10 @@ def command(
         numbers, plot = folder / "sensitivity.json", folder / "sensitivity.png"
         with claim(numbers, plot, force=force):
             ranking = rank_parameters(chosen, o.open_loop_controls(name, chosen), samples, seed)
-            data = stamp("sensitivity", FORMAT) | {"name": name, "scenario": to_table(chosen)}
+            data = stamp("sensitivity", FORMAT) | {
+                "name": name,
+                "scenario": to_table(weighted_twin(chosen)),
+            }
             data |= {"samples": samples, "ramp_width": RAMP_WIDTH, "parameters": ranking}
             write_json(numbers, data)
             plots.save(ranking_figure(ranking), plot)

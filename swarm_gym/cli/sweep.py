@@ -8,6 +8,7 @@ from swarm_gym._files import stamp, write_json
 from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import progress_bars, show
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 
 def command(
@@ -63,7 +64,10 @@ def command(
                 named = {legible(name): o.open_loop_controls(name, chosen) for name in names}
                 plans = dict.fromkeys(parameters, named)
             sweeps = sweep(chosen, plans, points, executor)
-        data = stamp("sweep", FORMAT) | {"scenario": to_table(chosen), "sweeps": sweeps}
+        data = stamp("sweep", FORMAT) | {
+            "scenario": to_table(weighted_twin(chosen)),
+            "sweeps": sweeps,
+        }
         write_json(folder / "sweep.json", data)
         plots.save(sweep_figure(sweeps), folder / "sweep.png")
     header = ["parameter", *(f"mean J, {label}" for label in sweeps[0]["costs"])]

@@ -14,6 +14,7 @@ from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan, check_swarm
 from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, share_of
 from swarm_gym.scenario import ScenarioLike, load_scenario
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 
 @overload
@@ -74,7 +75,7 @@ def check(
 
     `check(plan)` tests a `Plan` on the problem and the nodes that it was solved for. Otherwise the
     nodes are those that `solve_swarm` and `solve` use for the same arguments. A pass means
-    stationary on these nodes, no more.
+    stationary on these nodes, no more. A `sampled` scenario is checked on its `weighted` twin.
 
     Args:
         scenario: A `Plan`, which takes no other argument but `tolerances`; or an environment id, a
@@ -119,12 +120,14 @@ def check(
             substeps=substeps != SUBSTEPS,
             seed=seed != 0,
         )
+        weighted_twin(scenario.scenario, "The check")
         return check_plan(scenario, tolerances)
     if controls is None:
         raise ValueError("check needs controls, unless its first argument is a Plan.")
     share = share_of(objective, share)
     if not isinstance(scenario, Problem):
         scenario = load_scenario(scenario).with_uncertain(uncertain)
+        weighted_twin(scenario, "The check")
         goal = Objective(scenario, plan_nodes(scenario, nodes, rule, seed), share)
         controls = controls.controls if isinstance(controls, Plan) else controls
         return check_swarm(goal, controls, tolerances)

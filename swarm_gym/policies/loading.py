@@ -32,6 +32,7 @@ from swarm_gym.policies.space_adapter import Stated
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.starts import sphere
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 NAMES = (*SCRIPTED, *PLANS, "mpc", *POLICIES)
 
@@ -131,9 +132,9 @@ def _named(name: str, wanted: Scenario | None) -> Policy:
     if robust := find_shipped("robust", scenario):
         plan = load_plan(robust)
         mpc = MPC(scenario, plan.controls, is_robust=True)
-        mpc.assumptions = tuple(mismatch_notes("starts from a plan that", plan.scenario, scenario))
+        mpc.assumptions += tuple(mismatch_notes("starts from a plan that", plan.scenario, scenario))
         return mpc
-    return MPC(scenario, fly_to(scenario, sphere(scenario.defenders, 1)))
+    return MPC(scenario, fly_to(weighted_twin(scenario), sphere(scenario.defenders, 1)))
 
 
 def _from_file(path: Path, wanted: Scenario | None) -> Policy:

@@ -6,8 +6,9 @@ from swarm_gym._checks import Array
 from swarm_gym.ocp.planning.search import PathAdam, cost_slopes, search_simulator, tamed_gradients
 from swarm_gym.policies.estimator import ThetaEstimator
 from swarm_gym.policies.policy import Policy
-from swarm_gym.policies.space_adapter import deterministic_model, step_numbers
+from swarm_gym.policies.space_adapter import step_numbers
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.weighted_twin import ON_THE_TWIN, weighted_twin
 from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.state import Observation
 
@@ -75,7 +76,8 @@ class MPC(Policy):
 
     def __init__(self, scenario: Scenario, warm_start: Array, is_robust: bool = False) -> None:
         super().__init__(scenario)
-        self.made_for, self._model = scenario, deterministic_model(scenario)
+        self.made_for, self._model = scenario, weighted_twin(scenario)
+        self.assumptions = (ON_THE_TWIN,) * (self._model is not scenario)
         self._start = warm_start, is_robust
         self.reset()
 

@@ -6,6 +6,7 @@ from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.policies.space_adapter import step_numbers
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.state import Observation
 
 
@@ -36,3 +37,6 @@ class PlanReplay(Replay):
 
     def provenance(self) -> Provenance:
         return super().provenance() | {"core_seconds": self.plan.core_seconds}
+
+    def notes(self) -> list[str]:
+        return [] if self.scenario == weighted_twin(self.plan.scenario) else super().notes()

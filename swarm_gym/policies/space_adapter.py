@@ -17,6 +17,7 @@ from swarm_gym.envs.observations import (
 )
 from swarm_gym.policies.normaliser import Normaliser, read_normaliser
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
@@ -27,11 +28,6 @@ _LEAST_DEVIATION = 0.05
 
 def step_numbers(seen: Observation, horizon: int) -> Array:
     return np.rint(seen.time).astype(int).clip(0, horizon - 1)
-
-
-def deterministic_model(scenario: Scenario) -> Scenario:
-    """What a defender predicts with: `weighted` coupling stands in for `sampled`."""
-    return scenario.replace(coupling="weighted") if scenario.coupling == "sampled" else scenario
 
 
 def make_guide(scenario: Scenario, controls: Array) -> Array:
@@ -153,7 +149,7 @@ def guided_interface(scenario: Scenario, controls: Array) -> Interface:
 
     What tells one θ from another is small beside the features' change over an episode.
     """
-    model = deterministic_model(scenario)
+    model = weighted_twin(scenario)
     draws = generator(Stream.TRAINING, 0).random((128, len(scenario.priors.uncertain)))
     simulator = simulator_for(model, "float32")
     states = simulator.view(simulator.trajectory(model.priors.quantiles(draws), controls[None]))

@@ -11,6 +11,7 @@ from swarm_gym.policies.space_adapter import OFFSET_RANGE, Interface, make_guide
 from swarm_gym.rl.networks import TeamPolicy
 from swarm_gym.rl.torch_simulator import TorchSimulator
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
@@ -37,6 +38,7 @@ class SimulatorGradient:
         interface: Interface,
         random: np.random.Generator,
     ) -> None:
+        scenario = weighted_twin(scenario, "The gradient phase")
         self._policy, self._scenario, self._interface = policy, scenario, interface
         self._sampler = ImportanceSampler(scenario.priors, random)
         self._physics = TorchSimulator(

@@ -23,6 +23,7 @@ from swarm_gym.rl.torch_step import Step, StepSettings
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import PRECISIONS, simulator_for
 from swarm_gym.sim.state import Layout
 
@@ -59,7 +60,8 @@ class TorchSimulator:
     its own: any state can be stepped again, or detached to end a window.
 
     Args:
-        scenario: An env id, a scenario file or a `Scenario`, with any coupling but `sampled`.
+        scenario: An env id, a scenario file or a `Scenario`. `sampled` coupling has no gradient,
+            so it becomes `weighted`, with a warning.
         precision: "float64" or "float32": the dtype of states, and of the physics.
         smoothing: Widens the ramp at each force's cut-off range to at least this, since a gradient
             cannot see a jump. Above the scenario's own `ramp`, the physics differs from the env's.
@@ -69,7 +71,7 @@ class TorchSimulator:
             caller can leave that episode out.
 
     Attributes:
-        scenario: The `Scenario`.
+        scenario: The `Scenario` that it simulates.
         size: The length of one state, 7N + 7K + 2.
         dtype: The torch dtype of states.
     """
@@ -83,12 +85,7 @@ class TorchSimulator:
         hvu: str = "survival",
         allow_overflow: bool = False,
     ) -> None:
-        self.scenario = load_scenario(scenario)
-        if self.scenario.coupling == "sampled":
-            raise ValueError(
-                "'sampled' coupling has no gradient. Train on scenario.replace(coupling='weighted')"
-                ", which has the same spaces, and score the policy on this one."
-            )
+        self.scenario = weighted_twin(load_scenario(scenario), "TorchSimulator")
         if number("smoothing", smoothing, 0):
             positive("smoothing, unless it is 0,", smoothing)
         precision = one_of("precision", precision, PRECISIONS)

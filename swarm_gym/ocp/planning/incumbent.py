@@ -74,7 +74,7 @@ class Incumbent:
             raise OutOfTime
 
     def keep(self, status: str) -> Plan:
-        scenario, nodes = self.objective.scenario, self.objective.nodes
+        scenario, nodes = self.objective.asked, self.objective.nodes
         if self._cost is None:
             self._cost = Objective(scenario, nodes).value(self.controls)
         record = self.record.copy()

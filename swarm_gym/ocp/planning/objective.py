@@ -1,6 +1,7 @@
 """What a plan minimises: the risk of losing the HVU over some nodes in θ, plus the effort."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from swarm_gym._checks import Array
 from swarm_gym.ocp.framework.quadrature import Quadrature
 from swarm_gym.ocp.planning.risk import risk, tail_weights
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.simulator import simulator_for
 
@@ -16,9 +18,14 @@ from swarm_gym.sim.simulator import simulator_for
 class Objective:
     """`share` is the worst share of θ that is averaged; 1 gives the mean."""
 
-    scenario: Scenario
+    asked: Scenario
     nodes: Quadrature
     share: float = 1.0
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        """What is simulated: the scenario that was asked for, or its `weighted` twin."""
+        return weighted_twin(self.asked)
 
     def on(self, nodes: Quadrature) -> "Objective":
         return replace(self, nodes=nodes)

@@ -3,7 +3,7 @@
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class SolverRecord(TypedDict):
     """CPU time."""
     threads: int
     """The simulator's threads."""
+    weighted_twin: NotRequired[bool]
+    """Present if the scenario is `sampled`, so that the solve and its cost are under `weighted`."""
 
 
 class PlanSummary(TypedDict):

@@ -28,6 +28,7 @@ from swarm_gym.ocp.planning.plan import Plan, checked_controls
 from swarm_gym.ocp.planning.risk import tail_weights
 from swarm_gym.ocp.planning.search import displaced, random_offsets
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.weighted_twin import ON_THE_TWIN
 from swarm_gym.sim.ensemble import loss_of
 from swarm_gym.sim.simulator import simulator_for
 
@@ -109,6 +110,8 @@ class PlanReport(Report):
     def remarks(self) -> tuple[str, ...]:
         """The verdict's meaning, any failures, and what fresh θ add, in sentences."""
         remarks = (self.explanation, *self.failures)
+        if self._objective.asked.coupling == "sampled":
+            remarks += (f"The check {ON_THE_TWIN}",)
         if self.verdict == "chaotic":
             return (*remarks, str(self.finite_steps))
         if not self._has_pass_to_confirm:

@@ -13,6 +13,7 @@ from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.own.force import parameters_in
 from swarm_gym.scenario.start_parameters import is_start_parameter
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.ensemble import simulate
 from swarm_gym.sim.simulator import simulator_for
 
@@ -38,7 +39,8 @@ def sensitivity(
     goes for a `rise_k` of ±1.
 
     Args:
-        scenario: An environment id, a TOML file or a `Scenario`.
+        scenario: An environment id, a TOML file or a `Scenario`. One with `sampled` coupling is
+            differentiated on its `weighted` twin, with a warning.
         controls: (horizon, K, 3), within [-1, 1].
         thetas: The M values of θ at which to differentiate. What one leaves out is nominal.
         smoothing: The width of the ramp.
@@ -46,7 +48,7 @@ def sensitivity(
     Returns:
         For each parameter, d cost / d parameter at each θ, as an array (M,).
     """
-    scenario = load_scenario(scenario)
+    scenario = weighted_twin(load_scenario(scenario), "The sensitivity")
     hidden = _behind_jumps(scenario)
     simulator = simulator_for(scenario, "float64", number("smoothing", smoothing, 1e-3))
     controls = checked_controls(scenario, controls)[None]
@@ -99,6 +101,7 @@ def rank_parameters(
     In a chaotic episode the derivative is huge, and holds over no useful distance. So relative
     derivatives are capped at their upper quartile; "uncapped_effect" is the plain mean.
     """
+    scenario = weighted_twin(scenario, "The sensitivity")
     priors, parameters = scenario.priors, parameters_of(scenario.model)
     if not priors.uncertain:
         raise ValueError("No parameter is uncertain, so there is nothing to rank.")

@@ -25,6 +25,7 @@ from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, share_of
 from swarm_gym.ocp.planning.search import Descent, annealed
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.threads import num_threads
 
 SEARCH_STEPS = 400
@@ -66,7 +67,8 @@ def solve_swarm(
     """Find one open-loop plan for all θ.
 
     Args:
-        scenario: An environment id, a TOML file or a `Scenario`.
+        scenario: An environment id, a TOML file or a `Scenario`. One with `sampled` coupling is
+            solved on its `weighted` twin, with a warning.
         uncertain: The parameters to keep uncertain. None keeps all; `[]` gives the nominal plan.
         nodes: The size of the quadrature in θ, as `rule` counts it.
         rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
@@ -108,6 +110,9 @@ def solve_swarm(
         threads=num_threads(),
     )
     _check_solvable(goal, record)
+    solved = weighted_twin(scenario, "The solver")
+    if solved is not scenario:
+        record["weighted_twin"] = True
     starts = None
     if initial is not None:
         starts = [checked_controls(scenario, getattr(initial, "controls", initial))]
@@ -126,7 +131,7 @@ def solve_swarm(
                 return earlier
             starts = _resumed_starts(earlier, record, starts)
         supervision = Supervision(deadline_after(time_budget), path, progress)
-        return _solve(Incumbent(goal, record, supervision), starts or formations(scenario), earlier)
+        return _solve(Incumbent(goal, record, supervision), starts or formations(solved), earlier)
 
 
 def _warms_up(goal: Objective) -> bool:
@@ -141,8 +146,6 @@ def _default_iterations(goal: Objective) -> int:
 
 def _check_solvable(goal: Objective, record: SolverRecord) -> None:
     scenario = goal.scenario
-    if scenario.coupling == "sampled":
-        raise ValueError("'sampled' coupling has no gradient; solve under 'weighted' instead.")
     if record["backend"] == "symbolic":
         agents = scenario.attackers + scenario.defenders
         whole("With the symbolic backend, the number of agents", agents, 1, MAX_SYMBOLIC_AGENTS)
@@ -152,7 +155,7 @@ def _check_solvable(goal: Objective, record: SolverRecord) -> None:
 
 def _earlier_plan(checkpoint: Path, goal: Objective) -> Plan:
     earlier = load_plan(checkpoint, goal.scenario)
-    same = earlier.scenario == goal.scenario and earlier.solver["share"] == goal.share
+    same = earlier.scenario == goal.asked and earlier.solver["share"] == goal.share
     if not (same and np.array_equal(earlier.quadrature.thetas, goal.nodes.thetas)):
         raise ValueError(f"{checkpoint} is for another scenario, objective or set of nodes.")
     return earlier

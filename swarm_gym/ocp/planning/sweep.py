@@ -11,6 +11,7 @@ from swarm_gym._checks import Array, finite_array, one_of, table, whole
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.solve_jobs import solve_many
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.ensemble import simulate
 
 FORMAT = 1
@@ -62,7 +63,8 @@ def sweep(
     """Score open-loop plans as each parameter sweeps its range, with the others nominal.
 
     Args:
-        scenario: An environment id, a TOML file or a `Scenario`.
+        scenario: An environment id, a TOML file or a `Scenario`. One with `sampled` coupling is
+            swept on its `weighted` twin, with a warning.
         plans: By label, a `Plan` or controls, to score along every uncertain parameter. Or, for
             each parameter to sweep, such a dict of its own.
         points: How many values of each parameter.
@@ -71,7 +73,7 @@ def sweep(
     Returns:
         One `Sweep` for each parameter.
     """
-    scenario = load_scenario(scenario)
+    scenario = weighted_twin(load_scenario(scenario), "The sweep")
     plans = _controls_by_parameter(scenario, plans)
     cells = (np.arange(whole("points", points, 2, 100_000)) + 0.5) / points
     values = {name: scenario.priors[name].quantile(cells) for name in plans}

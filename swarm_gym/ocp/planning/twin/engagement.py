@@ -18,6 +18,7 @@ from swarm_gym.ocp.planning.twin.geometry import (
 )
 from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.start_parameters import Placement, cartesian
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.state import state_size
 
 _HVU = ca.DM.zeros(1, 3)
@@ -114,15 +115,9 @@ def _substep(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
     return _join(Agents(x + h / 2 * v, v, q), Agents(y + h / 2 * w, w, p), hazard, time + h)
 
 
-def _deterministic(scenario: Scenario) -> Scenario:
-    if scenario.coupling == "sampled":
-        raise ValueError("'sampled' coupling has no gradient; use 'weighted' or 'decoupled'.")
-    return scenario
-
-
 def episode_cost(scenario: Scenario) -> Any:
     """A CasADi function of (flat controls, a row of θ): the cost, stepped as the kernels step."""
-    scenario = _deterministic(scenario)
+    scenario = weighted_twin(scenario, "CasADi")
     state = ca.SX.sym("state", state_size(scenario.attackers, scenario.defenders))
     u, p = ca.SX.sym("u", 3 * scenario.defenders), ca.SX.sym("theta", len(scenario.prior))
     theta = dict(zip(scenario.prior, ca.vertsplit(p), strict=True))
@@ -141,12 +136,12 @@ def swarm_problem(scenario: ScenarioLike) -> Problem:
     """State swarm defence as a general `Problem`, in continuous time.
 
     Args:
-        scenario: One with a small swarm, and any coupling but `sampled`.
+        scenario: One with a small swarm. `sampled` coupling becomes `weighted`, with a warning.
 
     Returns:
         The problem, for `solve` and `check`. Its state is laid out as `env.unwrapped.state.vector`.
     """
-    chosen = _deterministic(load_scenario(scenario))
+    chosen = weighted_twin(load_scenario(scenario), "The problem")
     return Problem(
         dynamics=lambda x, u, theta: _rates(chosen, x, u, theta),
         running_cost=lambda x, u, t, theta: chosen.effort / 2 * ca.sumsqr(u),
