@@ -55,13 +55,13 @@ def _log_scale(value: float, floor: float) -> float:
 
 
 @inline
-def _put(out: Array, first: int, sums: Pack, divisor: float) -> None:
-    add_total(out[first : first + 3].reshape(3, 1), 0, sums * (1 / divisor))
+def _put(column: Array, first: int, sums: Pack, divisor: float) -> None:
+    add_total(column[first : first + 3], 0, sums * (1 / divisor))
 
 
 @kernel
 def _describe_defender(swarm: Array, count: int, guard: Array, k: int, out: Array) -> None:
-    own = splat(guard[0:3], k)
+    own, column = splat(guard[0:3], k), out.reshape(len(out), 1)
     for axis in range(3):
         out[axis], out[3 + axis] = guard[axis, k] / LENGTH, guard[3 + axis, k]
     out[6], out[7] = guard[6, k], _log_scale(1 - guard[6, k], 1e-5)
@@ -86,17 +86,29 @@ def _describe_defender(swarm: Array, count: int, guard: Array, k: int, out: Arra
     near_total, far_total = total(near_mass) + TINY, total(far_mass) + TINY
     out[9] = _log_scale(near_total / count, 1e-4)
     out[10] = math.sqrt(total(near_square) / near_total) / LENGTH
-    _put(out, 11, near_offset, near_total * LENGTH)
-    _put(out, 14, near_velocity, near_total)
+    _put(column, 11, near_offset, near_total * LENGTH)
+    _put(column, 14, near_velocity, near_total)
     out[17] = _log_scale(far_total / count, 1e-3)
-    _put(out, 18, far_offset, far_total * LENGTH)
-    _put(out, 21, threat_offset, (total(threat_mass) + TINY) * LENGTH)
+    _put(column, 18, far_offset, far_total * LENGTH)
+    _put(column, 21, threat_offset, (total(threat_mass) + TINY) * LENGTH)
 
     crowding = zeros(guard[0:3])
     for j in range(0, guard.shape[1], lanes(guard)):
         offset = load(guard[0:3], j) - own
         crowding += load(guard[6], j) * _closeness(dot(offset, offset), 3.0) * offset
-    _put(out, 24, crowding, 2.0)
+    _put(column, 24, crowding, 2.0)
+
+
+@inline
+def _crowding(swarm: Array, position: Pack, first: int, end: int) -> tuple[Pack, Pack]:
+    """How close some attackers are to each of a block, on two scales."""
+    tight = loose = zeros(swarm[6])
+    for i in range(first, end):
+        offset = position - splat(swarm[0:3], i)
+        alive, apart = splat(swarm[6], i), dot(offset, offset)
+        tight += alive * _closeness(apart, 1.0)
+        loose += alive * _closeness(apart, 3.0)
+    return tight, loose
 
 
 @kernel
@@ -116,12 +128,12 @@ def _describe_swarm(swarm: Array, count: int, out: Array) -> None:
         speeds += alive * dot(velocity, velocity)
         threats += threat
         threat_centre += threat * position
-        for i in range(count):
-            offset = position - splat(swarm[0:3], i)
-            pair, apart = alive * splat(swarm[6], i), dot(offset, offset)
-            tight += pair * _closeness(apart, 1.0)
-            loose += pair * _closeness(apart, 3.0)
-    alive_total = total(mass) + TINY
+        # A pair from two blocks is met once, and counts for both of its orders.
+        tight_before, loose_before = _crowding(swarm, position, 0, j)
+        tight_within, loose_within = _crowding(swarm, position, j, min(j + lanes(swarm), count))
+        tight += alive * (2.0 * tight_before + tight_within)
+        loose += alive * (2.0 * loose_before + loose_within)
+    alive_total, column = total(mass) + TINY, out.reshape(len(out), 1)
     radius = total(radii) / alive_total
     out[0] = alive_total / count
     out[1] = radius / (2 * LENGTH)
@@ -131,8 +143,8 @@ def _describe_swarm(swarm: Array, count: int, out: Array) -> None:
     out[5] = math.log(total(tight) / alive_total**2 + 1e-4) + 3
     out[6] = math.log(total(loose) / alive_total**2 + 1e-4) + 2
     out[7] = _log_scale(total(threats) / count, 1e-7)
-    _put(out, 8, centre, alive_total * LENGTH)
-    _put(out, 11, threat_centre, (total(threats) + 1e-7 * count) * LENGTH)
+    _put(column, 8, centre, alive_total * LENGTH)
+    _put(column, 11, threat_centre, (total(threats) + 1e-7 * count) * LENGTH)
 
 
 def _describe(
