@@ -21,6 +21,25 @@ from swarm_gym.sim.state import Observation
 FORMAT = 1
 
 
+class _ArrayLayers:
+    """The team network's `Layers` in NumPy."""
+
+    def __init__(self, weights: Mapping[str, Array]) -> None:
+        self._weights = weights
+
+    def columns(self, rows: Array) -> Array:
+        return np.ascontiguousarray(rows.T)
+
+    def linear(self, name: str, inputs: Array, plus: Array | None = None) -> Array:
+        bias = self._weights[f"{name}.bias"][:, None]
+        outputs = self._weights[f"{name}.weight"] @ inputs
+        outputs += bias if plus is None else bias + plus
+        return outputs
+
+    def relu(self, values: Array) -> Array:
+        return np.maximum(values, 0, out=values)
+
+
 class NetworkPolicy(Policy):
     """A trained policy as plain arrays, which acts without torch.
 
@@ -72,16 +91,16 @@ class NetworkPolicy(Policy):
 
     def controls(self, seen: Observation) -> Array:
         horizon, kind = self.scenario.horizon, self.interface.observation
-        x = self.interface.inputs(seen, horizon)
+        x, layers = self.interface.inputs(seen, horizon), _ArrayLayers(self.weights)
         if "own.weight" in self.weights:
-            x = embed_team(np, self._layer, x, kind, seen.defenders, horizon)
+            x = embed_team(np, layers, x, kind, seen.defenders, horizon)
         if self.has_memory:
             x = self._remember(x)
         for depth in range(sum(name.startswith("hidden") for name in self.weights) // 2):
             x = self._layer(f"hidden{depth}", x).clip(min=0)
         # A head with three outputs runs once for each defender.
         repeats = 3 * seen.defenders // len(self.weights["head.bias"])
-        actions = self._layer("head", x.reshape(len(x), repeats, -1)).reshape(len(x), -1)
+        actions = layers.linear("head", x.T.reshape(repeats, -1, len(x))).reshape(-1, len(x)).T
         actions = np.tanh(actions) if self.squash else actions
         return self.interface.controls(actions, seen).astype(np.float32)
 

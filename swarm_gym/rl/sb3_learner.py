@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sb3_contrib import RecurrentPPO
-from stable_baselines3 import PPO, SAC
+from stable_baselines3 import SAC
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor, VecNormalize
 from torch import nn
@@ -14,10 +14,11 @@ from swarm_gym.envs.observations import observation_space
 from swarm_gym.policies.space_adapter import NORMALISED_BOUND, Interface
 from swarm_gym.rl.networks import TeamExtractor, TeamPolicy
 from swarm_gym.rl.recipe import Recipe
+from swarm_gym.rl.team_ppo import TeamPPO
 from swarm_gym.rl.vec_env import SwarmDefenseVecEnv, make_vec_env
 from swarm_gym.scenario import Scenario
 
-ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
+ALGORITHMS: dict[str, Any] = {"ppo": TeamPPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 
 
 class _Guided(VecEnvWrapper):
