@@ -15,7 +15,7 @@ from conftest import DATA, FLAGSHIP, ROOT, SMALL, SMALL_TOML, play
 from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
-from swarm_gym import load_policy, load_scenario, ocp
+from swarm_gym import load_policy, load_scenario, ocp, set_num_threads
 from swarm_gym._claims import claim
 from swarm_gym.envs.engagements import Engagements
 from swarm_gym.policies.rollout import episode_costs, record
@@ -74,7 +74,9 @@ def test_the_exported_arrays_act_as_the_sb3_model_does(algorithm, design):
     (policy,) = train(recipe, SMALL, [0], Path("run"))
     costs = [point["cost"] for point in policy.training["curve"]]
     thetas = theta_set(SMALL, "validation", 8)
-    assert episode_costs(policy, SMALL, thetas).mean() == min(costs)
+    assert episode_costs(policy, SMALL, thetas).mean() == policy.training["chosen"]["cost"]
+    assert policy.training["chosen"] in policy.training["curve"]
+    assert policy.training["chosen"]["cost"] == pytest.approx(min(costs), rel=1e-5)
     last = load_policy("run/seed-0/checkpoint.zip", SMALL)
     assert episode_costs(last, SMALL, thetas).mean() == pytest.approx(costs[-1], rel=1e-4)
     assert costs[-1] != costs[0]
@@ -115,6 +117,19 @@ def test_the_extractor_ignores_attacker_order_and_shares_defender_weights():
     after = extractor(torch.tensor(seen.vector)).detach().reshape(3, -1).numpy()
     assert after == pytest.approx(before[::-1], abs=1e-6)
     assert abs(before[0] - before[2]).max() > 1e-3
+
+
+def test_validating_beside_the_training_changes_nothing():
+    recipe, curves = dataclasses.replace(TINY, steps=1024, validations=6), []
+    for threads in (1, 2):
+        set_num_threads(threads)
+        try:
+            (policy,) = train(recipe, SMALL, [0], Path(f"run-{threads}"))
+        finally:
+            set_num_threads(None)
+        curves.append([policy.training["chosen"], *policy.training["curve"]])
+    assert curves[0] == curves[1]
+    assert len(curves[0]) == 8
 
 
 def test_resuming_and_other_seeds_meet_new_episodes(monkeypatch):
@@ -165,7 +180,7 @@ def test_a_best_policy_newer_than_the_checkpoint_gives_way_only_to_a_better_one(
     best.training["chosen"] = {"phase": "ppo", "steps": 300, "cost": 0.0}
     best.save("run/seed-0/best.npz")
     (policy,) = train(dataclasses.replace(TINY, steps=1024), SMALL, [0], Path("run"), resume=True)
-    assert policy.training["chosen"] == best.training["chosen"]
+    assert policy.training["chosen"]["steps"] == 300
 
 
 def test_other_seeds_may_train_in_the_same_folder_at_once():

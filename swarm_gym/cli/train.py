@@ -1,4 +1,8 @@
+import atexit
 import dataclasses
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +13,19 @@ from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
 
 
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Torch brings a million objects, which the collector would search often, and again at exit."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@_collecting_seldom()
 def command(
     recipe: Annotated[Path | None, Argument(help="A TOML recipe.", show_default="PPO")] = None,
     env: o.Env = None,

@@ -1,7 +1,9 @@
 """Plays a defender through the default environment, which is how every score is made."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from threading import Event
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -24,10 +26,14 @@ class _Step(NamedTuple):
 
 
 def _play(
-    policy: Policy, scenario: Scenario, thetas: Array, seeds: Sequence[int]
+    policy: Policy,
+    scenario: Scenario,
+    thetas: Array,
+    seeds: Sequence[int],
+    precision: str = "float64",
 ) -> Iterator[_Step]:
     """The policy never sees the infos, nor θ unless it is marked as told."""
-    envs = gym.make_vec(FLAGSHIP, num_envs=len(thetas), scenario=scenario)
+    envs = gym.make_vec(FLAGSHIP, num_envs=len(thetas), scenario=scenario, precision=precision)
     pins = scenario.priors.as_dicts(thetas)
     observations, _ = envs.reset(seed=list(seeds), options={"theta": pins})  # type: ignore[arg-type]
     policy = policy.on(scenario)  # its memory is this batch's alone
@@ -47,15 +53,25 @@ class Outcomes(NamedTuple):
 
 
 def play_episodes(
-    policy: Policy, scenario: Scenario, thetas: Array, first_seed: int = 0
+    policy: Policy,
+    scenario: Scenario,
+    thetas: Array,
+    first_seed: int = 0,
+    precision: str = "float64",
+    stop: Event | None = None,
 ) -> Outcomes:
-    """One episode for each θ. The seeds matter only under `sampled` coupling."""
+    """One episode for each θ. The seeds matter only under `sampled` coupling.
+
+    Another thread can set `stop`, which raises CancelledError here.
+    """
     size = 1 if policy.one_at_a_time else policy.shard_size
     costs, losses = np.zeros((2, len(thetas)))
     for first in range(0, len(thetas), size):
         batch = thetas[first : first + size]
         seeds = range(first_seed + first, first_seed + first + len(batch))
-        for step in _play(policy, scenario, batch, seeds):
+        for step in _play(policy, scenario, batch, seeds, precision):
+            if stop and stop.is_set():
+                raise CancelledError
             costs[first : first + size] -= step.rewards
             losses[first : first + size] = 1 - step.survival
     if scenario.effort:
@@ -64,9 +80,15 @@ def play_episodes(
     return Outcomes(costs, costs)
 
 
-def episode_costs(policy: Policy, scenario: Scenario, thetas: Array) -> Array:
+def episode_costs(
+    policy: Policy,
+    scenario: Scenario,
+    thetas: Array,
+    precision: str = "float64",
+    stop: Event | None = None,
+) -> Array:
     """J for each θ."""
-    return play_episodes(policy, scenario, thetas).costs
+    return play_episodes(policy, scenario, thetas, 0, precision, stop).costs
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,6 @@ from swarm_gym._checks import whole
 from swarm_gym._claims import Claim, check_writable, claim
 from swarm_gym._files import write_bytes
 from swarm_gym.jobs import run_jobs
-from swarm_gym.ocp.planning.plan import load_plan
 from swarm_gym.policies.network import NetworkPolicy
 from swarm_gym.policies.space_adapter import Interface, guided_interface
 from swarm_gym.rl.recipe import Recipe
@@ -88,6 +87,8 @@ def train(
     folders = {whole("seed", seed, 0): seed_folder(out, seed) for seed in seeds}
     interface = Interface(recipe.observation, recipe.action)
     if recipe.guide:
+        from swarm_gym.ocp.planning.plan import load_plan  # slow to import
+
         interface = guided_interface(scenario, load_plan(recipe.guide, scenario).controls)
     with ExitStack() as stack:
         claims = {}

@@ -19,21 +19,21 @@ from swarm_gym._claims import claim
 from swarm_gym._files import blaming, check_format, replacing
 from swarm_gym._notes import log
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.ocp.planning.solver import Progress
 from swarm_gym.policies.network import NetworkPolicy
 from swarm_gym.policies.provenance import CurvePoint, Provenance, RecipeRecord
-from swarm_gym.policies.rollout import episode_costs
 from swarm_gym.policies.space_adapter import Interface
-from swarm_gym.rl.gradient_phase import SimulatorGradient
 from swarm_gym.rl.recipe import Recipe
 from swarm_gym.rl.sb3_learner import ALGORITHMS, actor_weights, make_env, make_model
+from swarm_gym.rl.validation import Validation
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
-from swarm_gym.scenario.theta_sets import theta_set
+from swarm_gym.sim.threads import num_threads
 
 FORMAT = 1
 BEST, CHECKPOINT, LOGS = "best.npz", "checkpoint.zip", "tensorboard"
 _CHECKPOINT_SECONDS = 30
+_LOGGED = "validation/cost"
+Progress = Callable[[str, int, int, float], None]
 
 
 class _RunRecord(TypedDict):
@@ -84,6 +84,8 @@ def train_seed(
 
 class _Run:
     model: Any
+    pending: tuple[Any, ...] | None = None
+    """A validation under way: the future cost, and the rest of what `_note` takes."""
 
     def __init__(
         self,
@@ -95,7 +97,7 @@ class _Run:
         progress: Progress | None,
     ) -> None:
         self.recipe, self.scenario, self.folder, self.progress = recipe, scenario, folder, progress
-        self.thetas = theta_set(scenario, "validation", recipe.validation_episodes)
+        self.validation = Validation(recipe, scenario)
         self.record: _RunRecord = {
             "format": FORMAT,
             "recipe": cast(RecipeRecord, dataclasses.asdict(recipe)),
@@ -157,11 +159,14 @@ class _Run:
             remaining = self.recipe.steps - self.model.num_timesteps
             if remaining > 0:
                 self.model.learn(remaining, _EachStep(self._on_step), reset_num_timesteps=False)
+                self.model.logger.dump(self.model.num_timesteps)
                 self._validate(self.recipe.algorithm)
+            self._collect()
+            best = self._rescored_best()
         finally:
             self._checkpoint()
+            self.validation.close()
             self.model.logger.close()
-        best = NetworkPolicy.load(self.folder / BEST)
         best.training |= self._training()
         best.save(self.folder / BEST)
         return best
@@ -170,6 +175,8 @@ class _Run:
         recipe, record, total = self.recipe, self.record, self.recipe.gradient_steps
         if record["gradient_steps"] >= total:
             return
+        from swarm_gym.rl.gradient_phase import SimulatorGradient  # slow to import
+
         trainer = SimulatorGradient(self.model.policy, self.scenario, self.interface, self.random)
         for step in range(record["gradient_steps"], total):
             pace = min(1, (step + 1) / 50, 1.5 * (1 - step / total))
@@ -184,8 +191,12 @@ class _Run:
 
     def _tick(self, phase: str, before: int, done: int, total: int) -> None:
         count = self.recipe.validations
+        if self.pending and self.pending[0].done():
+            self._collect()
+            self._checkpoint()
         if done * count // total > before * count // total:
-            self._validate(phase)
+            # A second core is idle through most of each update.
+            self._validate(phase, beside=num_threads() > 1 and done < total)
             self._checkpoint()
         elif time.monotonic() > self.saved + _CHECKPOINT_SECONDS:
             self._checkpoint()
@@ -201,7 +212,11 @@ class _Run:
             curve=run["curve"],
         )
 
-    def _validate(self, phase: str) -> None:
+    def _steps(self) -> int:
+        episodes = self.record["gradient_steps"] * self.recipe.gradient_batch
+        return self.model.num_timesteps + episodes * self.scenario.horizon
+
+    def _validate(self, phase: str, beside: bool = False) -> None:
         interface = self.interface
         if self.env.norm_obs:
             statistics = self.env.obs_rms
@@ -210,17 +225,36 @@ class _Run:
             interface = dataclasses.replace(interface, normalisation=learned)
         weights, squash = actor_weights(self.model), self.recipe.algorithm == "sac"
         policy = NetworkPolicy(self.scenario, interface, weights, squash, {})
-        cost = float(episode_costs(policy, self.scenario, self.thetas).mean())
-        episodes = self.record["gradient_steps"] * self.recipe.gradient_batch
-        steps = self.model.num_timesteps + episodes * self.scenario.horizon
+        self._collect()
+        if beside:
+            self.pending = self.validation.begin(policy), policy, phase, self._steps()
+        else:
+            self._note(self.validation.cost(policy), policy, phase, self._steps())
+
+    def _collect(self) -> None:
+        if self.pending:
+            (cost, *rest), self.pending = self.pending, None
+            self._note(cost.result(), *rest)
+
+    def _note(self, cost: float, policy: NetworkPolicy, phase: str, steps: int) -> None:
         point = CurvePoint(phase=phase, steps=steps, cost=cost)
         self.record["curve"].append(point)
-        self.model.logger.record("validation/cost", cost)
-        self.model.logger.dump(steps)
+        for output in self.model.logger.output_formats:  # `dump` would give newer entries this step
+            output.write({_LOGGED: cost}, {_LOGGED: ()}, steps)
         if cost <= self.best_cost:
             self.best_cost = cost
             policy.training = self._training() | {"chosen": point}
             policy.save(self.folder / BEST)
+
+    def _rescored_best(self) -> NetworkPolicy:
+        """Its recorded J is in float64, as every other score is."""
+        best = NetworkPolicy.load(self.folder / BEST)
+        if self.recipe.precision != "float64":
+            rough, curve = best.training["chosen"], self.record["curve"]
+            best.training["chosen"] = exact = rough.copy()
+            exact["cost"] = self.validation.cost(best, "float64")
+            curve[:] = [exact if point == rough else point for point in curve]
+        return best
 
     def _checkpoint(self) -> None:
         self.record["core_seconds"] += time.process_time() - self.clock
