@@ -16,6 +16,7 @@ ROBUST_OPTIONS = {
     "SwarmDefenseHard-v0": "--search-steps 600",
     "SwarmDefenseSmooth-v0": "",
     "SwarmDefenseSmall-v0": "",
+    "SwarmDefenseRandom-v0": "--search-steps 500 --max-iterations 0",
 }
 CHECKPOINTS = ROOT / "runs" / "plans"
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from swarm_gym import ENV_IDS
-from swarm_gym.benchmark import Results, load_results, ranking_table
+from swarm_gym.benchmark import Results, load_results, ranking_table, stress_table
 
 FLAGSHIP = "SwarmDefense-v0"
 ROOT = Path(__file__).parents[1]
@@ -69,14 +69,20 @@ def leaderboard_tables() -> dict[str, str]:
         listed = ", ".join(f"{cost:.3g}" for cost in costs)
         spreads.append([name, listed, float(np.mean(costs)), f"{np.std(costs, ddof=1):.2g}"])
     phases = []
-    for row in seeds["ppo-guided"]:
+    for row in seeds["guided"]:
         curve, chosen = row["provenance"]["curve"], row["provenance"]["chosen"]
         ends = {point["phase"]: point["cost"] for point in curve}
         phases.append([row["provenance"]["seed"], *ends.values(), chosen["phase"]])
-    boards = [name for name in (*ENV_IDS, "mpc") if (RESULTS / f"leaderboard-{name}.json").exists()]
+    stress_header, *stress_rows = stress_table(_board("stress"))
+    boards = [
+        name
+        for name in (*ENV_IDS, "mpc", "solving")
+        if (RESULTS / f"leaderboard-{name}.json").exists()
+    ]
     return {
         "headline": _ranking(FLAGSHIP),
         **{name: _ranking(name, compute=True) for name in boards},
+        "stress": markdown(stress_header, stress_rows),
         "shifted": _ranking("shifted"),
         "seeds": markdown(["defender", "J of each seed", "mean", "standard deviation"], spreads),
         "guided phases": markdown(

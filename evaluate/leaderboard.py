@@ -17,14 +17,17 @@ from swarm_gym.jobs import make_executor
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"
 FLAGSHIP = "SwarmDefense-v0"
+RANDOM = "SwarmDefenseRandom-v0"
 EPISODES = 2048
 # MPC re-solves at every step, so it plays only the beginning of the test set.
 MPC_EPISODES = 128
 SIDE_EPISODES = 1024
+STRESS_EPISODES = 512
+SOLVING_EPISODES = 64
 
 
-def shipped(env_id: str) -> dict[str, str | Path]:
-    return {name: name for name in benchmark.shipped_defenders(env_id)}
+def shipped(env_id: str, *others: str) -> dict[str, str | Path]:
+    return {name: name for name in (*benchmark.shipped_defenders(env_id), *others)}
 
 
 def plot_learning(results: benchmark.Results) -> None:
@@ -37,7 +40,9 @@ def plot_learning(results: benchmark.Results) -> None:
 
 
 def main(
-    names: Annotated[list[str] | None, typer.Argument(help="Ids, seeds, shifted or mpc.")] = None,
+    names: Annotated[
+        list[str] | None, typer.Argument(help="Ids, seeds, shifted, mpc, stress or solving.")
+    ] = None,
     workers: Annotated[int, typer.Option(help="Local worker processes.")] = 1,
     scheduler: Annotated[str | None, typer.Option(help="A Dask cluster's address.")] = None,
 ) -> None:
@@ -46,7 +51,9 @@ def main(
     boards |= {
         "seeds": (dict(seeds), FLAGSHIP, "test", EPISODES),
         "shifted": (shipped(FLAGSHIP), FLAGSHIP, "shifted", SIDE_EPISODES),
-        "mpc": ({n: n for n in ("robust", "ppo-guided", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
+        "mpc": ({n: n for n in ("robust", "guided", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
+        "stress": (shipped(FLAGSHIP), FLAGSHIP, "test", STRESS_EPISODES),
+        "solving": (shipped(RANDOM, "replan", "mpc"), RANDOM, "test", SOLVING_EPISODES),
     }
     if unknown := [name for name in names or () if name not in boards]:
         raise typer.BadParameter(f"Unknown board {unknown[0]}. Choose from: {', '.join(boards)}.")
@@ -55,7 +62,9 @@ def main(
         for board, (sources, env_id, split, episodes) in boards.items():
             policies = {name: load_policy(source, env_id) for name, source in sources.items()}
             benchmark.compare(policies, env_id, 2)  # loads the kernels, before any timing
-            results = benchmark.compare(policies, env_id, episodes, split=split, executor=executor)
+            results = benchmark.compare(
+                policies, env_id, episodes, split=split, stress=board == "stress", executor=executor
+            )
             text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
             (doc_tables.RESULTS / f"leaderboard-{board}.json").write_text(f"{text}\n")
             print(f"{board}: done", flush=True)
@@ -66,7 +75,7 @@ def main(
                 plot_learning(results)
     if FLAGSHIP in boards:
         (theta,) = benchmark.theta_set(FLAGSHIP, "test", 1)
-        episode = benchmark.record_episode("ppo-guided", FLAGSHIP, theta)
+        episode = benchmark.record_episode("guided", FLAGSHIP, theta)
         viz.write_movie(FIGURES / "episode.gif", episode, force=True)
     doc_tables.main()
 

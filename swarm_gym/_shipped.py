@@ -8,7 +8,8 @@ from swarm_gym.scenario.catalog import SCENARIOS
 
 SHIPPED = Path(__file__).parent / "policies" / "shipped"
 PLANS = ("nominal", "robust")
-POLICIES = ("ppo", "ppo-guided", "ppo-default")
+POLICIES = ("ppo", "apg", "guided", "ppo-default")
+FORMER_NAMES = {"ppo-guided": "guided"}
 
 
 class DefenderWarning(UserWarning):

@@ -104,7 +104,7 @@ def test_the_demo_runs_every_stage(cli):
         ("evaluate missing.zip", "Cannot read missing.zip"),
         ("evaluate nowhere:act", "Cannot import nowhere:act"),
         ("evaluate cage --out bad.toml", "not a writable folder"),
-        ("evaluate ppo-guided --env SwarmDefenseHard-v0", "shipped only for SwarmDefense-v0"),
+        ("evaluate guided --env SwarmDefenseHard-v0", "shipped only for SwarmDefense-v0"),
         ("evaluate cage --env SwarmDefense-v0 --scenario bad.toml", "not both"),
         ("solve --uncertain alhpa", "Did you mean 'alpha'"),
         ("solve --nodes many", "--nodes must be"),

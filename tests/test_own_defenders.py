@@ -199,12 +199,13 @@ def test_a_loaded_policy_scores_as_one_loaded_for_the_scenario_does():
 )
 def test_shipped_defenders_note_a_scenario_that_they_were_not_made_for(change, named):
     other = load_scenario().replace(**change)
-    loads = [(load_policy, name) for name in ("nominal", "robust", "ppo", "mpc")]
+    loads = [(load_policy, name) for name in ("nominal", "robust", "ppo")]
+    loads += [(load_policy, "mpc")] * (named != "coupling")  # under `sampled` it needs no plan
     for load, name in [*loads, (load_plan, "nominal"), (load_plan, "robust")]:
         load(name, FLAGSHIP)
         with pytest.warns(DefenderWarning, match=f"^{name} .*differs: {named}.$") as caught:
             load(name, other)
-        assert len(caught) == 1 + (name == "mpc" and named == "coupling")  # it names the twin too
+        assert len(caught) == 1
     load_policy("cage", other)
 
 
@@ -225,7 +226,7 @@ def test_evaluate_defaults_to_what_the_environment_ships(cli):
 @pytest.mark.parametrize(
     ("name", "scenario"),
     [
-        *((name, FLAGSHIP) for name in ("interceptor", "robust", "ppo", "ppo-guided")),
+        *((name, FLAGSHIP) for name in ("interceptor", "robust", "ppo", "guided")),
         *((name, SMALL) for name in ("mpc", "own:Counting", DATA / "checkpoint-1.zip")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

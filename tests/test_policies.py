@@ -12,8 +12,9 @@ from swarm_gym.benchmark import compare, load_results
 from swarm_gym.policies.estimator import ThetaEstimator
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.scenario.theta_sets import theta_set
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
-WITHOUT_PPO = ("SwarmDefenseSmooth-v0", "SwarmDefenseSmall-v0")
+WITHOUT_PPO = ("SwarmDefenseSmooth-v0", "SwarmDefenseSmall-v0", "SwarmDefenseRandom-v0")
 
 
 def costs(names, env_id, episodes):
@@ -23,15 +24,15 @@ def costs(names, env_id, episodes):
 
 @pytest.mark.slow
 def test_the_flagships_defenders_meet_their_targets():
-    cost = costs(["cage", "interceptor", "nominal", "robust", "ppo", "ppo-guided"], FLAGSHIP, 512)
+    cost = costs(["cage", "interceptor", "nominal", "robust", "ppo", "guided"], FLAGSHIP, 512)
     assert cost["cage"] == pytest.approx(0.089, rel=0.2)
     assert cost["interceptor"] < cost["cage"] < cost["nominal"]
     assert cost["robust"] < 0.004
     assert cost["ppo"] < cost["cage"] / 2
-    assert cost["ppo-guided"] < 0.7 * cost["robust"]
+    assert cost["guided"] < 0.7 * cost["robust"]
 
 
-@pytest.mark.parametrize("env_id", ENV_IDS[:-1])
+@pytest.mark.parametrize("env_id", ENV_IDS)
 def test_every_environment_ships_defenders_that_beat_the_cage(env_id):
     shipped = ["robust"] if env_id in WITHOUT_PPO else ["robust", "ppo"]
     cost = costs(["hold", "cage", *shipped], env_id, 32)
@@ -42,11 +43,13 @@ def test_every_environment_ships_defenders_that_beat_the_cage(env_id):
 
 
 @pytest.mark.parametrize("name", ["nominal", "robust"])
-@pytest.mark.parametrize("env_id", ENV_IDS[:-1])
+@pytest.mark.parametrize("env_id", ENV_IDS)
 def test_a_shipped_plans_cost_survives_a_replay(env_id, name):
     # Not to the last digit: another processor rounds differently, and a few episodes are chaotic.
     plan = load_plan(name, env_id)
-    replayed = plan.weights @ simulate(env_id, plan.controls, plan.thetas).cost
+    replayed = (
+        plan.weights @ simulate(weighted_twin(plan.scenario), plan.controls, plan.thetas).cost
+    )
     assert replayed == pytest.approx(plan.cost, rel=0.05, abs=1e-6)
 
 
@@ -54,14 +57,14 @@ def test_shipped_policies_act_without_torch():
     script = """
 import sys, gymnasium as gym, swarm_gym
 env = gym.make("SwarmDefense-v0")
-for name in ("ppo", "ppo-guided", "ppo-default"):
+for name in ("ppo", "guided", "ppo-default"):
     assert swarm_gym.load_policy(name)(env.reset(seed=0)[0]) in env.action_space
 print("torch" in sys.modules)
 """
     assert run_python("-c", script).stdout.strip() == "False"
 
 
-@pytest.mark.parametrize("name", ["cage", "robust", "ppo-guided"])
+@pytest.mark.parametrize("name", ["cage", "robust", "guided"])
 def test_a_batch_scores_as_single_default_envs_do(name):
     scenario, policy = load_scenario(), load_policy(name)
     thetas = theta_set(scenario, "validation", 3)
@@ -146,3 +149,8 @@ def test_a_failed_write_leaves_the_old_file():
         write_archive("plan.npz", {"cost": np.nan}, {})
     assert load_plan("plan.npz").cost == plan.cost
     assert [path.name for path in Path().iterdir()] == ["plan.npz"]
+
+
+def test_guided_loads_under_its_released_name():
+    old, new = costs(["ppo-guided", "guided"], FLAGSHIP, 2).values()
+    assert old == new

@@ -218,7 +218,7 @@ def test_resume_after_a_kill(cli):
     assert 60_000 <= curve[-1]["steps"] < 61_000
 
 
-@pytest.mark.parametrize("name", ["ppo", "ppo-guided", "ppo-default"])
+@pytest.mark.parametrize("name", ["ppo", "guided", "ppo-default"])
 def test_shipped_policies_come_from_their_recipes(name):
     recipe = read_recipe(ROOT / "train" / f"{name}.toml")
     assert Recipe(**load_policy(name).training["recipe"]) == recipe

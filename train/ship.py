@@ -13,7 +13,7 @@ OTHERS = "SwarmDefenseFrontal-v0", "SwarmDefenseBoids-v0", "SwarmDefenseHard-v0"
 # (recipe, environment, seeds)
 RUNS = [
     ("ppo", FLAGSHIP, 3),
-    ("ppo-guided", FLAGSHIP, 3),
+    ("guided", FLAGSHIP, 3),
     ("ppo-default", FLAGSHIP, 1),
     *(("ppo", env_id, 1) for env_id in OTHERS),
 ]

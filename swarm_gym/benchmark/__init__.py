@@ -2,7 +2,7 @@
 
 from swarm_gym.benchmark.comparison import compare
 from swarm_gym.benchmark.episodes import episode_costs, record_episode, theta_set
-from swarm_gym.benchmark.ranking import ranking_table
+from swarm_gym.benchmark.ranking import ranking_table, stress_table
 from swarm_gym.benchmark.report import write_report
 from swarm_gym.benchmark.results import Results, Score, load_results, without_episodes
 from swarm_gym.benchmark.statistics import estimate
@@ -18,6 +18,7 @@ __all__ = [
     "ranking_table",
     "record_episode",
     "shipped_defenders",
+    "stress_table",
     "theta_set",
     "without_episodes",
     "write_report",

@@ -1,58 +1,25 @@
 """Scores defenders on the same θ."""
 
-import pickle
-import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, cast
 
-import numpy as np
-
-from swarm_gym._checks import Array, one_of, table, whole
+from swarm_gym._checks import one_of, table, whole
 from swarm_gym._shipped import find_shipped
 from swarm_gym._version import __version__
 from swarm_gym.benchmark.results import FORMAT, Results, Score
+from swarm_gym.benchmark.scoring import play_all
 from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
-from swarm_gym.benchmark.turns import Turns
-from swarm_gym.jobs import run_jobs
+from swarm_gym.benchmark.stress import UNCHANGED, left_out, stressed
 from swarm_gym.policies.loading import any_defender, load_policy
-from swarm_gym.policies.policy import Policy, is_from_users_code
-from swarm_gym.policies.rollout import Outcomes, play_episodes
-from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
+from swarm_gym.scenario import ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
 from swarm_gym.scenario.reader import to_table
 
 EPISODES = 2048
 
 _TOLD = "is told θ, which the benchmark hides, so it is a reference and no fair rival."
-_TURNS = Turns()
-
-
-def episode_seed(seed: int, index: int) -> int:
-    """Far above any seed that a user passes to reset(), so `sampled` episodes are held out too."""
-    return 2**62 + (seed << 32) + index
-
-
-def _score(
-    policy: Policy, scenario: Scenario, thetas: Array, seed: int, group: str, in_worker: bool
-) -> tuple[Outcomes, float]:
-    turn = group if policy.thread_safe else object()
-    try:
-        return _TURNS.run(turn, lambda: play_episodes(policy, scenario, thetas, seed))
-    except Exception as error:
-        if in_worker and is_from_users_code(error) and not _survives_pickle(error):
-            stand_in = RuntimeError(f"{type(error).__name__}: {error}")
-            stand_in.__notes__ = error.__notes__
-            raise stand_in.with_traceback(error.__traceback__) from None
-        raise
-
-
-def _survives_pickle(error: Exception) -> bool:
-    """One that does not would break the pool on its way back, and its message would be lost."""
-    try:
-        return is_from_users_code(pickle.loads(pickle.dumps(error)))
-    except (pickle.PicklingError, TypeError, AttributeError):
-        return False
 
 
 def compare(
@@ -63,6 +30,7 @@ def compare(
     split: str = "test",
     baseline: str | None = None,
     seed: int = 0,
+    stress: bool = False,
     executor: Executor | None = None,
     progress: Callable[[str, int, int], None] = lambda *_: None,
 ) -> Results:
@@ -77,8 +45,10 @@ def compare(
         baseline: The label that differences are taken from. By default it is "robust", or else
             the shipped plan of that name.
         seed: 0 is the benchmark's set of θ, and any other a fresh one.
+        stress: Whether to score each defender again with the groups moved, with the groups from any
+            direction, and under `sampled` coupling. `stress_table` lays that out.
         executor: From `jobs.make_executor`, to score in other processes.
-        progress: Called with "evaluate", and the jobs done and in all.
+        progress: Called with "evaluate" or a stress, and the jobs done and in all.
 
     Returns:
         The results, with a `Score` for each defender in the order given.
@@ -94,30 +64,14 @@ def compare(
         baseline = "robust"
         policies[baseline] = policies.get(baseline) or load_policy(baseline, scenario)
 
-    names, jobs, ended = [], [], []
-    for name, policy in policies.items():
-        sharing = uuid.uuid4().hex, executor is not None
-        for first in range(0, len(thetas), policy.shard_size):
-            shard = thetas[first : first + policy.shard_size]
-            names.append(name)
-            jobs.append((policy, scenario, shard, episode_seed(seed, first), *sharing))
-
-    def count(index: int, _: Any) -> None:
-        ended.append(index)
-        progress("evaluate", len(ended), len(jobs))
-
-    shards: dict[str, list[tuple[Outcomes, float]]] = {name: [] for name in policies}
-    for name, outcome in zip(names, run_jobs(_score, jobs, executor, count), strict=True):
-        shards[name].append(outcome)
-    costs, losses = {}, {}
-    for name, parts in shards.items():
-        costs[name], losses[name] = np.concatenate([part for part, _ in parts], axis=1)
-    rows = [
+    played = play_all(policies, scenario, thetas, seed, executor, partial(progress, "evaluate"))
+    costs = {name: each.costs for name, each in played.items()}
+    rows: list[dict[str, Any]] = [
         {
             "name": name,
             **summarise(costs[name], None if baseline is None else costs[baseline]),
-            **mean_with_interval("loss", losses[name]),
-            "core_seconds_per_episode": sum(spent for _, spent in shards[name]) / len(thetas),
+            **mean_with_interval("loss", played[name].losses),
+            "core_seconds_per_episode": played[name].core_seconds / len(thetas),
             "told_theta": policies[name].told_theta,
             "interface": policies[name].interface.record(),
             "provenance": policies[name].provenance(),
@@ -125,7 +79,18 @@ def compare(
         }
         for name in defenders
     ]
+    if stress:
+        ranked, under = {name: policies[name] for name in defenders}, {UNCHANGED: played}
+        for change, (changed, pins) in stressed(scenario, thetas, split, seed).items():
+            report = partial(progress, change)
+            under[change] = play_all(ranked, changed, pins, seed, executor, report)
+        for name, row in zip(defenders, rows, strict=True):
+            row["stress"] = {
+                change: mean_with_interval("cost", each[name].costs)
+                for change, each in under.items()
+            }
     told = [f"{name} {_TOLD}" for name, policy in policies.items() if policy.told_theta]
+    notes = [note for policy in policies.values() for note in policy.notes()]
     return Results(
         kind="results",
         format=FORMAT,
@@ -138,7 +103,7 @@ def compare(
         episodes=len(thetas),
         confidence=CONFIDENCE,
         baseline=baseline,
-        notes=[*told, *(note for policy in policies.values() for note in policy.notes())],
+        notes=[*told, *notes, *(left_out(scenario) if stress else ())],
         results=cast(list[Score], rows),
         thetas=dict(zip(scenario.prior, thetas.T.tolist(), strict=True)),
     )

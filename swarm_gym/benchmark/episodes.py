@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from swarm_gym._checks import Array, whole
-from swarm_gym.benchmark.comparison import EPISODES, episode_seed
+from swarm_gym.benchmark.comparison import EPISODES
+from swarm_gym.benchmark.scoring import episode_seed
 from swarm_gym.policies import rollout
 from swarm_gym.policies.loading import any_defender
 from swarm_gym.scenario import ScenarioLike, load_scenario, theta_sets

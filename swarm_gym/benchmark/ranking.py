@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from swarm_gym.benchmark.results import Results, Score
+from swarm_gym.benchmark.stress import CHANGES
 from swarm_gym.policies.space_adapter import Interface
 
 
@@ -61,3 +62,24 @@ def ranking_table(results: Results) -> list[list[str]]:
             cells.append("" if same else _with_interval(row, "difference", "+.2g"))
         table.append(cells)
     return table
+
+
+def has_stress(results: Results) -> bool:
+    return "stress" in results["results"][0]
+
+
+def stress_table(results: Results) -> list[list[str]]:
+    """Lay out the table that `swarm-gym evaluate --stress` adds.
+
+    Args:
+        results: From `compare` with `stress=True`, or from `load_results`.
+
+    Returns:
+        Rows of text: the header, and then each defender's J and interval under each change.
+    """
+    if not has_stress(results):
+        raise ValueError("These results hold no stress test. Pass stress=True to compare.")
+    rows = ranked(results)
+    changes = [change for change in CHANGES if change in rows[0]["stress"]]
+    cells = ([label(r), *(_with_interval(r["stress"][c], "cost") for c in changes)] for r in rows)
+    return [["defender", *changes], *cells]

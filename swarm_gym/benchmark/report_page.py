@@ -10,9 +10,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from swarm_gym._notes import legible
-from swarm_gym.benchmark.comparison import episode_seed
-from swarm_gym.benchmark.ranking import interface_lines, label, ranked, ranking_table
+from swarm_gym.benchmark.ranking import (
+    has_stress,
+    interface_lines,
+    label,
+    ranked,
+    ranking_table,
+    stress_table,
+)
 from swarm_gym.benchmark.results import Results, Score
+from swarm_gym.benchmark.scoring import episode_seed
 from swarm_gym.ocp.planning.finite_steps import EPISODES
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
@@ -144,6 +151,7 @@ def page(
         results=results,
         scenario=scenario,
         table=ranking_table(results),
+        stress=stress_table(results) if has_stress(results) else None,
         notes=[*interface_lines(results), *results.get("notes", [])],
         images={name: _image(figure) for name, figure in figures.items()},
         checks=checks,

@@ -10,6 +10,17 @@ from swarm_gym.policies.space_adapter import InterfaceRecord
 FORMAT = 1
 
 
+class StressScore(TypedDict):
+    """One defender's J under one change at test time."""
+
+    cost: float
+    """The mean over the episodes."""
+    cost_low: float
+    """The lower end of its bootstrap interval."""
+    cost_high: float
+    """The upper end."""
+
+
 class Score(TypedDict):
     """One defender's row of the results."""
 
@@ -45,6 +56,8 @@ class Score(TypedDict):
     """How it was made: a plan's status, or a trained policy's recipe and learning curve."""
     costs: NotRequired[list[float]]
     """Each episode's cost, in the order of `thetas`."""
+    stress: NotRequired[dict[str, StressScore]]
+    """If asked for: J under "no change", "groups moved", "any direction", "sampled coupling"."""
 
 
 class Results(TypedDict):

@@ -12,7 +12,7 @@ from swarm_gym.cli.output import note, progress_bars, show
 if TYPE_CHECKING:
     from swarm_gym.benchmark import Results
 
-_DEFAULTS = ("nominal", "robust", "ppo", "ppo-guided")
+_DEFAULTS = ("nominal", "robust", "ppo", "apg", "guided")
 
 
 def command(
@@ -33,6 +33,9 @@ def command(
     baseline: Annotated[
         str | None, Option(help="What differences are taken from.", show_default="robust")
     ] = None,
+    stress: Annotated[
+        bool, Option("--stress", help="Score again with moved groups and sampled coupling.")
+    ] = False,
     out: o.Folder = None,
     force: o.Force = False,
     workers: o.Workers = 1,
@@ -70,6 +73,7 @@ def command(
                 split=split,
                 baseline=baseline,
                 seed=seed,
+                stress=stress,
                 executor=executor,
                 progress=report,
             )
@@ -79,10 +83,11 @@ def command(
 
 def show_results(as_json: bool, results: "Results", report: Path) -> None:
     from swarm_gym.benchmark import without_episodes
-    from swarm_gym.benchmark.ranking import interface_lines, ranking_table
+    from swarm_gym.benchmark.ranking import has_stress, interface_lines, ranking_table, stress_table
 
     where = f"Report: {report.absolute()}"
     data = {**without_episodes(results), "report": str(report.absolute())}
-    show(as_json, data, ranking_table(results), *interface_lines(results), where)
+    tables = [ranking_table(results), *([stress_table(results)] if has_stress(results) else [])]
+    show(as_json, data, *tables, *interface_lines(results), where)
     if as_json:
         note(where)

@@ -24,20 +24,26 @@ def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def show(as_json: bool, data: Any, rows: Sequence[Sequence[str]], *footer: str) -> None:
-    """End a command: print `data` as JSON, or else `rows` as a table under the first of them."""
+def show(as_json: bool, data: Any, *parts: Sequence[Sequence[str]] | str) -> None:
+    """End a command: print `data` as JSON, or else each part: a line, or a table's rows."""
     end_diversion()
     if as_json:
         print(json.dumps(data, indent=1, allow_nan=False))
         return
+    for part in parts:
+        if isinstance(part, str):
+            print(part)
+        else:
+            _print_table(part)
+
+
+def _print_table(rows: Sequence[Sequence[str]]) -> None:
     console = Console(width=None if sys.stdout.isatty() else 200)
     header, *body = ([Text(legible(cell, console.encoding)) for cell in row] for row in rows)
     table = Table(*(Column(cell, overflow="fold") for cell in header), box=box.SIMPLE)
     for row in body:
         table.add_row(*row)
     console.print(table)
-    for line in footer:
-        print(line)
 
 
 @contextmanager

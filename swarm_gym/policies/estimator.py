@@ -5,6 +5,7 @@ import numpy as np
 from swarm_gym._checks import Array
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.start_parameters import hidden_parameters
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import simulator_for
 
 _ITERATIONS = 4
@@ -20,7 +21,9 @@ class ThetaEstimator:
     def __init__(self, scenario: Scenario) -> None:
         # The start is seen, and does not affect how a state moves on.
         self._priors = scenario.priors.only(hidden_parameters(scenario.priors))
-        self._simulator = simulator_for(scenario)
+        self._simulator = simulator_for(weighted_twin(scenario))
+        # A defender that is either whole or gone says next to nothing of the rate of damage.
+        self._sees_damage = scenario.coupling != "sampled"
         axes = len(self._priors.uncertain)
         self.mean, self._information = np.full(axes, 0.5), 12 * np.eye(axes)
 
@@ -38,7 +41,7 @@ class ThetaEstimator:
         now, then = self._simulator.view(states), self._simulator.view(before)
         losses = (then.defender_survival - now.defender_survival).clip(0)
         positions = now.attacker_position.reshape(len(states), -1)
-        return np.hstack([positions, np.log(losses + 1e-4)])
+        return np.hstack([positions, np.log(losses + 1e-4)]) if self._sees_damage else positions
 
     def update(self, before: Array, control: Array, after: Array) -> None:
         """Learn from one step between two states."""

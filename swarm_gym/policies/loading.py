@@ -9,6 +9,7 @@ from typing import Any
 from swarm_gym._checks import one_of, require_extra
 from swarm_gym._files import PathLike, blaming, read_archive
 from swarm_gym._shipped import (
+    FORMER_NAMES,
     PLANS,
     POLICIES,
     find_shipped,
@@ -26,15 +27,16 @@ from swarm_gym.policies.importing import Imported, ImportedPolicy
 from swarm_gym.policies.mpc import MPC
 from swarm_gym.policies.network import NetworkPolicy
 from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.replan import Replan
 from swarm_gym.policies.replay import PlanReplay, Replay
 from swarm_gym.policies.scripted import SCRIPTED
 from swarm_gym.policies.space_adapter import Stated
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.scenario.start_parameters import is_start_parameter
 from swarm_gym.scenario.starts import sphere
-from swarm_gym.scenario.weighted_twin import weighted_twin
 
-NAMES = (*SCRIPTED, *PLANS, "mpc", *POLICIES)
+NAMES = (*SCRIPTED, *PLANS, "replan", "mpc", *POLICIES)
 
 
 def load_policy(
@@ -86,7 +88,7 @@ def load_policy(
 def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
     """List the scripted rules, plans and trained policies that come with the package.
 
-    "mpc" plays every scenario too. It is left out, since it takes seconds for each episode.
+    "replan" and "mpc" play every scenario too. They are left out, as they take seconds an episode.
 
     Args:
         scenario: What they are to play.
@@ -122,19 +124,24 @@ def _is_import(name: PathLike) -> bool:
 
 
 def _named(name: str, wanted: Scenario | None) -> Policy:
+    name = FORMER_NAMES.get(name, name)
     scenario, path = wanted or load_scenario(), Path(name)
     if name not in NAMES and (path.exists() or path.suffix or len(path.parts) > 1):
         return _from_file(path, wanted)
     if one_of("defender", name, NAMES) in SCRIPTED:
         return SCRIPTED[name](scenario)
+    if name == "replan":
+        return Replan(scenario)
     if name != "mpc":
         return _from_file(require_shipped(name, scenario), scenario)
+    if scenario.coupling == "sampled" or any(map(is_start_parameter, scenario.priors.uncertain)):
+        return MPC(scenario, None)
     if robust := find_shipped("robust", scenario):
         plan = load_plan(robust)
         mpc = MPC(scenario, plan.controls, is_robust=True)
         mpc.assumptions += tuple(mismatch_notes("starts from a plan that", plan.scenario, scenario))
         return mpc
-    return MPC(scenario, fly_to(weighted_twin(scenario), sphere(scenario.defenders, 1)))
+    return MPC(scenario, fly_to(scenario, sphere(scenario.defenders, 1)))
 
 
 def _from_file(path: Path, wanted: Scenario | None) -> Policy:

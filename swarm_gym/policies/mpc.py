@@ -3,9 +3,11 @@
 import numpy as np
 
 from swarm_gym._checks import Array
+from swarm_gym.ocp.planning.onward import OnwardSearch, effort_weight
 from swarm_gym.ocp.planning.search import PathAdam, cost_slopes, search_simulator, tamed_gradients
 from swarm_gym.policies.estimator import ThetaEstimator
 from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.replan import plan_from
 from swarm_gym.policies.space_adapter import step_numbers
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import ON_THE_TWIN, weighted_twin
@@ -18,24 +20,44 @@ RATE = 0.05
 GOOD_ENOUGH = 1e-5
 # A robust plan is kept while the θ that are still plausible differ more than this in log hazard.
 DOUBT = 0.3
-_LOST = 20.0  # a hazard past which nothing is left to save
+# With no plan for the start that it meets, it first spends this many gradients as `replan` does.
+OPENING_GRADIENTS = 120
+# Under `sampled` coupling a lost defender leaves a gap, which takes long steps to close.
+SAMPLED_RATE = 0.2
 
 
 class _Controller:
-    def __init__(self, scenario: Scenario, warm_start: Array, is_robust: bool) -> None:
-        self._simulator, self._waiting = search_simulator(scenario), is_robust
+    def __init__(self, scenario: Scenario, warm_start: Array | None, is_robust: bool) -> None:
+        self._scenario, twin = scenario, weighted_twin(scenario)
+        self._simulator, self._waiting = search_simulator(twin), is_robust
         self.estimator = ThetaEstimator(scenario)
-        self._controls, self._random = warm_start.copy(), np.random.default_rng(0)
+        self._opens, self._random = warm_start is None, np.random.default_rng(0)
+        self._controls = np.zeros(twin.control_shape) if warm_start is None else warm_start.copy()
         self._last: tuple[Array, Array] | None = None
 
     def act(self, state: Array, step: int) -> Array:
         if self._last is not None:
             self.estimator.update(*self._last, state)
+        elif self._opens:
+            self._controls[step:] = plan_from(self._scenario, state, OPENING_GRADIENTS)
         self._waiting = self._waiting and self._in_doubt(state, self._controls[step:])
         if not self._waiting:
-            self._controls[step:] = self._resolve(state, self._controls[step:])
+            resolve = (
+                self._resolve_by_luck if self._scenario.coupling == "sampled" else self._resolve
+            )
+            self._controls[step:] = resolve(state, self._controls[step:])
         self._last = state, self._controls[step].astype(np.float32)
         return self._last[1]
+
+    def _resolve_by_luck(self, state: Array, controls: Array) -> Array:
+        """Each iterate meets other luck, so none can be called the best, and the last is kept."""
+        if not self._simulator.view(state).attacker_survival.any() and not self._scenario.effort:
+            return controls
+        batches = (
+            (self.estimator.sample(1, self._random), np.full(2, 0.5), SAMPLED_RATE)
+            for _ in range(ITERATIONS - 1)
+        )
+        return OnwardSearch(self._scenario, self._random).descend(state, controls, batches)
 
     def _futures(self, state: Array, pairs: int) -> tuple[Array, Array]:
         """Plausible θ, and the present state for each, with the hazard so far left out."""
@@ -54,8 +76,7 @@ class _Controller:
         thetas, states = self._futures(state, 1)
         weights = np.full(len(thetas), 1 / len(thetas))
         adam, least = PathAdam(controls), np.inf
-        # Only what is left of the HVU can still be saved, so effort weighs more as it falls.
-        scenario, dearer = self._simulator.scenario, np.exp(min(state[-2], _LOST))
+        scenario, dearer = self._simulator.scenario, effort_weight(state)
         for _ in range(ITERATIONS):
             runs = self._simulator.differentiate(thetas, adam.controls[None], states)
             spent = dearer * scenario.effort_of(adam.controls)
@@ -69,15 +90,20 @@ class _Controller:
 
 
 class MPC(Policy):
-    """It knows the model and the prior, and never θ. Each solve starts from the last one."""
+    """It knows the model and the prior, and never θ. Each solve starts from the last one.
+
+    With no `warm_start`, it solves for one when it sees the start.
+    """
 
     shard_size = 4
     bound_to = ("attackers", "defenders", "horizon")
 
-    def __init__(self, scenario: Scenario, warm_start: Array, is_robust: bool = False) -> None:
+    def __init__(
+        self, scenario: Scenario, warm_start: Array | None, is_robust: bool = False
+    ) -> None:
         super().__init__(scenario)
-        self.made_for, self._model = scenario, weighted_twin(scenario)
-        self.assumptions = (ON_THE_TWIN,) * (self._model is not scenario)
+        self.made_for = self._model = scenario
+        self.assumptions = (ON_THE_TWIN,) * (scenario.coupling == "sampled")
         self._start = warm_start, is_robust
         self.reset()
 

@@ -83,7 +83,7 @@ def _swarm_stiffness(scenario: "Scenario", priors: Priors) -> tuple[float, str]:
         counts = scenario.attackers, scenario.defenders
         return MODELS[model].stiffness(priors, *counts, scenario.constants.softening), ""
     laws = tuple(priors[name] for name in model.prior)
-    crowds = _crowds(scenario, farthest_start(scenario.attacker_start, priors))
+    crowds = _crowds(scenario, math.ceil(farthest_start(scenario.attacker_start, priors)))
     terms = {
         term: stiffness_of(force, laws, crowds[term]) for term, force in model.forces().items()
     }

@@ -1,0 +1,61 @@
+"""Changes at test time that show whether a defender has only memorised its scenario."""
+
+import numpy as np
+
+from swarm_gym._checks import SMALLEST, Array
+from swarm_gym._random_streams import generator
+from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.start_parameters import cartesian, names_of, spherical
+from swarm_gym.scenario.theta_sets import SPLITS, VERSION
+
+UNCHANGED, MOVED, ANY_DIRECTION, SAMPLED = CHANGES = (
+    "no change",
+    "groups moved",
+    "any direction",
+    "sampled coupling",
+)
+DEVIATION = 1.0
+
+
+def stressed(
+    scenario: Scenario, thetas: Array, split: str, seed: int
+) -> dict[str, tuple[Scenario, Array]]:
+    """For each change that applies, its scenario and its θ, which keep all else of `thetas`."""
+    changes = _with_other_starts(scenario, thetas, split, seed)
+    if scenario.coupling != "sampled":
+        changes[SAMPLED] = scenario.replace(coupling="sampled"), thetas
+    return changes
+
+
+def left_out(scenario: Scenario) -> list[str]:
+    notes = []
+    if not scenario.attacker_start.groups:
+        notes.append("The stress test moves no groups, since attacker_start lists positions.")
+    if scenario.coupling == "sampled":
+        notes.append("The stress test leaves the coupling, which is `sampled` already.")
+    return notes
+
+
+def _with_other_starts(
+    scenario: Scenario, thetas: Array, split: str, seed: int
+) -> dict[str, tuple[Scenario, Array]]:
+    own: dict[str, float] = {}
+    for index, group in enumerate(scenario.attacker_start.groups):
+        distance, *direction = spherical(group.center)
+        own.update(zip(names_of(index), (max(distance, SMALLEST), *direction), strict=True))
+    if not own:
+        return {}
+    # As fixed parameters that each episode pins, they leave every random draw as it was.
+    placed = scenario.replace(prior={**own, **scenario.prior})
+    names = list(placed.prior)
+    rows = placed.theta_rows([{}]).repeat(len(thetas), 0)
+    rows[:, [names.index(name) for name in scenario.prior]] = thetas
+    columns = np.reshape([names.index(name) for name in own], (-1, 3))
+    moved, turned, shape = rows.copy(), rows.copy(), (len(rows), len(columns))
+    noise, draws = (generator(SPLITS[split], seed, VERSION, label) for label in (1, 2))
+
+    centers = np.stack(cartesian(*rows[:, columns].transpose(2, 0, 1)), -1)
+    centers += DEVIATION * noise.standard_normal((*shape, 3))
+    moved[:, columns] = [[spherical(center) for center in episode] for episode in centers.tolist()]
+    turned[:, columns[:, 1:]] = draws.uniform(-1, 1, (*shape, 2)) * (np.pi, 1)
+    return {MOVED: (placed, moved), ANY_DIRECTION: (placed, turned)}
