@@ -238,7 +238,7 @@ def test_sb3s_evaluate_policy_gets_our_costs(name, scenario):
     first, second = ([play(env, policy, seed=seed), play(env, policy)] for seed in (0, 1))
     expected = [first[0], second[0], first[1], second[1]]
     # A network rounds differently in a batch, and the flagship's episodes amplify that.
-    tolerance = 1e-2 if str(name).startswith("ppo") else 1e-5
+    tolerance = 1e-2 if name in ("ppo", "guided") else 1e-5
     assert -np.array(returns) == pytest.approx(expected, rel=tolerance)
 
 

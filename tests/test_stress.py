@@ -69,3 +69,15 @@ def test_the_command_prints_saves_and_reports_it(cli, tmp_path):
     assert all(cell in printed and cell in page for row in rows for cell in row[1:])
     with pytest.raises(ValueError, match="no stress test"):
         benchmark.stress_table(benchmark.load_results(DATA / "results-1.json"))
+
+
+def test_a_policy_that_is_told_theta_is_told_the_moved_start_too():
+    told = []
+
+    def act(observation, theta):
+        told.append(theta)
+        return np.zeros(9)
+
+    benchmark.compare({"told": as_policy(act, SMALL, told_theta=True)}, SMALL, 2, stress=True)
+    assert len({theta["h0"] for theta in told}) == 2
+    assert len({theta["rise_1"] for theta in told if "rise_1" in theta}) == 4

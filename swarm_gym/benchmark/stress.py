@@ -32,7 +32,7 @@ def left_out(scenario: Scenario) -> list[str]:
     if not scenario.attacker_start.groups:
         notes.append("The stress test moves no groups, since attacker_start lists positions.")
     if scenario.coupling == "sampled":
-        notes.append("The stress test leaves the coupling, which is `sampled` already.")
+        notes.append("The stress test leaves the coupling, which is sampled already.")
     return notes
 
 
