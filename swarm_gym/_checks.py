@@ -84,8 +84,8 @@ def table(what: str, value: Any, known: Collection[str] | None = None) -> dict[s
     return dict(value)
 
 
-def finite_array(what: str, value: Any, *shapes: tuple[int, ...]) -> Array:
-    """Convert to float64, insisting on one of `shapes`."""
+def real_array(what: str, value: Any, *shapes: tuple[int, ...]) -> Array:
+    """Insist on numbers, in one of `shapes` if any are given."""
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -95,6 +95,12 @@ def finite_array(what: str, value: Any, *shapes: tuple[int, ...]) -> Array:
     if shapes and array.shape not in shapes:
         expected = " or ".join(map(str, dict.fromkeys(shapes)))
         raise ValueError(f"{what} must have shape {expected}, got {array.shape}.")
+    return array
+
+
+def finite_array(what: str, value: Any, *shapes: tuple[int, ...]) -> Array:
+    """The same, as finite float64."""
+    array = real_array(what, value, *shapes)
     if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than all()
         raise ValueError(f"{what} must be finite, but holds NaN or infinity.")
     return array.astype(np.float64, copy=False)

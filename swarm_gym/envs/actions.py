@@ -3,7 +3,8 @@
 import numpy as np
 from gymnasium import spaces
 
-from swarm_gym._checks import Array
+from swarm_gym._checks import Array, finite_array
+from swarm_gym.sim.clipping import clipping_kernel
 from swarm_gym.sim.state import Layout
 
 ACTIONS = ("acceleration", "waypoint")
@@ -36,14 +37,13 @@ class ControlBuffer:
 
     def __init__(self, kind: str, seen: Layout) -> None:
         self._kind, self._seen = kind, seen
-        self._controls = np.zeros((len(seen.vector), 1, seen.defenders, 3))
-        # Whole arrays of bounds clip in a quarter of the time that numbers take.
-        self._low, self._high = self._controls - 1, self._controls + 1
+        self.array = np.zeros((len(seen.vector), 1, seen.defenders, 3))
+        self.squares = np.zeros(len(seen.vector))  # each env's |u|²
 
-    def fill(self, actions: Array) -> Array:
-        controls = self._controls
+    def fill(self, actions: Array) -> None:
+        """An acceleration that is not finite leaves NaN in `squares`."""
         if self._kind == "waypoint":
-            controls[:, 0] = to_controls(self._kind, actions.reshape(len(controls), -1), self._seen)
-            return controls
-        np.maximum(actions.reshape(controls.shape), self._low, out=controls)
-        return np.minimum(controls, self._high, out=controls)
+            flat = finite_array("The action", actions).reshape(len(self.array), -1)
+            actions = to_controls(self._kind, flat, self._seen)
+        self.array[...] = actions.reshape(self.array.shape)
+        clipping_kernel()(self.array, self.squares)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym._checks import Array, finite_array
 from swarm_gym.envs.actions import ControlBuffer
 from swarm_gym.envs.rewards import SCORES
 from swarm_gym.envs.settings import Settings
@@ -98,14 +98,16 @@ class Cohort:
 
     def step(self, actions: Array) -> tuple[Array, Array, Array]:
         """Advance the episodes that are running; return rewards, terminations and truncations."""
-        moving, controls = self.running, self._controls.fill(actions)
+        self._controls.fill(actions)
+        moving, controls = self.running, self._controls.array
         if moving.all():
-            self._advance_all(controls)
+            self._advance_all()
         elif moving.any():
             states, luck, seen = self.states[moving], self._luck[moving], self._seen[moving]
             self.simulator.advance(states, self.thetas[moving], controls[moving], luck, seen)
             self.states[moving], self._luck[moving], self._seen[moving] = states, luck, seen
-            self._effort[moving] += self.scenario.effort_of(controls[moving])
+        if self.scenario.effort:
+            self._effort += self.scenario.effort / 2 * self._controls.squares * moving
         time = self.states[:, -1]
         terminated = moving & (time >= self.scenario.horizon)
         truncated = moving & (time >= self._cut_off)
@@ -113,26 +115,33 @@ class Cohort:
         before, self._score = self._score, SCORES[self._reward](self._hazard(), self._effort)
         return self._score - before, terminated, truncated
 
-    def step_alone(self, action: Array) -> tuple[float, bool, bool, float]:
-        """`step` for one running episode, and then the HVU's survival.
+    def step_alone(self, action: Array) -> tuple[float, bool, bool, dict[str, Any]]:
+        """`step` for one running episode, and then its info.
 
         Python numbers take half the time of tiny arrays.
         """
-        self._advance_all(self._controls.fill(action))
+        self._controls.fill(action)
+        square, effort = self._controls.squares.item(), self._effort.item()
+        if math.isnan(square):
+            finite_array("The action", action)
+        self._advance_all()
         hazard, time = self.states.item(-2), self.states.item(-1)
+        info = {"hvu_survival": float(np.exp(-hazard))}
+        if self.scenario.effort:
+            effort += self.scenario.effort / 2 * square
+            self._effort[0], info["cost"] = effort, float(loss_of(hazard)) + effort
         terminated, truncated = time >= self.scenario.horizon, time >= self._cut_off.item()
         before = self._score.item()
-        score = float(SCORES[self._reward](hazard, self._effort.item()))
-        self.running[0], self._score[0] = not (terminated or truncated), score
-        return score - before, terminated, truncated, float(np.exp(-hazard))
+        self._score[0] = score = float(SCORES[self._reward](hazard, effort))
+        if terminated or truncated:
+            self.running[0] = False
+        return score - before, terminated, truncated, info
 
-    def _advance_all(self, controls: Array) -> None:
+    def _advance_all(self) -> None:
         if self._stepper is None:
-            arrays = self.states, self.thetas, controls, self._luck, self._seen
+            arrays = self.states, self.thetas, self._controls.array, self._luck, self._seen
             self._stepper = self.simulator.stepper(*arrays)
         self._stepper()
-        if self.scenario.effort:
-            self._effort += self.scenario.effort_of(controls)
 
     def _hazard(self) -> Array:
         return self.states[:, -2].astype(np.float64, copy=False)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from swarm_gym._checks import Array, finite_array, table, whole
+from swarm_gym._checks import Array, finite_array, real_array, table, whole
 from swarm_gym.envs.actions import action_space
 from swarm_gym.envs.cohort import Cohort
 from swarm_gym.envs.observations import check_same_space, observation_space, observe
@@ -177,14 +177,13 @@ class Engagements:
         (cohort,) = self._cohorts
         if not cohort.running[0]:
             raise self._reset_needed()
-        action = finite_array("The action", action, *self._action_shapes)
-        reward, terminated, truncated, survival = cohort.step_alone(action)
+        action = real_array("The action", action, *self._action_shapes)
+        reward, terminated, truncated, info = cohort.step_alone(action)
         if self.settings.render_mode:
             self._record([0])
             self.show()
         seen = observe(self.settings.observation, cohort.observation, cohort.scenario.horizon)
-        info = self.infos()[0] if self._reports_cost else {"hvu_survival": survival}
-        return seen[0], reward, terminated, truncated, info
+        return seen[0], reward, terminated, truncated, self.infos()[0] if self._flat else info
 
     def _reset_needed(self) -> ResetNeeded:
         cause = "The episode has ended" if self.started else "No episode has begun"

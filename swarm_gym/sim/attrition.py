@@ -3,7 +3,7 @@
 import math
 
 from swarm_gym._checks import Array
-from swarm_gym.sim.compiling import inline
+from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.contacts import (
     OTHER_SLOPES,
     OTHER_VALUES,
@@ -17,12 +17,12 @@ from swarm_gym.sim.contacts import (
     tally,
 )
 from swarm_gym.sim.simd import (
-    TILE,
+    RUN,
     Pack,
     add,
     dot,
     get,
-    get_tile,
+    get_run,
     if_less,
     lanes,
     load,
@@ -32,7 +32,7 @@ from swarm_gym.sim.simd import (
     total,
     zeros,
 )
-from swarm_gym.sim.special import TAIL_END, decay, tail, tail_slope
+from swarm_gym.sim.special import TAIL_END, decay, tail, tail_and_slope
 from swarm_gym.sim.workspace import Side, Workspace, World
 
 # Survival below this becomes zero, which keeps slow denormal numbers out of the arithmetic.
@@ -46,71 +46,87 @@ def damage_reach(world: World, theta: Array) -> float:
     return math.sqrt(TAIL_END * max(world.sigma_D, theta[-1]))
 
 
-@inline
-def _find_tails(work: Workspace, sigma: float, row: int) -> None:
-    rows = work.contact_values
-    for slot in range(0, contact_count(work), TILE):
-        put(rows[row], slot, tail(get_tile(rows[SQUARES], slot) * (1 / sigma)))
+@kernel
+def _find_tails(squares: Array, sigma: float, slots: int, values: Array) -> None:
+    for slot in range(0, slots, RUN):
+        put(values, slot, tail(get_run(squares, slot) * (1 / sigma)))
+
+
+@kernel
+def _find_tails_and_slopes(
+    squares: Array, sigma: float, slots: int, values: Array, slopes: Array
+) -> None:
+    for slot in range(0, slots, RUN):
+        value, slope = tail_and_slope(get_run(squares, slot) * (1 / sigma))
+        put(values, slot, value)
+        put(slopes, slot, slope)
 
 
 @inline
-def _find_slopes(work: Workspace, sigma: float, row: int) -> None:
-    rows = work.contact_values
-    for slot in range(0, contact_count(work), TILE):
-        put(rows[row], slot, tail_slope(get_tile(rows[SQUARES], slot) * (1 / sigma)))
+def _measure_to_hvu(world: World, swarm: Side, squares: Array) -> None:
+    for j in range(0, world.attackers, lanes(squares)):
+        position = load(swarm.position, j)
+        store(squares, j, dot(position, position))
 
 
-@inline
-def _take_dose(world: World, agents: Side, j: int, dose: Pack) -> None:
-    """Multiply a block's survival by exp(-dose)."""
-    factor, survival = decay(dose), load(agents.survival, j)
-    if world.sampled:
-        # Luck starts at 1 / uniform, so it stays above 1 with the right probability.
-        luck = load(agents.luck, j) * factor
-        store(agents.luck, j, if_less(1.0, luck, luck))
-        store(agents.survival, j, if_less(1.0, luck, survival))
-    else:
-        store(agents.survival, j, if_less(_NEGLIGIBLE, survival * factor, survival * factor))
+@kernel
+def _take_doses(world: World, agents: Side, doses: Array) -> None:
+    """Multiply each agent's survival by exp(-dose), and use up the doses."""
+    width = lanes(doses)
+    for slot in range(0, len(agents.survival) // width, RUN):
+        put(doses, slot, decay(get_run(doses, slot)))
+    for j in range(0, len(agents.survival), width):
+        factor, survival = load(doses, j), load(agents.survival, j)
+        if world.sampled:
+            # Luck starts at 1 / uniform, so it stays above 1 with the right probability.
+            luck = load(agents.luck, j) * factor
+            store(agents.luck, j, if_less(1.0, luck, luck))
+            store(agents.survival, j, if_less(1.0, luck, survival))
+        else:
+            store(agents.survival, j, if_less(_NEGLIGIBLE, survival * factor, survival * factor))
 
 
 @inline
 def _weighted_sum(work: Workspace, j: int, row: int, defender_weights: Array) -> Pack:
     """Over the contacts of block j."""
-    result = zeros(defender_weights)
+    result, values = zeros(defender_weights), work.contact_values[row]
     for contact in contacts_of(work, j):
-        weight = splat(defender_weights, work.contacts[contact])
-        result += weight * get(work.contact_values[row], contact)
+        result += splat(defender_weights, work.contacts[contact]) * get(values, contact)
     return result
 
 
-@inline
+@kernel
 def _damage_attackers(world: World, work: Workspace, swarm: Side, guard: Side) -> None:
     """Half a substep's worth."""
-    for j in range(0, world.attackers, lanes(swarm.survival)):
-        dose = _weighted_sum(work, j, _DAMAGE, guard.survival)
-        _take_dose(world, swarm, j, world.step / 2 * world.lambda_D * dose)
+    doses, rate = work.block_values[0], world.step / 2 * world.lambda_D
+    for j in range(0, world.attackers, lanes(doses)):
+        store(doses, j, rate * _weighted_sum(work, j, _DAMAGE, guard.survival))
+    _take_doses(world, swarm, doses)
 
 
 @inline
 def exchange_damage(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> float:
     """Update both sides' survival, and return the HVU's added hazard."""
     lambda_a, sigma_a, width = theta[-2], theta[-1], lanes(swarm.survival)
-    _find_tails(work, world.sigma_D, _DAMAGE)
-    _find_tails(work, sigma_a, _THREAT)
+    rows, doses, hvu_threats = work.contact_values, work.block_values[0], work.block_values[1]
+    _find_tails(rows[SQUARES], world.sigma_D, contact_count(work), rows[_DAMAGE])
+    _find_tails(rows[SQUARES], sigma_a, contact_count(work), rows[_THREAT])
+    _measure_to_hvu(world, swarm, hvu_threats)
+    _find_tails(hvu_threats, sigma_a, len(work.near), hvu_threats)
     _damage_attackers(world, work, swarm, guard)
 
     hvu_dose = zeros(swarm.survival)
     for j in range(0, world.attackers, width):
-        position, survival = load(swarm.position, j), load(swarm.survival, j)
+        survival = load(swarm.survival, j)
         store(swarm.midway, j, survival)
-        hvu_dose += survival * tail(dot(position, position) * (1 / sigma_a))
+        hvu_dose += survival * load(hvu_threats, j)
         for contact in contacts_of(work, j):
-            threat = survival * get(work.contact_values[_THREAT], contact)
-            tally(work.tallies, work.contacts[contact], threat)
+            tally(work.tallies, work.contacts[contact], survival * get(rows[_THREAT], contact))
     settle(world, work.tallies, guard.dose)
     for k in range(0, world.defenders, width):
-        _take_dose(world, guard, k, world.step * lambda_a * load(guard.dose, k))
+        store(doses, k, world.step * lambda_a * load(guard.dose, k))
         store(guard.dose, k, 0.0)
+    _take_doses(world, guard, doses)
 
     _damage_attackers(world, work, swarm, guard)
     return world.step * lambda_a * total(hvu_dose)
@@ -136,10 +152,12 @@ def exchange_damage_adjoint(
     midway, guard_after = reached
     lambda_a, sigma_a, step = theta[-2], theta[-1], world.step
     half_rate, per_sigma_a, rows = step / 2 * world.lambda_D, 1 / sigma_a, work.contact_values
-    _find_tails(work, world.sigma_D, _DAMAGE)
-    _find_tails(work, sigma_a, _THREAT)
-    _find_slopes(work, world.sigma_D, _DAMAGE_SLOPE)
-    _find_slopes(work, sigma_a, _THREAT_SLOPE)
+    squares, count = rows[SQUARES], contact_count(work)
+    _find_tails_and_slopes(squares, world.sigma_D, count, rows[_DAMAGE], rows[_DAMAGE_SLOPE])
+    _find_tails_and_slopes(squares, sigma_a, count, rows[_THREAT], rows[_THREAT_SLOPE])
+    hvu_threats, hvu_slopes = work.block_values[0], work.block_values[1]
+    _measure_to_hvu(world, swarm, hvu_threats)
+    _find_tails_and_slopes(hvu_threats, sigma_a, len(work.near), hvu_threats, hvu_slopes)
 
     # The second half of the attackers' damage, and the HVU's.
     lambda_bar = log_sigma_bar = zeros(swarm.survival)
@@ -152,7 +170,8 @@ def exchange_damage_adjoint(
             tally(work.tallies, k, splat(guard_after, k) * dose_bar * get(rows[_DAMAGE], contact))
         position, survival = load(swarm.position, j), load(midway, j)
         z = dot(position, position) * per_sigma_a
-        dose, z_bar = survival * tail(z), hvu_step * lambda_a * survival * tail_slope(z)
+        dose = survival * load(hvu_threats, j)
+        z_bar = hvu_step * lambda_a * survival * load(hvu_slopes, j)
         add(swarm_bar.survival, j, hvu_step * lambda_a * dose)
         add(swarm_bar.position, j, 2 * per_sigma_a * z_bar * position)
         lambda_bar += hvu_step * dose

@@ -4,8 +4,20 @@ from numba import intp, uintp
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from swarm_gym._checks import Array
-from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.simd import dot, lanes, largest, less_bits, load, maximum, smallest, splat
+from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.simd import (
+    all_less,
+    dot,
+    lanes,
+    largest,
+    less_bits,
+    load,
+    maximum,
+    smallest,
+    splat,
+    spread_total,
+    zeros,
+)
 from swarm_gym.sim.workspace import Workspace
 
 
@@ -16,6 +28,23 @@ def update_boxes(work: Workspace, position: Array) -> None:
             coordinates = load(position[axis], block * lanes(position))
             work.lows[axis, block] = smallest(coordinates)
             work.highs[axis, block] = largest(coordinates)
+
+
+@kernel
+def all_within(work: Workspace, position: Array, reach_squared: float) -> bool:
+    """Whether the attackers have gathered in a ball in which each is within reach of every other.
+
+    It lists every block in `work.near`, which is then the answer to any query.
+    """
+    width, centre = lanes(position), zeros(position)
+    for j in range(0, position.shape[1], width):
+        centre += load(position, j)
+    centre, most = spread_total(centre) * (1 / position.shape[1]), zeros(position[0])
+    for block in range(len(work.near)):
+        offset = load(position, block * width) - centre
+        most = maximum(dot(offset, offset), most)
+        work.near[block] = block * width
+    return all_less(most, reach_squared / 4)
 
 
 @inline

@@ -1,12 +1,11 @@
-"""Contacts: each block of attackers, with each defender that may be in its reach.
+"""Contacts: each block of attackers, with each defender that is in reach of one of them.
 
 A contact has a slot in each row of `work.contact_values`, so that long chains of arithmetic can run
-over a whole row, a tile at a time. Sums for a block stay in registers; those for a defender gather,
+over a whole row, a run at a time. Sums for a block stay in registers; those for a defender gather,
 lane by lane, in a tally.
 """
 
 from numba import uintp
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.blocks import in_reach
@@ -19,6 +18,7 @@ from swarm_gym.sim.simd import (
     dot,
     get_tile,
     lanes,
+    less_bits,
     load,
     put,
     splat,
@@ -28,22 +28,25 @@ from swarm_gym.sim.workspace import Side, Workspace, World
 
 # Rows: the squared distance, and room for two functions of it with their derivatives.
 SQUARES, VALUES, SLOPES, OTHER_VALUES, OTHER_SLOPES = range(5)
+_FEW = 16  # so many defenders are measured sooner than the boxes could rule them out
 
 
 @inline
 def find_contacts(world: World, work: Workspace, swarm: Side, guard: Side, reach: float) -> None:
     """List each contact's defender in `work.contacts`, and fill SQUARES."""
-    width, found, points = lanes(swarm.weight), 0, guard.position
+    width, found, points = lanes(swarm.weight), uintp(0), guard.position
+    squares, contacts, few = work.contact_values[SQUARES], work.contacts, world.defenders <= _FEW
+    together = _FEW if few else width
     for block in range(len(work.near)):
         position = load(swarm.position, block * width)
-        for first in range(0, world.defenders, width):
-            hits = in_reach(work, block, reach, points, points, first, world.defenders)
-            while hits:
-                k = work.contacts[uintp(found)] = first + trailing_zeros(hits)
-                offset = position - splat(points, k)
-                put(work.contact_values[SQUARES], found, dot(offset, offset))
-                found += 1
-                hits &= hits - 1
+        for first in range(0, world.defenders, together):
+            if few or in_reach(work, block, reach, points, points, first, world.defenders):
+                for k in range(first, min(first + together, world.defenders)):
+                    offset = position - splat(points, k)
+                    square = dot(offset, offset)
+                    put(squares, found, square)
+                    contacts[found] = k
+                    found += uintp(less_bits(square, reach * reach) != 0)  # or it is overwritten
         work.contact_ends[block + 1] = found
 
 

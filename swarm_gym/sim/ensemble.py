@@ -31,7 +31,7 @@ class Runs:
     """
 
 
-def loss_of(hazard: Array) -> Array:
+def loss_of(hazard: Array | float) -> Any:
     """The chance that the HVU is lost."""
     return -np.expm1(-hazard)
 

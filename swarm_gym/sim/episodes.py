@@ -7,15 +7,30 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
+from numba import uintp
+
 from swarm_gym._checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
-from swarm_gym.sim.integrator import substep, substep_adjoint
+from swarm_gym.sim.integrator import copy_rows, substep, substep_adjoint
 from swarm_gym.sim.models.own import module_for
 from swarm_gym.sim.models.own_faults import raising_faults
-from swarm_gym.sim.simd import lanes, load, store
+from swarm_gym.sim.simd import lanes, store
 from swarm_gym.sim.threads import Tickets, take_ticket
-from swarm_gym.sim.workspace import Adjoint, Workspace, World, side
+from swarm_gym.sim.workspace import Adjoint, Workspace, World
+
+
+@inline
+def _read_point(flat: Array, point: int, rows: Array, row: int, column: int) -> None:
+    """Unsigned indices spare Numba's test for negatives."""
+    x, y, z, i = uintp(3 * point), uintp(3 * point + 1), uintp(3 * point + 2), uintp(column)
+    rows[row, i], rows[row + 1, i], rows[row + 2, i] = flat[x], flat[y], flat[z]
+
+
+@inline
+def _write_point(rows: Array, row: int, column: int, flat: Array, point: int) -> None:
+    x, y, z, i = uintp(3 * point), uintp(3 * point + 1), uintp(3 * point + 2), uintp(column)
+    flat[x], flat[y], flat[z] = rows[row, i], rows[row + 1, i], rows[row + 2, i]
 
 
 @kernel
@@ -23,19 +38,17 @@ def unpack_side(flat: Array, count: int, rows: Array) -> None:
     """Padding lanes shadow the last agent, with no survival, so that boxes stay tight."""
     for i in range(rows.shape[1]):
         agent = min(i, count - 1)
-        for axis in range(3):
-            rows[axis, i] = flat[3 * agent + axis]
-            rows[3 + axis, i] = flat[3 * (count + agent) + axis]
-        rows[6, i] = flat[6 * count + i] if i < count else 0
+        _read_point(flat, agent, rows, 0, i)
+        _read_point(flat, count + agent, rows, 3, i)
+        rows[6, i] = flat[uintp(6 * count + i)] if i < count else 0
 
 
 @kernel
 def _pack_side(rows: Array, count: int, flat: Array) -> None:
     for i in range(count):
-        for axis in range(3):
-            flat[3 * i + axis] = rows[axis, i]
-            flat[3 * (count + i) + axis] = rows[3 + axis, i]
-        flat[6 * count + i] = rows[6, i]
+        _write_point(rows, 0, i, flat, i)
+        _write_point(rows, 3, i, flat, count + i)
+        flat[uintp(6 * count + i)] = rows[6, i]
 
 
 @inline
@@ -45,17 +58,10 @@ def _copy(source: Array, target: Array, count: int) -> None:
 
 
 @kernel
-def _copy_rows(source: Array, target: Array) -> None:
-    for row in range(len(source)):
-        for j in range(0, source.shape[1], lanes(source)):
-            store(target[row], j, load(source[row], j))
-
-
-@kernel
 def _record(work: Workspace, adjoint: Adjoint | None, tick: int) -> None:
     if adjoint is not None:
-        _copy_rows(work.attackers, adjoint.attacker_tape[tick])
-        _copy_rows(work.defenders, adjoint.defender_tape[tick])
+        copy_rows(work.swarm.state, adjoint.swarm_tape[tick])
+        copy_rows(work.guard.state, adjoint.guard_tape[tick])
 
 
 @kernel
@@ -69,10 +75,10 @@ def _run(
     state: Array,
 ) -> None:
     guard_state = state[7 * world.attackers :]
-    control = side(work.defenders, work.defender_extra).acceleration
+    control = work.guard.acceleration
     for held in controls:
-        unpack_side(state, world.attackers, work.attackers)
-        unpack_side(guard_state, world.defenders, work.defenders)
+        unpack_side(state, world.attackers, work.swarm.state)
+        unpack_side(guard_state, world.defenders, work.guard.state)
         for k in range(world.defenders):
             _copy(held[k], control[:, k], 3)
         first = int(state[-1]) * world.substeps
@@ -81,14 +87,16 @@ def _run(
             state[-2] += substep(model, world, work, theta, tick)
         _record(work, adjoint, first + world.substeps)
         state[-1] += 1
-        _pack_side(work.attackers, world.attackers, state)
-        _pack_side(work.defenders, world.defenders, guard_state)
+        _pack_side(work.swarm.state, world.attackers, state)
+        _pack_side(work.guard.state, world.defenders, guard_state)
 
 
 @kernel
 def _observe(world: World, state: Array, observation: Array) -> None:
-    for i in range(len(state)):
-        observation[i] = min(max(state[i], -world.observation_bound), world.observation_bound)
+    bound = world.observation_bound
+    for i in range(uintp(len(state))):
+        value = state[i]
+        observation[i] = -bound if value < -bound else bound if value > bound else value
     observation[-2] = math.exp(-state[-2])
 
 
@@ -124,8 +132,8 @@ def _forward(model: ModuleType, precision: str) -> EntryPoint:
         observations: Array,
         tickets: Tickets,
     ) -> None:
-        swarm_luck = side(work.attackers, work.attacker_extra).luck
-        guard_luck = side(work.defenders, work.defender_extra).luck
+        swarm_luck = work.swarm.luck
+        guard_luck = work.guard.luck
         while True:
             row = take_ticket(tickets)
             if row < 0:
@@ -154,9 +162,8 @@ def _clear(rows: Array) -> None:
 def _unpack_costate(flat: Array, rows: Array, count: int, bar: Array) -> None:
     """The inverse of `_pack_costate`. Padding lanes are left alone."""
     for i in range(count):
-        for axis in range(3):
-            bar[axis, i] = flat[3 * i + axis]
-            bar[3 + axis, i] = flat[3 * (count + i) + axis]
+        _read_point(flat, i, bar, 0, i)
+        _read_point(flat, count + i, bar, 3, i)
         bar[6, i] = flat[6 * count + i] * rows[6, i]
 
 
@@ -182,22 +189,22 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
         costates: Array,
         tickets: Tickets,
     ) -> None:
-        control_bar = side(adjoint.defenders, adjoint.defender_extra).acceleration
+        control_bar = adjoint.guard.acceleration
         while True:
             row = take_ticket(tickets)
             if row < 0:
                 return
             opening, theta = int(states[row, -1]), thetas[row]
             _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])
-            _clear(adjoint.attackers)
-            _clear(adjoint.defenders)
+            _clear(adjoint.swarm.state)
+            _clear(adjoint.guard.state)
             theta_bar, hazard_bar, count = thetas_bar[row], 1.0, world.attackers
             if len(final_costates):
                 final = final_costates[row]
                 hazard_bar = final[-2]
-                _unpack_costate(final, work.attackers, count, adjoint.attackers)
+                _unpack_costate(final, work.swarm.state, count, adjoint.swarm.state)
                 guard_final = final[7 * count :]
-                _unpack_costate(guard_final, work.defenders, world.defenders, adjoint.defenders)
+                _unpack_costate(guard_final, work.guard.state, world.defenders, adjoint.guard.state)
             for held in range(controls.shape[1] - 1, -1, -1):
                 first = (opening + held) * world.substeps
                 for tick in range(first + world.substeps - 1, first - 1, -1):
@@ -207,10 +214,10 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
                             controls_bar[row, held, k, axis] += control_bar[axis, k]
                 if held < costates.shape[1]:
                     costate = costates[row, held]
-                    _pack_costate(adjoint.attackers, adjoint.attacker_tape[first], count, costate)
+                    _pack_costate(adjoint.swarm.state, adjoint.swarm_tape[first], count, costate)
                     _pack_costate(
-                        adjoint.defenders,
-                        adjoint.defender_tape[first],
+                        adjoint.guard.state,
+                        adjoint.guard_tape[first],
                         world.defenders,
                         costate[7 * count :],
                     )

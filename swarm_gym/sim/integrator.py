@@ -9,9 +9,16 @@ from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.contacts import find_contacts
 from swarm_gym.sim.simd import add, lanes, load, store
 from swarm_gym.sim.steering import steer, steer_adjoint
-from swarm_gym.sim.workspace import Adjoint, Side, Workspace, World, side
+from swarm_gym.sim.workspace import Adjoint, Side, Workspace, World
 
 DEFENDER_DRAG = 1.0
+
+
+@kernel
+def copy_rows(source: Array, target: Array) -> None:
+    for row in range(len(source)):
+        for j in range(0, source.shape[1], lanes(source)):
+            store(target[row], j, load(source[row], j))
 
 
 @inline
@@ -34,7 +41,7 @@ def _to_midpoint(world: World, agents: Side) -> None:
         store(agents.weight, j, load(weight, j))
 
 
-@inline
+@kernel
 def _meet(
     model: Any, world: World, work: Workspace, theta: Array, swarm: Side, guard: Side
 ) -> None:
@@ -58,8 +65,7 @@ def _from_midpoint(world: World, agents: Side, drag: float) -> None:
 @kernel
 def substep(model: Any, world: World, work: Workspace, theta: Array, tick: int) -> float:
     """Advance the workspace, whose defender acceleration is the control; return added hazard."""
-    swarm = side(work.attackers, work.attacker_extra)
-    guard = side(work.defenders, work.defender_extra)
+    swarm, guard = work.swarm, work.guard
     _meet(model, world, work, theta, swarm, guard)
     steer(world, work, swarm, tick)
     model.add_forces(world, work, theta, swarm, guard)
@@ -98,14 +104,11 @@ def substep_adjoint(
     hazard_bar: float,
     tick: int,
 ) -> None:
-    """Carry the derivatives back over substep `tick`, using up its entry on the tape."""
-    swarm = side(adjoint.attacker_tape[tick], work.attacker_extra)
-    guard = side(adjoint.defender_tape[tick], work.defender_extra)
-    midway = side(adjoint.attacker_tape[tick + 1], work.attacker_extra).midway
-    guard_after = side(adjoint.defender_tape[tick + 1], work.defender_extra).survival
-    reached = midway, guard_after
-    swarm_bar = side(adjoint.attackers, adjoint.attacker_extra)
-    guard_bar = side(adjoint.defenders, adjoint.defender_extra)
+    """Carry the derivatives back over substep `tick`."""
+    swarm, guard, swarm_bar, guard_bar = work.swarm, work.guard, adjoint.swarm, adjoint.guard
+    copy_rows(adjoint.swarm_tape[tick], swarm.state)
+    copy_rows(adjoint.guard_tape[tick], guard.state)
+    reached = adjoint.swarm_tape[tick + 1, 7], adjoint.guard_tape[tick + 1, 6]
     _meet(model, world, work, theta, swarm, guard)
 
     _from_midpoint_adjoint(world, swarm_bar, world.K2)

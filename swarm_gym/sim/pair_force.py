@@ -4,15 +4,17 @@ A `law` is (gain, rest, cutoff, smoothing). Here and in every adjoint, `x_bar` i
 the hazard in `x`.
 """
 
+import math
 from typing import TypeAlias
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.simd import (
-    TILE,
+    RUN,
     Pack,
+    all_less,
     dot,
-    get_tile,
+    get_run,
     if_less,
     put,
     rough_rsqrt_factors,
@@ -20,7 +22,7 @@ from swarm_gym.sim.simd import (
     rsqrt_factors,
     total,
 )
-from swarm_gym.sim.special import within
+from swarm_gym.sim.special import ramp, within
 from swarm_gym.sim.workspace import World
 
 Law: TypeAlias = tuple[float, float, float, float]
@@ -32,20 +34,37 @@ def reach_of(law: Law) -> float:
 
 
 @inline
+def _strength(law: Law, root: Pack, unit: float) -> Pack:
+    """The force over the offset, within the cut-off, where 1 / r is root * unit."""
+    gain, rest = law[0] * unit * unit, law[1] * unit
+    return (gain * rest * root - gain) * (root * root)
+
+
+@inline
+def _slope(law: Law, root: Pack, unit: float) -> Pack:
+    """The derivative of `_strength` in r, over r."""
+    gain, rest, square = law[0] * unit * unit * unit * unit, law[1] * unit, root * root
+    return (2 * gain - 3 * gain * rest * root) * (square * square)
+
+
+@inline
+def _on_ramp(law: Law, square: Pack) -> bool:
+    """Whether any pair may be so far apart that a smoothed cut-off weakens it. Few are."""
+    inner = law[2] - law[3] / 2
+    return not all_less(square, inner * math.fabs(inner))
+
+
+@inline
 def strength_and_slope(law: Law, square: Pack) -> tuple[Pack, Pack]:
     """At a softened distance², the force over the offset, and its derivative in r, over r."""
-    gain, rest, cutoff, smoothing = law
-    inverse = rsqrt(square)
-    inverse_square, push = inverse * inverse, gain * rest * inverse
-    gated = if_less(square, cutoff * cutoff, inverse_square)
-    slope = (2 * gain - 3.0 * push) * inverse_square
-    if smoothing > 0:
-        gate, gate_slope = within(square, inverse, cutoff, smoothing)
-        gated = gate * inverse_square
-        slope = slope * gated - (push - gain) * inverse_square * gate_slope * inverse
-    else:
-        slope *= gated
-    return (push - gain) * gated, slope
+    (root, unit), cutoff, smoothing = rsqrt_factors(square), law[2], law[3]
+    if smoothing == 0 and cutoff < math.inf:
+        root = if_less(square, cutoff * cutoff, root)
+    value, slope = _strength(law, root, unit), _slope(law, root, unit)
+    if smoothing > 0 and _on_ramp(law, square):
+        gate, gate_slope = ramp(square * root * unit, cutoff, smoothing)
+        return value * gate, slope * gate - value * gate_slope * root * unit
+    return value, slope
 
 
 @inline
@@ -56,24 +75,24 @@ def find_strengths(
 
     `rough` lets float32 make do with 14 bits of each distance, for half the arithmetic.
     """
-    gain, rest, cutoff, smoothing = law
-    if smoothing > 0:
-        for slot in range(0, slots, TILE):
-            put(values, slot, strength_and_slope(law, get_tile(squares, slot) + softening)[0])
-        return
-    for slot in range(0, slots, TILE):
-        square = get_tile(squares, slot) + softening
+    cutoff, smoothing = law[2], law[3]
+    for slot in range(0, slots, RUN):
+        square = get_run(squares, slot) + softening
         root, unit = rough_rsqrt_factors(square) if rough else rsqrt_factors(square)
-        full = (gain * rest * unit**3 * root - gain * unit**2) * (root * root)
-        put(values, slot, if_less(square, cutoff * cutoff, full))
+        value = _strength(law, root, unit)
+        if smoothing == 0 and cutoff < math.inf:
+            value = if_less(square, cutoff * cutoff, value)
+        elif smoothing > 0 and _on_ramp(law, square):
+            value *= ramp(square * root * unit, cutoff, smoothing)[0]
+        put(values, slot, value)
 
 
 @inline
 def find_strengths_and_slopes(
     law: Law, squares: Array, softening: float, slots: int, values: Array, slopes: Array
 ) -> None:
-    for slot in range(0, slots, TILE):
-        value, slope = strength_and_slope(law, get_tile(squares, slot) + softening)
+    for slot in range(0, slots, RUN):
+        value, slope = strength_and_slope(law, get_run(squares, slot) + softening)
         put(values, slot, value)
         put(slopes, slot, slope)
 

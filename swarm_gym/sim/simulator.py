@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ MAX_TAPE_BYTES = 4 * 2**30
 # kernel call stays under the second, so that Ctrl-C is heard within a second.
 _WORK_PER_THREAD = 5e5
 _WORK_PER_CALL = 4e8
+_WORK_BESIDE_PAIRS = 400  # what a substep of any swarm costs, however small
 _NO_OBSERVATIONS = np.zeros((0, 0), np.float32)
 _OF_HAZARD = np.zeros((0, 0))
 
@@ -60,7 +61,8 @@ class Simulator:
         self.size = state_size(scenario.attackers, scenario.defenders)
         self._forward = forward_kernel(scenario.model, precision)
         self._force_parameters = sum(not is_start_parameter(name) for name in scenario.prior)
-        self._step_work = (scenario.attackers + scenario.defenders) ** 2 * scenario.substeps / 2
+        pairs = (scenario.attackers + scenario.defenders) ** 2 / 2
+        self._step_work = (pairs + _WORK_BESIDE_PAIRS) * scenario.substeps
         self._dtype = np.dtype(precision)
         self._no_luck = np.zeros((0, 0), precision)
         self._local = threading.local()
@@ -119,8 +121,14 @@ class Simulator:
         ):
             raise TypeError("The kernel writes in place: pass C-ordered arrays of its precision.")
         if len(states) == 1:
-            arrays = thetas, controls, states, draws, observations
-            return lambda: self._forward(self.world, self._workspace(), *arrays, all_tickets(1))
+            shares, _ = tickets = all_tickets(1)
+            given = thetas, controls, states, draws, observations, tickets
+
+            def run_alone() -> None:
+                shares[0, 0] = 0  # the one row is free again
+                self._forward(self.world, self._workspace(), *given)
+
+            return run_alone
 
         def run(rows: slice, tickets: Tickets) -> None:
             own_controls = controls if len(controls) == 1 else controls[rows]
@@ -202,7 +210,7 @@ class Simulator:
         """Advance `states`. Return derivatives in the first `kept` states, the controls and θ."""
         self.require_gradient()
         kernel = adjoint_kernel(self.scenario.model, self.precision)
-        world = self.world._replace(theta_derivatives=in_theta)
+        world = replace(self.world, theta_derivatives=True) if in_theta else self.world
         forces, controls = self._prepared(thetas, controls)
         count, steps = len(states), controls.shape[1]
         by_control, by_force = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
@@ -248,7 +256,7 @@ class Simulator:
         """The continuous dynamics dx/dt at float64 `states`, from one vanishing substep."""
         instant = 1e-7
         probe = Simulator(self.scenario, smoothing=self.world.smoothing)
-        probe.world = self.world._replace(step=instant)
+        probe.world = replace(self.world, step=instant)
         moved = states.copy()
         probe.advance(moved, thetas, controls[:, None])
         rates = (moved - states) / (instant * self.world.substeps)
@@ -268,15 +276,17 @@ class Simulator:
             share_out(partial(run, rows), size, min(size, int(size * work / _WORK_PER_THREAD)))
 
     def _workspace(self) -> Workspace:
-        if not hasattr(self._local, "work"):
+        try:
+            return self._local.work
+        except AttributeError:
             self._local.work = make_workspace(self.scenario, self.precision)
-        return self._local.work
+            return self._local.work
 
     def _adjoint(self) -> Adjoint:
         if not hasattr(self._local, "adjoint"):
             work = self._workspace()
             ticks = self.scenario.horizon * self.scenario.substeps
-            size = ticks * (work.attackers.nbytes + work.defenders.nbytes)
+            size = ticks * (work.swarm.state.nbytes + work.guard.state.nbytes)
             if size > MAX_TAPE_BYTES:
                 raise ValueError(
                     f"A gradient of this scenario needs {size / 2**30:.1f} GiB for each thread, "

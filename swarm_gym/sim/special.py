@@ -20,7 +20,8 @@ def _fit_tail_root() -> Polynomial:
 
 
 TAIL_ROOT = _fit_tail_root()
-_root, _root_slope = polynomial(list(TAIL_ROOT.coef)), polynomial(list(TAIL_ROOT.deriv().coef))
+_root = polynomial(list(TAIL_ROOT.coef))
+_eight_slopes = polynomial(list(8 * TAIL_ROOT.deriv().coef))
 _TAYLOR = [1 / math.factorial(n) for n in range(1, 7)]
 _expm1_over_x = polynomial(_TAYLOR, _TAYLOR[:4])
 
@@ -28,22 +29,26 @@ _expm1_over_x = polynomial(_TAYLOR, _TAYLOR[:4])
 @inline
 def tail(z: Pack) -> Pack:
     """Φ(-z) for z >= 0, within 5e-10 in float64 and 3e-6 in float32."""
-    power = if_less(z, TAIL_END, _root(z))
-    for _ in range(3):
-        power *= power
-    return power
+    root = if_less(z, TAIL_END, _root(z))
+    square = root * root
+    fourth = square * square
+    return fourth * fourth
 
 
 @inline
-def tail_slope(z: Pack) -> Pack:
-    """The derivative of `tail`."""
+def tail_and_slope(z: Pack) -> tuple[Pack, Pack]:
+    """`tail`, and its derivative."""
     z = minimum(z, TAIL_END)
-    power = if_less(z, TAIL_END, _root(z))
-    slope = 8.0 * _root_slope(z)
-    for _ in range(3):
-        slope *= power
-        power *= power
-    return slope
+    root = if_less(z, TAIL_END, _root(z))
+    square = root * root
+    seventh = square * square * (square * root)
+    return seventh * root, seventh * _eight_slopes(z)
+
+
+@inline
+def _doubled(change: Pack) -> Pack:
+    """From exp(x) - 1, exp(2x) - 1."""
+    return change * (change + 2.0)
 
 
 @inline
@@ -51,9 +56,14 @@ def decay(x: Pack) -> Pack:
     """exp(-x) for x >= 0, within 2e-10 in float64; never above 1."""
     small = minimum(x, 40.0) * (-1 / 32)
     change = small * _expm1_over_x(small)
-    for _ in range(5):
-        change *= change + 2.0
-    return change + 1.0
+    return _doubled(_doubled(_doubled(_doubled(_doubled(change))))) + 1.0
+
+
+@inline
+def ramp(distance: Pack, cutoff: float, width: float) -> tuple[Pack, Pack]:
+    """A smooth step from 1 down to 0 around the cut-off, and its derivative in the cut-off."""
+    along = minimum(maximum((cutoff - distance) * (1 / width) + 0.5, 0.0), 1.0)
+    return along * along * (3.0 - 2.0 * along), along * (1.0 - along) * (6 / width)
 
 
 @inline
@@ -63,6 +73,5 @@ def within(square: Pack, inverse: Pack, cutoff: float, smoothing: float) -> tupl
     Takes distance² and 1 / distance. With `smoothing`, the jump becomes a ramp of that width.
     """
     if smoothing > 0:
-        ramp = minimum(maximum((cutoff - square * inverse) * (1 / smoothing) + 0.5, 0.0), 1.0)
-        return ramp * ramp * (3.0 - 2.0 * ramp), ramp * (1.0 - ramp) * (6 / smoothing)
+        return ramp(square * inverse, cutoff, smoothing)
     return if_less(square, cutoff * cutoff, 1.0), 0.0 * square

@@ -1,21 +1,23 @@
 """What kernels are given: a scenario's constants, and one thread's scratch memory."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.simd import PACK_BYTES, TILE
+from swarm_gym.sim.records import Record
+from swarm_gym.sim.simd import PACK_BYTES, RUN
 
 # A side's rows: position (3), velocity (3), survival, and survival halfway through attrition.
 SIDE_ROWS = 8
 SCRATCH_ROWS = 16
 
 
-class World(NamedTuple):
+@dataclass(frozen=True)
+class World(Record):
     attackers: int
     defenders: int
     substeps: int
@@ -32,11 +34,26 @@ class World(NamedTuple):
     theta_derivatives: bool = False  # whether the adjoint must fill theta_bar
 
 
-class Workspace(NamedTuple):
-    attackers: Array  # (SIDE_ROWS, padded attackers)
-    defenders: Array
-    attacker_extra: Array  # the rest of a `Side`
-    defender_extra: Array
+@dataclass(frozen=True, eq=False)
+class Side(Record):
+    """One side's rows, with a column for each agent. For an `Adjoint`, the derivatives in them."""
+
+    state: Array  # the next four, as one array
+    position: Array
+    velocity: Array
+    survival: Array  # its derivative is in *log* survival
+    midway: Array  # the survival halfway through attrition
+    acceleration: Array
+    weight: Array  # multiplies the forces that an agent exerts
+    dose: Array  # damage taken, and not yet applied
+    presence: Array  # 1, or 0 in the padding
+    luck: Array  # under `sampled` coupling, an agent is destroyed when this falls to 1
+
+
+@dataclass(frozen=True, eq=False)
+class Workspace(Record):
+    swarm: Side
+    guard: Side
     scratch: Array  # the swarm model's own rows
     lows: Array  # the low corner of the box around each block of attackers
     highs: Array
@@ -45,6 +62,7 @@ class Workspace(NamedTuple):
     contacts: Array  # the defenders that each block is in contact with, one list after another
     contact_ends: Array
     contact_values: Array  # rows with a pack for each contact
+    block_values: Array  # rows with a pack for each block
     tallies: Array  # a pack of numbers for each defender
     point_tallies: Array  # and a pack of 3-vectors
     leaders: Array  # gain, rest range and cut-off range of each leader
@@ -52,34 +70,12 @@ class Workspace(NamedTuple):
     fault: Array  # what went wrong in a user's model
 
 
-class Adjoint(NamedTuple):
-    attackers: Array  # derivatives in position, velocity and *log* survival
-    defenders: Array
-    attacker_extra: Array  # derivatives in acceleration (3), weight and dose
-    defender_extra: Array
-    attacker_tape: Array  # every substep's opening state
-    defender_tape: Array
-
-
-class Side(NamedTuple):
-    """Named rows of one side's arrays. For an `Adjoint`, the derivatives in them."""
-
-    position: Array
-    velocity: Array
-    survival: Array
-    midway: Array
-    acceleration: Array
-    weight: Array  # multiplies the forces that an agent exerts
-    dose: Array  # damage taken, and not yet applied
-    presence: Array  # 1, or 0 in the padding
-    luck: Array  # under `sampled` coupling, an agent is destroyed when this falls to 1
-
-
-@inline
-def side(rows: Array, extra: Array) -> Side:
-    return Side(
-        rows[0:3], rows[3:6], rows[6], rows[7], extra[0:3], extra[3], extra[4], extra[5], extra[6]
-    )
+@dataclass(frozen=True, eq=False)
+class Adjoint(Record):
+    swarm: Side
+    guard: Side
+    swarm_tape: Array  # every substep's opening state
+    guard_tape: Array
 
 
 def make_world(scenario: Scenario, smoothing: float = 0.0) -> World:
@@ -89,12 +85,12 @@ def make_world(scenario: Scenario, smoothing: float = 0.0) -> World:
         scenario.defenders,
         scenario.substeps,
         1 / scenario.substeps,
-        constants.K1,
-        constants.K2,
-        constants.lambda_D,
-        constants.sigma_D,
-        constants.softening**2,
-        max(constants.ramp, float(smoothing)),
+        float(constants.K1),
+        float(constants.K2),
+        float(constants.lambda_D),
+        float(constants.sigma_D),
+        float(constants.softening**2),
+        float(max(constants.ramp, smoothing)),
         scenario.coupling != "decoupled",
         scenario.coupling == "sampled",
         _observation_bound(scenario),
@@ -118,14 +114,18 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def _make_side(count: int, width: int, dtype: Any) -> Side:
+    state, extra = _aligned((2, SIDE_ROWS, width), dtype)
+    side = Side(state, state[0:3], state[3:6], state[6], state[7], extra[0:3], *extra[3:7])
+    side.presence[:count] = 1
+    return side
+
+
 def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
     lanes = PACK_BYTES // np.dtype(dtype).itemsize
     counts = scenario.attackers, scenario.defenders
     widths = [math.ceil(count / lanes) * lanes for count in counts]
     blocks = widths[0] // lanes
-    extras = [_aligned((SIDE_ROWS, width), dtype) for width in widths]
-    for extra, count in zip(extras, counts, strict=True):
-        side(extra, extra).presence[:count] = 1
 
     midpoints = (np.arange(scenario.horizon * scenario.substeps) + 0.5) / scenario.substeps
     paths = np.zeros((len(midpoints), 3, len(scenario.leaders)), dtype)
@@ -134,18 +134,17 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
     leaders = [(each.gain, each.rest_range, each.cutoff_range) for each in scenario.leaders]
 
     return Workspace(
-        attackers=_aligned((SIDE_ROWS, widths[0]), dtype),
-        defenders=_aligned((SIDE_ROWS, widths[1]), dtype),
-        attacker_extra=extras[0],
-        defender_extra=extras[1],
+        swarm=_make_side(scenario.attackers, widths[0], dtype),
+        guard=_make_side(scenario.defenders, widths[1], dtype),
         scratch=_aligned((SCRATCH_ROWS, widths[0]), dtype),
         lows=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         highs=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         near=_aligned((blocks,), np.int64),
-        pairs=_aligned((2, lanes * widths[0]), dtype),
+        pairs=_aligned((2, lanes * (widths[0] + RUN)), dtype),
         contacts=_aligned((scenario.defenders * blocks,), np.int64),
         contact_ends=_aligned((blocks + 1,), np.int64),
-        contact_values=_aligned((5, (scenario.defenders * blocks + TILE) * lanes), dtype),
+        contact_values=_aligned((5, (scenario.defenders * blocks + RUN) * lanes), dtype),
+        block_values=_aligned((2, max(widths) + RUN * lanes), dtype),
         tallies=_aligned((widths[1] * lanes,), dtype),
         point_tallies=_aligned((3, widths[1] * lanes), dtype),
         leaders=np.array(leaders, np.float64).reshape(-1, 3),
@@ -156,6 +155,10 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
 
 def make_adjoint(scenario: Scenario, work: Workspace) -> Adjoint:
     length = scenario.horizon * scenario.substeps + 1
-    shapes = work.attackers.shape, work.defenders.shape
-    tapes = [(length, *shape) for shape in shapes]
-    return Adjoint(*(_aligned(shape, work.attackers.dtype) for shape in (*shapes, *shapes, *tapes)))
+    swarm, guard = work.swarm.state, work.guard.state
+    return Adjoint(
+        _make_side(0, swarm.shape[1], swarm.dtype),
+        _make_side(0, guard.shape[1], swarm.dtype),
+        _aligned((length, *swarm.shape), swarm.dtype),
+        _aligned((length, *guard.shape), swarm.dtype),
+    )

@@ -5,8 +5,10 @@ makes three passes over those pairs: distances, strengths, forces. One fused loo
 registers, and wait on its own arithmetic.
 """
 
+import math
+
 from swarm_gym._checks import Array
-from swarm_gym.sim.blocks import near_block
+from swarm_gym.sim.blocks import all_within, near_block
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.contacts import (
     SLOPES,
@@ -27,6 +29,7 @@ from swarm_gym.sim.pair_force import (
     reach_of,
 )
 from swarm_gym.sim.simd import (
+    HALF_TILE,
     TILE,
     Pack,
     add,
@@ -34,7 +37,9 @@ from swarm_gym.sim.simd import (
     dot,
     dot_plus,
     get,
+    get_half_tile,
     get_tile,
+    half_tile,
     lanes,
     load,
     multiply_add,
@@ -64,6 +69,22 @@ def _cohesion_law(world: World, theta: Array) -> Law:
 @inline
 def _herding_law(theta: Array) -> Law:
     return theta[3], theta[4], theta[4], 0.0  # it fades to zero by itself, so needs no smoothing
+
+
+@inline
+def _cut_if_needed(world: World, work: Workspace, law: Law, swarm: Side) -> Law:
+    """The law, without its cut-off if the swarm has gathered well inside it."""
+    inner = law[2] - law[3] / 2
+    if inner > 0 and all_within(work, swarm.position, inner * inner - world.softening_squared):
+        return law[0], law[1], math.inf, 0.0
+    return law
+
+
+@inline
+def _earlier_blocks(work: Workspace, law: Law, start: int) -> int:
+    if law[2] < math.inf:
+        return near_block(work, start, reach_of(law), True)
+    return start // lanes(work.lows) + 1
 
 
 @inline
@@ -97,10 +118,10 @@ def _measure(world: World, work: Workspace, swarm: Side, start: int, blocks: int
 @inline
 def _push(work: Workspace, swarm: Side, i: int, own: int, slot: int, weighted: bool) -> None:
     """Apply tile i's forces: both ways with the earlier blocks, and one way within its own."""
-    force = tile_zeros(swarm.position)
+    position, force = tile(swarm.position, i), tile_zeros(swarm.position)
     for n in range(own):
         j = work.near[n]
-        offset = _offsets(swarm, i, j)
+        offset = position - load(swarm.position, j)
         on_tile = on_block = get_tile(work.pairs[0], slot + n * TILE)
         if weighted:
             on_tile *= load(swarm.weight, j)
@@ -114,8 +135,9 @@ def _push(work: Workspace, swarm: Side, i: int, own: int, slot: int, weighted: b
 
 @inline
 def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
+    law = _cut_if_needed(world, work, law, swarm)
     for start in range(0, world.attackers, lanes(swarm.weight)):
-        blocks = near_block(work, start, reach_of(law), True)
+        blocks = _earlier_blocks(work, law, start)
         slots = _measure(world, work, swarm, start, blocks)
         find_strengths(law, work.pairs[0], _SOFTENED, slots, work.pairs[0], True)
         for i in _tiles(world, swarm, start):
@@ -154,30 +176,32 @@ def _force_bar(swarm: Side, bar: Side, i: int, j: int, both_ways: bool) -> Pack:
 
 
 @inline
-def _pair_adjoint(
-    work: Workspace, offset: Pack, bar: Side, j: int, slot: int, force_bar: Pack
+def _offset_bar(
+    work: Workspace, swarm: Side, bar: Side, own: Pack, j: int, slot: int, weighted: bool
 ) -> Pack:
-    value, slope = get_tile(work.pairs[0], slot), get_tile(work.pairs[1], slot)
-    offset_bar = offset_adjoint(value, slope, offset, force_bar)
-    subtract(bar.position, j, offset_bar)
-    return offset_bar
+    """The derivative in the offsets from block j to the half tile that `own` describes."""
+    position, weight, own_bar = own
+    other_bar = load(bar.acceleration, j)
+    if weighted:
+        force_bar = load(swarm.weight, j) * own_bar - weight * other_bar
+    else:
+        force_bar = own_bar - other_bar
+    value, slope = get_half_tile(work.pairs[0], slot), get_half_tile(work.pairs[1], slot)
+    return offset_adjoint(value, slope, position - load(swarm.position, j), force_bar)
 
 
 @inline
 def _push_adjoint(
     work: Workspace, swarm: Side, bar: Side, i: int, own: int, slot: int, weighted: bool
 ) -> None:
-    j = work.near[own]
-    offset, force_bar = _offsets(swarm, i, j), _force_bar(swarm, bar, i, j, False)
-    position_bar = _pair_adjoint(work, offset, bar, j, slot + own * TILE, force_bar)
+    """For the half tile from i on. Within its own block, the other ends take their own turns."""
+    half = half_tile(swarm.position, i), half_tile(swarm.weight, i), half_tile(bar.acceleration, i)
+    position_bar = _offset_bar(work, swarm, bar, half, work.near[own], slot + own * TILE, True)
     for n in range(own):
         j = work.near[n]
-        if weighted:
-            force_bar = _force_bar(swarm, bar, i, j, True)
-        else:
-            force_bar = tile(bar.acceleration, i) - load(bar.acceleration, j)
-        offset = _offsets(swarm, i, j)
-        position_bar += _pair_adjoint(work, offset, bar, j, slot + n * TILE, force_bar)
+        offset_bar = _offset_bar(work, swarm, bar, half, j, slot + n * TILE, weighted)
+        subtract(bar.position, j, offset_bar)
+        position_bar += offset_bar
     add_total(bar.position, i, position_bar)
 
 
@@ -195,18 +219,20 @@ def _weight_adjoint(work: Workspace, swarm: Side, bar: Side, i: int, own: int, s
 
 @inline
 def _cohere_adjoint(world: World, work: Workspace, law: Law, swarm: Side, bar: Side) -> None:
+    law = _cut_if_needed(world, work, law, swarm)
     for start in range(0, world.attackers, lanes(swarm.weight)):
-        blocks = near_block(work, start, reach_of(law), True)
+        blocks = _earlier_blocks(work, law, start)
         slots = _measure(world, work, swarm, start, blocks)
         find_strengths_and_slopes(
             law, work.pairs[0], _SOFTENED, slots, work.pairs[0], work.pairs[1]
         )
         for i in _tiles(world, swarm, start):
             own, slot = blocks - 1, (i - start) * blocks
-            if _weights_matter(world, i):
-                _push_adjoint(work, swarm, bar, i, own, slot, True)
-            else:
-                _push_adjoint(work, swarm, bar, i, own, slot, False)
+            for half in range(0, TILE, HALF_TILE):
+                if _weights_matter(world, i):
+                    _push_adjoint(work, swarm, bar, i + half, own, slot + half, True)
+                else:
+                    _push_adjoint(work, swarm, bar, i + half, own, slot + half, False)
             if world.weighted:
                 _weight_adjoint(work, swarm, bar, i, own, slot)
 
@@ -247,17 +273,17 @@ def add_forces_adjoint(
         position_bar = zeros(swarm.position)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
-            offset, weight = position - splat(guard.position, k), guard.weight[k]
+            offset, weight = position - splat(guard.position, k), splat(guard.weight, k)
             value, slope = get(rows[VALUES], contact), get(rows[SLOPES], contact)
-            source_bar = offset_adjoint(-weight * value, -weight * slope, offset, force_bar)
+            source_bar = offset_adjoint(value, slope, offset, (-1.0 * weight) * force_bar)
             position_bar -= source_bar
             tally(work.point_tallies, k, source_bar)
             if world.weighted:
                 tally(work.tallies, k, value * dot(force_bar, offset))
             if world.theta_derivatives:
                 by_gain, by_rest, _ = law_adjoint(world, herding, offset, force_bar)
-                theta_bar[3] += weight * by_gain
-                theta_bar[4] += weight * by_rest
+                theta_bar[3] += guard.weight[k] * by_gain
+                theta_bar[4] += guard.weight[k] * by_rest
         add(swarm_bar.position, j, position_bar)
     settle_points(world, work.point_tallies, guard_bar.position)
     settle(world, work.tallies, guard_bar.weight)

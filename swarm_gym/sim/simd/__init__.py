@@ -5,10 +5,12 @@ A pack holds one number, or one 3-vector, for each agent of a block of consecuti
 Arrays are laid out (agents,) or (3, agents), with the agent axis padded to whole blocks.
 
 A tile is a pack that is TILE layers deep, each layer with one agent in every lane. Against a block
-it forms TILE × lanes pairs at once, which hides the latency of the arithmetic.
+it forms TILE × lanes pairs at once, which hides the latency of the arithmetic. A loop that needs
+twice the registers takes half a tile. A long chain of arithmetic takes a run: RUN packs from a row.
 """
 
 from swarm_gym.sim.simd.arithmetic import (
+    all_less,
     dot,
     dot_plus,
     if_less,
@@ -19,13 +21,18 @@ from swarm_gym.sim.simd.arithmetic import (
     multiply_add,
     polynomial,
     smallest,
+    spread_total,
     total,
 )
 from swarm_gym.sim.simd.memory import (
     add,
     add_total,
     get,
+    get_half_tile,
+    get_run,
     get_tile,
+    half_tile,
+    half_tile_zeros,
     lane_numbers,
     lanes,
     load,
@@ -37,19 +44,26 @@ from swarm_gym.sim.simd.memory import (
     tile_zeros,
     zeros,
 )
-from swarm_gym.sim.simd.pack import PACK_BYTES, TILE, Pack
+from swarm_gym.sim.simd.pack import HALF_TILE, PACK_BYTES, RUN, TILE, Pack
 from swarm_gym.sim.simd.roots import rough_rsqrt_factors, rsqrt, rsqrt_factors
 
 __all__ = [
+    "HALF_TILE",
     "PACK_BYTES",
+    "RUN",
     "TILE",
     "Pack",
     "add",
     "add_total",
+    "all_less",
     "dot",
     "dot_plus",
     "get",
+    "get_half_tile",
+    "get_run",
     "get_tile",
+    "half_tile",
+    "half_tile_zeros",
     "if_less",
     "lane_numbers",
     "lanes",
@@ -66,6 +80,7 @@ __all__ = [
     "rsqrt_factors",
     "smallest",
     "splat",
+    "spread_total",
     "store",
     "subtract",
     "tile",

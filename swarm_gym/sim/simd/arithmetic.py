@@ -1,5 +1,6 @@
 """Operators, selections, polynomials and reductions on packs."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from swarm_gym.sim.simd.pack import (
     FUSE,
     Pack,
     PackType,
+    broadcast,
     call,
     constant,
     lanewise,
@@ -111,13 +113,16 @@ def dot(left: Pack, right: Pack) -> Pack:
     return dot_plus(left, right, -0.0)  # adding -0.0 compiles to nothing
 
 
+def _reduce(builder: Any, pack: PackType, how: str, vector: Any) -> Any:
+    start = [pack.vector.element(-0.0)] if how == "fadd" else []
+    name = f"llvm.vector.reduce.{how}.{pack.suffix}"
+    return call(builder, name, pack.vector.element, *start, vector, fastmath=("reassoc", "nnan"))
+
+
 def _reduction(how: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pack = signature.args[0]
-        start = [pack.vector.element(-0.0)] if how == "fadd" else []
-        operands = *start, sum_of(builder, cgutils.unpack_tuple(builder, values[0]))
-        name = f"llvm.vector.reduce.{how}.{pack.suffix}"
-        result = call(builder, name, pack.vector.element, *operands, fastmath=("reassoc", "nnan"))
+        pack, layers = signature.args[0], cgutils.unpack_tuple(builder, values[0])
+        result = _reduce(builder, pack, how, sum_of(builder, layers))
         return context.cast(builder, result, pack.dtype, types.float64)
 
     return intrinsic(lambda _, value: (types.float64(value), generate) if value.rows == 1 else None)
@@ -139,3 +144,27 @@ def less_bits(_: Any, left: Any, right: Any) -> Any:
         return builder.zext(bits, ir.IntType(64))
 
     return types.int64(left, right), generate
+
+
+@intrinsic
+def all_less(_: Any, values: Any, limit: Any) -> Any:
+    """Whether every lane of every layer is below a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        layers = cgutils.unpack_tuple(builder, operands[0])
+        most = functools.reduce(lambda x, y: _select_less(builder, y, x, x, y), layers)
+        bound = vectors_of(context, builder, values, limit, operands[1])[0]
+        bits = builder.bitcast(builder.fcmp_ordered("<", most, bound), ir.IntType(values.lanes))
+        return builder.icmp_unsigned("==", bits, bits.type(-1))
+
+    return types.boolean(values, limit), generate
+
+
+@intrinsic
+def spread_total(_: Any, value: Any) -> Any:
+    """Each row's sum over lanes, in every lane."""
+
+    def emit(builder: Any, pack: PackType, x: Any) -> Any:
+        return broadcast(builder, pack, _reduce(builder, pack, "fadd", x))
+
+    return _typed(emit, value)

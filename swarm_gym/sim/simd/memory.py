@@ -8,7 +8,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from swarm_gym.sim.simd.pack import I32, TILE, PackType, array_pack, broadcast, sum_of, vectors_of
+from swarm_gym.sim.simd.pack import (
+    FUSE,
+    HALF_TILE,
+    I32,
+    RUN,
+    TILE,
+    PackType,
+    array_pack,
+    broadcast,
+    sum_of,
+    vectors_of,
+)
 
 
 @intrinsic
@@ -89,7 +100,9 @@ def _add(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
 
 
 def _subtract(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
-    difference = builder.fsub(_load(builder, pack, pointer), sum_of(builder, layers))
+    difference = _load(builder, pack, pointer)
+    for layer in layers:
+        difference = builder.fsub(difference, layer, flags=FUSE)
     _store(builder, pack, pointer, [difference])
 
 
@@ -141,14 +154,14 @@ def put(_: Any, array: Any, slot: Any, value: Any) -> Any:
     return types.none(array, slot, value), generate
 
 
-# get(array, slot), get_tile(array, slot): what `put` kept in one slot, or in TILE slots.
-get, get_tile = _getter(1), _getter(TILE)
-# zeros(array), tile_zeros(array): shaped like a block, or a tile, of the array.
-zeros, tile_zeros = _zeros(1), _zeros(TILE)
+# get(array, slot): what `put` kept in one slot. The others read that many slots.
+get, get_half_tile, get_tile, get_run = map(_getter, (1, HALF_TILE, TILE, RUN))
+# zeros(array): shaped like a block of the array. The others are that many layers deep.
+zeros, half_tile_zeros, tile_zeros = map(_zeros, (1, HALF_TILE, TILE))
 # load(array, i): the block that starts at agent i.
 load = _reader(_load)
-# splat(array, i): agent i in every lane. tile(array, i): the same for TILE agents from i on.
-splat, tile = _reader(_splat), _reader(_splat, TILE)
+# splat(array, i): agent i in every lane. The others do that for as many agents, from i on.
+splat, half_tile, tile = (_reader(_splat, depth) for depth in (1, HALF_TILE, TILE))
 # store(array, i, pack), add, subtract: change the block that starts at i. Layers are summed.
 store, add, subtract = _writer(_store), _writer(_add), _writer(_subtract)
 # add_total(array, i, pack): add each layer's sum over lanes to its agent, from i on.

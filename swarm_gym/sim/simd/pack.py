@@ -16,6 +16,8 @@ _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.C
 HAS_AVX, HAS_AVX512 = (name in _FEATURES.split(",") for name in ("+avx", "+avx512f"))
 PACK_BYTES = 64 if HAS_AVX512 else 32
 TILE = 4 if HAS_AVX512 else 2
+HALF_TILE = TILE // 2
+RUN = 4
 
 # Of the fast-math flags, only fused multiply-adds and the order of sums over lanes are allowed.
 FUSE = ("contract",)

@@ -21,8 +21,14 @@ def _estimate(builder: Any, pack: PackType, x: Any) -> Any:
         return call(builder, name, x.type, x, x, ir.IntType(pack.lanes)(-1))
     if not double:
         return call(builder, "llvm.x86.avx.rsqrt.ps.256", x.type, x)
-    single = builder.fptrunc(x, ir.VectorType(ir.FloatType(), pack.lanes))
-    return builder.fpext(call(builder, "llvm.x86.sse.rsqrt.ps", single.type, single), x.type)
+    # AVX has no estimate for doubles. Shifting a double's bits makes a float of its upper half, far
+    # sooner than converting it does. What the lower half then holds is below the estimate's error.
+    words, singles = ir.VectorType(ir.IntType(64), 4), ir.VectorType(ir.FloatType(), 8)
+    shift, bias = words([3] * 4), words([1023 - 127 << 52] * 4)
+    upper = builder.shl(builder.sub(builder.bitcast(x, words), bias), shift)
+    roots = call(builder, "llvm.x86.avx.rsqrt.ps.256", singles, builder.bitcast(upper, singles))
+    widened = builder.add(builder.lshr(builder.bitcast(roots, words), shift), bias)
+    return builder.bitcast(widened, x.type)
 
 
 def _emit_rsqrt(builder: Any, pack: PackType, x: Any) -> tuple[Any, float]:
