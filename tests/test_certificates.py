@@ -85,7 +85,8 @@ def test_the_hamiltonian_is_the_slope_of_the_optimal_cost_in_the_horizon():
     assert all(plan.converged for plan in plans)
     hamiltonian = ocp.check(plans[1]).hamiltonian
     slope = (plans[2].cost - plans[0].cost) / 2
-    assert np.median(hamiltonian) == pytest.approx(slope, rel=0.05)
+    # While the swarm passes, holding u for a whole step shifts H.
+    assert hamiltonian[10:] == pytest.approx(np.full(10, slope), rel=0.03)
 
 
 def test_a_nudged_optimum_is_not_stationary(nominal):

@@ -9,6 +9,7 @@ from swarm_gym._checks import Array, finite_array, one_of
 from swarm_gym._files import PathLike, blaming, check_stamp, read_archive, stamp, write_archive
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
+from swarm_gym.policies.attention import describe, steer
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.policies.space_adapter import Interface
@@ -44,7 +45,8 @@ class NetworkPolicy(Policy):
     """A trained policy as plain arrays, which acts without torch.
 
     Layers are `<name>.weight` and `<name>.bias`. Those present run in this order: the team network,
-    an LSTM, ReLU layers "hidden0", "hidden1", ..., and "head".
+    an LSTM, ReLU layers "hidden0", "hidden1", ..., and "head". The attention network, which begins
+    with "sense", stands alone.
 
     Attributes:
         weights: The layers' arrays, by name.
@@ -62,7 +64,7 @@ class NetworkPolicy(Policy):
         super().__init__(scenario)
         self.interface, self.weights, self.squash = interface, dict(weights), squash
         self.training, self.made_for = training.copy(), scenario
-        self.bound_to = interface.bound_to(any_swarm_size="own.weight" in weights)
+        self.bound_to = interface.bound_to(bool(weights.keys() & {"own.weight", "sense.weight"}))
         self.reset()
 
     def reset(self) -> None:
@@ -92,6 +94,10 @@ class NetworkPolicy(Policy):
     def controls(self, seen: Observation) -> Array:
         horizon, kind = self.scenario.horizon, self.interface.observation
         x, layers = self.interface.inputs(seen, horizon), _ArrayLayers(self.weights)
+        if "sense.weight" in self.weights:
+            scene = Observation(x, seen.attackers, seen.defenders)
+            actions = steer(self._layer, describe(np, scene, horizon))
+            return self.interface.controls(actions, seen).astype(np.float32)
         if "own.weight" in self.weights:
             x = embed_team(np, layers, x, kind, seen.defenders, horizon)
         if self.has_memory:

@@ -1,6 +1,6 @@
 """What is recorded of how a defender was made, in JSON values."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 
 class CurvePoint(TypedDict):
@@ -39,6 +39,8 @@ class RecipeRecord(TypedDict):
     gradient_steps: int
     gradient_batch: int
     gradient_rate: float
+    focus: NotRequired[bool]
+    steering: NotRequired[bool]
 
 
 class Provenance(TypedDict, total=False):

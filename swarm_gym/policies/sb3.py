@@ -12,12 +12,13 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from swarm_gym._checks import Array
-from swarm_gym._files import blaming
+from swarm_gym._files import blaming, check_format
 from swarm_gym.policies.actors import Actor
+from swarm_gym.policies.network import NetworkPolicy
 from swarm_gym.policies.parcel import Parcel
-from swarm_gym.policies.policy import users_code
-from swarm_gym.policies.sb3_spaces import SavedModel
-from swarm_gym.policies.space_adapter import Stated
+from swarm_gym.policies.policy import Policy, users_code
+from swarm_gym.policies.sb3_spaces import CHECKPOINT_FORMAT, SavedModel
+from swarm_gym.policies.space_adapter import Interface, Stated
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table
 from swarm_gym.sim.state import Observation
@@ -45,9 +46,11 @@ class SB3Policy(Actor):
         self.reset()
 
     @classmethod
-    def of_zip(cls, scenario: Scenario, path: Path, stated: Stated) -> "SB3Policy":
+    def of_zip(cls, scenario: Scenario, path: Path, stated: Stated) -> Policy:
         with blaming(path):
             data, weights = _read(path)
+            if (run := data.get("swarm_gym_run")) and run["recipe"]["network"] == "attention":
+                return _attention_actor(run, weights, stated).on(scenario)
             return cls(scenario, SavedModel(data, path, scenario, stated), weights)
 
     @classmethod
@@ -88,6 +91,15 @@ def _read(path: Path) -> tuple[dict[str, Any], Any]:
     if data is None:
         raise ValueError("not a model saved by SB3.")
     return data, parameters["policy"]
+
+
+def _attention_actor(run: Mapping[str, Any], weights: Any, stated: Stated) -> NetworkPolicy:
+    """Without its critic, for whose sake the model's observations hold θ."""
+    check_format(run["format"], CHECKPOINT_FORMAT)
+    stated.check_against(interface := Interface("state", "waypoint"))
+    prefix = "mlp_extractor.actor."
+    actor = {k.removeprefix(prefix): v.numpy() for k, v in weights.items() if k.startswith(prefix)}
+    return NetworkPolicy(from_table(run["scenario"]), interface, actor, False, {})
 
 
 def _network(data: Mapping[str, Any], weights: Any) -> Any:

@@ -17,7 +17,7 @@ FORMAT = 1
 
 _CHOICES = {
     "algorithm": ("ppo", "sac", "recurrent-ppo"),
-    "network": ("team", "mlp"),
+    "network": ("team", "mlp", "attention"),
     "observation": OBSERVATIONS,
     "action": ACTIONS,
     "reward": tuple(SCORES),
@@ -50,8 +50,8 @@ class Recipe:
 
     Args:
         algorithm: "ppo", "sac" or "recurrent-ppo".
-        network: "team", which all defenders share; or "mlp", which also normalises its
-            observations.
+        network: "team", which all defenders share; "attention", which also turns with the scene,
+            and needs PPO, the "state" and waypoints; or "mlp", which normalises its observations.
         observation: The env's keyword: "features" or "state".
         action: The env's keyword: "waypoint" or "acceleration".
         reward: The env's keyword: "log_hazard" or "survival".
@@ -69,9 +69,12 @@ class Recipe:
         validations: How often the policy is scored in each phase.
         validation_episodes: How many θ score it.
         guide: A plan's name or path. Actions then become offsets from that plan's path.
-        gradient_steps: With a guide, steps on the simulator's own gradient before PPO begins.
+        gradient_steps: Steps on the simulator's own gradient before PPO begins. They need a guide,
+            or the "attention" network.
         gradient_batch: The episodes in each of those steps.
         gradient_rate: Their learning rate.
+        focus: Whether the learner meets costly θ more often than the prior gives them.
+        steering: Whether PPO's team network may add the vectors that a defender sees to its action.
     """
 
     algorithm: str = "ppo"
@@ -96,6 +99,8 @@ class Recipe:
     gradient_steps: int = 0
     gradient_batch: int = 16
     gradient_rate: float = 3e-4
+    focus: bool = False
+    steering: bool = True
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
@@ -104,6 +109,9 @@ class Recipe:
             object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
         for name, (low, high) in _RANGES.items():
             object.__setattr__(self, name, number(name, getattr(self, name), low, high))
+        for name in ("focus", "steering"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} must be true or false, got {getattr(self, name)!r}.")
         if self.envs % self.group:
             raise ValueError(f"group ({self.group}) must divide envs ({self.envs}).")
         if isinstance(self.guide, os.PathLike):
@@ -112,9 +120,20 @@ class Recipe:
             raise ValueError(f"guide must be a plan's name or path, got {self.guide!r}.")
         if self.guide and (self.observation, self.action) != ("features", "waypoint"):
             raise ValueError('A guide needs observation = "features" and action = "waypoint".')
+        attends, kinds = self.network == "attention", (self.observation, self.action)
+        if attends and (self.algorithm, *kinds) != ("ppo", "state", "waypoint"):
+            raise ValueError(
+                'network = "attention" needs algorithm = "ppo", observation = "state" '
+                'and action = "waypoint".'
+            )
         team_ppo = (self.algorithm, self.network) == ("ppo", "team")
-        if self.gradient_steps and not (self.guide and team_ppo):
-            raise ValueError('gradient_steps needs a guide, algorithm "ppo" and network "team".')
+        if not (self.steering or team_ppo):
+            raise ValueError('steering = false needs algorithm "ppo" and network "team".')
+        if self.gradient_steps and not (attends or (self.guide and team_ppo)):
+            raise ValueError(
+                'gradient_steps needs a guide, algorithm "ppo" and network "team"; '
+                'or network "attention".'
+            )
 
 
 def read_recipe(path: PathLike) -> Recipe:

@@ -119,10 +119,10 @@ class _Run:
             self.best_cost = NetworkPolicy.load(folder / BEST).training["chosen"]["cost"]
         guidance = self.record["guide"], self.record["normalisation"]
         self.interface = Interface(recipe.observation, recipe.action, *guidance)
-        self.env: Any = make_env(recipe, scenario, self.interface)
         # Each start has its own stream, so a resumed run meets new episodes.
         self.random = generator(Stream.TRAINING, seed, self.record["starts"])
         stream_seed = int(self.random.integers(2**31))
+        self.env: Any = make_env(recipe, scenario, self.interface, self.random)
         if self.record["starts"]:
             inner, self.env = self.env.venv, pickle.loads(self.record["normaliser"])
             self.env.set_venv(inner)
@@ -175,9 +175,15 @@ class _Run:
         recipe, record, total = self.recipe, self.record, self.recipe.gradient_steps
         if record["gradient_steps"] >= total:
             return
-        from swarm_gym.rl.gradient_phase import SimulatorGradient  # slow to import
+        from swarm_gym.rl.backpropagation import Backpropagation  # both are slow to import
+        from swarm_gym.rl.gradient_phase import SimulatorGradient
 
-        trainer = SimulatorGradient(self.model.policy, self.scenario, self.interface, self.random)
+        policy = self.model.policy
+        trainer = (
+            SimulatorGradient(policy, self.scenario, self.interface, self.random)
+            if recipe.guide
+            else Backpropagation(policy.mlp_extractor.actor, self.scenario, self.random)
+        )
         for step in range(record["gradient_steps"], total):
             pace = min(1, (step + 1) / 50, 1.5 * (1 - step / total))
             trainer.step(recipe.gradient_batch, recipe.gradient_rate * pace)

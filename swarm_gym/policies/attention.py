@@ -1,0 +1,117 @@
+"""The network that turns with the scene, and ignores the order and number of both sides.
+
+Each defender attends to the others in several fixed ways, and each way gives a vector. The layers
+see only lengths and angles, and say how much of each vector goes into the waypoint. It is written
+once, for NumPy arrays and torch tensors alike.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from swarm_gym.sim.state import Layout
+
+VECTORS, _WAYS, _TEAM_NUMBERS = 10, 7, 5
+_BEARINGS = 3  # the first vectors, against which the angles of all are taken
+NUMBERS = (_BEARINGS + 1) * VECTORS + _WAYS + 1 + _TEAM_NUMBERS
+DESCRIPTION = 1 + 3 * VECTORS + NUMBERS
+_TINY = 1e-12
+_REACH = 0.2  # of one whole vector, as a share of the waypoints' range
+
+Layer = Callable[[str, Any], Any]
+"""Applies the linear layer "sense", "mix", "team" or "gates" to the last axis."""
+
+
+def _square(vectors: Any) -> Any:
+    return (vectors * vectors).sum(-1)[..., None]
+
+
+def _closeness(square: Any, scale: float) -> Any:
+    """(1 + r²/scale²)^-4."""
+    falloff = 1 / (1 + square * scale**-2)
+    falloff = falloff * falloff
+    return falloff * falloff
+
+
+def _squares_apart(xp: Any, rows: Any, columns: Any) -> Any:
+    """Between each two points, by one matrix product."""
+    left = [-2 * rows, xp.ones_like(rows[..., :1]), _square(rows)]
+    right = [columns, _square(columns), xp.ones_like(columns[..., :1])]
+    return xp.concatenate(left, -1) @ xp.concatenate(right, -1).mT
+
+
+def _attend(xp: Any, seen: Layout) -> tuple[Any, Any]:
+    """Weighted sums: of (1, position) for each way, and of the near attackers' (velocity, r²)."""
+    own, swarm = seen.defender_position, seen.attacker_position
+    alive, standing = seen.attacker_survival[..., None], seen.defender_survival[..., None]
+    attackers = xp.concatenate([alive, alive * swarm], -1)
+    apart, from_hvu = _squares_apart(xp, own, swarm), _square(swarm)
+    close, wide = _closeness(apart, 2.5), _closeness(apart, 6)
+    threat, urgency = _closeness(from_hvu, 2.5), _closeness(from_hvu, 6)
+    cover = close.mT @ standing
+    in_my_zone = attackers * (urgency / (cover + _TINY))
+    unopposed = attackers * (urgency * threat / (cover + threat + _TINY))
+    extras = [alive * seen.attacker_velocity, alive * from_hvu]
+    near = close @ xp.concatenate([attackers, in_my_zone, *extras], -1)
+    far = wide @ xp.concatenate([attackers, attackers * threat, unopposed], -1)
+    team, between = xp.concatenate([standing, standing * own], -1), _squares_apart(xp, own, own)
+    others = 1 - xp.eye(seen.defenders, dtype=own.dtype)
+    mates = [(_closeness(between, scale) * others) @ team for scale in (2, 5)]
+    sums = xp.concatenate([near[..., :8], far, *mates], -1)
+    return sums.reshape(*own.shape[:2], _WAYS, 4), near[..., 8:]
+
+
+def _team_numbers(xp: Any, seen: Layout, horizon: float) -> Any:
+    alive = seen.attacker_survival
+    threat = (alive * _closeness(_square(seen.attacker_position)[..., 0], 2.5)).sum(1)
+    numbers = [
+        2 * alive.mean(1) - 1,
+        xp.log(alive.sum(1) + 0.5) / 2 - 1,
+        4 * seen.defender_survival.mean(1) - 3,
+        2 * seen.time / horizon - 1,
+        xp.log(threat + 1e-5) / 3 + 1,
+    ]
+    shape = len(alive), seen.defenders, _TEAM_NUMBERS
+    return xp.broadcast_to(xp.stack(numbers, -1)[:, None], shape)
+
+
+def describe(xp: Any, seen: Layout, horizon: float) -> Any:
+    """(M, K, DESCRIPTION): survival, directions, and numbers of order 1 that no turn changes."""
+    own, (sums, extras) = seen.defender_position, _attend(xp, seen)
+    centres, extras = sums[..., 1:] / (sums[..., :1] + _TINY), extras / (sums[:, :, 0, :1] + _TINY)
+    near = centres[:, :, 0]
+    # About how far off the swarm stands, which gives away how hard it is repelled.
+    stand_off = extras[..., 3:] - 2 * (near * own).sum(-1)[..., None] + _square(own)
+    parts = [
+        xp.stack([own, near - own], 2),
+        centres[:, :, 1:5],
+        centres[:, :, 5:] - own[:, :, None],
+        xp.stack([seen.defender_velocity, extras[..., :3]], 2),
+    ]
+    vectors = xp.concatenate(parts, 2)
+    squares = _square(vectors)
+    directions = vectors / xp.sqrt(squares + 0.1)
+    numbers = [
+        (directions[:, :, :_BEARINGS] @ directions.mT).reshape(*own.shape[:2], -1),
+        xp.log(squares[..., 0] + 0.25) / 2 - 0.3,
+        xp.log(sums[..., 0] + 1e-4) / 3 + 0.7,
+        xp.log(stand_off.clip(min=0) + 0.25) - 1.5,
+        _team_numbers(xp, seen, horizon),
+    ]
+    flat = directions.reshape(*own.shape[:2], -1)
+    return xp.concatenate([seen.defender_survival[..., None], flat, *numbers], -1)
+
+
+def embed(layer: Layer, described: Any) -> Any:
+    """Each defender's hidden values. Whatever follows its description is read as more numbers."""
+    standing = described[..., :1].mT
+    shares = standing / (standing.sum(-1)[..., None] + 1e-3)
+    hidden = layer("sense", described[..., DESCRIPTION - NUMBERS :]).clip(min=0)
+    return (layer("mix", hidden) + layer("team", shares @ hidden)).clip(min=0)
+
+
+def steer(layer: Layer, described: Any) -> Any:
+    """The waypoint actions (M, 3K)."""
+    directions = described[..., 1 : 1 + 3 * VECTORS].reshape(*described.shape[:2], VECTORS, 3)
+    waypoints = (layer("gates", embed(layer, described))[:, :, None] @ directions)[:, :, 0]
+    # A destroyed defender's action would only add noise to a learner's gradient.
+    return (_REACH * waypoints * (described[..., :1] > 0)).reshape(len(described), -1)
