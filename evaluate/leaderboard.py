@@ -10,6 +10,7 @@ from typing import Annotated
 
 import doc_tables
 import typer
+from table_text import RESULTS
 
 from swarm_gym import ENV_IDS, benchmark, load_policy, viz
 from swarm_gym.jobs import make_executor
@@ -30,6 +31,10 @@ def shipped(env_id: str, *others: str) -> dict[str, str | Path]:
     return {name: name for name in (*benchmark.shipped_defenders(env_id), *others)}
 
 
+def seeds(env_id: str) -> dict[str, str | Path]:
+    return {path.stem: path for path in sorted((ROOT / "train" / "seeds" / env_id).glob("*.npz"))}
+
+
 def plot_learning(results: benchmark.Results) -> None:
     curves = {}
     for row in sorted(results["results"], key=lambda row: row["cost"]):
@@ -46,10 +51,9 @@ def main(
     workers: Annotated[int, typer.Option(help="Local worker processes.")] = 1,
     scheduler: Annotated[str | None, typer.Option(help="A Dask cluster's address.")] = None,
 ) -> None:
-    seeds = {path.stem: path for path in sorted((ROOT / "train" / "seeds").glob("*.npz"))}
     boards = {env_id: (shipped(env_id), env_id, "test", EPISODES) for env_id in ENV_IDS}
     boards |= {
-        "seeds": (dict(seeds), FLAGSHIP, "test", EPISODES),
+        "seeds": (seeds(FLAGSHIP), FLAGSHIP, "test", EPISODES),
         "shifted": (shipped(FLAGSHIP), FLAGSHIP, "shifted", SIDE_EPISODES),
         "mpc": ({n: n for n in ("robust", "guided", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
         "stress": (shipped(FLAGSHIP), FLAGSHIP, "test", STRESS_EPISODES),
@@ -66,7 +70,7 @@ def main(
                 policies, env_id, episodes, split=split, stress=board == "stress", executor=executor
             )
             text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
-            (doc_tables.RESULTS / f"leaderboard-{board}.json").write_text(f"{text}\n")
+            (RESULTS / f"leaderboard-{board}.json").write_text(f"{text}\n")
             print(f"{board}: done", flush=True)
             if board == FLAGSHIP:
                 folder = ROOT / "runs" / "leaderboard"

@@ -1,11 +1,12 @@
 """The speed benchmark: `python evaluate/speed.py`, on a quiet machine, with the `speed` extra.
 
-It races the product against the same episode in NumPy, JAX and CasADi, checks that all agree, and
-writes evaluate/results/speed-PROCESSOR.json and the docs' tables. Contestants take turns, and each
-keeps its best turn. The races are long, so that each meets a quiet spell even on a shared host.
+It races the product against the last release, and against the same episode in NumPy, JAX and
+CasADi, and checks that all agree. It writes evaluate/results/speed-PROCESSOR.json and the docs'
+tables. Contestants take turns, and each keeps its best turn.
 
 `python evaluate/speed.py own-model` only races a user's model against a built-in one, and prints.
-`python evaluate/speed.py scale` only times larger swarms, and updates this processor's file.
+`python evaluate/speed.py scale` only times larger swarms, and `training_by_cores` only one training
+run on one core and on two. Each updates this processor's file.
 """
 
 import importlib.metadata
@@ -13,7 +14,6 @@ import json
 import multiprocessing
 import os
 import platform
-import subprocess
 import sys
 import tempfile
 import time
@@ -28,24 +28,21 @@ import gymnasium as gym
 import numpy as np
 import own_potential
 import rivals
+import speed_tables
 from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
+from speed_floor import floors
+from speed_laps import batched, cage, episodes, turn
+from speed_release import against_release, unpack_release
+from speed_training import training, training_by_cores
+from table_text import RESULTS
 
 from swarm_gym import Scenario, load_scenario, set_num_threads, simulate
-from swarm_gym.benchmark import record_episode, theta_set
+from swarm_gym.benchmark import theta_set
 from swarm_gym.scenario import Group, Start
 
 FLAGSHIP = "SwarmDefense-v0"
 BATCH = 256
-TURN = 0.1  # seconds
 SCENARIO = load_scenario(FLAGSHIP)
-START = """
-import gymnasium as gym
-env = gym.make("swarm_gym:SwarmDefense-v0"); env.reset(seed=0); env.step(env.action_space.sample())
-"""
-
-
-def cage() -> Any:
-    return record_episode("cage", SCENARIO).controls
 
 
 def race(
@@ -53,38 +50,20 @@ def race(
     rounds: int,
     clock: Callable[[], float] = time.perf_counter,
 ) -> tuple[Any, Any]:
-    """Each contestant's result, and its mean seconds a lap in its best turn.
-
-    The best single lap would favour short laps, which fit between disturbances.
-    """
+    """Each contestant's result, and its mean seconds a lap in its best turn."""
     results = {name: run() for name, run in contestants.items()}
     best = dict.fromkeys(contestants, np.inf)
     for _ in range(rounds):
         for name, run in contestants.items():
-            began, laps = clock(), 0
-            while (took := clock() - began) < TURN or laps == 0:
-                run()
-                laps += 1
-            best[name] = min(best[name], took / laps)
+            best[name] = min(best[name], turn(run, clock))
     return results, best
 
 
-def episodes(env: Any, controls: Any, theta: Any, seed: int | None = None) -> Any:
-    """The cost of playing `controls` through `reset` and `step`."""
-    env.reset(seed=seed, options={"theta": theta})
-    return -sum(env.step(action)[1] for action in controls)
-
-
-def batched(count: int, precision: str, theta: Any) -> Callable[..., Any]:
-    controls = cage().reshape(SCENARIO.horizon, 1, -1).repeat(count, 1)
-    return partial(episodes, gym.make_vec(FLAGSHIP, count, precision=precision), controls, theta)
-
-
 def one_core() -> dict[str, Any]:
-    controls, theta = cage(), SCENARIO.priors.nominal
+    controls, theta = cage(FLAGSHIP), SCENARIO.priors.nominal
     values: dict[str, Any] = {
         "swarm-gym": partial(episodes, gym.make(FLAGSHIP), controls.reshape(45, -1), theta),
-        "swarm-gym, float32 batch": batched(64, "float32", theta),
+        "swarm-gym, float32 batch": batched(FLAGSHIP, 64, "float32", theta),
         "NumPy": partial(rivals.numpy_cost, SCENARIO, controls, theta),
     }
     gradients: dict[str, Any] = {
@@ -94,7 +73,7 @@ def one_core() -> dict[str, Any]:
         cost, gradient = rivals.jax_functions(SCENARIO, tuned)
         values[name] = partial(cost, controls, theta)
         gradients[name] = partial(gradient, controls, theta)
-    (costs, value_times), (slopes, gradient_times) = race(values, 400), race(gradients, 200)
+    (costs, value_times), (slopes, gradient_times) = race(values, 50), race(gradients, 40)
     cost, gradient = rivals.casadi_functions(SCENARIO)
     found, took = race(
         {"cost": partial(cost, controls), "gradient": partial(gradient, controls)}, 1
@@ -115,7 +94,7 @@ def one_core() -> dict[str, Any]:
 def own_model() -> dict[str, dict[str, float]]:
     """`potential` as a `SwarmModel` against the built-in one, in the CPU time of one thread."""
     set_num_threads(1)
-    controls, theta = cage(), SCENARIO.priors.nominal
+    controls, theta = cage(FLAGSHIP), SCENARIO.priors.nominal
     scenarios = {"built in": SCENARIO, "own": SCENARIO.replace(model=own_potential.model)}
     races: dict[str, Callable[[Scenario], Callable[[], Any]]] = {
         "episode": lambda scenario: partial(
@@ -125,7 +104,7 @@ def own_model() -> dict[str, dict[str, float]]:
     }
     rows = {}
     for name, lap in races.items():
-        found, took = race({who: lap(s) for who, s in scenarios.items()}, 30, time.thread_time)
+        found, took = race({who: lap(s) for who, s in scenarios.items()}, 20, time.thread_time)
         scale = np.abs(found["built in"]).max()
         np.testing.assert_allclose(found["own"], found["built in"], 0, 1e-6 * scale, err_msg=name)
         rows[name] = took | {"ratio": took["own"] / took["built in"]}
@@ -139,11 +118,11 @@ def show_own_model(rows: Mapping[str, Mapping[str, float]]) -> None:
 
 
 def two_cores() -> dict[str, Any]:
-    controls, thetas = cage(), theta_set(SCENARIO, "validation", 128)
+    controls, thetas = cage(FLAGSHIP), theta_set(SCENARIO, "validation", 128)
     jobs: dict[str, Any] = {
-        f"{BATCH} envs, float64": batched(BATCH, "float64", {}),
-        f"{BATCH} envs, float32": batched(BATCH, "float32", {}),
-        "64 envs, float32": batched(64, "float32", {}),
+        f"{BATCH} envs, float64": batched(FLAGSHIP, BATCH, "float64", {}),
+        f"{BATCH} envs, float32": batched(FLAGSHIP, BATCH, "float32", {}),
+        "64 envs, float32": batched(FLAGSHIP, 64, "float32", {}),
         "ensemble of 128": partial(simulate, SCENARIO, controls, thetas),
         "ensemble of 64, with gradients": partial(simulate, SCENARIO, controls, thetas[:64], True),
     }
@@ -153,9 +132,11 @@ def two_cores() -> dict[str, Any]:
         return job()
 
     both = {f"{name} {n}": partial(on, n, job) for name, job in jobs.items() for n in (1, 2)}
-    best = race(both, 120)[1]
+    best = race(both, 8)[1]
     speedups = {name: best[f"{name} 1"] / best[f"{name} 2"] for name in jobs}
-    double, single = (batched(1024, precision, {})(seed=0) for precision in ("float64", "float32"))
+    double, single = (
+        batched(FLAGSHIP, 1024, precision, {})(seed=0) for precision in ("float64", "float32")
+    )
     means = {"float64": double.mean(), "float32": single.mean(), "error": double.std() / 32}
     return {"speedups": speedups, "mean_costs": means}
 
@@ -193,33 +174,8 @@ def scale() -> list[dict[str, Any]]:
         steps[f"{attackers} {apart}"] = partial(first_step, env, np.zeros((scenario.defenders, 3)))
         pairs = attackers * (attackers - 1) // 2 + attackers * scenario.defenders
         rows.append({"attackers": attackers, "apart": apart, "pairs": pairs * scenario.substeps})
-    took = race(steps, 30, lambda: stepping)[1].values()
+    took = race(steps, 6, lambda: stepping)[1].values()
     return [row | {"step": seconds} for row, seconds in zip(rows, took, strict=True)]
-
-
-def gradient_memory() -> int:
-    """The peak resident bytes of a process that takes 4,096 gradients at full size."""
-    import resource
-
-    thetas = theta_set(SCENARIO, "validation", 4096)
-    simulate(SCENARIO, cage(), thetas, gradient=True)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
-def starts() -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as cache:
-        times = []
-        for _ in range(4):
-            began = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", START],
-                env=os.environ | {"NUMBA_CACHE_DIR": cache},
-                check=True,
-            )
-            times.append(time.perf_counter() - began)
-    return {"first": times[0], "warm": min(times[1:])}
 
 
 def alone(function: Callable[[], Any], cores: int) -> Any:
@@ -247,34 +203,32 @@ def machine() -> str:
 
 
 def results_file() -> Path:
-    return doc_tables.RESULTS / f"speed-{get_host_cpu_name()}.json"
+    return RESULTS / f"speed-{get_host_cpu_name()}.json"
 
 
 def publish(results: Mapping[str, Any]) -> None:
     results_file().write_text(json.dumps(results, indent=1, allow_nan=False) + "\n")
-    print(*doc_tables.speed_tables().values(), sep="\n\n")
+    print(*speed_tables.speed_tables().values(), sep="\n\n")
     doc_tables.main()
 
 
+SEPARATE = {"scale": (scale, 1), "training_by_cores": (training_by_cores, 2)}
+
+
 def everything() -> None:
-    parts = [
-        (one_core, 1),
-        (own_model, 1),
-        (two_cores, 2),
-        (scale, 1),
-        (gradient_memory, 2),
-        (starts, 2),
-    ]
+    parts = [(one_core, 1), (floors, 1), (own_model, 1), (two_cores, 2), *SEPARATE.values()]
     results = {part.__name__: alone(part, cores) for part, cores in parts}
+    with tempfile.TemporaryDirectory() as folder:
+        release = unpack_release(Path(folder))
+        results |= {"release": against_release(release), "training": training(release)}
     publish({"machine": machine(), **results})
-    show_own_model(results["own_model"])
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["own-model"]:
         show_own_model(own_model())
-    elif sys.argv[1:] == ["scale"]:
-        publish(json.loads(results_file().read_text()) | {"scale": alone(scale, 1)})
+    elif (part := " ".join(sys.argv[1:])) in SEPARATE:
+        publish(json.loads(results_file().read_text()) | {part: alone(*SEPARATE[part])})
     elif sys.argv[1:]:
         sys.exit(__doc__)
     else:

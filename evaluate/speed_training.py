@@ -18,7 +18,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 FLAGSHIP = "SwarmDefense-v0"
-# The README's program.
+# The program in docs/training.md.
 OWN_PROGRAM = """
 import sys
 from stable_baselines3 import PPO
@@ -42,23 +42,27 @@ PARTS = {
 SAMPLE_SECONDS = 0.005
 
 
-def seconds(tree: Path, arguments: Sequence[Any], cores: int = 1) -> float:
-    """Of a new Python, from start to exit, with `tree`'s package and that many cores."""
+def in_tree(tree: Path, cores: int, **variables: str) -> dict[str, Any]:
+    """The keywords that give a subprocess `tree`'s package and that many cores."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     if len(allowed) < cores:
         raise RuntimeError(f"This needs {cores} cores, and has {len(allowed)}.")
     inherited = {name: value for name, value in os.environ.items() if "_THREADS" not in name}
-    began = time.perf_counter()
+    return {
+        "cwd": tree,
+        "env": inherited | {"PYTHONPATH": str(tree)} | variables,
+        "preexec_fn": lambda: os.sched_setaffinity(0, allowed),
+    }
+
+
+def seconds(tree: Path, arguments: Sequence[Any], cores: int = 1, **variables: str) -> float:
+    """Of a new Python, from start to exit."""
+    began, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)],
-        cwd=tree,
-        env=inherited | {"PYTHONPATH": str(tree)},
-        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-        capture_output=True,
-        text=True,
+        command, capture_output=True, text=True, **in_tree(tree, cores, **variables)
     )
     if done.returncode:
-        raise RuntimeError(f"Training failed in {tree}:\n{done.stderr}")
+        raise RuntimeError(f"A program failed in {tree}:\n{done.stderr}")
     return time.perf_counter() - began
 
 
@@ -108,7 +112,7 @@ def training(
     """Race this tree against the one in the folder `release`. It takes about ten minutes.
 
     "command" has the seconds of `swarm-gym train` on one core and the best policy's test J, for
-    each tree and seed. "two_cores_seconds" and "shares" are of this tree, at the first seed.
+    each tree and seed. "shares" are of this tree, at the first seed.
     """
     trees, module = {"release": release.resolve(), "now": ROOT}, ["-m", "swarm_gym"]
     command: dict[str, Any] = {name: {"seconds": [], "costs": []} for name in trees}
@@ -120,7 +124,6 @@ def training(
             for name, tree in trees.items():
                 took = seconds(tree, [*module, *train(steps, seed, out / name)])
                 command[name]["seconds"].append(took)
-        two_cores = seconds(ROOT, [*module, *train(steps, seeds[0], out / "two")], cores=2)
         own = {name: seconds(tree, ["-c", OWN_PROGRAM, own_steps]) for name, tree in trees.items()}
         profile = out / "profile.json"
         profiled = train(steps, seeds[0], out / "profiled")
@@ -136,10 +139,19 @@ def training(
         "seeds": list(seeds),
         "episodes": episodes,
         "command": command,
-        "two_cores_seconds": two_cores,
         "own_program": {"steps": own_steps, "seconds": own},
         "shares": shares,
     }
+
+
+def training_by_cores(steps: int = 400_000) -> list[float]:
+    """The seconds of one run on one core, and on two."""
+    with tempfile.TemporaryDirectory() as scratch:
+        runs = enumerate([(1, 2), (steps, 1), (steps, 2)])  # the first fills the cache of kernels
+        return [
+            seconds(ROOT, ["-m", "swarm_gym", *train(count, 0, Path(scratch, str(n)))], cores)
+            for n, (count, cores) in runs
+        ][1:]
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.scenario.weighted_twin import weighted_twin
 
-WITHOUT_PPO = ("SwarmDefenseSmooth-v0", "SwarmDefenseSmall-v0", "SwarmDefenseRandom-v0")
+SMALL_ID = "SwarmDefenseSmall-v0"
 
 
 def costs(names, env_id, episodes):
@@ -34,10 +34,10 @@ def test_the_flagships_defenders_meet_their_targets():
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_every_environment_ships_defenders_that_beat_the_cage(env_id):
-    shipped = ["robust"] if env_id in WITHOUT_PPO else ["robust", "ppo"]
+    shipped = ["robust"] if env_id == SMALL_ID else ["robust", "ppo"]
     cost = costs(["hold", "cage", *shipped], env_id, 32)
     assert max(cost[name] for name in shipped) < cost["cage"] < cost["hold"]
-    assert env_id in WITHOUT_PPO or cost["hold"] > 0.99
+    assert env_id == SMALL_ID or cost["hold"] > 0.99
     assert load_plan("robust", env_id).scenario == load_scenario(env_id)
     assert load_plan("nominal", env_id).scenario == load_scenario(env_id).with_uncertain([])
 

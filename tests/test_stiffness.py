@@ -62,7 +62,8 @@ def test_theta_outside_the_prior_meets_the_step_test():
 
 @pytest.mark.parametrize("horizon", [2, 8, 45])
 def test_a_group_of_radius_zero_gives_no_gradient_and_no_plan(horizon, tmp_path):
-    scenario = SMALL.replace(horizon=horizon, attacker_start=Start([Group((3, 0, 1), 0)]))
+    point = Start([Group((3, 0, 1), 0)])
+    scenario = SMALL.replace(horizon=horizon, coupling="weighted", attacker_start=point)
     controls = random_controls(scenario)
     assert 0 < simulate(scenario, controls).cost[0] < 1
     with pytest.raises(ValueError, match="radius 0"):
@@ -72,8 +73,9 @@ def test_a_group_of_radius_zero_gives_no_gradient_and_no_plan(horizon, tmp_path)
     assert not (tmp_path / "plan.npz").exists()
 
 
-def test_attackers_that_start_as_one_and_stay_so_have_their_gradient():
-    scenario = SMALL.replace(model="boids", attacker_start=Start([Group((3, 0, 1), 0)]))
+@pytest.mark.parametrize("model", ["boids", "potential"])
+def test_attackers_that_start_as_one_and_stay_so_have_their_gradient(model):
+    scenario = SMALL.replace(model=model, attacker_start=Start([Group((3, 0, 1), 0)]))
     controls, nudge = random_controls(scenario), 1e-6 * random_controls(scenario, 1)
     slope = np.vdot(simulate(scenario, controls, gradient=True).gradient, nudge)
     above, below = (simulate(scenario, controls + sign * nudge).cost[0] for sign in (1, -1))

@@ -279,7 +279,8 @@ def test_a_gradient_that_is_not_finite_is_refused_unless_allowed():
 
 
 def test_attackers_at_one_point_step_but_have_no_gradient():
-    physics = TorchSimulator(SMALL.replace(attacker_start=Start((Group((5, 0, 1), 0),))))
+    point = Start((Group((5, 0, 1), 0),))
+    physics = TorchSimulator(SMALL.replace(coupling="weighted", attacker_start=point))
     state = physics.step(physics.start([{}, {}]), ZEROS, {})
     with pytest.raises(ValueError, match="very same point"):
         physics.step(state, *leaves(ZEROS), {})

@@ -1,4 +1,5 @@
 import dataclasses
+import runpy
 import shutil
 import signal
 import subprocess
@@ -218,10 +219,18 @@ def test_resume_after_a_kill(cli):
     assert 60_000 <= curve[-1]["steps"] < 61_000
 
 
-@pytest.mark.parametrize("name", ["ppo", "guided", "ppo-default"])
-def test_shipped_policies_come_from_their_recipes(name):
-    recipe = read_recipe(ROOT / "train" / f"{name}.toml")
-    assert Recipe(**load_policy(name).training["recipe"]) == recipe
+@pytest.mark.parametrize("run", runpy.run_path(str(ROOT / "train" / "ship.py"))["RUNS"], ids=str)
+def test_shipped_policies_come_from_their_recipes(run):
+    name, env_id, recipe, _ = run
+    made_with = Recipe(**load_policy(name, env_id).training["recipe"])
+    assert made_with == read_recipe(ROOT / "train" / f"{recipe}.toml")
+
+
+@pytest.mark.parametrize("steering", [False, True])
+def test_steering_that_is_taken_away_does_not_grow_back(steering):
+    train(dataclasses.replace(TINY, steering=steering), SMALL, [0], Path("run"))
+    policy = PPO.load("run/seed-0/checkpoint.zip", device="cpu").policy
+    assert policy.action_net.weight[:, -3:].any() == steering
 
 
 @pytest.mark.parametrize(
@@ -235,8 +244,11 @@ def test_shipped_policies_come_from_their_recipes(name):
         *(
             (f"{name} = 1e9", f"{name} must be at most")
             for name, default in dataclasses.asdict(Recipe()).items()
-            if not isinstance(default, str) and name != "steps"
+            if not isinstance(default, str | bool) and name != "steps"
         ),
+        ("focus = 1", "true or false"),
+        ("network = 'attention'", 'observation = "state"'),
+        ("network = 'mlp'\nsteering = false", 'network "team"'),
     ],
 )
 def test_a_bad_recipe_names_its_cause(text, cause):

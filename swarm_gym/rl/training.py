@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
+from threadpoolctl import threadpool_limits
 
 from swarm_gym._checks import Array
 from swarm_gym._claims import claim
@@ -75,7 +76,9 @@ def train_seed(
     torch_threads = torch.get_num_threads()
     torch.set_num_threads(1)  # the networks are small, and results then ignore the core count
     try:
-        with claim(folder / BEST) as held:  # a worker does not share its parent's claim
+        # After each product, BLAS's threads would spin on the cores that the simulator needs.
+        # A worker does not share its parent's claim.
+        with threadpool_limits(1, "blas"), claim(folder / BEST) as held:
             held.keep()
             return _Run(recipe, scenario, interface, seed, folder, progress).finish()
     finally:

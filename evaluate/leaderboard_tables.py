@@ -1,0 +1,123 @@
+"""The docs' tables of defenders' scores."""
+
+from typing import Any
+
+import numpy as np
+from table_text import RESULTS, markdown
+
+from swarm_gym import ENV_IDS
+from swarm_gym.benchmark import Results, load_results, ranking_table, stress_table
+
+FLAGSHIP, RANDOM = "SwarmDefense-v0", "SwarmDefenseRandom-v0"
+_HEADLINE = {
+    "apg": "learned from the simulator's gradient",
+    "ppo": "learned by Stable-Baselines3",
+    "interceptor": "a scripted zone defence",
+    "robust": "one open-loop plan for all starts",
+    "cage": "a scripted shell around the unit",
+}
+
+
+def _board(name: str) -> Results:
+    return load_results(RESULTS / f"leaderboard-{name}.json")
+
+
+def _ranking(name: str, compute: bool = False) -> str:
+    results = _board(name)
+    header, *rows = ranking_table(results)
+    if compute:
+        header += ["made in (core-min)", "episode (core-ms)"]
+        ranked = sorted(results["results"], key=_cost)
+        for cells, row in zip(rows, ranked, strict=True):
+            made = row["provenance"].get("core_seconds")
+            cells += [
+                f"{made / 60:.1f}" if made else "",
+                f"{row['core_seconds_per_episode'] * 1e3:,.1f}",
+            ]
+    return markdown(header, rows)
+
+
+def _headline() -> str:
+    results = _board(RANDOM)
+    rows = [row for row in sorted(results["results"], key=_cost) if row["name"] in _HEADLINE]
+    cells = ([f"`{r['name']}`", _HEADLINE[r["name"]], with_interval(r, "cost")] for r in rows)
+    return markdown(["defender", "what it is", "J [95% interval]"], cells)
+
+
+def _cost(row: Any) -> float:
+    return float(row["cost"])
+
+
+def _listed(costs: Any) -> str:
+    return ", ".join(f"{cost:.3g}" for cost in costs)
+
+
+def _stock() -> str:
+    rows = []
+    for path in RESULTS.glob("stock-*.json"):
+        runs = json.loads(path.read_text())
+        costs = [run["score"]["cost"] for run in runs]
+        minutes = np.mean([run["core_seconds"] for run in runs]) / 60
+        budget = f"{runs[0]['steps']:,}", f"{minutes:.1f}"
+        best = min((run["score"] for run in runs), key=_cost)
+        gap = with_interval(best, "difference", "+.2g")
+        rows.append(
+            [path.stem.removeprefix("stock-"), *budget, _listed(costs), np.mean(costs), gap]
+        )
+    header = ["algorithm", "steps", "core-min", "J of each seed", "mean"]
+    return markdown([*header, "best seed less the optimum"], sorted(rows, key=lambda row: row[4]))
+
+
+def _ablation() -> str:
+    rows = [
+        [
+            name,
+            ", ".join(f"`{key} = {json.dumps(value)}`" for key, value in row["change"].items()),
+            _listed(row["costs"]),
+            np.mean(row["costs"]),
+            f"{row['core_seconds'] / 60:.1f}",
+        ]
+        for name, row in json.loads((RESULTS / "ablation.json").read_text())["taken_away"].items()
+    ]
+    return markdown(["taken away", "in the recipe", "J of each seed", "mean", "core-min"], rows)
+
+
+def _zoo() -> str:
+    rows = (
+        [f"`{env_id}`", *(with_interval(row, "cost") for row in _board(f"zoo-{env_id}")["results"])]
+        for env_id in (FLAGSHIP, RANDOM)
+    )
+    return markdown(["environment", "J of the Zoo's PPO", "J of the cage"], rows)
+
+
+def leaderboard_tables() -> dict[str, str]:
+    seeds: dict[str, list[Any]] = {}
+    for row in _board("seeds")["results"]:
+        seeds.setdefault(row["name"].rpartition("-")[0], []).append(row)
+    spreads = []
+    for name, rows in seeds.items():
+        costs = [row["cost"] for row in rows]
+        spreads.append(
+            [name, _listed(costs), float(np.mean(costs)), f"{np.std(costs, ddof=1):.2g}"]
+        )
+    phases = []
+    for row in seeds["guided"]:
+        curve, chosen = row["provenance"]["curve"], row["provenance"]["chosen"]
+        ends = {point["phase"]: point["cost"] for point in curve}
+        phases.append([row["provenance"]["seed"], *ends.values(), chosen["phase"]])
+    stress_header, *stress_rows = stress_table(_board("stress"))
+    boards = *ENV_IDS, "mpc", "solving"
+    return {
+        "headline": _headline(),
+        **{name: _ranking(name, compute=True) for name in boards},
+        "stress": markdown(stress_header, stress_rows),
+        "stock": _stock(),
+        "ablation": _ablation(),
+        "zoo": _zoo(),
+        "shifted": _ranking("shifted"),
+        "seeds": markdown(["defender", "J of each seed", "mean", "standard deviation"], spreads),
+        "guided phases": markdown(
+            ["seed", "untrained", "after the gradient phase", "after PPO", "phase of the best"],
+            phases,
+        ),
+    }

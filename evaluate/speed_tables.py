@@ -1,0 +1,130 @@
+"""The docs' tables of the speed benchmark."""
+
+import json
+from collections.abc import Callable
+from statistics import mean
+from typing import Any
+
+from table_text import RESULTS, markdown
+
+FLAGSHIP, SMOOTH, SMALL = (f"SwarmDefense{name}-v0" for name in ("", "Smooth", "Small"))
+
+
+def _race(speed: Any) -> str:
+    episode, gradient = speed["one_core"]["episode"], speed["one_core"]["gradient"]
+
+    def timed(times: dict[str, float], name: str) -> list[str]:
+        if name not in times:
+            return ["", "", ""]
+        ratios = (f"{times[rival] / times[name]:.3g}x" for rival in ("JAX, tuned", "JAX"))
+        return [f"{times[name] * 1e3:,.{2 if times[name] < 0.01 else 1}f}", *ratios]
+
+    against = ["speed against tuned JAX", "against JAX"]
+    order = sorted(episode, key=episode.get)
+    rows = ([name, *timed(episode, name), *timed(gradient, name)] for name in order)
+    return markdown(["", "episode (ms)", *against, "with gradient (ms)", *against], rows)
+
+
+def _label(lap: str) -> str:
+    env_id, kind = lap.split(maxsplit=1)
+    return f"`{env_id}`, {kind.replace(' ', ' envs in ')}"
+
+
+def _each(lap: str, seconds: float) -> float:
+    """The seconds for one of a lap's episodes."""
+    count = lap.split()[1]
+    return seconds / (int(count) if count.isdigit() else 1)
+
+
+def _release(speed: Any) -> str:
+    release, training = speed["release"], speed["training"]
+    runs, own = training["command"], training["own_program"]
+    timings = {
+        f"`swarm-gym train --steps {training['steps']}`, mean of {len(training['seeds'])} seeds": {
+            name: mean(run["seconds"]) for name, run in runs.items()
+        },
+        f"Stock `PPO` with `TeamPolicy`, {own['steps']:,} steps": own["seconds"],
+        **{f"First {k.split()[1]}, {k.split()[0]} cache": v for k, v in release["starts"].items()},
+    }
+    rows = [
+        [name, f"{t['release']:.1f} s", f"{t['now']:.1f} s", f"{t['release'] / t['now']:.2f}x"]
+        for name, t in timings.items()
+    ]
+    for lap, t in release["laps"].items():
+        if "release" in t:
+            times = (f"{_each(lap, t[name]) * 1e3:.2f} ms" for name in ("release", "now"))
+            rows.append([_label(lap), *times, f"{t['release'] / t['now']:.2f}x"])
+    costs = (", ".join(f"{cost:.3g}" for cost in run["costs"]) for run in runs.values())
+    rows.insert(1, [f"J of those seeds, on {training['episodes']:,} test θ", *costs, ""])
+    memory = (f"{size / 1e6:.0f} MB" for size in release["memory"].values())
+    rows.append(["Peak memory of 1,024 gradients, two threads", *memory, ""])
+    return markdown(["", f"release {release['commit']}", "now", "speed"], rows)
+
+
+def _training_shares(speed: Any) -> str:
+    shares = dict(sorted(speed["training"]["shares"].items(), key=lambda item: -item[1]))
+    return markdown(list(shares), [[f"{share:.0%}" for share in shares.values()]])
+
+
+def _floors(speed: Any) -> str:
+    rows = []
+    for lap, floor in speed["floors"].items():
+        took = _each(lap, speed["release"]["laps"][lap]["now"])
+        rows.append(
+            [_label(lap), f"{floor * 1e3:.2f}", f"{took * 1e3:.2f}", f"{took / floor:.1f}x"]
+        )
+    return markdown(["", "floor (ms)", "measured (ms)", "ratio"], rows)
+
+
+def _other_speeds(speed: Any) -> str:
+    speedups, means = speed["two_cores"]["speedups"], speed["two_cores"]["mean_costs"]
+    laps = {lap: times["now"] for lap, times in speed["release"]["laps"].items()}
+    cells = {}
+    for kind in ("episode", "gradient"):
+        ratio = laps[f"{SMOOTH} {kind}"] / laps[f"{FLAGSHIP} {kind}"]
+        cells[f"`{SMOOTH}`: time for the {kind}, against the flagship's"] = ratio
+    for precision in ("float64", "float32"):  # an episode has 20 steps, and the flagship's 45
+        ratio = 20 / 45 * laps[f"{FLAGSHIP} 256 {precision}"] / laps[f"{SMALL} 256 {precision}"]
+        cells[f"`{SMALL}`: steps a second of 256 envs in {precision}, likewise"] = ratio
+    for kind, row in speed["own_model"].items():
+        cells[f"`potential` as a `SwarmModel`: time for the {kind}, likewise"] = row["ratio"]
+    one_core, two_cores = speed["training_by_cores"]
+    for job, ratio in {"one training run": one_core / two_cores, **speedups}.items():
+        cells[f"Two cores against one: {job}"] = ratio
+    rows = [[name, f"{ratio:.2f}x"] for name, ratio in cells.items()]
+    agreement = "The cage's mean cost over 1,024 θ: float64, float32, and their standard error"
+    rows.append([agreement, ", ".join(f"{value:.5f}" for value in means.values())])
+    return markdown(["", "measured"], rows)
+
+
+def _scale(speed: Any) -> str:
+    cells = {}
+    for row in speed["scale"]:
+        agents = f"{row['attackers']:,} against {row['attackers'] // 10:,}"
+        step, pair = f"{row['step'] * 1e3:,.2f} ms", f"{row['step'] / row['pairs'] * 1e9:.2f} ns"
+        if row["apart"]:
+            cells[f"{agents}, in far-apart groups of 100"] = step
+        else:
+            cells[f"{agents}, every pair in range"] = f"{step} ({pair})"
+    return markdown(["", "one step"], cells.items())
+
+
+def speed_tables() -> dict[str, str]:
+    runs = {
+        path.stem.removeprefix("speed-"): json.loads(path.read_text())
+        for path in sorted(RESULTS.glob("speed-*.json"))
+    }
+
+    def for_each(table: Callable[[Any], str]) -> str:
+        several = len(runs) > 1
+        return "\n\n".join(f"On {name}:\n\n" * several + table(run) for name, run in runs.items())
+
+    return {
+        "machines": "\n".join(f"- {run['machine']}." for run in runs.values()),
+        "race": for_each(_race),
+        "release": for_each(_release),
+        "training shares": for_each(_training_shares),
+        "floors": for_each(_floors),
+        "scale": for_each(_scale),
+        "other speeds": for_each(_other_speeds),
+    }

@@ -1,0 +1,147 @@
+"""The docs' tables of the optimal-control study."""
+
+import json
+from typing import Any
+
+from table_text import ROOT, markdown, with_interval
+
+# A nominal plan "fails" under a parameter if its mean cost over that range is above this.
+FAILING_COST = 0.01
+
+
+def _study(name: str) -> Any:
+    return json.loads((ROOT / "baselines" / "results" / f"{name}.json").read_text())
+
+
+def _claims() -> str:
+    means = {
+        start: {each["name"]: each["mean_costs"] for each in _study(f"sweep-{start}")}
+        for start in ("pincer", "frontal", "boids")
+    }
+    rows = []
+    for name in means["pincer"]:
+        fails = name not in ("d1", "lambda_A")
+        cells = [f"A nominal plan {'fails' if fails else 'hardly suffers'} under `{name}`"]
+        for start in ("pincer", "frontal"):
+            nominal, robust = means[start][name].values()
+            verdict = "holds" if (nominal > FAILING_COST) == fails else "**does not hold**"
+            cells.append(f"{verdict} ({nominal:.2g} against {robust:.2g})")
+        rows.append(cells)
+    gains = {name: j["nominal"] - j["robust"] for name, j in means["boids"].items()}
+    order = sorted(gains, key=lambda name: -gains[name])
+    verdict = "holds" if set(order[:3]) == {"lambda_A", "sigma_A", "w_I"} else "**does not hold**"
+    listed = ", ".join(f"`{name}` {gains[name]:.1g}" for name in order)
+    rows.append(
+        [
+            "Boids: robustness matters most for `lambda_A`, `sigma_A`, `w_I`",
+            f"{verdict}; the gains in J are {listed}",
+            "",
+        ]
+    )
+    return markdown(["the paper's claim", "pincer start", "frontal start"], rows)
+
+
+def _verdict(check: Any) -> str:
+    verdict = check["verdict"] + " on its own nodes only" * check["own_nodes_only"]
+    return verdict if check["passed"] and not check["own_nodes_only"] else f"**{verdict}**"
+
+
+def _minutes(plan: Any) -> str:
+    solver = plan["solver"]
+    return f"{solver.get('core_seconds', solver['seconds'] * solver['threads']) / 60:.1f}"
+
+
+def _hamiltonians() -> str:
+    study = _study("hamiltonians")
+    rows = [
+        [
+            trial["own"]["nodes"],
+            f"{trial['plan']['status']} in {_minutes(trial['plan'])}",
+            *(f"{trial[key]['cost']:.5f}" for key in ("own", "fine")),
+            *(f"{trial[key]['relative_gap']:.1e}" for key in ("own", "fine")),
+            f"{trial['own']['largest_hamiltonian']:.1e}",
+            f"{trial['discrepancy']:.1e}",
+            _verdict(trial["own"]),
+        ]
+        for trial in study["trials"]
+    ]
+    header = ["M", "solver, core-min", "J", "J, fine", "gap / J", "gap / J, fine", "largest |H|"]
+    table = markdown([*header, "largest change in H", "verdict"], rows)
+    settled = "" if study["settled"] else ", which has still not settled"
+    return f"{table}\n\n`--nodes auto` chooses M = {study['chosen']}{settled}."
+
+
+def _softening() -> str:
+    rows = [
+        [
+            row["softening"],
+            *(f"{row[name]['test']['cost']:.4f}" for name in ("nominal", "robust")),
+            f"{row['robust']['test']['loss']:.4f}",
+            _verdict(row["nominal"]["check"]),
+            row["robust"]["plan"]["status"],
+            _verdict(row["robust"]["check"]),
+            f"{row['robust']['check']['relative_gap']:.1e}",
+            f"{row['robust']['check']['fresh']['relative_gap']:.1e}",
+        ]
+        for row in _study("softening")
+    ]
+    costs = ["softening", "nominal J", "robust J", "robust: HVU lost", "nominal: verdict"]
+    return markdown([*costs, "robust: solver", "verdict", "gap / J", "gap / J, fresh"], rows)
+
+
+def _plan_tables(shipped: Any) -> dict[str, str]:
+    plans, steps = [], []
+    for env_id, entry in shipped.items():
+        for name, plan in entry["plans"].items():
+            check, fresh = plan["check"], plan["check"].get("fresh")
+            solved = [name, f"`{plan['options']}`", f"{plan['status']} in {_minutes(plan)}"]
+            own = [check["cost"], f"{check['relative_gap']:.1e}"]
+            confirmed = [f"{fresh['cost']:.4g}", f"{fresh['relative_gap']:.1e}"] if fresh else []
+            plans.append([*solved, *own, *(confirmed or ["", ""]), _verdict(check)])
+            if tried := check.get("finite_steps"):
+                gains = (
+                    "{gain:+.1e} [{low:+.1e}, {high:+.1e}]".format(**s) for s in tried["steps"]
+                )
+                steps += [
+                    [f"`{env_id}` {name}", tried["cost"], step["size"], gain]
+                    for step, gain in zip(tried["steps"], gains, strict=True)
+                ]
+    solved = ["plan", "`swarm-gym solve` with", "solver, core-min"]
+    checked = ["J", "gap / J", "J, fresh", "gap / J, fresh", "verdict"]
+    return {
+        "plans": markdown([*solved, *checked], plans),
+        "finite steps": markdown(["plan", "J", "step", "fall in J [95% interval]"], steps),
+    }
+
+
+def study_tables() -> dict[str, str]:
+    shipped = _study("plans")
+    couplings = [
+        [f"`{env_id}`", rows[0]["name"], *(with_interval(row, "cost", ".2g") for row in rows)]
+        for env_id, entry in shipped.items()
+        for rows in zip(*entry["couplings"].values(), strict=True)
+    ]
+
+    def informed(name: str, key: str, label: str) -> str:
+        study = _study(name)
+        rows = [[who, with_interval(row, "cost")] for who, row in study["costs"].items()]
+        rows.append([f"informed minus {label}, paired", with_interval(study[key], "cost", "+.2g")])
+        return markdown(["", f"J on the first {study['thetas']} test θ"], rows)
+
+    risks = [
+        [row["name"], with_interval(row, "cost"), row["worst_5_percent"]] for row in _study("cvar")
+    ]
+    return {
+        "hamiltonians": _hamiltonians(),
+        "softening": _softening(),
+        **_plan_tables(shipped),
+        "couplings": markdown(
+            ["environment", "defender", "decoupled", "weighted", "sampled"], couplings
+        ),
+        "claims": _claims(),
+        "clairvoyant": informed("clairvoyant", "less_robust", "robust"),
+        "hidden bearing": informed(
+            "hard-hidden-bearing", "less_half_scripted", "half the best scripted"
+        ),
+        "cvar": markdown(["objective", "J", "worst 5%"], risks),
+    }

@@ -1,0 +1,22 @@
+"""Markdown tables, and where the results that fill them lie."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "evaluate" / "results"
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def line(cells: Sequence[Any]) -> str:
+        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        return "| " + " | ".join(text.replace("|", r"\|") for text in texts) + " |"
+
+    return "\n".join(map(line, [header, ["---"] * len(header), *rows]))
+
+
+def with_interval(row: Any, key: str, style: str = ".3g") -> str:
+    return "{:{s}} [{:{s}}, {:{s}}]".format(
+        row[key], row[f"{key}_low"], row[f"{key}_high"], s=style
+    )

@@ -1,0 +1,35 @@
+"""Trains with RL Baselines3 Zoo and train/zoo/ppo.yml: `python evaluate/zoo.py`.
+
+It scores the last models, and writes results/leaderboard-zoo-ID.json and the docs' table.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import doc_tables
+from table_text import RESULTS, ROOT
+
+from swarm_gym import benchmark
+
+SETTINGS = ROOT / "train" / "zoo" / "ppo.yml"
+EPISODES = 1024
+
+
+def train(env_id: str, folder: Path, *options: str) -> Path:
+    command = ["--algo", "ppo", "--env", env_id, "--gym-packages", "swarm_gym", "--seed", "0"]
+    command += ["--conf-file", str(SETTINGS), "--log-folder", str(folder), "--eval-freq", "-1"]
+    subprocess.run([sys.executable, "-m", "rl_zoo3.train", *command, *options], check=True)
+    return folder / "ppo" / f"{env_id}_1" / f"{env_id}.zip"
+
+
+if __name__ == "__main__":
+    for env_id in ("SwarmDefense-v0", "SwarmDefenseRandom-v0"):
+        with tempfile.TemporaryDirectory() as scratch:
+            defenders = {"zoo": train(env_id, Path(scratch)), "cage": "cage"}
+            results = benchmark.compare(defenders, env_id, EPISODES, baseline="cage")
+        text = json.dumps(benchmark.without_episodes(results), indent=1)
+        (RESULTS / f"leaderboard-zoo-{env_id}.json").write_text(f"{text}\n")
+    doc_tables.main()
