@@ -77,6 +77,7 @@ nav:
       - general-problems.md
   - Results:
       - benchmark.md
+      - learners.md
       - study.md
       - speed.md
   - Running and changing it:

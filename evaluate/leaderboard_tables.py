@@ -1,9 +1,10 @@
 """The docs' tables of defenders' scores."""
 
+import json
 from typing import Any
 
 import numpy as np
-from table_text import RESULTS, markdown
+from table_text import RESULTS, markdown, with_interval
 
 from swarm_gym import ENV_IDS
 from swarm_gym.benchmark import Results, load_results, ranking_table, stress_table

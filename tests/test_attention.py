@@ -1,7 +1,6 @@
 """The attention network, and the two ways to train it."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +10,11 @@ from scipy.spatial.transform import Rotation
 
 from swarm_gym import benchmark, load_policy, load_scenario, rl
 from swarm_gym.policies.attention import describe, steer
+from swarm_gym.policies.rollout import episode_costs
 from swarm_gym.policies.space_adapter import Interface
 from swarm_gym.rl.backpropagation import Backpropagation
 from swarm_gym.rl.sb3_learner import make_env, make_model
+from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
 
 SAMPLED = SCATTERED.replace(coupling="sampled")
@@ -129,7 +130,7 @@ def test_a_run_resumes_and_its_checkpoint_acts_as_its_last_policy():
     rl.train(SAMPLED, TINY, out="run")
     policy = rl.train(SAMPLED, dataclasses.replace(TINY, steps=512), out="run", resume=True)
     first, *_, last = policy.training["curve"]
-    thetas = benchmark.theta_set(SAMPLED, "validation", 8)
-    costs = benchmark.episode_costs(Path("run/seed-0/checkpoint.zip"), SAMPLED, thetas)
+    checkpoint = load_policy("run/seed-0/checkpoint.zip", SAMPLED)
+    costs = episode_costs(checkpoint, SAMPLED, theta_set(SAMPLED, "validation", 8))
     assert last["steps"] == 512
     assert first["cost"] != last["cost"] == pytest.approx(costs.mean(), rel=1e-3)

@@ -40,10 +40,13 @@ def test_snippets_run(page, cli):
     for snippet in blocks(page, "python"):
         if named := re.match(r"# (\w+\.py)\n", snippet):
             Path(named[1]).write_text(snippet, "utf-8")
-        exec(snippet, names)
+        exec(snippet.replace("learn(200_000)", "learn(30_000)"), names)  # the README's, cut short
     for arguments in commands(page):
         assert cli(*arguments).out.strip()
     if page.name == "README.md":
+        mine, optimum = (row["cost"] for row in names["results"]["results"])
+        assert optimum < mine < 0.5  # it starts at 0.92
+    if page.name == "training.md":
         returns = [episode["r"] for episode in names["model"].ep_info_buffer]
         assert sum(returns) / len(returns) > -2.4  # it starts near -2.9
 
