@@ -27,7 +27,8 @@ RANDOM = "SwarmDefenseRandom-v0"
 SHIPPED = ROOT / "swarm_gym" / "policies" / "shipped" / RANDOM
 SPREADS = 0.0, 0.0625, 0.25, 0.5625, 1.0  # evenly spaced on the figure's square-root axis
 COLOURS = {"plan": "#d55e00", "replan": "#e69f00", "mpc": "#009e73", "learned": "#0072b2"}
-SLOW = "replan", "mpc"
+# These play fewer θ, at every other spread. The learned policy plays those too, as their match.
+SLOW, MATCH = ("replan", "mpc"), "learned on their θ"
 # By coupling, defender and spread.
 Scores = dict[str, dict[str, dict[str, Any]]]
 
@@ -91,6 +92,17 @@ def crossings(learned: dict[str, Any], rival: dict[str, Any]) -> Iterator[tuple[
             yield (x0 + share * (x1 - x0)) ** 2, math.exp(own0 + share * (own1 - own0))
 
 
+def all_crossings(scores: dict[str, dict[str, Any]]) -> list[tuple[str, float, float]]:
+    """Each rival is set against the learned policy on that rival's own θ."""
+    return [
+        (name, *met)
+        for name in ("plan", *SLOW)
+        for met in crossings(
+            scores.get(MATCH if name in SLOW else "learned", {}), scores.get(name, {})
+        )
+    ]
+
+
 def draw_panel(axes: Any, scores: dict[str, dict[str, Any]]) -> None:
     for name in filter(scores.get, COLOURS):
         keys = sorted(scores[name], key=float)
@@ -101,14 +113,18 @@ def draw_panel(axes: Any, scores: dict[str, dict[str, Any]]) -> None:
         label = f"{shown.get(name, name)} ({counts} θ)"
         axes.plot(x, mean, "o-", color=COLOURS[name], markersize=4, label=label)
         axes.fill_between(x, low, high, color=COLOURS[name], alpha=0.2, linewidth=0)
-    rivals = [name for name in scores if name != "learned" and "learned" in scores]
-    found = [(n, *met) for n in rivals for met in crossings(scores["learned"], scores[n])]
+    if matched := scores.get(MATCH):
+        keys = sorted(matched, key=float)
+        x, mean = [math.sqrt(float(key)) for key in keys], [matched[key]["cost"] for key in keys]
+        label = f"learned, on the same {matched[keys[0]]['episodes']} θ"
+        axes.plot(x, mean, ".--", color=COLOURS["learned"], linewidth=1, label=label)
+    found = all_crossings(scores)
     for name, spread, cost in found:
         axes.plot(math.sqrt(spread), cost, "o", color="black", fillstyle="none", markersize=11)
         axes.plot(
             [], [], "o", color="black", fillstyle="none", label=f"crosses {name} at {spread:.2g}"
         )
-    if rivals and not found:
+    if "learned" in scores and not found:
         axes.plot([], [], " ", label="the learned line crosses no other")
     ticks = ["0\npincer", *(f"{spread:.2g}" for spread in SPREADS[1:-1]), "1\nfully random"]
     axes.set_xticks([math.sqrt(spread) for spread in SPREADS], ticks)
@@ -153,12 +169,15 @@ def main(
         if not (learned := learned or best_learned()):
             raise typer.BadParameter(f"{RANDOM} ships no learned policy. Give --learned a file.")
         digest = hashlib.sha256(learned.read_bytes()).hexdigest()
-        made_with["learned"] = {"policy": learned.stem, "sha256": digest}
+        made_with["learned"] = made_with[MATCH] = {"policy": learned.stem, "sha256": digest}
     scores: Scores = json.loads(results.read_text()) if results.exists() else {}
     with make_executor(workers) as executor:
         for name, spread in product(made_with, SPREADS):
+            few = name in (*SLOW, MATCH)
+            if few and spread not in SPREADS[::2]:
+                continue
             kept, key = scores.setdefault(coupling, {}).setdefault(name, {}), f"{spread:g}"
-            settings = made_with[name] | {"episodes": slow_episodes if name in SLOW else episodes}
+            settings = made_with[name] | {"episodes": slow_episodes if few else episodes}
             if not redo and settings.items() <= kept.get(key, {}).items():
                 continue
             source = name if name in SLOW else learned

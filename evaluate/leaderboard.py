@@ -46,7 +46,8 @@ def plot_learning(results: benchmark.Results) -> None:
 
 def main(
     names: Annotated[
-        list[str] | None, typer.Argument(help="Ids, seeds, shifted, mpc, stress or solving.")
+        list[str] | None,
+        typer.Argument(help="Ids, seeds, random-seeds, shifted, mpc, stress or solving."),
     ] = None,
     workers: Annotated[int, typer.Option(help="Local worker processes.")] = 1,
     scheduler: Annotated[str | None, typer.Option(help="A Dask cluster's address.")] = None,
@@ -54,6 +55,7 @@ def main(
     boards = {env_id: (shipped(env_id), env_id, "test", EPISODES) for env_id in ENV_IDS}
     boards |= {
         "seeds": (seeds(FLAGSHIP), FLAGSHIP, "test", EPISODES),
+        "random-seeds": (seeds(RANDOM), RANDOM, "test", EPISODES),
         "shifted": (shipped(FLAGSHIP), FLAGSHIP, "shifted", SIDE_EPISODES),
         "mpc": ({n: n for n in ("robust", "guided", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
         "stress": (shipped(FLAGSHIP), FLAGSHIP, "test", STRESS_EPISODES),

@@ -91,18 +91,26 @@ def _zoo() -> str:
     return markdown(["environment", "J of the Zoo's PPO", "J of the cage"], rows)
 
 
-def leaderboard_tables() -> dict[str, str]:
+def _seeds_by_policy(board: str) -> dict[str, list[Any]]:
     seeds: dict[str, list[Any]] = {}
-    for row in _board("seeds")["results"]:
+    for row in _board(board)["results"]:
         seeds.setdefault(row["name"].rpartition("-")[0], []).append(row)
+    return seeds
+
+
+def _seeds(board: str) -> str:
     spreads = []
-    for name, rows in seeds.items():
+    for name, rows in _seeds_by_policy(board).items():
         costs = [row["cost"] for row in rows]
         spreads.append(
             [name, _listed(costs), float(np.mean(costs)), f"{np.std(costs, ddof=1):.2g}"]
         )
+    return markdown(["defender", "J of each seed", "mean", "standard deviation"], spreads)
+
+
+def leaderboard_tables() -> dict[str, str]:
     phases = []
-    for row in seeds["guided"]:
+    for row in _seeds_by_policy("seeds")["guided"]:
         curve, chosen = row["provenance"]["curve"], row["provenance"]["chosen"]
         ends = {point["phase"]: point["cost"] for point in curve}
         phases.append([row["provenance"]["seed"], *ends.values(), chosen["phase"]])
@@ -116,7 +124,7 @@ def leaderboard_tables() -> dict[str, str]:
         "ablation": _ablation(),
         "zoo": _zoo(),
         "shifted": _ranking("shifted"),
-        "seeds": markdown(["defender", "J of each seed", "mean", "standard deviation"], spreads),
+        **{name: _seeds(name) for name in ("seeds", "random-seeds")},
         "guided phases": markdown(
             ["seed", "untrained", "after the gradient phase", "after PPO", "phase of the best"],
             phases,

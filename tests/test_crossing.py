@@ -25,3 +25,12 @@ def test_lines_cross_where_they_are_drawn_to():
     rival = {"0": {"cost": 0.01}, "1": {"cost": 1.0}}
     assert list(SCRIPT["crossings"](learned, rival)) == [pytest.approx((0.25, 0.1))]
     assert not list(SCRIPT["crossings"](learned, {key: {"cost": 0.2} for key in rival}))
+
+
+def test_a_slow_rival_is_crossed_only_on_its_own_theta():
+    def line(*costs):
+        return {key: {"cost": cost} for key, cost in zip("01", costs, strict=True)}
+
+    scores = {"learned": line(0.1, 0.1), "plan": line(0.01, 1), "mpc": line(0.01, 1)}
+    found = SCRIPT["all_crossings"](scores | {SCRIPT["MATCH"]: line(0.001, 0.001)})
+    assert [name for name, *_ in found] == ["plan"]

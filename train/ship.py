@@ -17,8 +17,8 @@ RUNS = [
     ("guided", FLAGSHIP, "guided", 3),
     ("ppo-default", FLAGSHIP, "ppo-default", 1),
     *(("ppo", env_id, "ppo", 1) for env_id in (*OTHERS, SMOOTH)),
-    ("ppo", RANDOM, "ppo-attention", 1),
-    ("apg", RANDOM, "apg", 1),
+    ("ppo", RANDOM, "ppo-attention", 3),
+    ("apg", RANDOM, "apg", 3),
     ("apg", SMALL, "apg-small", 1),
     ("guided", SMALL, "guided-small", 1),
 ]
