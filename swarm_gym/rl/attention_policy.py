@@ -116,7 +116,8 @@ class AttentionPolicy(ActorCriticPolicy):
 
     def __init__(self, *arguments: Any, width: int, **keywords: Any) -> None:
         self.width = width
-        super().__init__(*arguments, **keywords | {"ortho_init": False})
+        keywords["ortho_init"] = False
+        super().__init__(*arguments, **keywords)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {"width": self.width}
