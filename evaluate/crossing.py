@@ -70,12 +70,21 @@ def best_learned() -> Path | None:
     return min(files, key=lambda f: benchmark.episode_costs(f, RANDOM, thetas).mean(), default=None)
 
 
+def on_the_leaderboard(source: Any, scenario: Scenario, episodes: int) -> Any:
+    """A slow defender's row, where leaderboard.py has played these very episodes."""
+    if isinstance(source, str) and scenario == load_scenario(RANDOM):
+        board = benchmark.load_results(ROOT / "evaluate" / "results" / "leaderboard-solving.json")
+        if board["episodes"] == episodes:
+            return next(row for row in board["results"] if row["name"] == source)
+    return None
+
+
 def score(source: Any, scenario: Scenario, episodes: int, executor: Executor | None) -> Any:
-    policy = source if isinstance(source, ocp.Plan) else load_policy(source, scenario)
-    results = benchmark.compare(
-        {"it": policy}, scenario, episodes, baseline="it", executor=executor
-    )
-    (row,) = results["results"]
+    if not (row := on_the_leaderboard(source, scenario, episodes)):
+        policy = source if isinstance(source, ocp.Plan) else load_policy(source, scenario)
+        (row,) = benchmark.compare(
+            {"it": policy}, scenario, episodes, baseline="it", executor=executor
+        )["results"]
     kept = "cost", "cost_low", "cost_high", "core_seconds_per_episode"
     return {key: value for key, value in row.items() if key in kept}
 
