@@ -4,7 +4,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import DATA, ENV_IDS, FLAGSHIP, SMALL, play, run_python
+from conftest import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, play, run_python
 
 from swarm_gym import load_plan, load_policy, load_scenario, simulate
 from swarm_gym._files import read_archive, write_archive
@@ -30,6 +30,13 @@ def test_the_flagships_defenders_meet_their_targets():
     assert cost["robust"] < 0.004
     assert cost["ppo"] < cost["cage"] / 2
     assert cost["guided"] < 0.7 * cost["robust"]
+
+
+@pytest.mark.slow
+def test_random_starts_reward_feedback():
+    cost = costs(["robust", "interceptor", "ppo", "apg"], RANDOM, 512)
+    assert cost["interceptor"] < cost["robust"]
+    assert max(cost["ppo"], cost["apg"]) < cost["interceptor"] / 2
 
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
