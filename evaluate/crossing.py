@@ -70,21 +70,12 @@ def best_learned() -> Path | None:
     return min(files, key=lambda f: benchmark.episode_costs(f, RANDOM, thetas).mean(), default=None)
 
 
-def on_the_leaderboard(source: Any, scenario: Scenario, episodes: int) -> Any:
-    """A slow defender's row, where leaderboard.py has played these very episodes."""
-    if isinstance(source, str) and scenario == load_scenario(RANDOM):
-        board = benchmark.load_results(ROOT / "evaluate" / "results" / "leaderboard-solving.json")
-        if board["episodes"] == episodes:
-            return next(row for row in board["results"] if row["name"] == source)
-    return None
-
-
 def score(source: Any, scenario: Scenario, episodes: int, executor: Executor | None) -> Any:
-    if not (row := on_the_leaderboard(source, scenario, episodes)):
-        policy = source if isinstance(source, ocp.Plan) else load_policy(source, scenario)
-        (row,) = benchmark.compare(
-            {"it": policy}, scenario, episodes, baseline="it", executor=executor
-        )["results"]
+    policy = source if isinstance(source, ocp.Plan) else load_policy(source, scenario)
+    results = benchmark.compare(
+        {"it": policy}, scenario, episodes, baseline="it", executor=executor
+    )
+    (row,) = results["results"]
     kept = "cost", "cost_low", "cost_high", "core_seconds_per_episode"
     return {key: value for key, value in row.items() if key in kept}
 
@@ -112,10 +103,14 @@ def all_crossings(scores: dict[str, dict[str, Any]]) -> list[tuple[str, float, f
     ]
 
 
+def along_the_axis(by_spread: dict[str, Any]) -> tuple[list[float], list[Any]]:
+    keys = sorted(by_spread, key=float)
+    return [math.sqrt(float(key)) for key in keys], [by_spread[key] for key in keys]
+
+
 def draw_panel(axes: Any, scores: dict[str, dict[str, Any]]) -> None:
     for name in filter(scores.get, COLOURS):
-        keys = sorted(scores[name], key=float)
-        rows, x = [scores[name][key] for key in keys], [math.sqrt(float(key)) for key in keys]
+        x, rows = along_the_axis(scores[name])
         mean, low, high = ([row[f"cost{end}"] for row in rows] for end in ("", "_low", "_high"))
         shown = {"plan": "plan for that spread", "learned": f"learned: {rows[0].get('policy')}"}
         counts = "/".join(dict.fromkeys(f"{row['episodes']:,}" for row in rows))
@@ -123,9 +118,9 @@ def draw_panel(axes: Any, scores: dict[str, dict[str, Any]]) -> None:
         axes.plot(x, mean, "o-", color=COLOURS[name], markersize=4, label=label)
         axes.fill_between(x, low, high, color=COLOURS[name], alpha=0.2, linewidth=0)
     if matched := scores.get(MATCH):
-        keys = sorted(matched, key=float)
-        x, mean = [math.sqrt(float(key)) for key in keys], [matched[key]["cost"] for key in keys]
-        label = f"learned, on the same {matched[keys[0]]['episodes']} θ"
+        x, rows = along_the_axis(matched)
+        mean = [row["cost"] for row in rows]
+        label = f"learned, on the same {rows[0]['episodes']} θ"
         axes.plot(x, mean, ".--", color=COLOURS["learned"], linewidth=1, label=label)
     found = all_crossings(scores)
     for name, spread, cost in found:
