@@ -1,7 +1,5 @@
 """Trains the attention network by backpropagation through whole episodes, feedback and all."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -30,7 +28,7 @@ class Backpropagation:
         self._physics = physics = TorchSimulator(
             scenario, precision="float32", hvu="hazard", allow_overflow=True
         )
-        places: Any = physics.view(torch.arange(physics.size, dtype=physics.dtype))
+        places = physics.view(torch.arange(physics.size, dtype=physics.dtype))
         self._survivals = torch.cat([places.attacker_survival, places.defender_survival]).long()
         self._positions = torch.cat([places.attacker_position, places.defender_position]).long()
         self._fading = torch.full((physics.size,), _FADING).index_fill(0, self._survivals, 1)
@@ -62,7 +60,7 @@ class Backpropagation:
             state = physics.step(state, controls, thetas)
             state = self._draw_lots(state) if self._sampled else state
             state.register_hook(self._tamed)
-            seen: Any = physics.view(state)
+            seen = physics.view(state)
             hazard = hazard.index_copy(0, rows, seen.hazard)
             if physics.scenario.effort:
                 effort = effort + physics.effort(controls)

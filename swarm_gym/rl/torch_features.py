@@ -1,18 +1,18 @@
 """The formulas of `sim/features.py` in torch, for autograd. A test holds the two equal."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from swarm_gym.rl.torch_view import TorchView
 from swarm_gym.sim.features import FEATURE_BOUND, LENGTH, TINY
 from swarm_gym.sim.special import TAIL_END, TAIL_ROOT
 
 
-def torch_features(seen: Any, horizon: int) -> Tensor:
-    """The features (M, feature_count) of a `TorchView` of M states."""
+def torch_features(seen: TorchView, horizon: int) -> Tensor:
+    """The features (M, feature_count) of M states."""
     whole = [
         seen.defender_survival.mean(1),
         seen.hvu_survival,
@@ -54,7 +54,7 @@ def _weighted_sum(weights: Tensor, vectors: Tensor) -> Tensor:
     return (weights[..., None] * vectors).sum(-2)
 
 
-def _describe_defenders(seen: Any) -> Tensor:
+def _describe_defenders(seen: TorchView) -> Tensor:
     """(M, K, DEFENDER_FEATURES)."""
     own, survival = seen.defender_position, seen.defender_survival[..., None]
     position, alive = seen.attacker_position[:, None], seen.attacker_survival[:, None]
@@ -92,7 +92,7 @@ def _packing(position: Tensor, share: Tensor) -> Tensor:
     return torch.cat(means, 1)[..., 0]
 
 
-def _describe_swarm(seen: Any) -> Tensor:
+def _describe_swarm(seen: TorchView) -> Tensor:
     position, velocity, alive = (
         seen.attacker_position,
         seen.attacker_velocity,

@@ -1,6 +1,5 @@
 """`TorchSimulator`: the env's physics, observations and actions under torch's autograd."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,37 +19,12 @@ from swarm_gym.rl.torch_inputs import (
 )
 from swarm_gym.rl.torch_start import Begin
 from swarm_gym.rl.torch_step import Step, StepSettings
+from swarm_gym.rl.torch_view import TorchView
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import PRECISIONS, simulator_for
-from swarm_gym.sim.state import Layout
-
-
-@dataclass(frozen=True, eq=False)
-class TorchView(Layout):
-    """The parts of a `TorchSimulator`'s states, as tensors that keep their gradients."""
-
-    vector: Any
-    """(..., size): the states themselves."""
-    holds_hazard: bool
-    """Whether the simulator was made with `hvu="hazard"`."""
-
-    @property
-    def hazard(self) -> Tensor:
-        """-log `hvu_survival`."""
-        return self.vector[..., -2] if self.holds_hazard else -self.vector[..., -2].log()
-
-    @property
-    def hvu_survival(self) -> Tensor:
-        """The probability that the HVU is still whole."""
-        return (-self.hazard).exp() if self.holds_hazard else self.vector[..., -2]
-
-    @property
-    def hvu_loss(self) -> Tensor:
-        """1 - `hvu_survival`, which keeps its digits when tiny if the state holds the hazard."""
-        return -(-self.hazard).expm1() if self.holds_hazard else 1 - self.hvu_survival
 
 
 class TorchSimulator:

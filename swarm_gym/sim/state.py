@@ -1,10 +1,13 @@
 """The flat state vector, which observations and costates share."""
 
 from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from swarm_gym._checks import Array
+
+Values = TypeVar("Values", bound=Any)  # arrays or tensors
 
 
 def state_size(attackers: int, defenders: int) -> int:
@@ -12,56 +15,57 @@ def state_size(attackers: int, defenders: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Layout(Generic[Values]):
     """Named views of vectors (..., size): attackers, defenders, one HVU entry, and the time."""
 
-    vector: Array
+    vector: Values
     """(..., 7N + 7K + 2): the flat numbers, whose memory the named parts share."""
     attackers: int
     """Their number, N."""
     defenders: int
     """Their number, K."""
 
-    def _points(self, start: int, count: int) -> Array:
+    def _points(self, start: int, count: int) -> Values:
         return self.vector[..., start : start + 3 * count].reshape(*self.vector.shape[:-1], -1, 3)
 
     @property
-    def attacker_position(self) -> Array:
+    def attacker_position(self) -> Values:
         """(..., N, 3), with the HVU at the origin."""
         return self._points(0, self.attackers)
 
     @property
-    def attacker_velocity(self) -> Array:
+    def attacker_velocity(self) -> Values:
         """(..., N, 3)"""
         return self._points(3 * self.attackers, self.attackers)
 
     @property
-    def attacker_survival(self) -> Array:
+    def attacker_survival(self) -> Values:
         """(..., N): the probability that each attacker is still whole."""
         return self.vector[..., 6 * self.attackers : 7 * self.attackers]
 
     @property
-    def defender_position(self) -> Array:
+    def defender_position(self) -> Values:
         """(..., K, 3), with the HVU at the origin."""
         return self._points(7 * self.attackers, self.defenders)
 
     @property
-    def defender_velocity(self) -> Array:
+    def defender_velocity(self) -> Values:
         """(..., K, 3)"""
         return self._points(7 * self.attackers + 3 * self.defenders, self.defenders)
 
     @property
-    def defender_survival(self) -> Array:
+    def defender_survival(self) -> Values:
         """(..., K): the probability that each defender is still whole."""
         return self.vector[..., -2 - self.defenders : -2]
 
     @property
-    def time(self) -> Array:
+    def time(self) -> Values:
         """The steps since the episode began."""
         return self.vector[..., -1][()]
 
 
-class State(Layout):
+@dataclass(frozen=True, eq=False)
+class State(Layout[Array]):
     """The simulator's state. Its HVU entry is the hazard, which keeps tiny costs exact."""
 
     @property
@@ -75,7 +79,8 @@ class State(Layout):
         return np.exp(-self.hazard)
 
 
-class Observation(Layout):
+@dataclass(frozen=True, eq=False)
+class Observation(Layout[Array]):
     """The default observation. Its HVU entry is the survival probability."""
 
     @property
