@@ -9,7 +9,8 @@ from conftest import RANDOM, SCATTERED
 from scipy.spatial.transform import Rotation
 
 from swarm_gym import benchmark, load_policy, load_scenario, rl
-from swarm_gym.policies.attention import describe, steer
+from swarm_gym.envs.actions import to_controls
+from swarm_gym.policies.attention import describe, fly, steer
 from swarm_gym.policies.rollout import episode_costs
 from swarm_gym.policies.space_adapter import Interface
 from swarm_gym.rl.backpropagation import Backpropagation
@@ -77,6 +78,18 @@ def test_torch_describes_as_numpy_does(fight):
     np.testing.assert_allclose(describe(torch, tensors, 45), describe(np, fight, 45), atol=1e-7)
 
 
+def test_only_a_waypoint_action_keeps_its_target_in_the_box(fight):
+    def outward(name, inputs):  # a target 12 out, along the defender's own position
+        return np.broadcast_to(np.eye(10)[0] * 10, (*inputs.shape[:-1], 10))
+
+    start = Observation(fight.vector[:1], 100, 10)
+    actions = steer(outward, describe(np, start, 45))
+    boxed, free = (fly(np, outward, start, 45, kind) for kind in ("waypoint", "acceleration"))
+    np.testing.assert_array_equal(boxed, to_controls("waypoint", actions, start))
+    np.testing.assert_allclose(free, (0.6 * start.defender_position).clip(-1, 1), atol=0.01)
+    assert np.abs(free - boxed).max() > 0.5
+
+
 def test_only_the_critic_reads_theta():
     env = env_for(TINY, SAMPLED)
     policy, seen = make_model(TINY, SAMPLED, env, 0).policy, torch.from_numpy(env.reset())
@@ -105,7 +118,7 @@ def test_focus_brings_costly_theta_and_keeps_each_group_on_one():
 
 @on_the_twin
 def test_lots_leave_whole_agents_and_keep_the_mean_and_its_derivative():
-    trainer = Backpropagation(torch.nn.Linear(1, 1), SAMPLED, np.random.default_rng(0))
+    trainer = Backpropagation(torch.nn.Linear(1, 1), SAMPLED, np.random.default_rng(0), "waypoint")
     physics, chance = trainer._physics, torch.tensor(0.3, requires_grad=True)
     state = physics.start([{}] * 2000)
     physics.view(state).defender_survival[:] = chance
@@ -133,4 +146,16 @@ def test_a_run_resumes_and_its_checkpoint_acts_as_its_last_policy():
     checkpoint = load_policy("run/seed-0/checkpoint.zip", SAMPLED)
     costs = episode_costs(checkpoint, SAMPLED, theta_set(SAMPLED, "validation", 8))
     assert last["steps"] == 512
+    assert first["cost"] != last["cost"] == pytest.approx(costs.mean(), rel=1e-3)
+
+
+@on_the_twin
+def test_accelerations_are_for_backpropagation_alone_and_a_checkpoint_keeps_them():
+    with pytest.raises(ValueError, match="or steps = 0"):
+        dataclasses.replace(TINY, action="acceleration")
+    recipe = dataclasses.replace(TINY, action="acceleration", steps=0, gradient_steps=3)
+    first, last = rl.train(SAMPLED, recipe, out="run").training["curve"]
+    checkpoint = load_policy("run/seed-0/checkpoint.zip", SAMPLED)
+    costs = episode_costs(checkpoint, SAMPLED, theta_set(SAMPLED, "validation", 8))
+    assert checkpoint.interface.action == "acceleration"
     assert first["cost"] != last["cost"] == pytest.approx(costs.mean(), rel=1e-3)

@@ -9,7 +9,7 @@ from swarm_gym._checks import Array, finite_array, one_of
 from swarm_gym._files import PathLike, blaming, check_stamp, read_archive, stamp, write_archive
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
-from swarm_gym.policies.attention import describe, steer
+from swarm_gym.policies.attention import fly
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.policies.space_adapter import Interface
@@ -96,8 +96,7 @@ class NetworkPolicy(Policy):
         x, layers = self.interface.inputs(seen, horizon), _ArrayLayers(self.weights)
         if "sense.weight" in self.weights:
             scene = Observation(x, seen.attackers, seen.defenders)
-            actions = steer(self._layer, describe(np, scene, horizon))
-            return self.interface.controls(actions, seen).astype(np.float32)
+            return fly(np, self._layer, scene, horizon, self.interface.action).astype(np.float32)
         if "own.weight" in self.weights:
             x = embed_team(np, layers, x, kind, seen.defenders, horizon)
         if self.has_memory:

@@ -96,7 +96,7 @@ def _read(path: Path) -> tuple[dict[str, Any], Any]:
 def _attention_actor(run: Mapping[str, Any], weights: Any, stated: Stated) -> NetworkPolicy:
     """Without its critic, for whose sake the model's observations hold θ."""
     check_format(run["format"], CHECKPOINT_FORMAT)
-    stated.check_against(interface := Interface("state", "waypoint"))
+    stated.check_against(interface := Interface("state", run["recipe"]["action"]))
     prefix = "mlp_extractor.actor."
     actor = {k.removeprefix(prefix): v.numpy() for k, v in weights.items() if k.startswith(prefix)}
     return NetworkPolicy(from_table(run["scenario"]), interface, actor, False, {})

@@ -2,17 +2,18 @@
 
 import numpy as np
 import torch
+from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
 from swarm_gym.ocp.planning.importance import ImportanceSampler
-from swarm_gym.policies.attention import describe, steer
+from swarm_gym.policies.attention import fly
 from swarm_gym.rl.torch_simulator import TorchSimulator
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.ensemble import loss_of
 
 COST_FLOOR = 0.03
 """The loss is log(1 + cost / this), so that one lost episode does not drown its batch."""
-_FADING = 0.9  # of the derivatives in positions and velocities, for each step back
+_FADING = 0.95  # of the derivatives in positions and velocities, for each step back
 _LONGEST = 3.0  # of one episode's derivative in positions
 
 
@@ -22,8 +23,11 @@ class Backpropagation:
     The twin alone would teach that no defender is ever lost outright.
     """
 
-    def __init__(self, actor: nn.Module, scenario: Scenario, random: np.random.Generator) -> None:
-        self._actor, self._random, self._sampled = actor, random, scenario.coupling == "sampled"
+    def __init__(
+        self, actor: nn.Module, scenario: Scenario, random: np.random.Generator, action: str
+    ) -> None:
+        self._actor, self._random, self._action = actor, random, action
+        self._sampled = scenario.coupling == "sampled"
         self._sampler = ImportanceSampler(scenario.priors, random)
         self._physics = physics = TorchSimulator(
             scenario, precision="float32", hvu="hazard", allow_overflow=True
@@ -32,7 +36,15 @@ class Backpropagation:
         self._survivals = torch.cat([places.attacker_survival, places.defender_survival]).long()
         self._positions = torch.cat([places.attacker_position, places.defender_position]).long()
         self._fading = torch.full((physics.size,), _FADING).index_fill(0, self._survivals, 1)
-        self._optimizer = torch.optim.Adam(actor.parameters(), betas=(0.9, 0.99))
+        # The network's inputs are strongly correlated, which slows Adam and not this.
+        self._optimizer = SOAP(
+            actor.parameters(),
+            betas=(0.9, 0.99),
+            shampoo_beta=0.98,
+            weight_decay=0,
+            precondition_frequency=5,
+            precondition_1d=True,
+        )
 
     def _tamed(self, by_state: Tensor) -> Tensor:
         """Close passes are chaotic, so an episode's derivative is kept from growing on its way."""
@@ -55,8 +67,7 @@ class Backpropagation:
         state, rows = physics.start(thetas), torch.arange(len(thetas))
         hazard, effort = torch.zeros(2, len(thetas))
         for _ in range(horizon):
-            waypoints = steer(self._actor, describe(torch, physics.view(state), horizon))
-            controls = physics.track(state, waypoints)
+            controls = fly(torch, self._actor, physics.view(state), horizon, self._action)
             state = physics.step(state, controls, thetas)
             state = self._draw_lots(state) if self._sampled else state
             state.register_hook(self._tamed)

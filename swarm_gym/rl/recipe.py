@@ -51,7 +51,8 @@ class Recipe:
     Args:
         algorithm: "ppo", "sac" or "recurrent-ppo".
         network: "team", which all defenders share; "attention", which also turns with the scene,
-            and needs PPO, the "state" and waypoints; or "mlp", which normalises its observations.
+            and needs PPO, the "state", and waypoints unless `steps` is 0; or "mlp", which
+            normalises its observations.
         observation: The env's keyword: "features" or "state".
         action: The env's keyword: "waypoint" or "acceleration".
         reward: The env's keyword: "log_hazard" or "survival".
@@ -120,11 +121,14 @@ class Recipe:
             raise ValueError(f"guide must be a plan's name or path, got {self.guide!r}.")
         if self.guide and (self.observation, self.action) != ("features", "waypoint"):
             raise ValueError('A guide needs observation = "features" and action = "waypoint".')
-        attends, kinds = self.network == "attention", (self.observation, self.action)
-        if attends and (self.algorithm, *kinds) != ("ppo", "state", "waypoint"):
+        attends = self.network == "attention"
+        if attends and (self.algorithm, self.observation) != ("ppo", "state"):
             raise ValueError(
-                'network = "attention" needs algorithm = "ppo", observation = "state" '
-                'and action = "waypoint".'
+                'network = "attention" needs algorithm = "ppo" and observation = "state".'
+            )
+        if attends and self.steps and self.action != "waypoint":
+            raise ValueError(
+                'network = "attention" needs action = "waypoint" for PPO, or steps = 0.'
             )
         team_ppo = (self.algorithm, self.network) == ("ppo", "team")
         if not (self.steering or team_ppo):

@@ -181,11 +181,11 @@ class _Run:
         from swarm_gym.rl.backpropagation import Backpropagation  # both are slow to import
         from swarm_gym.rl.gradient_phase import SimulatorGradient
 
-        policy = self.model.policy
+        policy, scenario = self.model.policy, self.scenario
         trainer = (
-            SimulatorGradient(policy, self.scenario, self.interface, self.random)
+            SimulatorGradient(policy, scenario, self.interface, self.random)
             if recipe.guide
-            else Backpropagation(policy.mlp_extractor.actor, self.scenario, self.random)
+            else Backpropagation(policy.mlp_extractor.actor, scenario, self.random, recipe.action)
         )
         for step in range(record["gradient_steps"], total):
             pace = min(1, (step + 1) / 50, 1.5 * (1 - step / total))
