@@ -10,7 +10,7 @@ SwarmDefense-v0: &team
   normalize:
     norm_obs: false # statistics for each entry would break the team's symmetry
     norm_reward: true
-  n_timesteps: 400000
+  n_timesteps: 1000000
   n_envs: 32
   n_steps: 45 # one episode
   batch_size: 360
