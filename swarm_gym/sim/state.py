@@ -64,7 +64,6 @@ class Layout(Generic[Values]):
         return self.vector[..., -1][()]
 
 
-@dataclass(frozen=True, eq=False)
 class State(Layout[Array]):
     """The simulator's state. Its HVU entry is the hazard, which keeps tiny costs exact."""
 
@@ -79,7 +78,6 @@ class State(Layout[Array]):
         return np.exp(-self.hazard)
 
 
-@dataclass(frozen=True, eq=False)
 class Observation(Layout[Array]):
     """The default observation. Its HVU entry is the survival probability."""
 

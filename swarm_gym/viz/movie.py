@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,14 +26,14 @@ def check_destination(path: Path) -> None:
 
 
 def _until(episode: Observation, step: int) -> Observation:
-    return replace(episode, vector=episode.vector[: step + 1])
+    return Observation(episode.vector[: step + 1], episode.attackers, episode.defenders)
 
 
 def _frames(episode: Observation, stride: int = 1) -> Iterator[Array]:
     """Two frames for each step, drawn as they are asked for; the one between is interpolated."""
     vector = np.repeat(episode.vector, 2, 0)[:-1]
     vector[1::2] = (episode.vector[:-1] + episode.vector[1:]) / 2
-    smooth = replace(episode, vector=vector)
+    smooth = Observation(vector, episode.attackers, episode.defenders)
     return (draw_frame(_until(smooth, step), trail=10) for step in range(0, len(vector), stride))
 
 
