@@ -8,7 +8,7 @@ once, for NumPy arrays and torch tensors alike.
 from collections.abc import Callable
 from typing import Any
 
-from swarm_gym.envs.actions import WAYPOINT_RANGE, track
+from swarm_gym.envs.actions import WAYPOINT_RANGE, to_controls, track
 from swarm_gym.sim.state import Layout
 
 VECTORS, _WAYS, _TEAM_NUMBERS = 10, 7, 5
@@ -120,5 +120,7 @@ def steer(layer: Layer, described: Any) -> Any:
 
 def fly(xp: Any, layer: Layer, seen: Layout, horizon: float, action: str) -> Any:
     """The controls (M, K, 3). Only as a "waypoint" action must a target stay in the env's box."""
-    targets = steer(layer, describe(xp, seen, horizon)).reshape(seen.defender_position.shape)
-    return track(WAYPOINT_RANGE * (targets.clip(-1, 1) if action == "waypoint" else targets), seen)
+    waypoints = steer(layer, describe(xp, seen, horizon))
+    if action == "waypoint":
+        return to_controls(action, waypoints, seen)
+    return track(WAYPOINT_RANGE * waypoints.reshape(seen.defender_position.shape), seen)

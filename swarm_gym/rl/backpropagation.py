@@ -36,7 +36,7 @@ class Backpropagation:
         self._survivals = torch.cat([places.attacker_survival, places.defender_survival]).long()
         self._positions = torch.cat([places.attacker_position, places.defender_position]).long()
         self._fading = torch.full((physics.size,), _FADING).index_fill(0, self._survivals, 1)
-        # The network's inputs are strongly correlated, which slows Adam and not this.
+        # It needs far fewer episodes here than Adam.
         self._optimizer = SOAP(
             actor.parameters(),
             betas=(0.9, 0.99),

@@ -174,19 +174,22 @@ class _Run:
         best.save(self.folder / BEST)
         return best
 
+    def _gradient_trainer(self) -> Any:
+        """Each is slow to import, so only the one in use is."""
+        if self.recipe.guide:
+            from swarm_gym.rl.gradient_phase import SimulatorGradient
+
+            return SimulatorGradient(self.model.policy, self.scenario, self.interface, self.random)
+        from swarm_gym.rl.backpropagation import Backpropagation
+
+        actor = self.model.policy.mlp_extractor.actor
+        return Backpropagation(actor, self.scenario, self.random, self.recipe.action)
+
     def _follow_gradients(self) -> None:
         recipe, record, total = self.recipe, self.record, self.recipe.gradient_steps
         if record["gradient_steps"] >= total:
             return
-        from swarm_gym.rl.backpropagation import Backpropagation  # both are slow to import
-        from swarm_gym.rl.gradient_phase import SimulatorGradient
-
-        policy, scenario = self.model.policy, self.scenario
-        trainer = (
-            SimulatorGradient(policy, scenario, self.interface, self.random)
-            if recipe.guide
-            else Backpropagation(policy.mlp_extractor.actor, scenario, self.random, recipe.action)
-        )
+        trainer = self._gradient_trainer()
         for step in range(record["gradient_steps"], total):
             pace = min(1, (step + 1) / 50, 1.5 * (1 - step / total))
             trainer.step(recipe.gradient_batch, recipe.gradient_rate * pace)
