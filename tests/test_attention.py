@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -118,7 +119,7 @@ def test_focus_brings_costly_theta_and_keeps_each_group_on_one():
 
 @on_the_twin
 def test_lots_leave_whole_agents_and_keep_the_mean_and_its_derivative():
-    trainer = Backpropagation(torch.nn.Linear(1, 1), SAMPLED, np.random.default_rng(0), "waypoint")
+    trainer = Backpropagation(torch.nn.Linear(1, 1), SAMPLED, np.random.default_rng(0), TINY)
     physics, chance = trainer._physics, torch.tensor(0.3, requires_grad=True)
     state = physics.start([{}] * 2000)
     physics.view(state).defender_survival[:] = chance
@@ -147,6 +148,26 @@ def test_a_run_resumes_and_its_checkpoint_acts_as_its_last_policy():
     costs = episode_costs(checkpoint, SAMPLED, theta_set(SAMPLED, "validation", 8))
     assert last["steps"] == 512
     assert first["cost"] != last["cost"] == pytest.approx(costs.mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "phase", [{}, {"steps": 0, "gradient_steps": 3, "backward_softening": 0.3}]
+)
+def test_a_network_that_is_told_theta_reads_it_and_is_marked_wherever_it_is_saved(phase):
+    rl.train(SCATTERED, dataclasses.replace(TINY, tell_theta=True, **phase), out="run")
+    start = gym.make(RANDOM, scenario=SCATTERED).reset(seed=0)[0]
+    nominal = SCATTERED.priors.nominal
+    for file in ("best.npz", "checkpoint.zip"):
+        policy = load_policy(f"run/seed-0/{file}", SCATTERED)
+        assert benchmark.compare({"told": policy}, SCATTERED, 2)["results"][0]["told_theta"]
+        assert not np.array_equal(policy(start, nominal), policy(start, nominal | {"h0": 2}))
+        with pytest.raises(ValueError, match="is told θ"):
+            policy(start)
+    narrower = SCATTERED.with_uncertain(["d0"])
+    moved = policy.on(narrower)
+    assert np.array_equal(moved(start, narrower.priors.nominal), policy(start, nominal))
+    with pytest.raises(ValueError, match='need network = "attention"'):
+        rl.Recipe(tell_theta=True)
 
 
 @on_the_twin

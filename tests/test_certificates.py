@@ -4,13 +4,12 @@ import dataclasses
 
 import numpy as np
 import pytest
-from conftest import FLAGSHIP, SMALL, scripted_controls
+from conftest import FLAGSHIP, scripted_controls
 
 from swarm_gym import load_plan, load_scenario, ocp, simulate
 from swarm_gym.ocp.planning.node_count import choose_nodes
 from swarm_gym.scenario import Group, Leader, Start
 from swarm_gym.scenario.catalog import SMOOTH
-from swarm_gym.scenario.theta_sets import theta_set
 
 SMALL_ID = "SwarmDefenseSmall-v0"
 GENTLE = load_scenario(SMALL_ID)
@@ -138,24 +137,6 @@ def test_a_cost_near_zero_passes_as_negligible_and_not_as_stationary():
     report = ocp.check(load_plan("nominal"))
     assert (report.verdict, report.passed) == ("negligible", True)
     assert report.relative_gap > 1
-
-
-@pytest.mark.slow
-def test_a_chaotic_plan_is_given_finite_steps():
-    report = dataclasses.replace(ocp.check(load_plan("robust")), step_episodes=16)
-    assert (report.verdict, report.passed) == ("chaotic", False)
-    assert "finite steps" in report.remarks[-1]
-    assert report.summary()["finite_steps"]["best"]["gain"] == report.finite_steps.best.gain
-
-
-def test_finite_steps_find_the_gain_that_is_there_and_no_other():
-    cage = scripted_controls("cage", SMALL)
-    steps = ocp.check(SMALL, cage, nodes=2).finite_steps
-    thetas = SMALL.priors.as_dicts(theta_set(SMALL, "validation", 2048))
-    assert steps.cost == pytest.approx(simulate(SMALL, cage, thetas).cost.mean(), rel=0.15)
-    assert steps.improvable
-    assert 0.1 * steps.cost < steps.best.low < steps.best.gain < steps.best.high < steps.cost
-    assert not ocp.check(load_plan("robust", SMALL_ID)).finite_steps.improvable
 
 
 def test_the_number_of_nodes_grows_until_the_hamiltonian_settles():

@@ -10,8 +10,7 @@ from conftest import DATA, ROOT, SMALL, SMALL_TOML, run_python
 
 from swarm_gym import load_plan, load_policy
 from swarm_gym.benchmark.comparison import EPISODES
-from swarm_gym.ocp.planning.risk import DEFAULT_SHARE
-from swarm_gym.ocp.planning.solver import SEARCH_STEPS
+from swarm_gym.gradients.risk import DEFAULT_SHARE
 from swarm_gym.ocp.planning.sweep import BUDGET, POINTS
 
 ON_SMALL = "--scenario", SMALL_TOML
@@ -133,7 +132,7 @@ def test_bad_input_gives_one_message_and_writes_nothing(cli, arguments, cause):
 @pytest.mark.parametrize(
     ("command", "defaults"),
     [
-        ("solve", {"search_steps": SEARCH_STEPS, "share": DEFAULT_SHARE}),
+        ("solve", {"share": DEFAULT_SHARE}),
         ("check", {"share": DEFAULT_SHARE}),
         ("sweep", BUDGET | {"points": POINTS}),
         ("evaluate", {"episodes": EPISODES}),

@@ -26,6 +26,7 @@ MIRRORS = {
     "PlanSummary": "Plan",
     "RecipeRecord": "Recipe",
     "ReportSummary": "Report",
+    "SmoothedHamiltonianRecord": "SmoothedHamiltonian",
     "StepRecord": "Step",
     "TolerancesRecord": "Tolerances",
 }

@@ -12,7 +12,6 @@ from swarm_gym.benchmark import compare, load_results
 from swarm_gym.policies.estimator import ThetaEstimator
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.scenario.theta_sets import theta_set
-from swarm_gym.scenario.weighted_twin import weighted_twin
 
 SMALL_ID = "SwarmDefenseSmall-v0"
 
@@ -24,12 +23,13 @@ def costs(names, env_id, episodes):
 
 @pytest.mark.slow
 def test_the_flagships_defenders_meet_their_targets():
-    cost = costs(["cage", "interceptor", "nominal", "robust", "ppo", "guided"], FLAGSHIP, 512)
+    cost = costs(
+        ["cage", "interceptor", "nominal", "robust", "ppo", "apg", "guided"], FLAGSHIP, 512
+    )
     assert cost["cage"] == pytest.approx(0.089, rel=0.2)
     assert cost["interceptor"] < cost["cage"] < cost["nominal"]
-    assert cost["robust"] < 0.004
-    assert cost["ppo"] < cost["cage"] / 2
-    assert cost["guided"] < 0.7 * cost["robust"]
+    assert max(cost["robust"], cost["ppo"]) < 0.0017
+    assert max(cost["apg"], cost["guided"]) < 0.7 * cost["robust"]
 
 
 @pytest.mark.slow
@@ -54,10 +54,12 @@ def test_every_environment_ships_defenders_that_beat_the_cage(env_id):
 def test_a_shipped_plans_cost_survives_a_replay(env_id, name):
     # Not to the last digit: another processor rounds differently, and a few episodes are chaotic.
     plan = load_plan(name, env_id)
-    replayed = (
-        plan.weights @ simulate(weighted_twin(plan.scenario), plan.controls, plan.thetas).cost
-    )
-    assert replayed == pytest.approx(plan.cost, rel=0.05, abs=1e-6)
+    is_sampled = plan.scenario.coupling == "sampled"
+    repeats = max(1, 512 // len(plan.weights)) if is_sampled else 1
+    costs = simulate(plan.scenario, plan.controls, plan.thetas * repeats).cost
+    replayed = plan.weights @ costs.reshape(repeats, -1).mean(0)
+    tolerance = {"abs": 0.02} if is_sampled else {"rel": 0.05, "abs": 1e-6}  # the lots are new
+    assert replayed == pytest.approx(plan.cost, **tolerance)
 
 
 def test_shipped_policies_act_without_torch():

@@ -9,7 +9,6 @@ from swarm_gym import benchmark, load_policy
 from swarm_gym.policies import mpc, replan
 from swarm_gym.sim.simulator import Simulator
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*'weighted' twin")
 SAMPLED = SCATTERED.replace(coupling="sampled", prior={"lambda_A": (0.1, 0.3)})
 
 
@@ -40,9 +39,9 @@ def test_replan_depends_on_the_start_and_on_nothing_else():
 def test_replan_keeps_to_its_budget_and_can_begin_in_mid_episode(monkeypatch):
     counts, differentiate = [], Simulator.differentiate
 
-    def counting(self, thetas, *arguments):
+    def counting(self, thetas, *arguments, **keywords):
         counts.append(len(thetas))
-        return differentiate(self, thetas, *arguments)
+        return differentiate(self, thetas, *arguments, **keywords)
 
     monkeypatch.setattr(Simulator, "differentiate", counting)
     env, policy = gym.make(FLAGSHIP, scenario=SMALL), load_policy("replan", SMALL)
@@ -52,9 +51,3 @@ def test_replan_keeps_to_its_budget_and_can_begin_in_mid_episode(monkeypatch):
         action = policy(env.step(action)[0])
     assert sum(counts) == replan.GRADIENTS
     assert action.any()
-
-
-@pytest.mark.parametrize("name", ["replan", "mpc"])
-def test_it_says_that_it_works_on_the_twin(name):
-    (note,) = benchmark.compare({name: name}, SAMPLED, 2)["notes"]
-    assert note.startswith(f"{name} works on the 'weighted' twin")

@@ -1,12 +1,13 @@
-"""Under `sampled` coupling, defenders share their luck, and gradients come from the twin."""
+"""Under `sampled` coupling, defenders share their luck, and the solver draws lots."""
 
+import dataclasses
 import warnings
 
 import numpy as np
 import pytest
 from conftest import SCATTERED, random_controls
 
-from swarm_gym import benchmark, load_plan, load_policy, ocp, rl
+from swarm_gym import benchmark, load_policy, ocp, rl, simulate
 from swarm_gym.jobs import make_executor
 
 SAMPLED = SCATTERED.replace(coupling="sampled", prior={"lambda_A": (0.5, 1)})
@@ -45,7 +46,6 @@ def test_luck_is_the_same_in_workers():
 @pytest.mark.parametrize(
     "use",
     [
-        lambda scenario: ocp.solve_swarm(scenario, **BRIEFLY).controls,
         lambda scenario: ocp.check(scenario, CONTROLS, nodes=4).gap,
         lambda scenario: ocp.sweep(scenario, {"h0": {"u": CONTROLS}}, 2)[0]["costs"]["u"],
         lambda scenario: ocp.sensitivity(scenario, CONTROLS)["rise_1"],
@@ -57,13 +57,19 @@ def test_gradients_come_from_the_twin_and_say_so(use):
         assert np.array_equal(use(SAMPLED), use(TWIN))
 
 
-@pytest.mark.filterwarnings("ignore:.*'weighted' twin")
-def test_a_plan_records_the_twin_and_plays_either_scenario():
-    ocp.solve_swarm(SAMPLED, checkpoint="plan.npz", **BRIEFLY)
-    plan = ocp.solve_swarm(SAMPLED, checkpoint="plan.npz", resume=True, **BRIEFLY)
-    assert plan.scenario == SAMPLED
-    assert load_plan("plan.npz").solver["weighted_twin"]
-    assert any("'weighted' twin" in remark for remark in ocp.check(plan).remarks)
+def test_a_plan_solved_with_lots_beats_the_twins_and_states_its_true_cost():
+    settings = {"uncertain": [], "search_steps": 150, "max_iterations": 3}
+    with warnings.catch_warnings(action="error"):
+        ours, twins = (ocp.solve_swarm(scenario, **settings) for scenario in (SAMPLED, TWIN))
+    own, borrowed = (simulate(SAMPLED, p.controls, [{}] * 4096).cost.mean() for p in (ours, twins))
+    assert own < 0.9 * borrowed
+    assert ours.cost == pytest.approx(own, rel=0.2)
+    assert "weighted_twin" not in ours.solver
+
+
+def test_a_plan_that_was_solved_on_the_twin_plays_either_scenario():
+    plan = ocp.solve_swarm(SAMPLED, **BRIEFLY)
+    dataclasses.replace(plan, solver=plan.solver | {"weighted_twin": True}).save("plan.npz")
     with warnings.catch_warnings(action="error"):
         assert (
             load_policy("plan.npz", SAMPLED).notes() == load_policy("plan.npz", TWIN).notes() == []
@@ -72,8 +78,7 @@ def test_a_plan_records_the_twin_and_plays_either_scenario():
 
 @pytest.mark.slow
 def test_gradient_training_works_on_the_twin():
-    with pytest.warns(UserWarning, match="The solver"):
-        ocp.solve_swarm(SAMPLED, checkpoint="plan.npz", **BRIEFLY)
+    ocp.solve_swarm(SAMPLED, checkpoint="plan.npz", **BRIEFLY)
     recipe = rl.Recipe(steps=0, guide="plan.npz", gradient_steps=2, validation_episodes=2)
     with pytest.warns(UserWarning, match="The gradient phase works on the 'weighted' twin"):
         assert rl.train(SAMPLED, recipe, seed=0, out="run").made_for == SAMPLED
@@ -82,7 +87,6 @@ def test_gradient_training_works_on_the_twin():
 @pytest.mark.parametrize(
     "command",
     [
-        "solve --nodes 2 --search-steps 2 --max-iterations 0 --initial cage",
         "check cage --nodes 2",
         "sweep cage --points 2 --uncertain h0",
         "sensitivity cage --samples 2",

@@ -11,7 +11,7 @@ import pytest
 from conftest import FLAGSHIP, SMALL, play, random_controls, scripted_controls
 
 from swarm_gym import load_plan, load_policy, load_scenario, ocp, simulate
-from swarm_gym.ocp.planning.risk import risk
+from swarm_gym.gradients.risk import risk
 from swarm_gym.ocp.planning.sensitivities import rank_parameters
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.simulator import Simulator
@@ -168,6 +168,16 @@ def test_ctrl_c_on_the_command_line():
     assert solver.returncode == 130
     assert "Traceback" not in errors
     assert load_plan("plan.npz").status == "interrupted"
+
+
+def test_a_plan_records_what_each_stage_gained_on_the_same_theta():
+    stages = ocp.solve_swarm(SMALL, nodes=16, **QUICK).solver["stage_costs"]
+    assert list(stages) == ["start", "race", "search", "ipopt"]
+    assert stages["start"] > stages["race"] > stages["search"] >= stages["ipopt"]
+    exact = ocp.solve_swarm(SMALL, ["d0"], 3, **QUICK)
+    assert (
+        exact.solver["stage_costs"]["search"] > exact.solver["stage_costs"]["ipopt"] == exact.cost
+    )
 
 
 def test_a_time_budget_leaves_the_plan_unfinished():

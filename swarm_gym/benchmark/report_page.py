@@ -20,6 +20,7 @@ from swarm_gym.benchmark.ranking import (
 )
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import episode_seed
+from swarm_gym.ocp.planning.check_figure import SMOOTHED_CAPTION, hamiltonian_figure
 from swarm_gym.ocp.planning.finite_steps import EPISODES
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
@@ -140,11 +141,8 @@ def page(
             {"environment steps": curves}, "validation J", order=order
         )
     if checks:
-        series = {
-            f"time ({name})": {name: (check.times, check.hamiltonian)}
-            for name, (_, check) in checks.items()
-        }
-        figures["hamiltonian"] = plots.lines(series, "H", log=False, order=order, share_y=False)
+        reports = {name: check for name, (_, check) in checks.items()}
+        figures["hamiltonian"] = hamiltonian_figure(reports, order)
 
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
     return templates.get_template("report.html").render(
@@ -155,6 +153,7 @@ def page(
         notes=[*interface_lines(results), *results.get("notes", [])],
         images={name: _image(figure) for name, figure in figures.items()},
         checks=checks,
+        smoothed_caption=SMOOTHED_CAPTION,
         ranked=order,
         replay=_replay(results, scenario, policies) if policies else None,
     )

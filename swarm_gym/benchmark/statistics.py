@@ -7,7 +7,7 @@ from scipy import stats
 
 from swarm_gym._checks import Array, finite_array
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, risk
+from swarm_gym.gradients.risk import DEFAULT_SHARE, risk
 
 CONFIDENCE = 0.95
 RESAMPLES = 4000

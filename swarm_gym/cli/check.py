@@ -32,10 +32,11 @@ def command(
 
     With no options, a plan is checked on the very problem that it was solved for.
     """
+    from swarm_gym.gradients.risk import share_of
+    from swarm_gym.ocp.planning.check_figure import SMOOTHED_CAPTION, hamiltonian_figure
     from swarm_gym.ocp.planning.nodes import plan_nodes
     from swarm_gym.ocp.planning.objective import Objective
     from swarm_gym.ocp.planning.plan_check import check_plan, check_swarm
-    from swarm_gym.ocp.planning.risk import share_of
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.policies.replay import PlanReplay
     from swarm_gym.viz import plots
@@ -59,8 +60,7 @@ def command(
             )
             report = check_swarm(goal, o.open_loop_controls(name, problem))
         if plot:
-            curve = {legible(name): (report.times, report.hamiltonian)}
-            plots.save(plots.lines({"time": curve}, "H", log=False), plot)
+            plots.save(hamiltonian_figure({legible(name): report}), plot)
     rows = [
         [name, "passes" if report.passed else "fails"],
         ["verdict", report.qualified_verdict],
@@ -72,6 +72,7 @@ def command(
         ["gap / J", f"{report.relative_gap:.3g}"],
     ]
     data = {"name": name, "uncertain": problem.priors.uncertain, **report.summary()}
-    show(json, data, rows, *report.remarks)
+    caption = [SMOOTHED_CAPTION] if plot and report.verdict == "chaotic" else []
+    show(json, data, rows, *report.remarks, *caption)
     if strict and not report.passed:
         raise SystemExit(1)

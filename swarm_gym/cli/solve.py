@@ -57,7 +57,7 @@ def command(
     objective: o.Objective = "mean",
     share: o.Share = 0.05,
     initial: Annotated[str | None, Option(help="A defender or plan to start from.")] = None,
-    search_steps: o.SearchSteps = 400,
+    search_steps: Annotated[int | None, Option(help="Steps of the stochastic search.")] = None,
     max_iterations: Annotated[int | None, Option(help="IPOPT's limit.")] = None,
     backend: Annotated[str, Option(help="numba, or symbolic for small swarms.")] = "numba",
     time_budget: o.TimeBudget = None,
@@ -125,6 +125,10 @@ def command(
         [f"J on its {len(plan.weights)} nodes", f"{plan.cost:.3g}"],
         [f"J on {_FRESH_EPISODES} fresh θ of the whole prior", f"{fresh:.3g}"],
         *([["HVU lost on those θ", f"{lost:.3g}"]] if problem.effort else []),
+        *(
+            [f"objective by stage: {stage}", f"{cost:.3g}"]
+            for stage, cost in plan.solver.get("stage_costs", {}).items()
+        ),
         *([key.replace("_", " "), str(value)] for key, value in extra.items()),
     ]
     data = {"path": str(path), **plan.summary(), "fresh_cost": fresh, "fresh_loss": lost, **extra}

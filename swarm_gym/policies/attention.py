@@ -118,9 +118,19 @@ def steer(layer: Layer, described: Any) -> Any:
     return (_REACH * waypoints * (described[..., :1] > 0)).reshape(len(described), -1)
 
 
-def fly(xp: Any, layer: Layer, seen: Layout, horizon: float, action: str) -> Any:
-    """The controls (M, K, 3). Only as a "waypoint" action must a target stay in the env's box."""
-    waypoints = steer(layer, describe(xp, seen, horizon))
+def followed_by(xp: Any, described: Any, numbers: Any) -> Any:
+    """Each defender's description, and then its episode's `numbers` (M, count)."""
+    shape = *described.shape[:2], numbers.shape[1]
+    return xp.concatenate([described, xp.broadcast_to(numbers[:, None], shape)], -1)
+
+
+def fly(xp: Any, layer: Layer, seen: Layout, horizon: float, action: str, told: Any = None) -> Any:
+    """The controls (M, K, 3). Only as a "waypoint" action must a target stay in the env's box.
+
+    `told` is the scaled θ, for a network that is told it.
+    """
+    described = describe(xp, seen, horizon)
+    waypoints = steer(layer, described if told is None else followed_by(xp, described, told))
     if action == "waypoint":
         return to_controls(action, waypoints, seen)
     return track(WAYPOINT_RANGE * waypoints.reshape(seen.defender_position.shape), seen)

@@ -3,16 +3,14 @@
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.planning.onward import OnwardSearch, effort_weight
-from swarm_gym.ocp.planning.search import PathAdam, cost_slopes, search_simulator, tamed_gradients
+from swarm_gym.gradients.batch import Batch
+from swarm_gym.gradients.descent import Descent
 from swarm_gym.policies.estimator import ThetaEstimator
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replan import plan_from
 from swarm_gym.policies.space_adapter import step_numbers
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.weighted_twin import ON_THE_TWIN, weighted_twin
-from swarm_gym.sim.ensemble import loss_of
-from swarm_gym.sim.state import Observation
+from swarm_gym.sim.state import Observation, State
 
 ITERATIONS = 6
 RATE = 0.05
@@ -28,65 +26,61 @@ SAMPLED_RATE = 0.2
 
 class _Controller:
     def __init__(self, scenario: Scenario, warm_start: Array | None, is_robust: bool) -> None:
-        self._scenario, twin = scenario, weighted_twin(scenario)
-        self._simulator, self._waiting = search_simulator(twin), is_robust
-        self.estimator = ThetaEstimator(scenario)
-        self._opens, self._random = warm_start is None, np.random.default_rng(0)
-        self._controls = np.zeros(twin.control_shape) if warm_start is None else warm_start.copy()
+        self._scenario = scenario
+        self._waiting = is_robust
+        self._opens = warm_start is None
+        self._random = np.random.default_rng(0)
+        self._controls = np.zeros(scenario.control_shape)
+        if warm_start is not None:
+            self._controls[:] = warm_start
         self._last: tuple[Array, Array] | None = None
+        self.estimator = ThetaEstimator(scenario)
 
     def act(self, state: Array, step: int) -> Array:
         if self._last is not None:
             self.estimator.update(*self._last, state)
         elif self._opens:
             self._controls[step:] = plan_from(self._scenario, state, OPENING_GRADIENTS)
-        self._waiting = self._waiting and self._in_doubt(state, self._controls[step:])
-        if not self._waiting:
-            resolve = (
-                self._resolve_by_luck if self._scenario.coupling == "sampled" else self._resolve
-            )
-            self._controls[step:] = resolve(state, self._controls[step:])
+        descent = Descent(self._scenario, self._controls[step:].copy(), self._random, state=state)
+        self._waiting = self._waiting and self._in_doubt(descent)
+        if not (self._waiting or self._is_decided(state)):
+            is_sampled = self._scenario.coupling == "sampled"
+            resolve = self._resolve_with_lots if is_sampled else self._resolve
+            self._controls[step:] = resolve(descent)
         self._last = state, self._controls[step].astype(np.float32)
         return self._last[1]
 
-    def _resolve_by_luck(self, state: Array, controls: Array) -> Array:
-        """Each iterate meets other luck, so none can be called the best, and the last is kept."""
-        if not self._simulator.view(state).attacker_survival.any() and not self._scenario.effort:
-            return controls
-        batches = (
-            (self.estimator.sample(1, self._random), np.full(2, 0.5), SAMPLED_RATE)
-            for _ in range(ITERATIONS - 1)
-        )
-        return OnwardSearch(self._scenario, self._random).descend(state, controls, batches)
+    def _is_decided(self, state: Array) -> bool:
+        seen = State(state, self._scenario.attackers, self._scenario.defenders)
+        return not (self._scenario.effort or seen.attacker_survival.any())
 
-    def _futures(self, state: Array, pairs: int) -> tuple[Array, Array]:
-        """Plausible θ, and the present state for each, with the hazard so far left out."""
+    def _plausible(self, descent: Descent, pairs: int) -> Batch:
         thetas = self.estimator.sample(pairs, self._random)
-        states = np.tile(state.astype(self._simulator.precision), (len(thetas), 1))
-        states[:, -2] = 0
-        return thetas, states
+        return descent.batch(thetas, np.full(len(thetas), 1 / len(thetas)))
 
-    def _in_doubt(self, state: Array, controls: Array) -> bool:
+    def _in_doubt(self, descent: Descent) -> bool:
         """Fitting a few guesses of θ would only spoil a plan that serves them all."""
-        thetas, states = self._futures(state, 4)
-        self._simulator.advance(states, thetas, controls[None])
-        return bool(np.log(states[:, -2] + GOOD_ENOUGH).std() > DOUBT)
+        hazard = self._plausible(descent, 4).hazard(descent.controls)
+        return bool(np.log(hazard + GOOD_ENOUGH).std() > DOUBT)
 
-    def _resolve(self, state: Array, controls: Array) -> Array:
-        thetas, states = self._futures(state, 1)
-        weights = np.full(len(thetas), 1 / len(thetas))
-        adam, least = PathAdam(controls), np.inf
-        scenario, dearer = self._simulator.scenario, effort_weight(state)
+    def _resolve(self, descent: Descent) -> Array:
+        """Every iterate meets the same θ, and the best is kept."""
+        batch = self._plausible(descent, 1)
+        best, least = descent.controls, np.inf
         for _ in range(ITERATIONS):
-            runs = self._simulator.differentiate(thetas, adam.controls[None], states)
-            spent = dearer * scenario.effort_of(adam.controls)
-            if (cost := loss_of(runs.hazard).mean() + spent) < least:
-                controls, least = adam.controls, cost
+            controls = descent.controls
+            cost = descent.step(batch, RATE).mean() + batch.effort(controls)
+            if cost < least:
+                best, least = controls, cost
             if least < GOOD_ENOUGH:
                 break
-            slopes = cost_slopes(runs, adam.controls, dearer * scenario.effort)
-            adam.step(tamed_gradients(runs.hazard, spent, slopes, weights).sum(0), RATE)
-        return controls
+        return best
+
+    def _resolve_with_lots(self, descent: Descent) -> Array:
+        """Each iterate meets other lots, so none can be called the best, and the last is kept."""
+        for _ in range(ITERATIONS - 1):
+            descent.step(self._plausible(descent, 1), SAMPLED_RATE)
+        return descent.controls
 
 
 class MPC(Policy):
@@ -103,7 +97,6 @@ class MPC(Policy):
     ) -> None:
         super().__init__(scenario)
         self.made_for = self._model = scenario
-        self.assumptions = (ON_THE_TWIN,) * (scenario.coupling == "sampled")
         self._start = warm_start, is_robust
         self.reset()
 

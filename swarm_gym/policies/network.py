@@ -16,6 +16,7 @@ from swarm_gym.policies.space_adapter import Interface
 from swarm_gym.policies.team import embed_team
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
+from swarm_gym.scenario.start_parameters import scaled_hidden
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
@@ -60,11 +61,16 @@ class NetworkPolicy(Policy):
         weights: Mapping[str, Array],
         squash: bool,
         training: Provenance,
+        told_theta: bool = False,
     ) -> None:
         super().__init__(scenario)
         self.interface, self.weights, self.squash = interface, dict(weights), squash
         self.training, self.made_for = training.copy(), scenario
         self.bound_to = interface.bound_to(bool(weights.keys() & {"own.weight", "sense.weight"}))
+        self.told_theta = told_theta
+        self._trained_priors = scenario.priors
+        if told_theta:
+            self.bound_to += ("model",)
         self.reset()
 
     def reset(self) -> None:
@@ -92,11 +98,26 @@ class NetworkPolicy(Policy):
         return self._memory[0]
 
     def controls(self, seen: Observation) -> Array:
+        return self.told_controls(seen, None)
+
+    def _told(self, thetas: Array | None) -> Array | None:
+        """θ is scaled as it was in training, whatever the prior is now."""
+        if not self.told_theta:
+            return None
+        if thetas is None:
+            raise ValueError(f"{self.name} is told θ: call it as policy(obs, env.unwrapped.theta).")
+        columns = dict(zip(self.scenario.prior, thetas.T, strict=True))
+        unread = np.zeros(len(thetas))  # a start's parameters are seen, and not told
+        rows = np.column_stack([columns.get(name, unread) for name in self._trained_priors])
+        return scaled_hidden(self._trained_priors, rows)
+
+    def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
         horizon, kind = self.scenario.horizon, self.interface.observation
         x, layers = self.interface.inputs(seen, horizon), _ArrayLayers(self.weights)
         if "sense.weight" in self.weights:
             scene = Observation(x, seen.attackers, seen.defenders)
-            return fly(np, self._layer, scene, horizon, self.interface.action).astype(np.float32)
+            action, told = self.interface.action, self._told(thetas)
+            return fly(np, self._layer, scene, horizon, action, told).astype(np.float32)
         if "own.weight" in self.weights:
             x = embed_team(np, layers, x, kind, seen.defenders, horizon)
         if self.has_memory:
@@ -121,6 +142,7 @@ class NetworkPolicy(Policy):
             "observation": interface.observation,
             "action": interface.action,
             "squash": self.squash,
+            "told_theta": self.told_theta,
             "training": self.training,
         }
         extras = {"guide": interface.guide, "normalisation": interface.normalisation}
@@ -152,7 +174,9 @@ class NetworkPolicy(Policy):
                 arrays.pop("guide", None),
                 arrays.pop("normalisation", None),
             )
-            policy = cls(own, interface, arrays, header["squash"], header["training"]).on(scenario)
-            policy(simulator_for(scenario).start(scenario.theta_rows([{}])))  # finds missing layers
+            settings = header["squash"], header["training"], header.get("told_theta", False)
+            policy = cls(own, interface, arrays, *settings).on(scenario)
+            start = simulator_for(scenario).start(scenario.theta_rows([{}]))
+            policy(start, scenario.priors.nominal)  # finds missing layers
         policy.reset()
         return policy

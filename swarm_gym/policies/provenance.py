@@ -41,6 +41,8 @@ class RecipeRecord(TypedDict):
     gradient_rate: float
     focus: NotRequired[bool]
     steering: NotRequired[bool]
+    tell_theta: NotRequired[bool]
+    backward_softening: NotRequired[float]
 
 
 class Provenance(TypedDict, total=False):

@@ -4,15 +4,14 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.ocp.planning.importance import ImportanceSampler
-from swarm_gym.ocp.planning.onward import OnwardSearch
-from swarm_gym.ocp.planning.search import annealed
+from swarm_gym.gradients.descent import Descent, annealed
+from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.scripted import Interceptor
 from swarm_gym.policies.space_adapter import step_numbers
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.start_parameters import hidden_parameters
-from swarm_gym.scenario.weighted_twin import ON_THE_TWIN, weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
@@ -26,10 +25,12 @@ def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
     """The controls for the steps that remain. The same state always gets the same plan."""
     random = generator(Stream.SEARCH, 0)
     sampler = ImportanceSampler(scenario.priors.only(hidden_parameters(scenario.priors)), random)
-    steps = gradients // _BATCH
-    batches = ((*sampler.draw(_BATCH), _BOLDNESS * annealed(step / steps)) for step in range(steps))
     guess = _intercepting(weighted_twin(scenario), state)
-    return OnwardSearch(scenario, random).descend(state, guess, batches, sampler)
+    descent = Descent(scenario, guess, random, state=state)
+    steps = gradients // _BATCH
+    for step in range(steps):
+        descent.step_on_fresh(sampler, _BATCH, _BOLDNESS * annealed(step / steps))
+    return descent.controls
 
 
 def _intercepting(scenario: Scenario, state: Array) -> Array:
@@ -51,7 +52,6 @@ class Replan(Policy):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.made_for = self._model = scenario
-        self.assumptions = (ON_THE_TWIN,) * (scenario.coupling == "sampled")
         self.reset()
 
     def reset(self) -> None:

@@ -39,4 +39,6 @@ class PlanReplay(Replay):
         return super().provenance() | {"core_seconds": self.plan.core_seconds}
 
     def notes(self) -> list[str]:
-        return [] if self.scenario == weighted_twin(self.plan.scenario) else super().notes()
+        was_on_twin = self.plan.solver.get("weighted_twin", False)
+        at_home = was_on_twin and self.scenario == weighted_twin(self.plan.scenario)
+        return [] if at_home else super().notes()

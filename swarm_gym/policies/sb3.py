@@ -99,7 +99,8 @@ def _attention_actor(run: Mapping[str, Any], weights: Any, stated: Stated) -> Ne
     stated.check_against(interface := Interface("state", run["recipe"]["action"]))
     prefix = "mlp_extractor.actor."
     actor = {k.removeprefix(prefix): v.numpy() for k, v in weights.items() if k.startswith(prefix)}
-    return NetworkPolicy(from_table(run["scenario"]), interface, actor, False, {})
+    told_theta = run["recipe"].get("tell_theta", False)
+    return NetworkPolicy(from_table(run["scenario"]), interface, actor, False, {}, told_theta)
 
 
 def _network(data: Mapping[str, Any], weights: Any) -> Any:

@@ -16,10 +16,18 @@ from torch import Tensor, nn
 
 from swarm_gym._checks import Array
 from swarm_gym.envs.rewards import HAZARD_FLOOR
-from swarm_gym.policies.attention import DESCRIPTION, NUMBERS, VECTORS, describe, embed, steer
+from swarm_gym.policies.attention import (
+    DESCRIPTION,
+    NUMBERS,
+    VECTORS,
+    describe,
+    embed,
+    followed_by,
+    steer,
+)
 from swarm_gym.rl.gaussian import LeanGaussian
 from swarm_gym.rl.vec_env import SwarmDefenseVecEnv
-from swarm_gym.scenario.start_parameters import is_start_parameter
+from swarm_gym.scenario.start_parameters import hidden_parameters, scaled_hidden
 
 _GAINS = {"sense": 1.0, "mix": 1.0, "team": 0.5, "gates": 0.03}
 
@@ -28,25 +36,21 @@ class Described(VecEnvWrapper):
     """A row for each defender: its description, then the hidden θ and the damage for the critic."""
 
     def __init__(self, venv: VecEnv, batched: SwarmDefenseVecEnv) -> None:
-        self._batch, scenario = batched.batch, batched.scenario
-        names = [name for name in scenario.priors.uncertain if not is_start_parameter(name)]
-        self._hidden = {name: scenario.priors[name] for name in names}
-        shape = scenario.defenders, DESCRIPTION + len(names) + 1
+        self._batch = batched.batch
+        self._priors = batched.scenario.priors
+        shape = batched.scenario.defenders, DESCRIPTION + len(hidden_parameters(self._priors)) + 1
         super().__init__(venv, spaces.Box(-np.inf, np.inf, shape, np.float32))
 
     def _note_thetas(self) -> None:
-        scaled = [
-            [(2 * theta[n] - p.low - p.high) / (p.high - p.low) for n, p in self._hidden.items()]
-            for theta in map(self._batch.theta, range(self.num_envs))
-        ]
-        self._thetas = np.array(scaled, np.float32)
+        thetas = map(self._batch.theta, range(self.num_envs))
+        rows = np.array([[theta[name] for name in self._priors] for theta in thetas])
+        self._thetas = scaled_hidden(self._priors, rows)
 
     def _inputs(self) -> Array:
         seen = self._batch.default_observation()
         hazard = -np.log(seen.hvu_survival.clip(min=1e-30))
         told = np.column_stack([self._thetas, np.log1p(hazard / HAZARD_FLOOR) / 2])
-        described = describe(np, seen, self._batch.scenario.horizon)
-        return np.concatenate([described, told[:, None].repeat(seen.defenders, 1)], -1)
+        return followed_by(np, describe(np, seen, self._batch.scenario.horizon), told)
 
     def reset(self) -> Array:
         self.venv.reset()
@@ -91,11 +95,12 @@ class _Layers(nn.ModuleDict):
 class _ActorAndCritic(nn.Module):
     """What SB3 calls the MLP extractor. The two halves share no weights."""
 
-    def __init__(self, defenders: int, row: int, width: int) -> None:
+    def __init__(self, defenders: int, row: int, width: int, tell_theta: bool) -> None:
         super().__init__()
         self.latent_dim_pi, self.latent_dim_vf = 3 * defenders, 2 * width
         self._shape, self._told = (defenders, row), row - DESCRIPTION
-        self.actor = _Layers(NUMBERS, width, gates=True)
+        self._actor_row = row - 1 if tell_theta else DESCRIPTION  # the damage is the critic's alone
+        self.actor = _Layers(NUMBERS + self._actor_row - DESCRIPTION, width, gates=True)
         self.critic = _Layers(NUMBERS + self._told, width, gates=False)
         self.judge = nn.Linear(width + self._told, 2 * width)
 
@@ -103,7 +108,7 @@ class _ActorAndCritic(nn.Module):
         return self.forward_actor(features), self.forward_critic(features)
 
     def forward_actor(self, features: Tensor) -> Tensor:
-        return steer(self.actor, features.unflatten(1, self._shape)[..., :DESCRIPTION])
+        return steer(self.actor, features.unflatten(1, self._shape)[..., : self._actor_row])
 
     def forward_critic(self, features: Tensor) -> Tensor:
         rows = features.unflatten(1, self._shape)
@@ -114,17 +119,23 @@ class _ActorAndCritic(nn.Module):
 class AttentionPolicy(ActorCriticPolicy):
     """For an env behind `Described`."""
 
-    def __init__(self, *arguments: Any, width: int, **keywords: Any) -> None:
+    def __init__(
+        self, *arguments: Any, width: int, tell_theta: bool = False, **keywords: Any
+    ) -> None:
         self.width = width
+        self.tell_theta = tell_theta
         keywords["ortho_init"] = False
         super().__init__(*arguments, **keywords)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"width": self.width}
+        return super()._get_constructor_parameters() | {
+            "width": self.width,
+            "tell_theta": self.tell_theta,
+        }
 
     def _build_mlp_extractor(self) -> None:
         shape: Any = self.observation_space.shape
-        self.mlp_extractor: Any = _ActorAndCritic(shape[0], shape[1], self.width)
+        self.mlp_extractor: Any = _ActorAndCritic(shape[0], shape[1], self.width, self.tell_theta)
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)

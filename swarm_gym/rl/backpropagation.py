@@ -5,10 +5,12 @@ import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
-from swarm_gym.ocp.planning.importance import ImportanceSampler
+from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.attention import fly
+from swarm_gym.rl.recipe import Recipe
 from swarm_gym.rl.torch_simulator import TorchSimulator
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.start_parameters import scaled_hidden
 from swarm_gym.sim.ensemble import loss_of
 
 COST_FLOOR = 0.03
@@ -24,13 +26,17 @@ class Backpropagation:
     """
 
     def __init__(
-        self, actor: nn.Module, scenario: Scenario, random: np.random.Generator, action: str
+        self, actor: nn.Module, scenario: Scenario, random: np.random.Generator, recipe: Recipe
     ) -> None:
-        self._actor, self._random, self._action = actor, random, action
+        self._actor, self._random, self._recipe = actor, random, recipe
         self._sampled = scenario.coupling == "sampled"
         self._sampler = ImportanceSampler(scenario.priors, random)
         self._physics = physics = TorchSimulator(
-            scenario, precision="float32", hvu="hazard", allow_overflow=True
+            scenario,
+            precision="float32",
+            hvu="hazard",
+            allow_overflow=True,
+            backward_softening=recipe.backward_softening,
         )
         places = physics.view(torch.arange(physics.size, dtype=physics.dtype))
         self._survivals = torch.cat([places.attacker_survival, places.defender_survival]).long()
@@ -61,13 +67,19 @@ class Backpropagation:
         survival = spared * chance / chance.detach().clip(min=1e-9)
         return state.index_copy(1, self._survivals, survival)
 
+    def _told(self, thetas: Tensor) -> Tensor | None:
+        if not self._recipe.tell_theta:
+            return None
+        return torch.from_numpy(scaled_hidden(self._physics.scenario.priors, thetas.numpy()))
+
     def _play(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """Each episode's final hazard, and its effort."""
         physics, horizon = self._physics, self._physics.scenario.horizon
         state, rows = physics.start(thetas), torch.arange(len(thetas))
         hazard, effort = torch.zeros(2, len(thetas))
         for _ in range(horizon):
-            controls = fly(torch, self._actor, physics.view(state), horizon, self._action)
+            seen, told = physics.view(state), self._told(thetas)
+            controls = fly(torch, self._actor, seen, horizon, self._recipe.action, told)
             state = physics.step(state, controls, thetas)
             state = self._draw_lots(state) if self._sampled else state
             state.register_hook(self._tamed)

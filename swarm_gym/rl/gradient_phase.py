@@ -1,19 +1,18 @@
-"""Trains a guided policy's actor on the simulator's own gradient, before PPO takes over."""
+"""Trains a guided policy's actor on the softened costates, before PPO takes over."""
 
 import numpy as np
 import torch
 
 from swarm_gym._checks import Array
 from swarm_gym.envs.actions import POSITION_GAIN, VELOCITY_GAIN
-from swarm_gym.ocp.planning.importance import ImportanceSampler
-from swarm_gym.ocp.planning.search import SMOOTHING, tamed_gradients
+from swarm_gym.gradients.batch import loss_slopes
+from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
+from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.space_adapter import OFFSET_RANGE, Interface, make_guide
 from swarm_gym.rl.networks import TeamPolicy
-from swarm_gym.rl.torch_simulator import TorchSimulator
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.ensemble import loss_of
-from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
 
@@ -41,9 +40,7 @@ class SimulatorGradient:
         scenario = weighted_twin(scenario, "The gradient phase")
         self._policy, self._scenario, self._interface = policy, scenario, interface
         self._sampler = ImportanceSampler(scenario.priors, random)
-        self._physics = TorchSimulator(
-            scenario, precision="float32", smoothing=SMOOTHING, hvu="hazard", allow_overflow=True
-        )
+        self._simulator = softened_simulator(scenario, softening=FINAL_SOFTENING)
         self._response = _feedback_response(scenario)
         self._optimizer = torch.optim.Adam(policy.parameters(), betas=(0.9, 0.99))
 
@@ -52,7 +49,7 @@ class SimulatorGradient:
 
     def _roll_out(self, thetas: Array) -> tuple[Array, Array]:
         """The network's inputs and the controls, both (M, horizon, ...), in the env's physics."""
-        scenario, simulator = self._scenario, simulator_for(self._scenario, "float32")
+        scenario, simulator = self._scenario, self._simulator
         states = simulator.start(thetas)
         seen = Observation(states.copy(), scenario.attackers, scenario.defenders)
         seen.vector[:, -2] = 1
@@ -64,28 +61,12 @@ class SimulatorGradient:
             simulator.advance(states, thetas, controls[-1][:, None], observations=seen.vector)
         return np.stack(inputs, 1), np.stack(controls, 1)
 
-    def _replay(self, thetas: Array, controls: Array) -> tuple[Array, Array]:
-        """The final hazards and dJ/du, with ramps for the range cut-offs."""
-        physics, flown = self._physics, torch.tensor(controls, requires_grad=True)
-        final = physics.view(physics.run(physics.start(thetas), flown, thetas)).hazard
-        (by_control,) = torch.autograd.grad(final.sum(), flown)
-        usable = by_control.isfinite().flatten(1).all(1)
-        if not usable.any():
-            raise ValueError(
-                "The gradient overflows: this scenario is chaotic over its horizon. "
-                "Use more softening, a finer step or a shorter horizon."
-            )
-        by_control[~usable] = 0
-        hazard = final.detach().double().numpy()
-        # 1 / (1 + hazard) stands in for exp(-hazard), and keeps a slope where the HVU is lost.
-        by_loss = by_control.numpy() / (1 + hazard)[:, None, None, None]
-        return hazard, by_loss + self._scenario.effort * controls
-
     def step(self, batch: int, rate: float) -> None:
         thetas, weights = self._sampler.draw(batch)
         inputs, controls = self._roll_out(thetas)
-        hazard, slopes = self._replay(thetas, controls)
-        self._sampler.observe(loss_of(hazard))
+        runs = self._simulator.differentiate(thetas, controls)
+        slopes = loss_slopes(runs) + self._scenario.effort * controls
+        self._sampler.observe(loss_of(runs.hazard))
 
         free = np.abs(controls) < 1
         for step in reversed(range(1, controls.shape[1])):
@@ -93,8 +74,9 @@ class SimulatorGradient:
             slopes[:, :step] += self._response[step:0:-1, None, None] * later
         slopes *= free | (slopes * controls > 0)  # a saturated control may still move inward
         slopes *= POSITION_GAIN * OFFSET_RANGE
-        spent = self._scenario.effort_of(controls)
-        by_action = tamed_gradients(hazard, spent, slopes, weights)
+        costs = loss_of(runs.hazard) + self._scenario.effort_of(controls)
+        shares = weights / max(weights @ costs, 1e-12)  # for the gradient of log J
+        by_action = shares[:, None, None, None] * slopes
 
         actions = self._actions(inputs.reshape(-1, inputs.shape[-1]))
         self._optimizer.zero_grad()

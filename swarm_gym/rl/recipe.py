@@ -41,6 +41,7 @@ _RANGES = {
     "gae_lambda": (0, 1),
     "log_std": (-10, 2),
     "gradient_rate": (0, 1),
+    "backward_softening": (0, 1e3),
 }
 
 
@@ -76,6 +77,8 @@ class Recipe:
         gradient_rate: Their learning rate.
         focus: Whether the learner meets costly θ more often than the prior gives them.
         steering: Whether PPO's team network may add the vectors that a defender sees to its action.
+        tell_theta: Whether the "attention" network is told θ, in training and when it is scored.
+        backward_softening: That of `TorchSimulator`, for the "attention" network's gradient steps.
     """
 
     algorithm: str = "ppo"
@@ -102,6 +105,8 @@ class Recipe:
     gradient_rate: float = 3e-4
     focus: bool = False
     steering: bool = True
+    tell_theta: bool = False
+    backward_softening: float = 0.0
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
@@ -110,7 +115,7 @@ class Recipe:
             object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
         for name, (low, high) in _RANGES.items():
             object.__setattr__(self, name, number(name, getattr(self, name), low, high))
-        for name in ("focus", "steering"):
+        for name in ("focus", "steering", "tell_theta"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} must be true or false, got {getattr(self, name)!r}.")
         if self.envs % self.group:
@@ -130,6 +135,8 @@ class Recipe:
             raise ValueError(
                 'network = "attention" needs action = "waypoint" for PPO, or steps = 0.'
             )
+        if (self.tell_theta or self.backward_softening) and not attends:
+            raise ValueError('tell_theta and backward_softening need network = "attention".')
         team_ppo = (self.algorithm, self.network) == ("ppo", "team")
         if not (self.steering or team_ppo):
             raise ValueError('steering = false needs algorithm "ppo" and network "team".')

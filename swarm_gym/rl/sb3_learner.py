@@ -49,7 +49,7 @@ def make_model(recipe: Recipe, scenario: Scenario, env: VecEnv, seed: int) -> An
     if (recipe.algorithm, recipe.network) == ("ppo", "team"):
         policy, network = TeamPolicy, {"width": recipe.width}
     elif recipe.network == "attention":
-        policy, network = AttentionPolicy, {"width": recipe.width}
+        policy, network = AttentionPolicy, {"width": recipe.width, "tell_theta": recipe.tell_theta}
     elif recipe.network == "team":
         network["features_extractor_class"] = TeamExtractor
         network["features_extractor_kwargs"] = {

@@ -9,6 +9,7 @@ from torch import Tensor
 from swarm_gym._checks import number, one_of, positive, whole
 from swarm_gym.envs.actions import to_controls
 from swarm_gym.envs.observations import OBSERVATIONS
+from swarm_gym.gradients.costates import softened_adjoint
 from swarm_gym.rl.torch_features import torch_features
 from swarm_gym.rl.torch_inputs import (
     check_can_step,
@@ -25,6 +26,7 @@ from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import PRECISIONS, simulator_for
+from swarm_gym.sim.workspace import EXACT
 
 
 class TorchSimulator:
@@ -43,6 +45,9 @@ class TorchSimulator:
             its "hazard", as in `env.unwrapped.state.vector`, which keeps the digits of tiny costs.
         allow_overflow: Let an episode's gradient become infinite or NaN with no error, so that the
             caller can leave that episode out.
+        backward_softening: Above 0, the backward pass gives the softened costates: it is that of
+            the scenario with at least this softening, along the true states. The forward pass
+            stays as it is. The solver uses 0.35.
 
     Attributes:
         scenario: The `Scenario` that it simulates.
@@ -58,12 +63,15 @@ class TorchSimulator:
         smoothing: float = 0.0,
         hvu: str = "survival",
         allow_overflow: bool = False,
+        backward_softening: float = 0.0,
     ) -> None:
         self.scenario = weighted_twin(load_scenario(scenario), "TorchSimulator")
         if number("smoothing", smoothing, 0):
             positive("smoothing, unless it is 0,", smoothing)
         precision = one_of("precision", precision, PRECISIONS)
-        self._simulator = simulator_for(self.scenario, precision, float(smoothing))
+        softening = number("backward_softening", backward_softening, 0)
+        backward = softened_adjoint(softening) if softening else EXACT
+        self._simulator = simulator_for(self.scenario, precision, float(smoothing), backward)
         self._holds_hazard = one_of("hvu", hvu, ("survival", "hazard")) == "hazard"
         self._settings = StepSettings(self._simulator, self._holds_hazard, allow_overflow)
         self._twins_untried = self._simulator.placement.always_has_twins()

@@ -183,7 +183,7 @@ class _Run:
         from swarm_gym.rl.backpropagation import Backpropagation
 
         actor = self.model.policy.mlp_extractor.actor
-        return Backpropagation(actor, self.scenario, self.random, self.recipe.action)
+        return Backpropagation(actor, self.scenario, self.random, self.recipe)
 
     def _follow_gradients(self) -> None:
         recipe, record, total = self.recipe, self.record, self.recipe.gradient_steps
@@ -236,7 +236,9 @@ class _Run:
             learned = np.stack([statistics.mean, deviation])
             interface = dataclasses.replace(interface, normalisation=learned)
         weights, squash = actor_weights(self.model), self.recipe.algorithm == "sac"
-        policy = NetworkPolicy(self.scenario, interface, weights, squash, {})
+        policy = NetworkPolicy(
+            self.scenario, interface, weights, squash, {}, self.recipe.tell_theta
+        )
         self._collect()
         if beside:
             self.pending = self.validation.begin(policy), policy, phase, self._steps()

@@ -73,7 +73,7 @@ class Focused(VecEnvWrapper):
     def __init__(
         self, venv: VecEnv, batched: SwarmDefenseVecEnv, group: int, random: np.random.Generator
     ) -> None:
-        from swarm_gym.ocp.planning.importance import ImportanceSampler  # slow to import
+        from swarm_gym.gradients.sampler import ImportanceSampler  # slow to import
 
         super().__init__(venv)
         self._batched, self._group, self._priors = batched, group, batched.scenario.priors

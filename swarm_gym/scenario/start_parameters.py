@@ -28,6 +28,15 @@ def hidden_parameters(priors: Priors) -> list[str]:
     return [name for name in priors.uncertain if not is_start_parameter(name)]
 
 
+def scaled_hidden(priors: Priors, thetas: Array) -> Array:
+    """The hidden parameters in rows of θ, with each one's range scaled to [-1, 1]."""
+    hidden = hidden_parameters(priors)
+    low = np.array([priors[name].low for name in hidden])
+    high = np.array([priors[name].high for name in hidden])
+    values = thetas[:, [name in hidden for name in priors]]
+    return ((2 * values - low - high) / (high - low)).astype(np.float32)
+
+
 def names_of(group: int) -> list[str]:
     """Those of the group with this index. In names, groups count from 1."""
     return [f"{coordinate}_{group + 1}" for coordinate in COORDINATES]

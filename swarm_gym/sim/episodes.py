@@ -7,7 +7,7 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
-from numba import uintp
+from numba import float64, uintp
 
 from swarm_gym._checks import Array
 from swarm_gym.scenario import SwarmModel
@@ -15,7 +15,7 @@ from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.integrator import copy_rows, substep, substep_adjoint
 from swarm_gym.sim.models.own import module_for
 from swarm_gym.sim.models.own_faults import raising_faults
-from swarm_gym.sim.simd import lanes, store
+from swarm_gym.sim.simd import lanes, load, store
 from swarm_gym.sim.threads import Tickets, take_ticket
 from swarm_gym.sim.workspace import Adjoint, Workspace, World
 
@@ -84,11 +84,20 @@ def _run(
         first = int(state[-1]) * world.substeps
         for tick in range(first, first + world.substeps):
             _record(work, adjoint, tick)
-            state[-2] += substep(model, world, work, theta, tick)
+            hazard = substep(model, world, work, theta, tick)
+            state[-2] += hazard
+            if adjoint is not None:
+                adjoint.hazard_tape[tick] = hazard
         _record(work, adjoint, first + world.substeps)
         state[-1] += 1
         _pack_side(work.swarm.state, world.attackers, state)
         _pack_side(work.guard.state, world.defenders, guard_state)
+
+
+@inline
+def _read_luck(world: World, luck: Array, work: Workspace) -> None:
+    _copy(luck, work.swarm.luck, world.attackers)
+    _copy(luck[world.attackers :], work.guard.luck, world.defenders)
 
 
 @kernel
@@ -139,8 +148,7 @@ def _forward(model: ModuleType, precision: str) -> EntryPoint:
             if row < 0:
                 return
             if world.sampled:
-                _copy(luck[row], swarm_luck, world.attackers)
-                _copy(luck[row, world.attackers :], guard_luck, world.defenders)
+                _read_luck(world, luck[row], work)
             _run(model, world, work, None, thetas[row], controls[row % len(controls)], states[row])
             if world.sampled:
                 _copy(swarm_luck, luck[row], world.attackers)
@@ -174,15 +182,52 @@ def _pack_costate(bar: Array, rows: Array, count: int, flat: Array) -> None:
         flat[6 * count + i] = bar[6, i] / rows[6, i] if rows[6, i] > 0 else 0
 
 
+@kernel
+def _hazard_between(adjoint: Adjoint, first: int, end: int) -> float:
+    hazard = 0.0
+    for tick in range(first, end):
+        hazard += adjoint.hazard_tape[tick]
+    return hazard
+
+
+@kernel
+def _sum_of_squares(rows: Array, count: int) -> float:
+    squares = 0.0
+    for row in range(len(rows)):
+        for i in range(count):
+            squares += float64(rows[row, i]) ** 2
+    return squares
+
+
+@kernel
+def _scale(rows: Array, factor: float) -> None:
+    for row in range(len(rows)):
+        for j in range(0, rows.shape[1], lanes(rows)):
+            store(rows[row], j, factor * load(rows[row], j))
+
+
+@kernel
+def _cap_costate(world: World, adjoint: Adjoint, limit: float) -> None:
+    """Shorten the whole costate until the norm of its positions' part is at most `limit`."""
+    squares = _sum_of_squares(adjoint.swarm.position, world.attackers)
+    squares += _sum_of_squares(adjoint.guard.position, world.defenders)
+    if squares > limit * limit:
+        factor = limit / math.sqrt(squares)
+        _scale(adjoint.swarm.state, factor)
+        _scale(adjoint.guard.state, factor)
+
+
 @cache
 def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
     def forward_and_back(
         world: World,
         work: Workspace,
+        backward: World,  # the one whose adjoint is taken, along the states that `world` reached
         adjoint: Adjoint,
         thetas: Array,
         controls: Array,
         states: Array,
+        luck: Array,
         final_costates: Array,  # with no rows, those of the final hazard
         controls_bar: Array,
         thetas_bar: Array,
@@ -195,6 +240,8 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
             if row < 0:
                 return
             opening, theta = int(states[row, -1]), thetas[row]
+            if world.sampled:
+                _read_luck(world, luck[row], work)
             _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])
             _clear(adjoint.swarm.state)
             _clear(adjoint.guard.state)
@@ -205,13 +252,23 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
                 _unpack_costate(final, work.swarm.state, count, adjoint.swarm.state)
                 guard_final = final[7 * count :]
                 _unpack_costate(guard_final, work.guard.state, world.defenders, adjoint.guard.state)
+            end = (opening + controls.shape[1]) * world.substeps
+            whole_hazard = _hazard_between(adjoint, opening * world.substeps, end)
+            hazard_to_come = 0.0
             for held in range(controls.shape[1] - 1, -1, -1):
                 first = (opening + held) * world.substeps
+                hazard_to_come += _hazard_between(adjoint, first, first + world.substeps)
+                if hazard_to_come < backward.skipped_share * whole_hazard:
+                    continue
                 for tick in range(first + world.substeps - 1, first - 1, -1):
-                    substep_adjoint(model, world, work, adjoint, theta, theta_bar, hazard_bar, tick)
+                    substep_adjoint(
+                        model, backward, work, adjoint, theta, theta_bar, hazard_bar, tick
+                    )
                     for k in range(world.defenders):
                         for axis in range(3):
                             controls_bar[row, held, k, axis] += control_bar[axis, k]
+                if backward.costate_cap:
+                    _cap_costate(world, adjoint, backward.costate_cap * hazard_to_come)
                 if held < costates.shape[1]:
                     costate = costates[row, held]
                     _pack_costate(adjoint.swarm.state, adjoint.swarm_tape[first], count, costate)

@@ -14,7 +14,15 @@ from swarm_gym.scenario.start_parameters import Placement, is_start_parameter
 from swarm_gym.sim.episodes import adjoint_kernel, forward_kernel
 from swarm_gym.sim.state import State, state_size
 from swarm_gym.sim.threads import Tickets, all_tickets, num_threads, share_out
-from swarm_gym.sim.workspace import Adjoint, Workspace, make_adjoint, make_workspace, make_world
+from swarm_gym.sim.workspace import (
+    EXACT,
+    Adjoint,
+    BackwardModel,
+    Workspace,
+    make_adjoint,
+    make_workspace,
+    make_world,
+)
 
 PRECISIONS = ("float64", "float32")
 MAX_TAPE_BYTES = 4 * 2**30
@@ -49,15 +57,22 @@ class Cotangents(NamedTuple):
 class Simulator:
     """θ is a row in the order of the scenario's prior. Inputs are trusted to be valid.
 
-    `smoothing` widens the scenario's ramps at range cut-offs to at least that width, for solvers.
+    `smoothing` widens the scenario's ramps at range cut-offs to at least that width. `backward`
+    changes the derivatives alone.
     """
 
     def __init__(
-        self, scenario: Scenario, precision: str = "float64", smoothing: float = 0.0
+        self,
+        scenario: Scenario,
+        precision: str = "float64",
+        smoothing: float = 0.0,
+        backward: BackwardModel = EXACT,
     ) -> None:
         self.scenario = scenario
         self.precision = one_of("precision", precision, PRECISIONS)
         self.world = make_world(scenario, smoothing)
+        self.backward = backward
+        self._backward_world = backward.applied_to(self.world)
         self.size = state_size(scenario.attackers, scenario.defenders)
         self._forward = forward_kernel(scenario.model, precision)
         self._force_parameters = sum(not is_start_parameter(name) for name in scenario.prior)
@@ -74,7 +89,7 @@ class Simulator:
         start.attacker_survival[:] = start.defender_survival[:] = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return simulator_for, (self.scenario, self.precision, self.world.smoothing)
+        return simulator_for, (self.scenario, self.precision, self.world.smoothing, self.backward)
 
     def view(self, states: Array) -> State:
         return State(states, self.scenario.attackers, self.scenario.defenders)
@@ -137,8 +152,11 @@ class Simulator:
 
         return partial(self._share, run, len(states), controls.shape[1])
 
-    def hazard(self, thetas: Array, controls: Array, luck: Array | None = None) -> Array:
-        states = self.start(thetas)
+    def hazard(
+        self, thetas: Array, controls: Array, luck: Array | None = None, states: Array | None = None
+    ) -> Array:
+        """The final hazards. `states`, by default the start, are advanced in place."""
+        states = self.start(thetas) if states is None else states
         self.advance(states, thetas, controls, luck)
         return states[:, -2].astype(np.float64)
 
@@ -158,15 +176,20 @@ class Simulator:
         states: Array | None = None,
         costates: bool = False,
         in_theta: bool = False,
+        luck: Array | None = None,
     ) -> Derivatives:
-        """Run from `states` (by default the start) and back again."""
+        """Run from `states` (by default the start) and back again.
+
+        `sampled` coupling needs `luck`. The way back is then that of `weighted` coupling, in which
+        each agent counts for as long as it survived.
+        """
         places = in_theta and states is None and self.placement.varies
         opening = self.start(thetas) if states is None else states
         final = opening.astype(self.precision, order="C")
         twins = self.placement.twins(thetas) if states is None else None
         kept = controls.shape[1] if costates else int(places or twins is not None)
         by_state, by_control, by_theta = self._there_and_back(
-            final, thetas, controls, _OF_HAZARD, kept, in_theta
+            final, thetas, controls, _OF_HAZARD, kept, in_theta, luck
         )
         if twins is not None:
             self._check_twins(twins, by_state[:, 0])
@@ -194,10 +217,6 @@ class Simulator:
         by_state[:, 0, -2] = costates[:, -2]
         return Cotangents(by_state[:, 0], *others)
 
-    def require_gradient(self) -> None:
-        if self.world.sampled:
-            raise ValueError("'sampled' coupling has no gradient; use 'weighted' or 'decoupled'.")
-
     def _there_and_back(
         self,
         states: Array,
@@ -206,11 +225,16 @@ class Simulator:
         final_costates: Array,
         kept: int,
         in_theta: bool,
+        luck: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """Advance `states`. Return derivatives in the first `kept` states, the controls and θ."""
-        self.require_gradient()
+        if luck is None and self.world.sampled:
+            raise ValueError("'sampled' coupling has no gradient; use 'weighted' or 'decoupled'.")
+        draws = self._no_luck if luck is None else luck
         kernel = adjoint_kernel(self.scenario.model, self.precision)
-        world = replace(self.world, theta_derivatives=True) if in_theta else self.world
+        backward = self._backward_world
+        if in_theta:
+            backward = replace(backward, theta_derivatives=True)
         forces, controls = self._prepared(thetas, controls)
         count, steps = len(states), controls.shape[1]
         by_control, by_force = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
@@ -218,9 +242,10 @@ class Simulator:
 
         def run(rows: slice, tickets: Tickets) -> None:
             own_controls = controls if len(controls) == 1 else controls[rows]
-            inputs = forces[rows], own_controls, states[rows], final_costates[rows]
+            inputs = forces[rows], own_controls, states[rows], draws[rows], final_costates[rows]
             outputs = by_control[rows], by_force[rows], by_state[rows]
-            kernel(world, self._workspace(), self._adjoint(), *inputs, *outputs, tickets)
+            work, adjoint = self._workspace(), self._adjoint()
+            kernel(self.world, work, backward, adjoint, *inputs, *outputs, tickets)
 
         self._share(run, count, 3 * steps)
         by_theta = np.zeros((count, thetas.shape[1] * in_theta))
@@ -298,7 +323,10 @@ class Simulator:
 
 @lru_cache(maxsize=8)
 def simulator_for(
-    scenario: Scenario, precision: str = "float64", smoothing: float = 0.0
+    scenario: Scenario,
+    precision: str = "float64",
+    smoothing: float = 0.0,
+    backward: BackwardModel = EXACT,
 ) -> Simulator:
     """A shared simulator, so that repeated calls reuse its scratch memory."""
-    return Simulator(scenario, precision, smoothing)
+    return Simulator(scenario, precision, smoothing, backward)

@@ -1,7 +1,7 @@
 """What kernels are given: a scenario's constants, and one thread's scratch memory."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,30 @@ class World(Record):
     sampled: bool
     observation_bound: float
     theta_derivatives: bool = False  # whether the adjoint must fill theta_bar
+    costate_cap: float = 0.0  # these two are those of `BackwardModel`
+    skipped_share: float = 0.0
+
+
+@dataclass(frozen=True)
+class BackwardModel:
+    """How the adjoint departs from the model that ran forward. Zeros leave it exact."""
+
+    softening: float = 0.0  # the scenario's own is raised to at least this
+    ramp: float = 0.0  # likewise
+    costate_cap: float = 0.0  # on the norm of the positions' costate, per unit of hazard to come
+    skipped_share: float = 0.0  # the last steps, with less than this share of the hazard, get none
+
+    def applied_to(self, world: World) -> World:
+        return replace(
+            world,
+            softening_squared=max(world.softening_squared, self.softening**2),
+            smoothing=max(world.smoothing, self.ramp),
+            costate_cap=float(self.costate_cap),
+            skipped_share=float(self.skipped_share),
+        )
+
+
+EXACT = BackwardModel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +100,7 @@ class Adjoint(Record):
     guard: Side
     swarm_tape: Array  # every substep's opening state
     guard_tape: Array
+    hazard_tape: Array  # what each substep added
 
 
 def make_world(scenario: Scenario, smoothing: float = 0.0) -> World:
@@ -161,4 +186,5 @@ def make_adjoint(scenario: Scenario, work: Workspace) -> Adjoint:
         _make_side(0, guard.shape[1], swarm.dtype),
         _aligned((length, *swarm.shape), swarm.dtype),
         _aligned((length, *guard.shape), swarm.dtype),
+        _aligned((length,), np.float64),
     )

@@ -43,6 +43,7 @@ def lines(
     marks: Mapping[str, float] | None = None,
     order: Sequence[str] = (),
     share_y: bool = True,
+    bands: Mapping[str, tuple[Any, Any]] | None = None,
 ) -> Figure:
     """Plot curves in a grid of panels, as the report and the sweeps do.
 
@@ -53,6 +54,7 @@ def lines(
         marks: For some panels, an x at which to draw a dotted line.
         order: Names in the order in which they take their colours.
         share_y: Whether all panels have the same range of y.
+        bands: For some curves' names, the (low, high) edges of a band to shade.
 
     Returns:
         A Matplotlib figure, for its `savefig`.
@@ -68,6 +70,8 @@ def lines(
     for axes, (x_label, curves) in zip(grid, panels.items(), strict=False):
         for name, (x, y) in curves.items():
             (handles[name],) = axes.plot(x, np.maximum(y, FLOOR) if log else y, color=colours[name])
+            if bands and name in bands:
+                axes.fill_between(x, *bands[name], color=colours[name], alpha=0.2, linewidth=0)
         if marks and x_label in marks:
             axes.axvline(marks[x_label], color="grey", linestyle=":")
         _tidy(axes).set(xlabel=_plain(x_label), yscale="log" if log else "linear")

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, special
-from scipy.stats import qmc
 
 from swarm_gym._checks import Array, finite_array, one_of, sequence, table, whole
 from swarm_gym._random_streams import Stream, generator
+from swarm_gym._sobol import sobol
 from swarm_gym.scenario.prior import Prior, Priors
 
 RULES = ("auto", "gauss", "sparse", "sobol", "monte-carlo")
@@ -96,10 +96,6 @@ def _default_nodes(rule: str, axes: int) -> int:
     if rule == "gauss" or (rule == "auto" and axes <= 3):
         return {1: 11, 2: 7, 3: 5}.get(axes, 2)
     return 256
-
-
-def sobol(axes: int, count: int, random: np.random.Generator) -> Array:
-    return qmc.Sobol(axes, rng=random).random_base2(math.ceil(math.log2(count)))[:count]
 
 
 def _gauss(prior: Prior, count: int) -> tuple[Array, Array]:

@@ -1,20 +1,22 @@
-"""The test for a chaotic plan: does a finite step downhill lower J on fresh θ?"""
+"""The test that chaos leaves meaningful: does a finite step downhill lower J on fresh θ?"""
 
 from dataclasses import dataclass
 from typing import TypedDict
 
 import numpy as np
-from scipy import stats
 
 from swarm_gym._checks import Array
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.ocp.framework.quadrature import Quadrature
+from swarm_gym.gradients.batch import Batch
+from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
+from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean, scoring_precision
+from swarm_gym.gradients.paths import displaced, uphill_offsets
+from swarm_gym.gradients.risk import tail_weights
 from swarm_gym.ocp.planning.objective import Objective
-from swarm_gym.ocp.planning.search import displaced, smoothed_gradient, uphill_offsets
 
 # The farthest that a step moves a defender along any axis.
 SIZES = (0.01, 0.03, 0.1, 0.3, 1.0)
-EPISODES = 512
+EPISODES = 1024
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Step:
 
 @dataclass(frozen=True)
 class FiniteSteps:
-    """What steps of several sizes gain, from a plan whose derivatives say nothing.
+    """What steps of several sizes gain, along the softened costates.
 
     The 95% intervals hold for all the steps at once, so the best one's is not flattered.
     """
@@ -56,12 +58,17 @@ class FiniteSteps:
         return any(step.low > 0 for step in self.steps)
 
     def __str__(self) -> str:
-        best, finding = self.best, "a better plan is near"
-        return (
-            f"Of {len(self.steps)} finite steps along the smoothed gradient, the best gains "
-            f"{best.gain:.2g} [{best.low:.2g}, {best.high:.2g}] on J = {self.cost:.3g} over "
-            f"{self.episodes} fresh θ: {finding if self.improvable else 'none surely helps'}."
-        )
+        sure = [step for step in self.steps if step.low > 0]
+        step = max(sure or self.steps, key=lambda step: step.gain)
+        gain = f"{self._percent(step.gain)} ± {self._percent(step.high - step.gain)}"
+        scored = f"On {self.episodes:,} fresh θ" if self.episodes > 1 else "At the one θ"
+        if sure:
+            return f"{scored}, a step gains {gain}, so this plan is not optimal."
+        return f"{scored}, the best step gains {gain}, so no step surely improves this plan."
+
+    def _percent(self, amount: float) -> str:
+        rounded = float(f"{100 * amount / max(self.cost, 1e-300):.2g}")
+        return f"{rounded:g}%"
 
 
 class StepRecord(TypedDict):
@@ -82,31 +89,31 @@ class FiniteStepsRecord(TypedDict):
     best: StepRecord
 
 
-def try_finite_steps(objective: Objective, controls: Array, episodes: int) -> FiniteSteps:
-    """The direction is found on one set of fresh θ, and the steps are scored on another."""
-    pointing, scoring = (_on_draws(objective, episodes, label) for label in (1, 2))
-    direction = -uphill_offsets(smoothed_gradient(pointing, controls))
-    before, count = _episode_costs(scoring, controls), len(scoring.nodes.weights)
-    reach = stats.t.ppf(1 - 0.025 / len(SIZES), count - 1) / np.sqrt(count - 1) if count > 1 else 0
+def try_finite_steps(
+    objective: Objective, controls: Array, episodes: int, seed: int = 0
+) -> FiniteSteps:
+    """The steps are scored on `episodes` fresh θ, and their direction found on others."""
+    # A plan that is settled for softer costates can still gain along these.
+    precision = scoring_precision(objective.asked)
+    simulator = softened_simulator(objective.asked, precision, softening=FINAL_SOFTENING)
+    pointing = fresh_batch(simulator, controls, -(-episodes // 2), generator(Stream.CHECK, seed, 1))
+    scoring = fresh_batch(simulator, controls, max(2, episodes), generator(Stream.CHECK, seed, 2))
+    _, gradient = pointing.gradient(controls, objective.share)
+    direction = -uphill_offsets(gradient)
+    before = _cost_terms(scoring, controls, objective.share)
     steps = []
     for size in SIZES:
-        gains = before - _episode_costs(scoring, displaced(controls, size * direction))
-        gain, margin = float(gains.mean()), float(reach * gains.std())
+        after = _cost_terms(scoring, displaced(controls, size * direction), objective.share)
+        gain = float((before - after).mean())
+        margin = float(margin_of_mean(before - after, len(SIZES)))
         steps.append(Step(size, gain, gain - margin, gain + margin))
-    return FiniteSteps(float(before.mean()), count, tuple(steps))
+    return FiniteSteps(float(before.mean()), len(scoring), tuple(steps))
 
 
-def _on_draws(objective: Objective, episodes: int, label: int) -> Objective:
-    priors = objective.scenario.priors
-    count = episodes if priors.uncertain else 1
-    points = generator(Stream.CHECK, 0, label).random((count, len(priors.uncertain)))
-    nodes = Quadrature("monte-carlo", priors.quantiles(points), np.full(count, 1 / count))
-    return objective.on(nodes)
-
-
-def _episode_costs(objective: Objective, controls: Array) -> Array:
+def _cost_terms(batch: Batch, controls: Array, share: float) -> Array:
     """Terms whose mean is the objective: for cvar, those of Rockafellar and Uryasev's formula."""
-    losses = objective.losses(controls)
-    threshold = np.quantile(losses, 1 - objective.share, method="inverted_cdf")
-    tail = threshold + np.maximum(losses - threshold, 0) / objective.share
-    return tail + objective.scenario.effort_of(controls)
+    losses = batch.losses(controls)
+    in_tail = tail_weights(losses, batch.weights, share) > 0
+    threshold = losses[in_tail].min() if share < 1 else 0.0
+    excess = len(batch) * batch.weights * np.maximum(losses - threshold, 0)
+    return threshold + excess / share + batch.effort(controls)

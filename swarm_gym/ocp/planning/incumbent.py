@@ -9,7 +9,9 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym._files import PathLike
-from swarm_gym._random_streams import Stream
+from swarm_gym._random_streams import Stream, generator
+from swarm_gym.gradients.batch import Batch
+from swarm_gym.gradients.estimates import scoring_precision
 from swarm_gym.ocp.planning.nodes import sobol_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import UNFINISHED, Plan, SolverRecord
@@ -34,19 +36,24 @@ class Supervision:
     progress: Progress | None
 
 
+def _monitor(objective: Objective, seed: int) -> Batch:
+    """The episodes that judge every iterate. A plan can learn sampled nodes by heart."""
+    scenario = objective.asked
+    random = generator(Stream.MONITOR, seed, 1)
+    count = _SMOOTH_MONITOR_NODES if scenario.effort else _MONITOR_NODES
+    if not objective.nodes.is_sampled:
+        return objective.batch(random, count)
+    fresh = objective.on(sobol_nodes(scenario, count, Stream.MONITOR, seed))
+    return fresh.batch(random, count, scoring_precision(scenario))
+
+
 class Incumbent:
     def __init__(
         self, objective: Objective, record: SolverRecord, supervision: Supervision
     ) -> None:
         self.objective, self.record, self._supervision = objective, record, supervision
-        scenario = objective.scenario
-        self.controls, self.score = np.zeros(scenario.control_shape), np.inf
-        self.monitor = objective
-        if objective.nodes.is_sampled:  # a plan can learn these by heart, so judge it on others
-            count = _SMOOTH_MONITOR_NODES if scenario.effort else _MONITOR_NODES
-            self.monitor = objective.on(
-                sobol_nodes(scenario, count, Stream.MONITOR, record["seed"])
-            )
+        self.controls, self.score = np.zeros(objective.scenario.control_shape), np.inf
+        self.monitor = _monitor(objective, record["seed"])
         self._under_way: Sequence[Array] = ()
         self._cost: float | None = None
         self._began = self._saved = time.monotonic()
@@ -54,14 +61,18 @@ class Incumbent:
 
     def offer(self, controls: Array) -> float:
         """Keep `controls` if they are the best so far, and return their score."""
-        score = self.monitor.value(controls)
+        score = self.monitor.cost(controls, self.objective.share)
         if score <= self.score:
-            self.adopt(controls)
-            self.score = score
+            self.adopt(controls, score)
         return score
 
-    def adopt(self, controls: Array) -> None:
-        self.controls, self._cost = controls, None
+    def adopt(self, controls: Array, score: float) -> None:
+        self.controls = controls
+        self.score = score
+        self._cost = None
+
+    def end_stage(self, stage: str) -> None:
+        self.record["stage_costs"] = {**self.record.get("stage_costs", {}), stage: self.score}
 
     def tick(self, phase: str, done: int, total: int, under_way: Sequence[Array]) -> None:
         """Report a step. `under_way` are the controls from which a resumed solve would go on."""
@@ -76,7 +87,8 @@ class Incumbent:
     def keep(self, status: str) -> Plan:
         scenario, nodes = self.objective.asked, self.objective.nodes
         if self._cost is None:
-            self._cost = Objective(scenario, nodes).value(self.controls)
+            random = generator(Stream.MONITOR, self.record["seed"], 2)
+            self._cost = self.objective.batch(random, _MONITOR_NODES).cost(self.controls)
         record = self.record.copy()
         wall = time.monotonic() - self._began
         # The process's clock counts other jobs' threads too, and the wall's counts waiting.

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from swarm_gym._checks import Array
+from swarm_gym.gradients.batch import Batch
+from swarm_gym.gradients.risk import risk, tail_weights
 from swarm_gym.ocp.framework.quadrature import Quadrature
-from swarm_gym.ocp.planning.risk import risk, tail_weights
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.ensemble import loss_of
@@ -24,11 +25,18 @@ class Objective:
 
     @cached_property
     def scenario(self) -> Scenario:
-        """What is simulated: the scenario that was asked for, or its `weighted` twin."""
+        """What IPOPT and the verdict work on: the scenario, under `weighted` if it is `sampled`."""
         return weighted_twin(self.asked)
 
     def on(self, nodes: Quadrature) -> "Objective":
         return replace(self, nodes=nodes)
+
+    def batch(
+        self, random: np.random.Generator, episodes: int, precision: str = "float64"
+    ) -> Batch:
+        """The nodes in the scenario that was asked for. Lots, if it has any, fill `episodes`."""
+        simulator = simulator_for(self.asked, precision)
+        return Batch(simulator, self.nodes.thetas, self.nodes.weights, random, episodes=episodes)
 
     def losses(self, controls: Array) -> Array:
         """The chance of losing the HVU at each node."""

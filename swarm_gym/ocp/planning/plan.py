@@ -54,8 +54,13 @@ class SolverRecord(TypedDict):
     """CPU time."""
     threads: int
     """The simulator's threads."""
+    stage_costs: NotRequired[dict[str, float]]
+    """The best objective at the "start", and after the "race", the "search" and "ipopt".
+
+    All are on the same θ, which no stage trains on if the nodes are sampled. So each fall is what
+    that stage gained."""
     weighted_twin: NotRequired[bool]
-    """Present if the scenario is `sampled`, so that the solve and its cost are under `weighted`."""
+    """Present in older files whose `sampled` scenario was solved and scored under `weighted`."""
 
 
 class PlanSummary(TypedDict):

@@ -8,6 +8,8 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym._random_streams import Stream, generator
+from swarm_gym.gradients.paths import displaced, random_offsets
+from swarm_gym.gradients.risk import tail_weights
 from swarm_gym.ocp.framework.verdict import (
     NEGLIGIBLE_COST,
     Evidence,
@@ -22,17 +24,19 @@ from swarm_gym.ocp.planning.finite_steps import (
     FiniteStepsRecord,
     try_finite_steps,
 )
+from swarm_gym.ocp.planning.hamiltonian import (
+    EPISODES_AT_ONCE,
+    SmoothedHamiltonian,
+    SmoothedHamiltonianRecord,
+    episode_terms,
+    smoothed_hamiltonian,
+)
 from swarm_gym.ocp.planning.nodes import fresh_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, checked_controls
-from swarm_gym.ocp.planning.risk import tail_weights
-from swarm_gym.ocp.planning.search import displaced, random_offsets
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import ON_THE_TWIN
-from swarm_gym.sim.ensemble import loss_of
-from swarm_gym.sim.simulator import simulator_for
 
-_NODES_AT_ONCE = 64
 _PLATEAU = 0.9
 # A θ is out of the defenders' hands if moving them this far changes its loss by under this share.
 _PROBE_SIZE, _PROBE_EFFECT = 0.5, 1e-2
@@ -68,6 +72,8 @@ class PlanReportSummary(ReportSummary):
     fresh: NotRequired[FreshCheckRecord]
     """Present after a pass, if any parameter is uncertain."""
     finite_steps: NotRequired[FiniteStepsRecord]
+    """Present if it does not pass."""
+    smoothed: NotRequired[SmoothedHamiltonianRecord]
     """Present if the verdict is "chaotic"."""
 
 
@@ -78,7 +84,9 @@ class PlanReport(Report):
     _objective: Objective = field(repr=False)
     _controls: Array = field(repr=False)
     step_episodes: int = EPISODES
-    """How many θ score the finite steps."""
+    """How many θ score the finite steps. Half as many give their direction, and `smoothed`."""
+    step_seed: int = 0
+    """Seeds the θ of the finite steps."""
 
     @cached_property
     def fresh(self) -> FreshCheck:
@@ -99,7 +107,13 @@ class PlanReport(Report):
     @cached_property
     def finite_steps(self) -> FiniteSteps:
         """What steps of several sizes gain on fresh θ: the test that chaos leaves meaningful."""
-        return try_finite_steps(self._objective, self._controls, self.step_episodes)
+        return try_finite_steps(self._objective, self._controls, self.step_episodes, self.step_seed)
+
+    @cached_property
+    def smoothed(self) -> SmoothedHamiltonian:
+        """H(t) from the softened costates on fresh θ. That of a chaotic plan's nodes is noise."""
+        episodes = max(2, self.step_episodes // 2)
+        return smoothed_hamiltonian(self._objective, self._controls, episodes)
 
     @property
     def qualified_verdict(self) -> str:
@@ -111,8 +125,8 @@ class PlanReport(Report):
         """The verdict's meaning, any failures, and what fresh θ add, in sentences."""
         remarks = (self.explanation, *self.failures)
         if self._objective.asked.coupling == "sampled":
-            remarks += (f"The check {ON_THE_TWIN}",)
-        if self.verdict == "chaotic":
+            remarks += (f"The verdict {ON_THE_TWIN}",)
+        if not self.passed:
             return (*remarks, str(self.finite_steps))
         if not self._has_pass_to_confirm:
             return remarks
@@ -137,6 +151,8 @@ class PlanReport(Report):
         if self._has_pass_to_confirm:
             summary["fresh"] = cast(FreshCheckRecord, asdict(self.fresh))
         if self.verdict == "chaotic":
+            summary["smoothed"] = self.smoothed.summary()
+        if not self.passed:
             steps = asdict(self.finite_steps) | {"best": asdict(self.finite_steps.best)}
             summary["finite_steps"] = cast(FiniteStepsRecord, steps)
         return summary
@@ -153,10 +169,8 @@ def check_swarm(
 ) -> PlanReport:
     scenario, nodes, tolerances = objective.scenario, objective.nodes, tolerances or Tolerances()
     controls = checked_controls(scenario, controls)
-    parts = [
-        _node_terms(scenario, controls, nodes.thetas[first : first + _NODES_AT_ONCE])
-        for first in range(0, len(nodes.weights), _NODES_AT_ONCE)
-    ]
+    batch = Objective(scenario, nodes).batch(generator(Stream.CHECK, 0), 1)
+    parts = [episode_terms(part, controls) for part in batch.parts(EPISODES_AT_ONCE)]
     losses, hamiltonians, slopes, costates = map(np.concatenate, zip(*parts, strict=True))
     weights = tail_weights(losses, nodes.weights, objective.share)
     running, slope = scenario.effort_of(controls[:, None]), np.tensordot(weights, slopes, 1)
@@ -187,18 +201,6 @@ def check_swarm(
         _objective=objective,
         _controls=controls,
     )
-
-
-def _node_terms(scenario: Scenario, controls: Array, thetas: Array) -> tuple[Array, ...]:
-    simulator = simulator_for(scenario)
-    runs = simulator.differentiate(thetas, controls[None], costates=True)
-    survival = np.exp(-runs.hazard)[:, None, None]
-    states = simulator.trajectory(thetas, controls[None])[:, :-1].reshape(-1, simulator.size)
-    held = np.tile(controls, (len(thetas), 1, 1))
-    rates = simulator.rates(states, thetas.repeat(scenario.horizon, 0), held)
-    costates = survival * runs.costates
-    hamiltonians = (costates * rates.reshape(costates.shape)).sum(-1)
-    return loss_of(runs.hazard), hamiltonians, survival[..., None] * runs.controls, costates
 
 
 def _hold_allowance(scenario: Scenario, controls: Array, slope: Array) -> float:

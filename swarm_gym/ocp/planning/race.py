@@ -6,24 +6,26 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.ocp.planning.incumbent import Incumbent
-from swarm_gym.ocp.planning.search import Descent, annealed
+from swarm_gym.ocp.planning.search import Search
 
 # For each heat: how many formations run, and for what share of the search's steps.
 _HEATS = ((10, 0.05), (4, 0.15))
+_MOST_STEPS = 400  # a longer search gets no longer race
 
 
 def race(incumbent: Incumbent, starts: Sequence[Array], random: np.random.Generator) -> Array:
     """The winner's controls. The record says how far an interrupted race had come."""
     record, objective = incumbent.record, incumbent.objective
-    heats = [(places, round(part * record["search_steps"])) for places, part in _HEATS]
+    search_steps = min(record["search_steps"], _MOST_STEPS)
+    heats = [(places, round(part * search_steps)) for places, part in _HEATS]
     total = sum(places * steps for places, steps in heats)
-    runners = [Descent(objective.scenario, start, random, objective.share) for start in starts]
+    runners = [Search(objective, start, random, rough=True) for start in starts]
     leg = done = 0
     for places, steps in heats:
         for runner in runners[:places]:
             if leg == len(record["race_scores"]):
                 for step in range(max(0, record["raced"] - done), steps):
-                    runner.step(1.5 * annealed(step / steps))
+                    runner.step(step / steps)
                     record["raced"] = done + step + 1
                     incumbent.tick("race", record["raced"], total, [r.controls for r in runners])
                 record["race_scores"] = [*record["race_scores"], incumbent.offer(runner.controls)]

@@ -7,20 +7,19 @@ import numpy as np
 
 from swarm_gym._checks import Array, number, whole
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.ocp.framework.quadrature import MAX_NODES, sobol
+from swarm_gym._sobol import sobol
+from swarm_gym.gradients.costates import softened_simulator
+from swarm_gym.ocp.framework.quadrature import MAX_NODES
 from swarm_gym.ocp.planning.plan import checked_controls
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.own.force import parameters_in
 from swarm_gym.scenario.start_parameters import is_start_parameter
 from swarm_gym.scenario.weighted_twin import weighted_twin
-from swarm_gym.sim.ensemble import simulate
-from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.simulator import Simulator, simulator_for
 
 FORMAT = 1
 RAMP_WIDTH = 0.2
-# A change of up to this many e-folds over a range is never capped.
-_LEAST_CAP = 5.0
 
 
 def sensitivity(
@@ -49,8 +48,15 @@ def sensitivity(
         For each parameter, d cost / d parameter at each θ, as an array (M,).
     """
     scenario = weighted_twin(load_scenario(scenario), "The sensitivity")
-    hidden = _behind_jumps(scenario)
     simulator = simulator_for(scenario, "float64", number("smoothing", smoothing, 1e-3))
+    return _slopes_in_theta(simulator, controls, thetas)
+
+
+def _slopes_in_theta(
+    simulator: Simulator, controls: Any, thetas: Sequence[Mapping[str, float]]
+) -> dict[str, Array]:
+    scenario = simulator.scenario
+    hidden = _behind_jumps(scenario)
     controls = checked_controls(scenario, controls)[None]
     runs = simulator.differentiate(scenario.theta_rows(thetas), controls, in_theta=True)
     slopes = zip(scenario.prior, np.exp(-runs.hazard) * runs.theta.T, strict=True)
@@ -82,13 +88,13 @@ class RankedParameter(TypedDict):
 
     name: str
     effect: float
-    """The mean over the prior of the capped |dJ/dθ|, times the range's width."""
+    """The mean over the prior of the softened |dJ/dθ|, times the range's width."""
     effect_error: float
     """That mean's standard error."""
     uncapped_effect: float
     """The same mean, of the plain derivatives."""
     mean_derivative: float
-    """The mean of the capped dJ/dθ, with its sign."""
+    """The mean of the softened dJ/dθ, with its sign."""
     is_cutoff: bool
     """Whether it is a range at which a force jumps."""
 
@@ -98,8 +104,8 @@ def rank_parameters(
 ) -> list[RankedParameter]:
     """The uncertain parameters by the mean over the prior of |dJ/dθ| × the range's width.
 
-    In a chaotic episode the derivative is huge, and holds over no useful distance. So relative
-    derivatives are capped at their upper quartile; "uncapped_effect" is the plain mean.
+    In a chaotic episode the derivative is huge, and holds over no useful distance. So they come
+    from the softened costates; "uncapped_effect" is the mean of the plain ones.
     """
     scenario = weighted_twin(scenario, "The sensitivity")
     priors, parameters = scenario.priors, parameters_of(scenario.model)
@@ -109,18 +115,19 @@ def rank_parameters(
     thetas = priors.as_dicts(priors.quantiles(sobol(len(priors.uncertain), count, random)))
     slopes = sensitivity(scenario, controls, thetas)
     rows: list[RankedParameter] = []
-    costs = simulate(scenario, controls, thetas).cost + 1e-12
+    softened = _slopes_in_theta(
+        softened_simulator(scenario, "float64", every_step=True), controls, thetas
+    )
     for name in priors.uncertain:
         width = priors[name].high - priors[name].low
-        cap = max(np.quantile(np.abs(slopes[name]) / costs, 0.75), _LEAST_CAP / width) * costs
-        capped = slopes[name].clip(-cap, cap)
+        effects = np.abs(softened[name]) * width
         rows.append(
             {
                 "name": name,
-                "effect": float(np.abs(capped).mean() * width),
-                "effect_error": float(np.abs(capped).std(ddof=1) * width / np.sqrt(count)),
+                "effect": float(effects.mean()),
+                "effect_error": float(effects.std(ddof=1) / np.sqrt(count)),
                 "uncapped_effect": float(np.abs(slopes[name]).mean() * width),
-                "mean_derivative": float(capped.mean()),
+                "mean_derivative": float(softened[name].mean()),
                 "is_cutoff": name in parameters and parameters[name].is_cutoff,
             }
         )
@@ -133,4 +140,4 @@ def ranking_figure(ranking: Sequence[RankedParameter]) -> Any:
     bars = {
         row["name"]: row["effect"] + np.array([0, -1, 1]) * row["effect_error"] for row in ranking
     }
-    return intervals(bars, "mean over the prior of capped |dJ/dθ| × range, with its standard error")
+    return intervals(bars, "mean softened |dJ/dθ| × range, with its standard error")

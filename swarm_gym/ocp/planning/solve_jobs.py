@@ -11,10 +11,10 @@ import numpy as np
 
 from swarm_gym._checks import table
 from swarm_gym._claims import claim
+from swarm_gym.gradients.risk import share_of
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.nodes import plan_nodes
 from swarm_gym.ocp.planning.plan import Plan, load_plan
-from swarm_gym.ocp.planning.risk import share_of
 from swarm_gym.ocp.planning.solver import solve_swarm
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 

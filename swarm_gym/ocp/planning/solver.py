@@ -13,6 +13,7 @@ from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._claims import claim
 from swarm_gym._files import PathLike
 from swarm_gym._random_streams import Stream, generator
+from swarm_gym.gradients.risk import DEFAULT_SHARE, share_of
 from swarm_gym.ocp.framework.shooting import deadline_after
 from swarm_gym.ocp.planning.formations import formations
 from swarm_gym.ocp.planning.incumbent import Incumbent, OutOfTime, Progress, Supervision
@@ -21,14 +22,13 @@ from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, SolverRecord, checked_controls, load_plan
 from swarm_gym.ocp.planning.race import race
 from swarm_gym.ocp.planning.refinement import BACKENDS, MAX_SYMBOLIC_AGENTS, Refinement
-from swarm_gym.ocp.planning.risk import DEFAULT_SHARE, share_of
-from swarm_gym.ocp.planning.search import Descent, annealed
+from swarm_gym.ocp.planning.search import Search
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.threads import num_threads
 
-SEARCH_STEPS = 400
+# The search is longer where it has to do the fine work too.
+_SEARCH_STEPS, _LONG_SEARCH_STEPS = 400, 800
 # With effort and this many nodes, IPOPT first works on a rule that is this many times coarser.
 _WARM_UP_FROM, _COARSENING = 100, 8
 
@@ -54,7 +54,7 @@ def solve_swarm(
     objective: str = "mean",
     share: float = DEFAULT_SHARE,
     initial: Any = None,
-    search_steps: int = SEARCH_STEPS,
+    search_steps: int | None = None,
     max_iterations: int | None = None,
     backend: str = "numba",
     seed: int = 0,
@@ -67,15 +67,16 @@ def solve_swarm(
     """Find one open-loop plan for all θ.
 
     Args:
-        scenario: An environment id, a TOML file or a `Scenario`. One with `sampled` coupling is
-            solved on its `weighted` twin, with a warning.
+        scenario: An environment id, a TOML file or a `Scenario`. Under `sampled` coupling, the
+            search and every score draw lots, and IPOPT works under `weighted`.
         uncertain: The parameters to keep uncertain. None keeps all; `[]` gives the nominal plan.
         nodes: The size of the quadrature in θ, as `rule` counts it.
         rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
         objective: "mean", or "cvar" for the mean of the worst `share` of θ.
         share: The share of θ that "cvar" averages.
         initial: A `Plan` or controls to start from, in place of the race.
-        search_steps: Steps of the stochastic search.
+        search_steps: Steps of the stochastic search. The default is 400, or 800 if the nodes
+            are sampled and there is no effort.
         max_iterations: IPOPT's limit on the nodes. The default depends on them and on the effort.
         backend: "numba" for the adjoint, or "symbolic" for CasADi's own derivatives.
         seed: Seeds the search and any sampled nodes.
@@ -90,6 +91,8 @@ def solve_swarm(
     """
     scenario = load_scenario(scenario).with_uncertain(uncertain)
     goal = Objective(scenario, plan_nodes(scenario, nodes, rule, seed), share_of(objective, share))
+    if search_steps is None:
+        search_steps = _LONG_SEARCH_STEPS if _soon_overfits(goal) else _SEARCH_STEPS
     if max_iterations is None:
         max_iterations = _default_iterations(goal)
     record = SolverRecord(
@@ -110,9 +113,6 @@ def solve_swarm(
         threads=num_threads(),
     )
     _check_solvable(goal, record)
-    solved = weighted_twin(scenario, "The solver")
-    if solved is not scenario:
-        record["weighted_twin"] = True
     starts = None
     if initial is not None:
         starts = [checked_controls(scenario, getattr(initial, "controls", initial))]
@@ -131,7 +131,13 @@ def solve_swarm(
                 return earlier
             starts = _resumed_starts(earlier, record, starts)
         supervision = Supervision(deadline_after(time_budget), path, progress)
-        return _solve(Incumbent(goal, record, supervision), starts or formations(solved), earlier)
+        starts = starts or formations(goal.scenario)
+        return _solve(Incumbent(goal, record, supervision), starts, earlier)
+
+
+def _soon_overfits(goal: Objective) -> bool:
+    """With free control, IPOPT learns a sample of θ by heart within a few iterations."""
+    return goal.nodes.is_sampled and not goal.scenario.effort
 
 
 def _warms_up(goal: Objective) -> bool:
@@ -139,9 +145,11 @@ def _warms_up(goal: Objective) -> bool:
 
 
 def _default_iterations(goal: Objective) -> int:
+    if _soon_overfits(goal):
+        return 3
     if goal.scenario.effort:
         return 50 if _warms_up(goal) else 1000
-    return 10 if goal.nodes.is_sampled else 300  # with free control, samples are soon overfitted
+    return 300
 
 
 def _check_solvable(goal: Objective, record: SolverRecord) -> None:
@@ -176,6 +184,7 @@ def _resumed_starts(
     record["raced"], record["race_scores"] = done.get("raced", 0), done.get("race_scores", [])
     record["searched"], record["iterations"] = done["searched"], done["iterations"]
     record["warm_up_iterations"] = done.get("warm_up_iterations", 0)
+    record["stage_costs"] = done.get("stage_costs", {})
     return [earlier.controls] if under_way is None else list(under_way)
 
 
@@ -186,9 +195,16 @@ def _solve(incumbent: Incumbent, starts: Sequence[Array], earlier: Plan | None) 
     in_ipopt = in_ipopt and record["searched"] >= record["search_steps"]
     try:
         incumbent.offer(starts[0] if earlier is None else earlier.controls)
-        controls = race(incumbent, starts, random) if len(starts) > 1 else starts[0]
-        _search(incumbent, controls, random)
+        if not record.get("stage_costs"):
+            incumbent.end_stage("start")
+        controls = starts[0]
+        if len(starts) > 1:
+            controls = race(incumbent, starts, random)
+            incumbent.end_stage("race")
+        if record["searched"] < record["search_steps"]:
+            _search(incumbent, controls, random)
         status = _refine(incumbent, controls if in_ipopt else incumbent.controls)
+        incumbent.end_stage("ipopt")
     except OutOfTime:
         status = "time_budget"
     except KeyboardInterrupt:
@@ -199,14 +215,23 @@ def _solve(incumbent: Incumbent, starts: Sequence[Array], earlier: Plan | None) 
 
 
 def _search(incumbent: Incumbent, controls: Array, random: np.random.Generator) -> None:
-    record, goal = incumbent.record, incumbent.objective
-    descent, total = Descent(goal.scenario, controls, random, goal.share), record["search_steps"]
-    for step in range(record["searched"], total):
-        descent.step(annealed(step / total))
-        if (total - 1 - step) % (100 if goal.nodes.is_sampled else 10) == 0:
-            incumbent.offer(descent.controls)
-        record["searched"] = step + 1
-        incumbent.tick("search", step + 1, total, [descent.controls])
+    record = incumbent.record
+    total = record["search_steps"]
+    search = Search(incumbent.objective, controls, random)
+    is_monitor_exact = not (incumbent.objective.nodes.is_sampled or incumbent.monitor.lots.size)
+    try:
+        for step in range(record["searched"], total):
+            search.step(step / total)
+            done = record["searched"] = step + 1
+            # Late iterates differ by less than a sampled monitor's error, and the last is best.
+            is_due = done % 10 == 0 if is_monitor_exact else done % 200 == 0 and 2 * done <= total
+            if is_due or done == total:
+                incumbent.offer(search.controls)
+                incumbent.end_stage("search")
+            incumbent.tick("search", done, total, [search.controls])
+    except OutOfTime:
+        incumbent.offer(search.controls)
+        raise
 
 
 def _refine(incumbent: Incumbent, controls: Array) -> str:
@@ -229,10 +254,12 @@ def _refine(incumbent: Incumbent, controls: Array) -> str:
     score = incumbent.offer(outcome.variables)
     if outcome.status not in ("converged", "acceptable"):
         return outcome.status
-    # IPOPT's verdict is on its last iterate. With free control that may have overfitted its nodes.
-    if not (goal.scenario.effort or score <= incumbent.score * (1 + 1e-3) + 1e-9):
+    # IPOPT's verdict is on its last iterate. With free control that may have overfitted its nodes,
+    # and under `sampled` coupling it is for another model.
+    is_trusted = goal.scenario.effort and goal.scenario is goal.asked
+    if not (is_trusted or score <= incumbent.score * (1 + 1e-3) + 1e-9):
         return "kept_earlier"
-    incumbent.adopt(outcome.variables)
+    incumbent.adopt(outcome.variables, score)
     return outcome.status
 
 
@@ -256,6 +283,6 @@ def _warm_up(incumbent: Incumbent, controls: Array) -> Array:
 
 def _pace(incumbent: Incumbent, iterated: Objective) -> Callable[[int], bool]:
     """Which iterates to score. With effort they change smoothly, so a few will do."""
-    ratio = len(incumbent.monitor.nodes.weights) / len(iterated.nodes.weights)
+    ratio = len(incumbent.monitor) / len(iterated.nodes.weights)
     period = math.ceil(4 * ratio) if iterated.scenario.effort else 1
     return lambda iteration: iteration % period == 0

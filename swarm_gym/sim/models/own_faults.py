@@ -93,7 +93,10 @@ def raising_faults(model: SwarmModel, entry: Callable[..., None]) -> Callable[..
             kind, term = int(work.fault[0]), list(TERMS)[int(work.fault[1])]
             theta = [f"{k} = {v:.6g}" for k, v in zip(model.prior, work.fault[2:], strict=False)]
             cause = _CAUSES[kind].format(at=f", at {', '.join(theta)}" if theta else "")
-            ramped = world.smoothing and kind != _TOO_STRONG and model.forces()[term].cutoffs
+            has_ramp = any(
+                each.smoothing for each in (world, *arguments) if isinstance(each, World)
+            )
+            ramped = has_ramp and kind != _TOO_STRONG and model.forces()[term].cutoffs
             raise ValueError(f"{term} of model {model.name!r} {cause}{_RAMP_HINT * bool(ramped)}")
 
     return checked

@@ -6,7 +6,7 @@ Near a good plan, a few per cent of the prior carries almost all of the cost.
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.framework.quadrature import sobol
+from swarm_gym._sobol import sobol
 from swarm_gym.scenario.prior import Priors
 
 _CANDIDATES = 1024

@@ -1,0 +1,99 @@
+"""Episodes whose weighted mean estimates J: their θ and, under `sampled` coupling, their lots."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.gradients.risk import risk, tail_weights
+from swarm_gym.sim.ensemble import loss_of
+from swarm_gym.sim.simulator import Derivatives, Simulator
+
+_LOST = 20.0  # a hazard past which nothing is left to save
+
+
+def loss_slopes(runs: Derivatives) -> Array:
+    """The slope of each episode's loss in its controls, as the descent follows it.
+
+    1 / (1 + hazard) stands in for exp(-hazard), and keeps a slope where the HVU is lost.
+    """
+    return runs.controls / (1 + runs.hazard)[:, None, None, None]
+
+
+class Batch:
+    """Every plan that plays the same batch meets the same θ and the same lots.
+
+    The lots decide when each agent is destroyed. Where there are any, each θ is repeated until
+    there are at least `episodes`. With a `state`, the episodes go on from there, and the hazard so
+    far is left out.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        thetas: Array,
+        weights: Array,
+        random: np.random.Generator,
+        *,
+        episodes: int = 1,
+        state: Array | None = None,
+    ) -> None:
+        is_sampled = simulator.scenario.coupling == "sampled"
+        repeats = math.ceil(episodes / len(weights)) if is_sampled else 1
+        self.simulator = simulator
+        self.thetas = thetas.repeat(repeats, 0)
+        self.weights = weights.repeat(repeats) / repeats
+        self.lots = simulator.draw_luck([random] * len(self.weights))
+        self._state = state
+        self._effort_price = simulator.scenario.effort
+        if state is not None:
+            # Only what is left of the HVU can still be saved, so effort weighs more as it falls.
+            self._effort_price *= math.exp(min(float(simulator.view(state).hazard), _LOST))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def parts(self, size: int) -> Iterator[Self]:
+        for first in range(0, len(self), size):
+            rows = slice(first, first + size)
+            part = copy.copy(self)
+            part.thetas = self.thetas[rows]
+            part.weights = self.weights[rows]
+            part.lots = self.lots[rows]
+            yield part
+
+    def _states(self) -> Array | None:
+        if self._state is None:
+            return None
+        states = np.tile(self._state.astype(self.simulator.precision), (len(self), 1))
+        self.simulator.view(states).hazard[:] = 0
+        return states
+
+    def hazard(self, controls: Array) -> Array:
+        return self.simulator.hazard(self.thetas, controls[None], self.lots.copy(), self._states())
+
+    def losses(self, controls: Array) -> Array:
+        return loss_of(self.hazard(controls))
+
+    def effort(self, controls: Array) -> float:
+        return self._effort_price / 2 * float(np.square(controls).sum())
+
+    def cost(self, controls: Array, share: float = 1.0) -> float:
+        """J, or with a `share` under 1 the mean of the worst episodes."""
+        return risk(self.losses(controls), self.weights, share) + self.effort(controls)
+
+    def derivatives(self, controls: Array, **wanted: bool) -> Derivatives:
+        states = self._states()
+        return self.simulator.differentiate(
+            self.thetas, controls[None], states, luck=self.lots, **wanted
+        )
+
+    def gradient(self, controls: Array, share: float = 1.0) -> tuple[Array, Array]:
+        """Each episode's loss, and the direction in which the cost rises."""
+        runs = self.derivatives(controls)
+        losses = loss_of(runs.hazard)
+        weights = tail_weights(losses, self.weights, share)
+        return losses, np.tensordot(weights, loss_slopes(runs), 1) + self._effort_price * controls
