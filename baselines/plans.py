@@ -1,58 +1,73 @@
-"""Rebuild the shipped plans, resuming where it stopped: `python baselines/plans.py [ENV ...]`."""
+"""Solve the shipped plans again, resuming where it stopped: `python baselines/plans.py [ENV ...]`.
 
-import io
+A new plan replaces the shipped one if it is better on the validation θ.
+"""
+
 import shutil
 import subprocess
 import sys
-import tarfile
-import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+from places import FLAGSHIP, ROOT, SEEDS
+
+from swarm_gym import Scenario, load_plan, load_scenario
+from swarm_gym.benchmark import episode_costs, theta_set
+
 SHIPPED = ROOT / "swarm_gym" / "policies" / "shipped"
+CHECKPOINTS = ROOT / "runs" / "plans"
 PLANS = "nominal", "robust"
-# On validation θ, the flagship's long search ends lower from the cage than from the race's winner.
 ROBUST_OPTIONS = {
-    "SwarmDefense-v0": "--search-steps 5000 --initial cage",
-    "SwarmDefenseFrontal-v0": "--search-steps 800",
-    "SwarmDefenseBoids-v0": "--search-steps 800",
-    "SwarmDefenseHard-v0": "--search-steps 600",
+    FLAGSHIP: "--search-steps 5000 --initial cage",
+    "SwarmDefenseFrontal-v0": "",
+    "SwarmDefenseBoids-v0": "--initial cage",
+    "SwarmDefenseHard-v0": "--search-steps 2000",
     "SwarmDefenseSmooth-v0": "",
     "SwarmDefenseSmall-v0": "",
-    "SwarmDefenseRandom-v0": "--search-steps 500 --max-iterations 0",
+    "SwarmDefenseRandom-v0": "--search-steps 2500 --initial cage",
 }
-# That search is chaotic, and kernels that round differently end at another local optimum.
-COMMITS = {("SwarmDefense-v0", "robust"): "73d6cc3"}
-CHECKPOINTS = ROOT / "runs" / "plans"
+FLAGSHIP_SEEDS = 3
+VALIDATION_EPISODES = 2048
+LEAST_GAIN = 1e-9  # two plans that both lose next to nothing are equally good
 
 
-def solve_options(env_id: str, name: str) -> str:
+def solve_options(env_id: str, name: str, seed: int = 0) -> str:
     options = ROBUST_OPTIONS[env_id] if name == "robust" else "--uncertain none"
-    return f"--env {env_id} {options}".strip()
+    return " ".join(filter(None, [f"--env {env_id}", options, f"--seed {seed}" if seed else ""]))
 
 
-def solve(options: list[str], commit: str | None) -> None:
-    """With the package as it is, or as git has it at `commit`."""
-    with tempfile.TemporaryDirectory() as folder:
-        if commit:
-            packed = subprocess.check_output(["git", "archive", commit, "swarm_gym"], cwd=ROOT)
-            with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-                archive.extractall(folder, filter="data")
-        command = [sys.executable, "-m", "swarm_gym", "solve", *options]
-        subprocess.run(command, cwd=folder if commit else ROOT, check=True)
+def solve(env_id: str, name: str, seed: int) -> Path:
+    path = CHECKPOINTS / env_id / f"{name}-{seed}.npz"
+    options = [*solve_options(env_id, name, seed).split(), "--out", str(path), "--resume"]
+    subprocess.run([sys.executable, "-m", "swarm_gym", "solve", *options], check=True)
+    return path
 
 
-def rebuild(env_id: str) -> None:
-    for name in PLANS:
-        checkpoint = CHECKPOINTS / env_id / f"{name}.npz"
-        options = [*solve_options(env_id, name).split(), "--out", str(checkpoint), "--resume"]
-        solve(options, COMMITS.get((env_id, name)))
-        (SHIPPED / env_id).mkdir(exist_ok=True)
-        shutil.copy(checkpoint, SHIPPED / env_id)
+def validation_cost(path: Path, scenario: Scenario) -> float:
+    varies = scenario.priors.uncertain or scenario.coupling == "sampled"
+    thetas = theta_set(scenario, "validation", VALIDATION_EPISODES if varies else 1)
+    cost = float(episode_costs(load_plan(path), scenario, thetas).mean())
+    print(f"{path.relative_to(ROOT)}: validation J {cost:.4g}", flush=True)
+    return cost
+
+
+def rebuild(env_id: str, name: str) -> None:
+    """A nominal plan is judged on the problem that it solves, which has the nominal θ alone."""
+    scenario = load_scenario(env_id).with_uncertain([] if name == "nominal" else None)
+    seeds = FLAGSHIP_SEEDS if (env_id, name) == (FLAGSHIP, "robust") else 1
+    paths = [solve(env_id, name, seed) for seed in range(seeds)]
+    if seeds > 1:
+        for path in paths:
+            shutil.copy(path, SEEDS / env_id)
+    costs = {path: validation_cost(path, scenario) for path in paths}
+    best = min(paths, key=costs.__getitem__)
+    shipped = SHIPPED / env_id / f"{name}.npz"
+    if not shipped.exists() or costs[best] < validation_cost(shipped, scenario) - LEAST_GAIN:
+        shutil.copy(best, shipped)
 
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(ROBUST_OPTIONS):
         sys.exit(f"Choose from: {', '.join(ROBUST_OPTIONS)}")
     for env_id in sys.argv[1:] or ROBUST_OPTIONS:
-        rebuild(env_id)
+        for name in PLANS:
+            rebuild(env_id, name)
