@@ -124,14 +124,14 @@ def stop_at(phase, step):
     return progress
 
 
-@pytest.mark.parametrize("step", [1, 4, 10, 11, 15, 22])
+@pytest.mark.parametrize("step", [1, 10, 11, 23, 37])
 def test_a_resumed_solve_runs_the_rest_of_the_race(step):
     settings = {"uncertain": [], "checkpoint": "plan.npz", **QUICK}
     with pytest.raises(ocp.Interrupted):
         ocp.solve_swarm(SMALL, progress=stop_at("race", step), **settings)
     seen = []
     resumed = ocp.solve_swarm(SMALL, resume=True, progress=lambda *a: seen.append(a), **settings)
-    assert [done for phase, done, *_ in seen if phase == "race"] == list(range(step + 1, 23))
+    assert [done for phase, done, *_ in seen if phase == "race"] == list(range(step + 1, 38))
     whole = ocp.solve_swarm(SMALL, [], **QUICK).solver["race_scores"]
     # Only Adam's momentum is lost, so the same formations run in the same order.
     assert resumed.solver["race_scores"][:10] == whole[:10]

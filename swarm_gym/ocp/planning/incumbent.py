@@ -41,10 +41,11 @@ def _monitor(objective: Objective, seed: int) -> Batch:
     scenario = objective.asked
     random = generator(Stream.MONITOR, seed, 1)
     count = _SMOOTH_MONITOR_NODES if scenario.effort else _MONITOR_NODES
-    if not objective.nodes.is_sampled:
+    if objective.nodes.is_sampled:
+        objective = objective.on(sobol_nodes(scenario, count, Stream.MONITOR, seed))
+    elif scenario.coupling != "sampled":
         return objective.batch(random, count)
-    fresh = objective.on(sobol_nodes(scenario, count, Stream.MONITOR, seed))
-    return fresh.batch(random, count, scoring_precision(scenario))
+    return objective.batch(random, count, scoring_precision(scenario))
 
 
 class Incumbent:

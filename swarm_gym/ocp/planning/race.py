@@ -8,8 +8,9 @@ from swarm_gym._checks import Array
 from swarm_gym.ocp.planning.incumbent import Incumbent
 from swarm_gym.ocp.planning.search import Search
 
-# For each heat: how many formations run, and for what share of the search's steps.
-_HEATS = ((10, 0.05), (4, 0.15))
+# For each heat: how many formations run, and for what share of the search's steps. The final
+# is long because a screen gains fastest at first, and then ends well behind a cage.
+_HEATS = ((10, 0.05), (3, 0.45))
 _MOST_STEPS = 400  # a longer search gets no longer race
 
 

@@ -75,8 +75,8 @@ def solve_swarm(
         objective: "mean", or "cvar" for the mean of the worst `share` of θ.
         share: The share of θ that "cvar" averages.
         initial: A `Plan` or controls to start from, in place of the race.
-        search_steps: Steps of the stochastic search. The default is 400, or 800 if the nodes
-            are sampled and there is no effort.
+        search_steps: Steps of the stochastic search. The default is 400, or 800 if there is
+            no effort and the nodes or the coupling are sampled.
         max_iterations: IPOPT's limit on the nodes. The default depends on them and on the effort.
         backend: "numba" for the adjoint, or "symbolic" for CasADi's own derivatives.
         seed: Seeds the search and any sampled nodes.
@@ -92,7 +92,7 @@ def solve_swarm(
     scenario = load_scenario(scenario).with_uncertain(uncertain)
     goal = Objective(scenario, plan_nodes(scenario, nodes, rule, seed), share_of(objective, share))
     if search_steps is None:
-        search_steps = _LONG_SEARCH_STEPS if _soon_overfits(goal) else _SEARCH_STEPS
+        search_steps = _LONG_SEARCH_STEPS if _rests_on_the_search(goal) else _SEARCH_STEPS
     if max_iterations is None:
         max_iterations = _default_iterations(goal)
     record = SolverRecord(
@@ -135,9 +135,10 @@ def solve_swarm(
         return _solve(Incumbent(goal, record, supervision), starts, earlier)
 
 
-def _soon_overfits(goal: Objective) -> bool:
-    """With free control, IPOPT learns a sample of θ by heart within a few iterations."""
-    return goal.nodes.is_sampled and not goal.scenario.effort
+def _rests_on_the_search(goal: Objective) -> bool:
+    """With free control, IPOPT soon learns a sample of θ by heart. It cannot see lots at all."""
+    is_noisy = goal.nodes.is_sampled or goal.asked.coupling == "sampled"
+    return is_noisy and not goal.scenario.effort
 
 
 def _warms_up(goal: Objective) -> bool:
@@ -145,7 +146,7 @@ def _warms_up(goal: Objective) -> bool:
 
 
 def _default_iterations(goal: Objective) -> int:
-    if _soon_overfits(goal):
+    if _rests_on_the_search(goal):
         return 3
     if goal.scenario.effort:
         return 50 if _warms_up(goal) else 1000
