@@ -4,6 +4,7 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.gradients.batch import Batch
+from swarm_gym.gradients.costates import FINAL_SOFTENING
 from swarm_gym.gradients.descent import Descent
 from swarm_gym.policies.estimator import ThetaEstimator
 from swarm_gym.policies.policy import Policy
@@ -19,7 +20,7 @@ GOOD_ENOUGH = 1e-5
 # A robust plan is kept while the θ that are still plausible differ more than this in log hazard.
 DOUBT = 0.3
 # With no plan for the start that it meets, it first spends this many gradients as `replan` does.
-OPENING_GRADIENTS = 120
+OPENING_GRADIENTS = 240
 # Under `sampled` coupling a lost defender leaves a gap, which takes long steps to close.
 SAMPLED_RATE = 0.2
 
@@ -42,6 +43,7 @@ class _Controller:
         elif self._opens:
             self._controls[step:] = plan_from(self._scenario, state, OPENING_GRADIENTS)
         descent = Descent(self._scenario, self._controls[step:].copy(), self._random, state=state)
+        descent.softening = FINAL_SOFTENING  # it goes on from a plan that is good already
         self._waiting = self._waiting and self._in_doubt(descent)
         if not (self._waiting or self._is_decided(state)):
             is_sampled = self._scenario.coupling == "sampled"

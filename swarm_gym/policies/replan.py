@@ -4,6 +4,7 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym._random_streams import Stream, generator
+from swarm_gym.gradients.costates import falling_softening
 from swarm_gym.gradients.descent import Descent, annealed
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.policy import Policy
@@ -15,10 +16,10 @@ from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
-GRADIENTS = 720
+GRADIENTS = 1200
 """The budget of one solve. Each is one θ, simulated to the end and back."""
-_BATCH = 3
-_BOLDNESS = 3.0  # a short search needs longer steps than the solver's
+_BATCH = 4
+_BOLDNESS = 2.0  # a short search needs longer steps than the solver's
 
 
 def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
@@ -29,6 +30,7 @@ def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
     descent = Descent(scenario, guess, random, state=state)
     steps = gradients // _BATCH
     for step in range(steps):
+        descent.softening = falling_softening(step / steps)
         descent.step_on_fresh(sampler, _BATCH, _BOLDNESS * annealed(step / steps))
     return descent.controls
 
