@@ -36,8 +36,8 @@ PARTS = {
     "validation": ["validation.py:cost"],
     "simulator": ["engagements.py:step"],
     "features": ["features.py:features_of"],
-    "network update": ["team_ppo.py:train"],
-    "acting": ["networks.py:forward"],
+    "network update": ["ppo.py:train"],
+    "acting": ["policies.py:forward"],
 }
 SAMPLE_SECONDS = 0.005
 

@@ -1,4 +1,7 @@
-"""SB3's Gaussian over actions, in a few tensor operations."""
+"""SB3's Gaussian over actions, in a few tensor operations.
+
+A policy that was pickled whole names this file, so it cannot move.
+"""
 
 import math
 from functools import cached_property

@@ -10,7 +10,6 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import nn
 
 from swarm_gym.policies.team import embed_team, layer_sizes
-from swarm_gym.rl.compiled_team import MAX_WIDTH, compiled_outputs, kernel_can_read
 from swarm_gym.rl.gaussian import LeanGaussian
 from swarm_gym.sim.features import feature_count
 
@@ -112,8 +111,6 @@ class TeamPolicy(ActorCriticPolicy):
             fixed.
     """
 
-    _kernel_fits = False  # as in a policy that was pickled whole before there was a kernel
-
     def __init__(
         self,
         observation_space: spaces.Box,
@@ -153,82 +150,6 @@ class TeamPolicy(ActorCriticPolicy):
         if plain_adam and torch.__version__ >= "2.4":
             settings["fused"] = True  # one call for all the small tensors
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
-        self._prepare_kernel()
-
-    def _prepare_kernel(self) -> None:
-        extractor: Any = self.features_extractor
-        critic: Any = self.value_net
-        body = (extractor.layers[name] for name in ("own", "shared", "mix", "team", "gates"))
-        heads = self.action_net, critic[0], critic[2]
-        self._kernel_layers: list[Any] = [*body, *heads, extractor.layers["role"]]
-        self._built_from = _descendants(self)[1:]
-        # A subclass may have changed any step on the way.
-        usual = type(self) is TeamPolicy and self.share_features_extractor
-        self._kernel_fits = usual and extractor.kind == "features" and self.width <= MAX_WIDTH
-
-    def forward(
-        self, obs: torch.Tensor, deterministic: bool = False
-    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Act, as SB3 does while it collects a rollout.
-
-        Args:
-            obs: A batch of observations.
-            deterministic: Whether to leave out the exploration noise.
-
-        Returns:
-            The actions, the values, and the actions' log-probabilities.
-        """
-        if not (compiled := self._compiled(obs)):
-            return super().forward(obs, deterministic)
-        distribution, values = compiled
-        actions = distribution.get_actions(deterministic)
-        return actions, values, distribution.log_prob(actions)
-
-    def evaluate_actions(
-        self, obs: Any, actions: torch.Tensor
-    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor | None]:
-        """Score actions, as SB3 does in an update.
-
-        Args:
-            obs: A batch of observations.
-            actions: One for each.
-
-        Returns:
-            The values, the actions' log-probabilities, and the entropies.
-        """
-        if not (compiled := self._compiled(obs)):
-            return super().evaluate_actions(obs, actions)
-        distribution, values = compiled
-        return values, distribution.log_prob(actions), distribution.entropy()
-
-    def _kernel_parameters(self) -> list[torch.Tensor]:
-        """Empty unless the kernel computes just what the modules would."""
-        if not (self._kernel_fits and self.log_std.is_cpu and self.log_std.dtype == torch.float32):
-            return []
-        if _descendants(self)[1:] != self._built_from or any(map(_is_hooked, self._built_from)):
-            return []
-        return [part for layer in self._kernel_layers for part in (layer.weight, layer.bias)]
-
-    def _compiled(self, obs: torch.Tensor) -> tuple[Any, torch.Tensor] | None:
-        """The distribution and the values from the kernel, if it applies."""
-        parameters = self._kernel_parameters() if kernel_can_read(obs) else []
-        if not parameters or obs.shape[1:] != self.observation_space.shape:
-            return None
-        outputs = compiled_outputs(obs, parameters, self._outputs)
-        means, values = outputs.split_with_sizes([outputs.shape[1] - 1, 1], 1)
-        return self.action_dist.proba_distribution(means, self.log_std), values
-
-    def _outputs(self, obs: torch.Tensor) -> torch.Tensor:
-        features = self.features_extractor(obs)
-        return torch.cat([self.action_net(features), self.value_net(features)], 1)
-
-
-def _descendants(module: Any) -> list[nn.Module]:
-    """`modules()`, in a tenth of the time."""
-    found = [module]
-    for each in found:
-        found.extend(each._modules.values())
-    return found
 
 
 def _is_hooked(module: nn.Module) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from sb3_contrib import RecurrentPPO
-from stable_baselines3 import SAC
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 from torch import nn
@@ -14,12 +14,11 @@ from swarm_gym.policies.space_adapter import NORMALISED_BOUND, Interface
 from swarm_gym.rl.attention_policy import AttentionPolicy, Described, PairedBuffer
 from swarm_gym.rl.networks import TeamExtractor, TeamPolicy
 from swarm_gym.rl.recipe import Recipe
-from swarm_gym.rl.team_ppo import TeamPPO
 from swarm_gym.rl.training_wrappers import Focused, Guided, Paired
 from swarm_gym.rl.vec_env import make_vec_env
 from swarm_gym.scenario import Scenario
 
-ALGORITHMS: dict[str, Any] = {"ppo": TeamPPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 
 
 def make_env(
