@@ -13,8 +13,10 @@ OTHERS = "SwarmDefenseFrontal-v0", "SwarmDefenseBoids-v0", "SwarmDefenseHard-v0"
 RANDOM, SMOOTH, SMALL = (f"SwarmDefense{name}-v0" for name in ("Random", "Smooth", "Small"))
 # (name, environment, recipe, seeds)
 RUNS = [
-    ("ppo", FLAGSHIP, "ppo", 3),
-    ("guided", FLAGSHIP, "guided", 3),
+    ("ppo", FLAGSHIP, "ppo-flagship", 3),
+    ("apg", FLAGSHIP, "apg-flagship", 1),
+    ("apg-told", FLAGSHIP, "apg-told", 1),
+    ("guided", FLAGSHIP, "guided", 1),
     ("ppo-default", FLAGSHIP, "ppo-default", 1),
     *(("ppo", env_id, "ppo", 1) for env_id in OTHERS),
     ("ppo", SMOOTH, "ppo-smooth", 1),
@@ -31,7 +33,9 @@ def rebuild(name: str, env_id: str, recipe: str, seeds: int) -> None:
     policies = [train(env_id, settings, seed, out, resume=True) for seed in range(seeds)]
     files = [out / f"seed-{seed}" / "best.npz" for seed in range(seeds)]
     costs = [policy.training["chosen"]["cost"] for policy in policies]
-    shutil.copy(files[costs.index(min(costs))], SHIPPED / env_id / f"{name}.npz")
+    # A policy that is told θ is a reference, and no defender for the package.
+    home = HERE / "seeds" if policies[0].told_theta else SHIPPED
+    shutil.copy(files[costs.index(min(costs))], home / env_id / f"{name}.npz")
     for seed, file in enumerate(files if seeds > 1 else []):
         (HERE / "seeds" / env_id).mkdir(exist_ok=True)
         shutil.copy(file, HERE / "seeds" / env_id / f"{name}-{seed}.npz")
