@@ -76,7 +76,7 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
         note(f"J = {plan.cost:.3g} on its nodes ({plan.status}): {check.qualified_verdict}.")
         note(" ".join(check.remarks))
 
-    stages = [(1, "nominal", (), 100), (2, "robust", None, 50 if chosen.effort else 5)]
+    stages = [(1, "nominal", (), 100), (2, "robust", None, 50 if chosen.effort else 2)]
     for stage, name, uncertain, limit in stages:
         note(f"[{stage}/4] Solving and checking the {name} plan")
         solve(name, chosen.with_uncertain(uncertain), None, 300, limit)
@@ -84,6 +84,8 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
     if chosen == SCENARIOS[FLAGSHIP]:
         note(f"The flagship is too sharp to certify. Solving {SMOOTH} too, with h0 uncertain")
         solve("smooth", SCENARIOS[SMOOTH].with_uncertain(["h0"]), 5, 100, 200)
+        # These show what a long search and a long training reach.
+        policies |= {f"shipped-{name}": load_policy(name) for name in ("robust", "ppo")}
 
     note("[3/4] Training PPO")
     with progress_bars() as report:
