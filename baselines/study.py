@@ -15,8 +15,11 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 from certificates import hamiltonians, softening
-from places import FIGURES, PLANS_KEPT, RESULTS
+from checks import false_alarms, needles
+from ladder import ladder
+from places import FIGURES, FLAGSHIP, PLANS_KEPT, RESULTS
 from plans import PLANS, ROBUST_OPTIONS, solve_options
+from solves import plateau, solves
 
 from swarm_gym import load_plan, load_policy, load_scenario, ocp, viz
 from swarm_gym.benchmark import (
@@ -29,7 +32,6 @@ from swarm_gym.benchmark import (
 )
 from swarm_gym.jobs import make_executor
 
-FLAGSHIP = "SwarmDefense-v0"
 COUPLINGS = "decoupled", "weighted", "sampled"
 HARD = "SwarmDefenseHard-v0"
 SWEPT = {"pincer": FLAGSHIP, "frontal": "SwarmDefenseFrontal-v0", "boids": "SwarmDefenseBoids-v0"}
@@ -76,7 +78,10 @@ def shipped_plans(executor: Executor | None) -> Any:
         summary[env_id] = {
             "plans": {
                 n: p.summary()
-                | {"options": solve_options(env_id, n), "check": ocp.check(p).summary()}
+                | {
+                    "options": solve_options(env_id, n, p.solver["seed"]),
+                    "check": ocp.check(p).summary(),
+                }
                 for n, p in plans.items()
             },
             "couplings": {name: without_episodes(s)["results"] for name, s in scores.items()},
@@ -104,9 +109,7 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
     told = [{k: v for k, v in theta.items() if k not in hidden} for theta in thetas]
     folder = PLANS_KEPT / "-".join(["informed", env_id, *hidden])
     problems = {folder / f"{i}.npz": scenario.replace(prior=known) for i, known in enumerate(told)}
-    settings: dict[str, Any] = {"search_steps": 300, "max_iterations": 20}
-    if hidden:
-        settings = {"search_steps": 150, "max_iterations": 10, "nodes": 16}
+    settings: dict[str, Any] = {"search_steps": 150, "max_iterations": 10, "nodes": 16}
     raced = ocp.solve_many(problems, settings, executor, report)
     again = {path.with_stem(f"{path.stem}-from-robust"): s for path, s in problems.items()}
     settings["initial"] = load_plan("robust", env_id)
@@ -115,7 +118,7 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
 
     rivals = {name: load_policy(name, env_id) for name in ("cage", "interceptor", "robust")}
     costs: dict[str, list[float]] = {name: [] for name in (*rivals, "informed")}
-    cells = (np.arange(64 if hidden else 1) + 0.5) / 64
+    cells = (np.arange(64) + 0.5) / 64
     guesses = [{name: scenario.prior[name].quantile(cell) for name in hidden} for cell in cells]
     for plan, known in zip(plans, told, strict=True):
         possible = [known | guess for guess in guesses]
@@ -126,7 +129,6 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
     return {
         "thetas": count,
         "costs": {name: with_interval(each) for name, each in costs.items()},
-        "less_robust": with_interval(own - costs["robust"]),
         "less_half_scripted": with_interval(own - np.array(scripted) / 2),
     }
 
@@ -145,7 +147,11 @@ PARTS: dict[str, Callable[[Executor | None], Any]] = {
     "hamiltonians": hamiltonians,
     "softening": softening,
     **{f"sweep-{name}": partial(sweeps, name) for name in SWEPT},
-    "clairvoyant": partial(informed, FLAGSHIP, [], 128),
+    "solves": solves,
+    "plateau": plateau,
+    "needles": needles,
+    "false-alarms": false_alarms,
+    "ladder": ladder,
     "hard-hidden-bearing": partial(informed, HARD, ["bearing"], 24),
     "cvar": risk_aversion,
     "plans": shipped_plans,

@@ -48,17 +48,17 @@ def at_spread(spread: float, coupling: str) -> Scenario:
     return full.replace(prior=prior)
 
 
-def plan_for(spread: float, steps: int) -> ocp.Plan:
-    """Solved as the shipped robust plan is. One plan serves `sampled` and its `weighted` twin."""
+def plan_for(spread: float, coupling: str, steps: int) -> ocp.Plan:
+    """With the budget of the shipped robust plan."""
     shipped = load_plan("robust", RANDOM)
     steps = steps or shipped.solver["search_steps"]
-    if spread == 1 and steps == shipped.solver["search_steps"]:
+    if (spread, coupling, steps) == (1, "sampled", shipped.solver["search_steps"]):
         return shipped
     return ocp.solve_swarm(
-        at_spread(spread, "sampled"),
+        at_spread(spread, coupling),
         search_steps=steps,
         max_iterations=shipped.solver["max_iterations"],
-        checkpoint=ROOT / "runs" / "crossing" / f"plan-{spread:g}-{steps}.npz",
+        checkpoint=ROOT / "runs" / "crossing" / f"plan-{coupling}-{spread:g}-{steps}.npz",
         resume=True,
     )
 
@@ -185,7 +185,7 @@ def main(
             if not redo and settings.items() <= kept.get(key, {}).items():
                 continue
             source = name if name in SLOW else learned
-            defender = plan_for(spread, search_steps) if name == "plan" else source
+            defender = plan_for(spread, coupling, search_steps) if name == "plan" else source
             scenario = at_spread(spread, coupling)
             kept[key] = settings | score(defender, scenario, settings["episodes"], executor)
             draft = results.with_suffix(".tmp")

@@ -32,7 +32,10 @@ def shipped(env_id: str, *others: str) -> dict[str, str | Path]:
 
 
 def seeds(env_id: str) -> dict[str, str | Path]:
-    return {path.stem: path for path in sorted((ROOT / "train" / "seeds" / env_id).glob("*.npz"))}
+    """Those of the shipped policies."""
+    folder = ROOT / "train" / "seeds" / env_id
+    names = "apg", "ppo"
+    return {path.stem: path for name in names for path in sorted(folder.glob(f"{name}-?.npz"))}
 
 
 def plot_learning(results: benchmark.Results) -> None:
@@ -57,7 +60,7 @@ def main(
         "seeds": (seeds(FLAGSHIP), FLAGSHIP, "test", EPISODES),
         "random-seeds": (seeds(RANDOM), RANDOM, "test", EPISODES),
         "shifted": (shipped(FLAGSHIP), FLAGSHIP, "shifted", SIDE_EPISODES),
-        "mpc": ({n: n for n in ("robust", "guided", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
+        "mpc": ({n: n for n in ("robust", "apg", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
         "stress": (shipped(FLAGSHIP), FLAGSHIP, "test", STRESS_EPISODES),
         "solving": (shipped(RANDOM, "replan", "mpc"), RANDOM, "test", SOLVING_EPISODES),
     }
@@ -81,7 +84,7 @@ def main(
                 plot_learning(results)
     if FLAGSHIP in boards:
         (theta,) = benchmark.theta_set(FLAGSHIP, "test", 1)
-        episode = benchmark.record_episode("guided", FLAGSHIP, theta)
+        episode = benchmark.record_episode("apg", FLAGSHIP, theta)
         viz.write_movie(FIGURES / "episode.gif", episode, force=True)
     doc_tables.main()
 

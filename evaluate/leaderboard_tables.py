@@ -109,11 +109,6 @@ def _seeds(board: str) -> str:
 
 
 def leaderboard_tables() -> dict[str, str]:
-    phases = []
-    for row in _seeds_by_policy("seeds")["guided"]:
-        curve, chosen = row["provenance"]["curve"], row["provenance"]["chosen"]
-        ends = {point["phase"]: point["cost"] for point in curve}
-        phases.append([row["provenance"]["seed"], *ends.values(), chosen["phase"]])
     stress_header, *stress_rows = stress_table(_board("stress"))
     boards = *ENV_IDS, "mpc", "solving"
     return {
@@ -125,8 +120,4 @@ def leaderboard_tables() -> dict[str, str]:
         "zoo": _zoo(),
         "shifted": _ranking("shifted"),
         **{name: _seeds(name) for name in ("seeds", "random-seeds")},
-        "guided phases": markdown(
-            ["seed", "untrained", "after the gradient phase", "after PPO", "phase of the best"],
-            phases,
-        ),
     }

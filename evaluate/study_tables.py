@@ -1,21 +1,16 @@
 """The docs' tables of the optimal-control study."""
 
-import json
 from typing import Any
 
-from table_text import ROOT, markdown, with_interval
+from table_text import interval, markdown, study, with_interval
 
 # A nominal plan "fails" under a parameter if its mean cost over that range is above this.
 FAILING_COST = 0.01
 
 
-def _study(name: str) -> Any:
-    return json.loads((ROOT / "baselines" / "results" / f"{name}.json").read_text())
-
-
 def _claims() -> str:
     means = {
-        start: {each["name"]: each["mean_costs"] for each in _study(f"sweep-{start}")}
+        start: {each["name"]: each["mean_costs"] for each in study(f"sweep-{start}")}
         for start in ("pincer", "frontal", "boids")
     }
     rows = []
@@ -52,7 +47,7 @@ def _minutes(plan: Any) -> str:
 
 
 def _hamiltonians() -> str:
-    study = _study("hamiltonians")
+    found = study("hamiltonians")
     rows = [
         [
             trial["own"]["nodes"],
@@ -63,12 +58,12 @@ def _hamiltonians() -> str:
             f"{trial['discrepancy']:.1e}",
             _verdict(trial["own"]),
         ]
-        for trial in study["trials"]
+        for trial in found["trials"]
     ]
     header = ["M", "solver, core-min", "J", "J, fine", "gap / J", "gap / J, fine", "largest |H|"]
     table = markdown([*header, "largest change in H", "verdict"], rows)
-    settled = "" if study["settled"] else ", which has still not settled"
-    return f"{table}\n\n`--nodes auto` chooses M = {study['chosen']}{settled}."
+    settled = "" if found["settled"] else ", which has still not settled"
+    return f"{table}\n\n`--nodes auto` chooses M = {found['chosen']}{settled}."
 
 
 def _softening() -> str:
@@ -83,7 +78,7 @@ def _softening() -> str:
             f"{row['robust']['check']['relative_gap']:.1e}",
             f"{row['robust']['check']['fresh']['relative_gap']:.1e}",
         ]
-        for row in _study("softening")
+        for row in study("softening")
     ]
     costs = ["softening", "nominal J", "robust J", "robust: HVU lost", "nominal: verdict"]
     return markdown([*costs, "robust: solver", "verdict", "gap / J", "gap / J, fresh"], rows)
@@ -99,37 +94,35 @@ def _plan_tables(shipped: Any) -> dict[str, str]:
             confirmed = [f"{fresh['cost']:.4g}", f"{fresh['relative_gap']:.1e}"] if fresh else []
             plans.append([*solved, *own, *(confirmed or ["", ""]), _verdict(check)])
             if tried := check.get("finite_steps"):
-                gains = (
-                    "{gain:+.1e} [{low:+.1e}, {high:+.1e}]".format(**s) for s in tried["steps"]
+                shares = [tried["best"][key] / tried["cost"] for key in ("gain", "low", "high")]
+                steps.append(
+                    [f"`{env_id}` {name}", tried["best"]["size"], interval(shares, "+.1%")]
                 )
-                steps += [
-                    [f"`{env_id}` {name}", tried["cost"], step["size"], gain]
-                    for step, gain in zip(tried["steps"], gains, strict=True)
-                ]
     solved = ["plan", "`swarm-gym solve` with", "solver, core-min"]
     checked = ["J", "gap / J", "J, fresh", "gap / J, fresh", "verdict"]
     return {
         "plans": markdown([*solved, *checked], plans),
-        "finite steps": markdown(["plan", "J", "step", "fall in J [95% interval]"], steps),
+        "finite steps": markdown(["plan", "best step", "share of J gained [95% interval]"], steps),
     }
 
 
+def _hidden_bearing() -> str:
+    found = study("hard-hidden-bearing")
+    rows = [[who, with_interval(row, "cost")] for who, row in found["costs"].items()]
+    difference = with_interval(found["less_half_scripted"], "cost", "+.2g")
+    rows.append(["informed minus half the best scripted, paired", difference])
+    return markdown(["", f"J on the first {found['thetas']} test θ"], rows)
+
+
 def study_tables() -> dict[str, str]:
-    shipped = _study("plans")
+    shipped = study("plans")
     couplings = [
         [f"`{env_id}`", rows[0]["name"], *(with_interval(row, "cost", ".2g") for row in rows)]
         for env_id, entry in shipped.items()
         for rows in zip(*entry["couplings"].values(), strict=True)
     ]
-
-    def informed(name: str, key: str, label: str) -> str:
-        study = _study(name)
-        rows = [[who, with_interval(row, "cost")] for who, row in study["costs"].items()]
-        rows.append([f"informed minus {label}, paired", with_interval(study[key], "cost", "+.2g")])
-        return markdown(["", f"J on the first {study['thetas']} test θ"], rows)
-
     risks = [
-        [row["name"], with_interval(row, "cost"), row["worst_5_percent"]] for row in _study("cvar")
+        [row["name"], with_interval(row, "cost"), row["worst_5_percent"]] for row in study("cvar")
     ]
     return {
         "hamiltonians": _hamiltonians(),
@@ -139,9 +132,6 @@ def study_tables() -> dict[str, str]:
             ["environment", "defender", "decoupled", "weighted", "sampled"], couplings
         ),
         "claims": _claims(),
-        "clairvoyant": informed("clairvoyant", "less_robust", "robust"),
-        "hidden bearing": informed(
-            "hard-hidden-bearing", "less_half_scripted", "half the best scripted"
-        ),
+        "hidden bearing": _hidden_bearing(),
         "cvar": markdown(["objective", "J", "worst 5%"], risks),
     }

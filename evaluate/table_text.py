@@ -1,11 +1,16 @@
 """Markdown tables, and where the results that fill them lie."""
 
+import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "evaluate" / "results"
+
+
+def study(name: str) -> Any:
+    return json.loads((ROOT / "baselines" / "results" / f"{name}.json").read_text())
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -16,7 +21,9 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(map(line, [header, ["---"] * len(header), *rows]))
 
 
+def interval(estimate: Sequence[float], style: str = ".3g") -> str:
+    return "{:{s}} [{:{s}}, {:{s}}]".format(*estimate, s=style)
+
+
 def with_interval(row: Any, key: str, style: str = ".3g") -> str:
-    return "{:{s}} [{:{s}}, {:{s}}]".format(
-        row[key], row[f"{key}_low"], row[f"{key}_high"], s=style
-    )
+    return interval([row[key], row[f"{key}_low"], row[f"{key}_high"]], style)

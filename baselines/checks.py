@@ -1,0 +1,53 @@
+"""The parts of the study that test the check itself."""
+
+import dataclasses
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from needles import needle_variations
+from places import FIGURES
+
+from swarm_gym import load_plan, ocp, viz
+
+NEEDLE_EPISODES = 1024
+# For each certified plan: how many seeds, and how many θ score the steps.
+FALSE_ALARM_TRIALS = {"SwarmDefenseSmall-v0": (200, 256), "SwarmDefenseSmooth-v0": (40, 64)}
+
+
+def needles(_: Executor | None) -> Any:
+    """The smoothed H of the flagship's robust plan, against needle variations on other θ."""
+    plan = load_plan("robust")
+    smoothed = ocp.check(plan).smoothed
+    intervals = np.arange(0, plan.scenario.horizon, 2)
+    measured, margin = needle_variations(plan.scenario, plan.controls, intervals, NEEDLE_EPISODES)
+    curves = {
+        "softened costates": (smoothed.times, smoothed.hamiltonian),
+        "needle variations": (intervals + 0.5, measured),
+    }
+    bands = {
+        "softened costates": (smoothed.low, smoothed.high),
+        "needle variations": (measured - margin, measured + margin),
+    }
+    figure = viz.lines({"time": curves}, "H", log=False, bands=bands)
+    figure.savefig(FIGURES / "needles.png", dpi=110)
+    own, own_margin = smoothed.hamiltonian[intervals], (smoothed.high - smoothed.low)[intervals] / 2
+    return {
+        "times": len(intervals),
+        "agreeing": int((abs(own - measured) <= np.hypot(margin, own_margin)).sum()),
+        "correlation": float(np.corrcoef(own, measured)[0, 1]),
+    }
+
+
+def false_alarms(_: Executor | None) -> Any:
+    """How often the finite steps call a certified plan improvable."""
+    rows = []
+    for env_id, (seeds, episodes) in FALSE_ALARM_TRIALS.items():
+        report = ocp.check(load_plan("robust", env_id))
+        trials = (
+            dataclasses.replace(report, step_episodes=episodes, step_seed=seed).finite_steps
+            for seed in range(seeds)
+        )
+        flagged = sum(trial.improvable for trial in trials)
+        rows.append({"env": env_id, "seeds": seeds, "episodes": episodes, "flagged": flagged})
+    return rows

@@ -1,0 +1,67 @@
+"""The docs' tables of how good the flagship's plan is, and of what lies beyond it."""
+
+from table_text import interval, markdown, study
+
+_SOLVES = {
+    "default": "the defaults",
+    "long": "`--search-steps 5000 --initial cage`",
+    "sampled": "the defaults, under `sampled` coupling",
+}
+_STAGES = "start", "race", "search", "ipopt"
+_RUNGS = {
+    "nominal": ("the nominal plan", ""),
+    "robust": ("the robust plan", "planning for the whole prior"),
+    "blind": ("`apg`, the best policy", "feedback"),
+    "told": ("the same network, told θ", "being told θ"),
+    "own plan": ("a plan for each θ, told θ", "solving for that θ alone"),
+}
+
+
+def _solves() -> str:
+    rows = [
+        [
+            _SOLVES[name],
+            plan["solver"]["seed"],
+            f"{plan['solver']['core_seconds'] / 60:.1f}",
+            *(plan["solver"]["stage_costs"].get(stage, "") for stage in _STAGES),
+            interval(plan["test"]),
+        ]
+        for name, plans in study("solves").items()
+        for plan in plans
+    ]
+    stages = ["start", "after the race", "after the search", "after IPOPT"]
+    return markdown(["solved with", "seed", "core-min", *stages, "test J [95% interval]"], rows)
+
+
+def _ladder() -> str:
+    ladder = study("ladder")
+    rows = []
+    for name, rung in ladder["rungs"].items():
+        defender, what_it_adds = _RUNGS[name]
+        gain = interval(rung["gain"], ".2g") if "gain" in rung else ""
+        rows.append([defender, interval(rung["cost"]), what_it_adds, gain])
+    cost = f"J on {ladder['episodes']:,} test θ"
+    return markdown(["defender", cost, "what it adds", "paired gain on the row above"], rows)
+
+
+def _needles() -> str:
+    needles = study("needles")
+    return (
+        f"They agree within their sampling error at {needles['agreeing']} of {needles['times']} "
+        f"times, and their correlation is {needles['correlation']:.2f}."
+    )
+
+
+def flagship_tables() -> dict[str, str]:
+    plateau = [[start, interval(gain, "+.1%")] for start, gain in study("plateau").items()]
+    alarms = [
+        [f"`{row['env']}`", row["episodes"], f"{row['flagged']} of {row['seeds']}"]
+        for row in study("false-alarms")
+    ]
+    return {
+        "solves": _solves(),
+        "ladder": _ladder(),
+        "needles": _needles(),
+        "plateau": markdown(["search again from", "share of J gained [95% interval]"], plateau),
+        "false alarms": markdown(["certified plan of", "θ that score", "seeds flagged"], alarms),
+    }
