@@ -12,7 +12,7 @@ import numpy as np
 
 from swarm_gym import Scenario
 from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean, scoring_precision
-from swarm_gym.sim.ensemble import loss_of
+from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Simulator
 
 STRETCH = 0.1

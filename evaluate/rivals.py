@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy.special import ndtr
 
-from swarm_gym.ocp.planning.twin.engagement import episode_cost
+from swarm_gym.ocp.planning.symbolic.engagement import episode_cost
 from swarm_gym.scenario import Scenario
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from swarm_gym._lazy import lazy_attribute as _lazy_attribute
 from swarm_gym._version import __version__
 from swarm_gym.envs.spec import ScenarioSpec as _ScenarioSpec
 from swarm_gym.scenario import Prior, Scenario, SwarmModel, load_scenario
@@ -23,9 +24,9 @@ if TYPE_CHECKING:
     from swarm_gym.envs.settings import EnvKeywords
     from swarm_gym.envs.views import view
     from swarm_gym.ocp.planning.plan import load_plan
-    from swarm_gym.policies.adapting import as_policy
+    from swarm_gym.policies.external.adapting import as_policy
     from swarm_gym.policies.loading import load_policy
-    from swarm_gym.sim.ensemble import simulate
+    from swarm_gym.sim.simulate import simulate
     from swarm_gym.sim.threads import set_num_threads
 
 # parallel_env and rl need extras, so `import *` leaves them out.
@@ -48,14 +49,14 @@ __all__ = [
 ENV_IDS = tuple(_SCENARIOS)
 """The ids of the registered environments, with the flagship first."""
 
-_HOMES = {
+_MODULES = {
     "EnvKeywords": "envs.settings",
-    "as_policy": "policies.adapting",
+    "as_policy": "policies.external.adapting",
     "load_plan": "ocp.planning.plan",
     "load_policy": "policies.loading",
     "parallel_env": "envs.parallel",
     "set_num_threads": "sim.threads",
-    "simulate": "sim.ensemble",
+    "simulate": "sim.simulate",
     "view": "envs.views",
 }
 
@@ -63,9 +64,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in ("benchmark", "jobs", "ocp", "rl", "viz"):
         return importlib.import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _lazy_attribute(__name__, _MODULES, name)
 
 
 for _env_id, _scenario in _SCENARIOS.items():

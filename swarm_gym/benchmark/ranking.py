@@ -5,7 +5,7 @@ from typing import Any
 
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.stress import CHANGES
-from swarm_gym.policies.space_adapter import Interface
+from swarm_gym.policies.interface import Interface
 
 
 def ranked(results: Results) -> list[Score]:

@@ -7,8 +7,8 @@ from typing import Any
 from swarm_gym._claims import claim
 from swarm_gym._files import PathLike, check_stamp, write_json, write_text
 from swarm_gym.benchmark.results import FORMAT, Results
+from swarm_gym.ocp.planning.check.plan_check import PlanReport
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.ocp.planning.plan_check import PlanReport
 from swarm_gym.policies.loading import any_defender
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.reader import from_table

@@ -20,10 +20,10 @@ from swarm_gym.benchmark.ranking import (
 )
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import episode_seed
-from swarm_gym.ocp.planning.check_figure import SMOOTHED_CAPTION, hamiltonian_figure
-from swarm_gym.ocp.planning.finite_steps import EPISODES
+from swarm_gym.ocp.planning.check.figure import SMOOTHED_CAPTION, hamiltonian_figure
+from swarm_gym.ocp.planning.check.finite_steps import EPISODES
+from swarm_gym.ocp.planning.check.plan_check import PlanReport, check_plan
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.policies.rollout import record

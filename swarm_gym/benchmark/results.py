@@ -4,8 +4,8 @@ import json
 from typing import Any, NotRequired, TypedDict
 
 from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes
+from swarm_gym.policies.interface import InterfaceRecord
 from swarm_gym.policies.provenance import Provenance
-from swarm_gym.policies.space_adapter import InterfaceRecord
 
 FORMAT = 1
 

@@ -7,7 +7,7 @@ from swarm_gym._claims import claim
 from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.relaxation import weighted_twin
 
 
 def command(
@@ -33,10 +33,10 @@ def command(
     With no options, a plan is checked on the very problem that it was solved for.
     """
     from swarm_gym.gradients.risk import share_of
-    from swarm_gym.ocp.planning.check_figure import SMOOTHED_CAPTION, hamiltonian_figure
+    from swarm_gym.ocp.planning.check.figure import SMOOTHED_CAPTION, hamiltonian_figure
+    from swarm_gym.ocp.planning.check.plan_check import check_plan, check_swarm
     from swarm_gym.ocp.planning.nodes import plan_nodes
     from swarm_gym.ocp.planning.objective import Objective
-    from swarm_gym.ocp.planning.plan_check import check_plan, check_swarm
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.policies.replay import PlanReplay
     from swarm_gym.viz import plots

@@ -11,7 +11,7 @@ from typer import Option
 from swarm_gym._shipped import DefenderWarning
 from swarm_gym.cli.output import note
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.weighted_twin import TwinWarning
+from swarm_gym.scenario.relaxation import TwinWarning
 
 if TYPE_CHECKING:
     from swarm_gym.policies.policy import Policy

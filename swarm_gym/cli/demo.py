@@ -27,7 +27,7 @@ def command(
     chosen = o.chosen_scenario(env, scenario, model, seed)
     number("--budget", budget, 1e-3, 1e3)
     from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE
-    from swarm_gym.rl.seed_jobs import run_files, seed_folder
+    from swarm_gym.rl.training.seeds import run_files, seed_folder
 
     plans = ["nominal", "robust", *["smooth"] * (chosen == SCENARIOS[FLAGSHIP])]
     with o.results_folder(out, "demo") as folder:
@@ -48,10 +48,10 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
     from swarm_gym import ocp
     from swarm_gym.benchmark import compare
     from swarm_gym.benchmark.report import write_report
-    from swarm_gym.ocp.planning.plan_check import check_plan
+    from swarm_gym.ocp.planning.check.plan_check import check_plan
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.rl.recipe import Recipe
-    from swarm_gym.rl.seed_jobs import train
+    from swarm_gym.rl.training.seeds import train
 
     def scaled(full: int) -> int:
         return max(2, round(full * budget))

@@ -4,7 +4,7 @@ import importlib
 import operator
 from typing import Any
 
-from swarm_gym.policies.importing import Imported
+from swarm_gym.policies.external.importing import Imported
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.scenario.models import MODELS
 

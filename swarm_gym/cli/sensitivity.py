@@ -6,7 +6,7 @@ from swarm_gym._claims import claim
 from swarm_gym._files import stamp, write_json
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.relaxation import weighted_twin
 
 _COLUMNS: Final = "effect", "effect_error", "uncapped_effect", "mean_derivative"
 
@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Rank the parameters by their adjoint derivatives, over the prior."""
     chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
-    from swarm_gym.ocp.planning.sensitivities import (
+    from swarm_gym.ocp.planning.analysis.sensitivities import (
         FORMAT,
         RAMP_WIDTH,
         rank_parameters,

@@ -11,7 +11,7 @@ from swarm_gym.cli.output import note, progress_bars, show
 
 if TYPE_CHECKING:
     from swarm_gym.ocp import Plan
-    from swarm_gym.ocp.planning.node_count import Trial
+    from swarm_gym.ocp.planning.check.node_count import Trial
 
 _FRESH_EPISODES = 512
 
@@ -27,7 +27,7 @@ def _is_copy(path: Path, checkpoints: Iterable[Path]) -> bool:
 
 def _choose_nodes(solve: Callable[..., "Plan"], path: Path, resume: bool, force: bool) -> "Trial":
     """Solve with each count in a checkpoint of its own, and copy the last plan to `path`."""
-    from swarm_gym.ocp.planning.node_count import CANDIDATES, choose_nodes
+    from swarm_gym.ocp.planning.check.node_count import CANDIDATES, choose_nodes
 
     files = {count: path.with_stem(f"{path.stem}-{count}") for count in CANDIDATES}
     with ExitStack() as claims:

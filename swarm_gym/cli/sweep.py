@@ -8,7 +8,7 @@ from swarm_gym._files import stamp, write_json
 from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import progress_bars, show
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.relaxation import weighted_twin
 
 
 def command(
@@ -41,7 +41,7 @@ def command(
     chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
     from swarm_gym._shipped import find_shipped
     from swarm_gym.jobs import make_executor
-    from swarm_gym.ocp.planning.sweep import FORMAT, solve_for_sweep, sweep, sweep_figure
+    from swarm_gym.ocp.planning.analysis.sweep import FORMAT, solve_for_sweep, sweep, sweep_figure
     from swarm_gym.scenario.reader import to_table
     from swarm_gym.viz import plots
 

@@ -46,8 +46,8 @@ def command(
     chosen = o.chosen_scenario(env, scenario, model, seed)
     from swarm_gym.jobs import make_executor
     from swarm_gym.rl.recipe import Recipe, read_recipe
-    from swarm_gym.rl.seed_jobs import seed_folder, train
-    from swarm_gym.rl.training import BEST
+    from swarm_gym.rl.training.run import BEST
+    from swarm_gym.rl.training.seeds import seed_folder, train
 
     settings = read_recipe(recipe) if recipe else Recipe()
     settings = dataclasses.replace(

@@ -4,7 +4,7 @@ import numpy as np
 from gymnasium import spaces
 
 from swarm_gym._checks import Array, finite_array
-from swarm_gym.sim.clipping import clipping_kernel
+from swarm_gym.sim.kernels.clipping import clipping_kernel
 from swarm_gym.sim.state import Layout
 
 ACTIONS = ("acceleration", "waypoint")

@@ -9,8 +9,8 @@ from gymnasium.error import ResetNeeded
 
 from swarm_gym._checks import Array, finite_array, real_array, table, whole
 from swarm_gym.envs.actions import action_space
-from swarm_gym.envs.cohort import Cohort
 from swarm_gym.envs.observations import check_same_space, observation_space, observe
+from swarm_gym.envs.scenario_batch import Cohort
 from swarm_gym.envs.settings import RENDER_FPS, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario

@@ -5,15 +5,15 @@ from gymnasium import spaces
 
 from swarm_gym._checks import Array
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.features import (
+from swarm_gym.sim.kernels.features import (
     DEFENDER_FEATURES,
     FEATURE_BOUND,
     GLOBAL_FEATURES,
     feature_count,
     features_of,
 )
+from swarm_gym.sim.physics.workspace import make_world
 from swarm_gym.sim.state import Observation, state_size
-from swarm_gym.sim.workspace import make_world
 
 OBSERVATIONS = ("state", "features")
 

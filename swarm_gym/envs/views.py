@@ -7,7 +7,7 @@ import numpy as np
 from swarm_gym._checks import finite_array
 from swarm_gym.envs.observations import could_be_raw
 from swarm_gym.scenario import ScenarioLike, load_scenario
-from swarm_gym.sim.features import feature_count
+from swarm_gym.sim.kernels.features import feature_count
 from swarm_gym.sim.state import Observation, state_size
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.gradients.risk import risk, tail_weights
-from swarm_gym.sim.ensemble import loss_of
+from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Derivatives, Simulator
 
 _LOST = 20.0  # a hazard past which nothing is left to save

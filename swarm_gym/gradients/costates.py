@@ -8,8 +8,8 @@ the part of their derivatives that holds over a finite step.
 from dataclasses import replace
 
 from swarm_gym.scenario import Scenario
+from swarm_gym.sim.physics.workspace import BackwardModel
 from swarm_gym.sim.simulator import Simulator, simulator_for
-from swarm_gym.sim.workspace import BackwardModel
 
 SOFTENING = 0.35
 FINAL_SOFTENING = 0.2

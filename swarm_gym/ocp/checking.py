@@ -4,17 +4,17 @@ from collections.abc import Iterable
 from typing import Any, overload
 
 from swarm_gym.gradients.risk import DEFAULT_SHARE, share_of
-from swarm_gym.ocp.framework.node_choice import NodeChoice
-from swarm_gym.ocp.framework.problem import Problem
-from swarm_gym.ocp.framework.problem_check import check_problem
-from swarm_gym.ocp.framework.shooting import SUBSTEPS
-from swarm_gym.ocp.framework.verdict import Report, Tolerances
+from swarm_gym.ocp.framework.check.problem_check import check_problem
+from swarm_gym.ocp.framework.check.verdict import Report, Tolerances
+from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
+from swarm_gym.ocp.framework.nlp.solver import SUBSTEPS
+from swarm_gym.ocp.framework.problem.definition import Problem
+from swarm_gym.ocp.planning.check.plan_check import PlanReport, check_plan, check_swarm
 from swarm_gym.ocp.planning.nodes import plan_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan, check_swarm
 from swarm_gym.scenario import ScenarioLike, load_scenario
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.relaxation import weighted_twin
 
 
 @overload

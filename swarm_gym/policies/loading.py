@@ -18,19 +18,19 @@ from swarm_gym._shipped import (
     shipped_names,
     warn_of,
 )
-from swarm_gym.ocp.planning.formations import fly_to
 from swarm_gym.ocp.planning.plan import Plan, load_plan
-from swarm_gym.policies.adapting import adapt
-from swarm_gym.policies.callables import CallablePolicy, Calling
-from swarm_gym.policies.control_files import holds_bare_controls, read_controls
-from swarm_gym.policies.importing import Imported, ImportedPolicy
-from swarm_gym.policies.mpc import MPC
-from swarm_gym.policies.network import NetworkPolicy
+from swarm_gym.ocp.planning.solve.formations import fly_to
+from swarm_gym.policies.external.adapting import adapt
+from swarm_gym.policies.external.callables import CallablePolicy, Calling
+from swarm_gym.policies.external.control_files import holds_bare_controls, read_controls
+from swarm_gym.policies.external.importing import Imported, ImportedPolicy
+from swarm_gym.policies.interface import Stated
+from swarm_gym.policies.learned.network import NetworkPolicy
+from swarm_gym.policies.online.mpc import MPC
+from swarm_gym.policies.online.replan import Replan
 from swarm_gym.policies.policy import Policy
-from swarm_gym.policies.replan import Replan
 from swarm_gym.policies.replay import PlanReplay, Replay
 from swarm_gym.policies.scripted import SCRIPTED
-from swarm_gym.policies.space_adapter import Stated
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.start_parameters import is_start_parameter
@@ -158,7 +158,7 @@ def _from_file(path: Path, wanted: Scenario | None) -> Policy:
 
 def _saved_by_sb3(path: str, scenario: Scenario, stated: Stated) -> Policy:
     require_extra("stable_baselines3", "train")
-    from swarm_gym.policies.sb3 import SB3Policy
+    from swarm_gym.policies.external.sb3 import SB3Policy
 
     return SB3Policy.of_zip(scenario, Path(path), stated)
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from swarm_gym._checks import Array, finite_array, sequence, table
 from swarm_gym._shipped import mismatch_notes
+from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.provenance import Provenance
-from swarm_gym.policies.space_adapter import Interface
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation, state_size
 

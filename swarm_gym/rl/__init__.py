@@ -1,13 +1,36 @@
-"""Stable-Baselines3 on the batched simulator. Needs the `train` extra."""
+"""Training on the batched simulator. It needs the `train` extra, or for `TorchSimulator` torch."""
+
+from typing import TYPE_CHECKING, Any
 
 from swarm_gym._checks import require_extra
+from swarm_gym._lazy import lazy_attribute as _lazy_attribute
 
-require_extra("stable_baselines3", "train")
+require_extra("torch", "train")
 
-from swarm_gym.rl.networks import TeamExtractor, TeamPolicy  # noqa: E402
-from swarm_gym.rl.recipe import Recipe  # noqa: E402
-from swarm_gym.rl.torch_simulator import TorchSimulator  # noqa: E402
-from swarm_gym.rl.train_policy import train  # noqa: E402
-from swarm_gym.rl.vec_env import make_vec_env  # noqa: E402
+if TYPE_CHECKING:
+    from swarm_gym.rl.autograd.simulator import TorchSimulator
+    from swarm_gym.rl.networks import TeamExtractor, TeamPolicy
+    from swarm_gym.rl.recipe import Recipe
+    from swarm_gym.rl.training.train_policy import train
+    from swarm_gym.rl.vec_env import make_vec_env
 
 __all__ = ["Recipe", "TeamExtractor", "TeamPolicy", "TorchSimulator", "make_vec_env", "train"]
+
+_MODULES = {
+    "Recipe": "recipe",
+    "TeamExtractor": "networks",
+    "TeamPolicy": "networks",
+    "TorchSimulator": "autograd.simulator",
+    "make_vec_env": "vec_env",
+    "train": "training.train_policy",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("TeamExtractor", "TeamPolicy", "make_vec_env"):
+        require_extra("stable_baselines3", "train")
+    return _lazy_attribute(__name__, _MODULES, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from swarm_gym._checks import Array
 from swarm_gym.envs.rewards import HAZARD_FLOOR
-from swarm_gym.policies.attention import (
+from swarm_gym.policies.learned.attention import (
     DESCRIPTION,
     NUMBERS,
     VECTORS,

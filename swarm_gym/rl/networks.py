@@ -9,9 +9,9 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
 from torch import nn
 
-from swarm_gym.policies.team import embed_team, layer_sizes
+from swarm_gym.policies.learned.team import embed_team, layer_sizes
 from swarm_gym.rl.gaussian import LeanGaussian
-from swarm_gym.sim.features import feature_count
+from swarm_gym.sim.kernels.features import feature_count
 
 _ADAM_MODES = {"fused", "foreach", "differentiable"}
 

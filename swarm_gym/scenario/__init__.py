@@ -1,6 +1,6 @@
 """Scenarios: plain frozen data that says what is simulated."""
 
-from swarm_gym.scenario.own.model import SwarmModel
+from swarm_gym.scenario.custom.model import SwarmModel
 from swarm_gym.scenario.prior import Prior
 from swarm_gym.scenario.reader import ScenarioLike, load_scenario
 from swarm_gym.scenario.scenario import Constants, Scenario

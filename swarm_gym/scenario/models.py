@@ -1,4 +1,4 @@
-"""Each built-in model's parameters. Its forces are in the `sim.models` module of the same name."""
+"""Each built-in model's parameters. Its forces are in `sim/physics/models`, under its name."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from swarm_gym._checks import LARGEST, SMALLEST, number
 from swarm_gym.scenario.prior import Prior, Priors
 
 if TYPE_CHECKING:
-    from swarm_gym.scenario.own.model import SwarmModel as OwnModel
+    from swarm_gym.scenario.custom.model import SwarmModel as OwnModel
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import Array, number, one_of, positive, sequence, table, whole
+from swarm_gym.scenario.custom.model import SwarmModel
 from swarm_gym.scenario.models import MODELS, Parameter, parameters_of
-from swarm_gym.scenario.own.model import SwarmModel
 from swarm_gym.scenario.prior import Priors
 from swarm_gym.scenario.start_parameters import (
     check_start_names,

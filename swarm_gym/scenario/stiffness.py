@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from swarm_gym.scenario.custom.probes import Crowd, stiffness_of
 from swarm_gym.scenario.models import MODELS
-from swarm_gym.scenario.own.probes import Crowd, stiffness_of
 from swarm_gym.scenario.prior import Prior, Priors
 from swarm_gym.scenario.start_parameters import farthest_start
 from swarm_gym.scenario.starts import Leader

@@ -1,1 +1,1 @@
-"""The physics: Numba kernels, each beside its adjoint."""
+"""The simulator. `Simulator` is the one way in, and `state` says where each entry lies."""

@@ -11,10 +11,8 @@ import numpy as np
 from swarm_gym._checks import Array, one_of
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.start_parameters import Placement, is_start_parameter
-from swarm_gym.sim.episodes import adjoint_kernel, forward_kernel
-from swarm_gym.sim.state import State, state_size
-from swarm_gym.sim.threads import Tickets, all_tickets, num_threads, share_out
-from swarm_gym.sim.workspace import (
+from swarm_gym.sim.kernels.episodes import adjoint_kernel, forward_kernel
+from swarm_gym.sim.physics.workspace import (
     EXACT,
     Adjoint,
     BackwardModel,
@@ -23,6 +21,8 @@ from swarm_gym.sim.workspace import (
     make_workspace,
     make_world,
 )
+from swarm_gym.sim.state import State, state_size
+from swarm_gym.sim.threads import Tickets, all_tickets, num_threads, share_out
 
 PRECISIONS = ("float64", "float32")
 MAX_TAPE_BYTES = 4 * 2**30

@@ -1,7 +1,8 @@
 """Pictures: frames, windows, movies and plots."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
+
+from swarm_gym._lazy import lazy_attribute as _lazy_attribute
 
 if TYPE_CHECKING:
     from swarm_gym.viz.movie import write_movie
@@ -10,10 +11,8 @@ if TYPE_CHECKING:
 __all__ = ["lines", "write_movie"]
 
 # Loaded on first use, since an env draws its frames without Matplotlib.
-_HOMES = {"lines": "plots", "write_movie": "movie"}
+_MODULES = {"lines": "plots", "write_movie": "movie"}
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _lazy_attribute(__name__, _MODULES, name)

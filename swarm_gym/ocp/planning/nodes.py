@@ -4,7 +4,7 @@ import numpy as np
 
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym._sobol import sobol
-from swarm_gym.ocp.framework.quadrature import Quadrature, make_quadrature
+from swarm_gym.ocp.framework.problem.quadrature import Quadrature, make_quadrature
 from swarm_gym.scenario import Scenario
 
 FINE_GAUSS_NODES = 96

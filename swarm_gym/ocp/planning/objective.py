@@ -8,10 +8,10 @@ import numpy as np
 from swarm_gym._checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.risk import risk, tail_weights
-from swarm_gym.ocp.framework.quadrature import Quadrature
+from swarm_gym.ocp.framework.problem.quadrature import Quadrature
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.weighted_twin import weighted_twin
-from swarm_gym.sim.ensemble import loss_of
+from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import simulator_for
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from swarm_gym._checks import Array, finite_array, number, one_of, table
 from swarm_gym._files import PathLike, blaming, check_stamp, read_archive, stamp, write_archive
 from swarm_gym._shipped import PLANS, shipped_path
-from swarm_gym.ocp.framework.quadrature import Quadrature
+from swarm_gym.ocp.framework.problem.quadrature import Quadrature
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.reader import from_table, to_table

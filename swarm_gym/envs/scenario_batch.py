@@ -1,0 +1,154 @@
+"""The episodes of a batch that share a scenario, and so one kernel call."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from swarm_gym._checks import Array, finite_array
+from swarm_gym.envs.actions import ControlBuffer
+from swarm_gym.envs.rewards import SCORES
+from swarm_gym.envs.settings import Settings
+from swarm_gym.envs.snapshot import Opening, Snapshot
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.simulate import loss_of
+from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.state import Observation
+
+_PER_EPISODE = ("thetas", "states", "running", "_seen", "_luck", "_score", "_effort", "_cut_off")
+
+
+class Cohort:
+    """`rows` are its episodes' places in the batch, rising. A slot is a place in its own arrays."""
+
+    def __init__(self, scenario: Scenario, rows: Sequence[int], settings: Settings) -> None:
+        self.scenario, self.rows, count = scenario, np.asarray(rows), len(rows)
+        self.simulator = simulator_for(scenario, settings.precision)
+        self.thetas = scenario.theta_rows([{}]).repeat(count, 0)
+        self.states = self.simulator.start(self.thetas)
+        self.running = np.zeros(count, bool)
+        self._seen = np.zeros(self.states.shape, np.float32)
+        self.observation = Observation(self._seen, scenario.attackers, scenario.defenders)
+        self._luck = self.simulator.draw_luck([np.random.default_rng(0)]).repeat(count, 0)
+        self._score, self._effort = np.zeros(count), np.zeros(count)
+        self._cut_off = np.zeros(count)  # the time at which an episode is truncated
+        self._reward, self._limit = settings.reward, settings.max_episode_steps or math.inf
+        self._controls = ControlBuffer(settings.action, self.observation)
+        self._stepper: Callable[[], None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_stepper": None}
+
+    def slots(self, rows: Any) -> Any:
+        return self.rows.searchsorted(rows)
+
+    def take_over(self, other: "Cohort") -> None:
+        """Go on with the episodes that `other`, of the same scenario, has in these rows."""
+        _, ours, theirs = np.intersect1d(self.rows, other.rows, return_indices=True)
+        for name in _PER_EPISODE:
+            getattr(self, name)[ours] = getattr(other, name)[theirs]
+
+    def reset(
+        self,
+        rows: Sequence[int],
+        generators: Sequence[np.random.Generator],
+        openings: Sequence[Opening],
+    ) -> list[dict[str, float]]:
+        """Start new episodes, and return their θ. A pin leaves the other draws as they were."""
+        priors = self.scenario.priors
+        axes, names = len(priors.uncertain), list(priors)
+        thetas = priors.quantiles(np.array([generator.random(axes) for generator in generators]))
+        for theta, opening in zip(thetas, openings, strict=True):
+            for name, value in opening.pins.items():
+                theta[names.index(name)] = value
+        slots = self.slots(rows)
+        self.thetas[slots] = thetas
+        self._stepper = None  # it may hold a copy of the old θ
+        self.states[slots] = self._seen[slots] = self.simulator.start(thetas)
+        self._seen[slots, -2] = 1
+        self._luck[slots] = self.simulator.draw_luck(generators)
+        self._score[slots] = self._effort[slots] = 0
+        self.running[slots] = True
+        for slot, opening in zip(slots, openings, strict=True):
+            if opening.state is not None:
+                self._restore(slot, opening.state)
+        self._cut_off[slots] = self.states[slots, -1] + self._limit  # as `TimeLimit` counts
+        return priors.as_dicts(thetas)
+
+    def _restore(self, slot: int, state: Snapshot) -> None:
+        own = slice(slot, slot + 1)
+        self.states[own], self._effort[own] = state.vector, state.effort
+        if self.simulator.world.sampled and state.luck is not None:
+            self._luck[own] = state.luck
+        self._score[own] = SCORES[self._reward](self._hazard()[own], self._effort[own])
+        # Advancing by no steps fills the observation, with the very rounding that a step has.
+        no_steps = np.zeros((1, 0, self.scenario.defenders, 3))
+        self.simulator.advance(
+            self.states[own], self.thetas[own], no_steps, self._luck[own], self._seen[own]
+        )
+
+    def snapshot(self, row: int) -> Snapshot:
+        slot, counts = self.slots(row), (self.scenario.attackers, self.scenario.defenders)
+        effort, luck = self._effort.item(slot), self._luck[slot].copy()
+        return Snapshot(self.states[slot].copy(), *counts, effort, luck)
+
+    def theta(self, row: int) -> dict[str, float]:
+        return self.scenario.priors.as_dicts(self.thetas[self.slots([row])])[0]
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array]:
+        """Advance the episodes that are running; return rewards, terminations and truncations."""
+        self._controls.fill(actions)
+        moving, controls = self.running, self._controls.array
+        if moving.all():
+            self._advance_all()
+        elif moving.any():
+            states, luck, seen = self.states[moving], self._luck[moving], self._seen[moving]
+            self.simulator.advance(states, self.thetas[moving], controls[moving], luck, seen)
+            self.states[moving], self._luck[moving], self._seen[moving] = states, luck, seen
+        if self.scenario.effort:
+            self._effort += self.scenario.effort / 2 * self._controls.squares * moving
+        time = self.states[:, -1]
+        terminated = moving & (time >= self.scenario.horizon)
+        truncated = moving & (time >= self._cut_off)
+        self.running = moving ^ (terminated | truncated)
+        before, self._score = self._score, SCORES[self._reward](self._hazard(), self._effort)
+        return self._score - before, terminated, truncated
+
+    def step_alone(self, action: Array) -> tuple[float, bool, bool, dict[str, Any]]:
+        """`step` for one running episode, and then its info.
+
+        Python numbers take half the time of tiny arrays.
+        """
+        self._controls.fill(action)
+        square, effort = self._controls.squares.item(), self._effort.item()
+        if math.isnan(square):
+            finite_array("The action", action)
+        self._advance_all()
+        hazard, time = self.states.item(-2), self.states.item(-1)
+        info = {"hvu_survival": float(np.exp(-hazard))}
+        if self.scenario.effort:
+            effort += self.scenario.effort / 2 * square
+            self._effort[0], info["cost"] = effort, float(loss_of(hazard)) + effort
+        terminated, truncated = time >= self.scenario.horizon, time >= self._cut_off.item()
+        before = self._score.item()
+        self._score[0] = score = float(SCORES[self._reward](hazard, effort))
+        if terminated or truncated:
+            self.running[0] = False
+        return score - before, terminated, truncated, info
+
+    def _advance_all(self) -> None:
+        if self._stepper is None:
+            arrays = self.states, self.thetas, self._controls.array, self._luck, self._seen
+            self._stepper = self.simulator.stepper(*arrays)
+        self._stepper()
+
+    def _hazard(self) -> Array:
+        return self.states[:, -2].astype(np.float64, copy=False)
+
+    def hvu_survival(self) -> Array:
+        return np.exp(-self._hazard())
+
+    def cost(self) -> Array:
+        """J so far."""
+        return loss_of(self._hazard()) + self._effort

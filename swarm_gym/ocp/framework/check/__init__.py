@@ -1,0 +1,1 @@
+"""The minimum principle for any problem, and the verdict."""

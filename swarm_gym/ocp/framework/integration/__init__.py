@@ -1,0 +1,1 @@
+"""Integrating states and costates at every node, to a verified accuracy."""

@@ -1,0 +1,259 @@
+"""Holding a trajectory to a finer integration, and refining its mesh until the two agree."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.ocp.framework.integration.scales import Sizes, largest, measure, state_sizes
+from swarm_gym.ocp.framework.integration.trajectories import Grid, Trajectory
+
+TOLERANCE = 1e-6
+"""The errors of all segments together, relative to the sizes of the states and the cost."""
+PATH_TOLERANCE = 1e-5
+
+_UNDEFINED = 1e300
+_MAX_LEVELS = 32
+_MAX_REPLAYS, _MAX_BLIND = 8, 3
+_MAX_SEGMENTS = 20_000
+_MAX_OPERATIONS = 5e8  # in one pass over the mesh, and so a second or two
+_MAX_STIFF_STATES = 200
+_RK4_STABLE = 2.5  # step × rate
+_IMPLICIT_PAYS = 8  # from this many times more steps of RK4
+
+JUMPS = (
+    "The dynamics or the running cost jump at a moment that the solver can move, which "
+    "derivatives do not see. Smooth the jump, as with casadi.tanh."
+)
+
+
+class _Segments(NamedTuple):
+    """Each with all that it takes to cross it both ways."""
+
+    ends: Array  # (K, 2), counting intervals
+    states: Array  # at the start
+    costates: Array  # at the end
+
+
+class _Crossing(NamedTuple):
+    states: Array
+    running: Array
+    limits: Array
+    costates: Array
+
+
+def _segments(trajectory: Trajectory) -> _Segments:
+    mesh = trajectory.grid.mesh
+    ends = np.stack([mesh[:-1], mesh[1:]], 1)
+    return _Segments(ends, trajectory.states[:-1], trajectory.costates[1:])
+
+
+def _inputs(trajectory: Trajectory, ends: Array, states: Array) -> tuple[Array | float, ...]:
+    held = trajectory.controls[ends[:, 0].astype(int), None]
+    spans = ends[:, None] / trajectory.grid.intervals
+    return states, held, trajectory.final_time, spans, trajectory.ensemble.thetas
+
+
+def _cross(trajectory: Trajectory, segments: _Segments) -> _Crossing:
+    scheme, inputs = trajectory.grid.scheme, _inputs(trajectory, *segments[:2])
+    factors = trajectory.ensemble.weights[:, None], np.zeros(len(scheme.limit_rows))
+    states, running, limits = scheme.step(*inputs)
+    earlier = scheme.step_back(*inputs, segments.costates, *factors)[0]
+    return _Crossing(states, running[..., 0], limits, earlier)
+
+
+def _halves(trajectory: Trajectory, segments: _Segments) -> tuple[list[_Segments], _Crossing]:
+    """The two halves of each segment, and the crossing through both."""
+    (begin, end), middle = segments.ends.T, segments.ends.mean(1)
+    early, late = np.stack([begin, middle], 1), np.stack([middle, end], 1)
+    halfway = trajectory.grid.scheme.step(*_inputs(trajectory, early, segments.states))[0]
+    second = _Segments(late, halfway, segments.costates)
+    after = _cross(trajectory, second)
+    first = _Segments(early, segments.states, after.costates)
+    before = _cross(trajectory, first)
+    limits = np.concatenate([before.limits, after.limits], -1)
+    crossing = _Crossing(after.states, before.running + after.running, limits, before.costates)
+    return [first, second], crossing
+
+
+def _relative(values: Array, sizes: Array | float) -> Array:
+    shares = np.where(values == 0, 0, np.abs(values) / np.maximum(sizes, 1e-300))
+    return np.nan_to_num(shares, nan=_UNDEFINED, posinf=_UNDEFINED)
+
+
+def _errors(trajectory: Trajectory, segments: _Segments, sizes: Sizes) -> Array:
+    """How far one crossing of each segment is from two, in the states, cost and costates."""
+    coarse, (_, fine) = _cross(trajectory, segments), _halves(trajectory, segments)
+
+    def difference(name: str) -> Array:  # beyond rounding
+        one, two = getattr(coarse, name), getattr(fine, name)
+        return (np.abs(one - two) - 2e-15 * np.abs(two)).clip(0)
+
+    drift = difference("states")
+    cost = np.abs(segments.costates * drift).sum((1, 2))
+    cost += difference("running") @ np.abs(trajectory.ensemble.weights)
+    slope = difference("costates").sum(1) @ sizes.states
+    slope_size = _slope_size(trajectory, sizes)
+    errors = _relative(drift, sizes.states).max((1, 2)), _relative(slope, 10 * slope_size)
+    return np.max([*errors, _relative(cost, sizes.cost or np.inf)], 0)
+
+
+def integration_error(trajectory: Trajectory) -> float:
+    return float(_errors(trajectory, _segments(trajectory), measure(trajectory)).sum())
+
+
+def misfit(trajectory: Trajectory) -> float:
+    """How far the states are from following the controls, relative to their sizes."""
+    defects = trajectory.grid.scheme.step(*trajectory.segments)[0] - trajectory.states[1:]
+    defects = np.concatenate([trajectory.states[:1] - trajectory.ensemble.start, defects])
+    return float(_relative(defects, state_sizes(trajectory.states)).max((1, 2)).sum())
+
+
+def costate_misfit(trajectory: Trajectory) -> float:
+    """How far given costates are from following their equation, relative to their size."""
+    ensemble, costates = trajectory.ensemble, trajectory.costates
+    earlier = trajectory.grid.scheme.step_back(*trajectory.segments, *trajectory.factors)[0]
+    factors = ensemble.weights[:, None], trajectory.multipliers.target
+    defects = (
+        np.concatenate([earlier, ensemble.transversality(*trajectory.end, *factors)]) - costates
+    )
+    sizes = measure(trajectory)
+    return float(
+        _relative(np.abs(defects).sum((0, 1)) @ sizes.states, _slope_size(trajectory, sizes))
+    )
+
+
+def _slope_size(trajectory: Trajectory, sizes: Sizes) -> float:
+    return max(sizes.cost, float(largest(np.abs(trajectory.costates).sum(1)) @ sizes.states))
+
+
+def path_excess(trajectory: Trajectory, sizes: Sizes) -> Array:
+    """(K,): how far the path constraints are broken, between the steps too, by their sizes."""
+    if not trajectory.equations.path:
+        return np.zeros(len(trajectory.grid))
+    scheme, path = trajectory.grid.scheme, trajectory.equations.path
+    shape = *trajectory.running.shape, -1, len(path)
+    limits = _halves(trajectory, _segments(trajectory))[1].limits
+    opening = path.values(*trajectory.openings)[0]
+    values = np.concatenate([opening, limits[..., np.tile(scheme.limit_points, 2) > 0]], -1)
+    values = values.reshape(shape) / np.maximum(sizes.path, 1e-100)
+    # A parabola through each three values tells where a peak may hide, so integrate to there.
+    before, middle, after = values[:, :, :-2], values[:, :, 1:-1], values[:, :, 2:]
+    slope, bend = (after - before) / 2, 2 * middle - before - after
+    offsets = np.nan_to_num(np.where(bend > 0, slope / bend, 0)).clip(-1, 1)
+    peaks = (middle + offsets * slope - bend * offsets**2 / 2).reshape(*shape[:3])
+    places = (offsets + np.arange(1, 2 * scheme.steps)[:, None]).reshape(peaks.shape)
+    shares = np.take_along_axis(places, peaks.argmax(-1)[..., None], -1) / (2 * scheme.steps)
+    x, u, final_time, spans, thetas = trajectory.segments
+    spans = spans[..., :1] + np.diff(spans) * shares * [0, 1]
+    at_peak = scheme.step(x, u, final_time, spans, thetas)[2][..., -len(path) :]
+    return np.maximum(values.max((1, 2, 3)), _relative(at_peak.clip(0), sizes.path).max((1, 2)))
+
+
+def refined(trajectory: Trajectory, tolerance: float = TOLERANCE) -> Trajectory | None:
+    """The trajectory itself if it is accurate, one on a mesh that should be, or None if none is."""
+    sizes, segments = measure(trajectory), _segments(trajectory)
+    errors = _errors(trajectory, segments, sizes)
+    broken = path_excess(trajectory, sizes) > PATH_TOLERANCE
+    # Where a constraint is broken at the steps too, the control is at fault and not the mesh.
+    at_steps = _relative(trajectory.limits.clip(0), sizes.path[trajectory.grid.scheme.limit_rows])
+    broken &= at_steps.max(initial=0) < PATH_TOLERANCE
+    if errors.sum() <= tolerance and not broken.any():
+        return trajectory
+    if errors.max() >= _UNDEFINED:
+        return None
+    grid = trajectory.grid
+    for _ in range(_MAX_LEVELS):
+        split = broken | (errors > tolerance / 2 / len(errors)) & (errors.sum() > tolerance / 2)
+        if not split.any():
+            break
+        if len(split) + split.sum() > _most_segments(grid):
+            return None
+        halves, _ = _halves(trajectory, _Segments(*(each[split] for each in segments)))
+        kept = _Segments(*(each[~split] for each in segments))
+        errors = np.concatenate([errors[~split], *(_errors(trajectory, h, sizes) for h in halves)])
+        segments = _Segments(*map(np.concatenate, zip(kept, *halves, strict=True)))
+        broken = np.zeros(len(errors), bool)
+    else:
+        return None
+    order = np.argsort(segments.ends[:, 0])
+    finer = replace(grid, mesh=np.r_[segments.ends[order, 0], grid.intervals])
+    states = np.concatenate([segments.states[order], trajectory.states[-1:]])
+    costates = np.concatenate([trajectory.costates[:1], segments.costates[order]])
+    crossed = finer.through(trajectory.controls, trajectory.final_time, states)
+    return replace(crossed, given_costates=costates)
+
+
+def accurate_replay(grid: Grid, controls: Array, final_time: float) -> Iterator[Trajectory]:
+    """Replays on ever finer meshes. The last is accurate, or as near as the limits allow."""
+    blind = 0
+    for _ in range(_MAX_REPLAYS):
+        trajectory = grid.replay(controls, final_time)
+        if (grid := suited(trajectory)) is not trajectory.grid:
+            trajectory = grid.replay(controls, final_time)
+        yield trajectory
+        finer = refined(trajectory)
+        if finer is trajectory:
+            return
+        if finer is None:  # the errors of a replay that has blown up are no guide
+            blind += 1
+            if blind > _MAX_BLIND or 2 * len(grid) > _most_segments(grid):
+                return
+        grid = finer.grid if finer else halved(grid)
+
+
+def halved(grid: Grid) -> Grid:
+    return replace(grid, mesh=np.sort(np.r_[grid.mesh, (grid.mesh[1:] + grid.mesh[:-1]) / 2]))
+
+
+def _most_segments(grid: Grid) -> float:
+    affordable = _MAX_OPERATIONS / (grid.scheme.operations * len(grid.ensemble.weights))
+    return max(min(_MAX_SEGMENTS, affordable), 8 * grid.intervals)
+
+
+def crosses_a_jump(trajectory: Trajectory) -> bool:
+    """Whether H jumps within a segment that refinement has closed in on.
+
+    The costates would have to jump there. At a fixed time they need not, so time is held still.
+    """
+    equations, short = trajectory.equations, np.diff(trajectory.grid.mesh) < 2.0**-6
+    if not (short.any() and equations.can_jump):
+        return False
+    segments = _Segments(*(each[short] for each in _segments(trajectory)))
+    crossing, weights = _cross(trajectory, segments), trajectory.ensemble.weights[:, None]
+    times = trajectory.times_at(np.array([0, equations.problem.is_free]))[short]
+    held, thetas = trajectory.held[short], trajectory.ensemble.thetas
+    sides = (segments.states, crossing.costates), (crossing.states, segments.costates)
+    before, after = (
+        equations.hamiltonian(x, held, times[..., k, None], thetas, costates, weights)[0]
+        for k, (x, costates) in enumerate(sides)
+    )
+    jumps = np.abs(after - before).max(0).sum()
+    return bool(jumps * trajectory.final_time > 3e-3 * measure(trajectory).cost)
+
+
+def suited(trajectory: Trajectory) -> Grid:
+    """The grid itself, or a finer or implicit one if the dynamics are too stiff for it."""
+    grid, equations = trajectory.grid, trajectory.equations
+    if grid.scheme.implicit or equations.states > _MAX_STIFF_STATES:
+        return grid
+    x, u, t, thetas = trajectory.openings
+    at, node = np.linspace(0, len(grid) - 1, 8).astype(int), np.array([0, -1] * 4)
+    points = x[at, node, None], u[at], t[at], thetas[node, None]
+    jacobians = equations.linearised(*points, np.eye(equations.states))[0]
+    usable = np.isfinite(jacobians).all((1, 2)) & (np.abs(points[0]) < 1e100).all((1, 2))
+    rates = np.linalg.eigvals(jacobians[usable]) * trajectory.durations.max() / grid.scheme.steps
+    decay = (-rates.real).max(initial=0)
+    if decay <= _RK4_STABLE:
+        return grid
+    if decay <= _IMPLICIT_PAYS * _RK4_STABLE:
+        lengths = np.diff(grid.mesh)
+        parts = 2 ** np.ceil(np.log2(decay / _RK4_STABLE * lengths / lengths.max())).clip(0)
+        mesh = np.interp(np.arange(parts.sum() + 1), np.r_[0, parts.cumsum()], grid.mesh)
+        return replace(grid, mesh=mesh) if len(mesh) <= _most_segments(grid) else grid
+    # An implicit step would damp a fast swing too, and so would the finer one that checks it.
+    if (np.abs(rates[-rates.real <= _RK4_STABLE]) > 4 * _RK4_STABLE).any():
+        return grid
+    return replace(grid, scheme=grid.ensemble.scheme(grid.scheme.steps, implicit=True))

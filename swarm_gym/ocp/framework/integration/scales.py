@@ -1,0 +1,132 @@
+"""How large a problem's states, controls, cost and constraints are, whatever their units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.ocp.framework.integration.trajectories import Trajectory
+from swarm_gym.ocp.framework.problem.equations import Term
+
+_DECADES = 10.0 ** np.arange(-15, 16)
+_CHEAP = 2e6  # operations, for one trial of every control
+# Where a cost is flat, its slope this share of the way off stands in for its size.
+_NUDGE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """None of them changes when a constant is added to the cost. Any may be zero."""
+
+    states: Array
+    controls: Array
+    cost: float
+    """How far the cost's terms move, to first order, when states and controls move by theirs."""
+    path: Array
+    target: Array
+    admissible: Array
+
+    @property
+    def variables(self) -> Array:
+        return np.r_[self.states, self.controls]
+
+
+def largest(values: Array) -> Array:
+    """The largest finite magnitude in each column."""
+    finite = np.where(np.isfinite(values), np.abs(values), 0)
+    return finite.max(tuple(range(values.ndim - 1)), initial=0)
+
+
+def state_sizes(states: Array) -> Array:
+    """How far each state moves. The floors keep rounding from counting as movement."""
+    sizes = np.maximum(largest(states - states[0]), 1e-4 * largest(states))
+    return np.maximum(sizes, 1e-7 * sizes.max())
+
+
+def nudged(point: tuple[Any, ...], sizes: Array, share: float) -> tuple[Any, ...]:
+    """(x, u, t, θ) moved by up to `share` of `sizes`, in a direction that no problem favours."""
+    x, u, *rest = point
+    step = share * sizes * np.random.default_rng(0).uniform(0.3, 1, len(sizes))
+    return x + step[: x.shape[-1]], u + step[x.shape[-1] :], *rest
+
+
+def measure(trajectory: Trajectory, states: Any = None, controls: Any = None) -> Sizes:
+    """The sizes along a trajectory. Those of the variables are its own, unless they are given."""
+    equations, weights = trajectory.equations, np.abs(trajectory.ensemble.weights)
+    states = state_sizes(trajectory.states) if states is None else states
+    controls = largest(trajectory.controls) if controls is None else controls
+    sizes, along, end = np.r_[states, controls], trajectory.openings, trajectory.end
+
+    def slopes(term: Term, point: tuple[Any, ...]) -> Array:
+        near = [term.slopes(*nudged(point, sizes, s), sizes)[0] for s in (0, _NUDGE, -_NUDGE)]
+        return largest(np.stack(near).reshape(3, -1)).reshape(near[0].shape)
+
+    def rows(term: Term, point: tuple[Any, ...]) -> Array:
+        excess = term.excess(term.values(*point)[0])
+        return np.maximum(largest(slopes(term, point)), largest(excess))
+
+    cost = trajectory.durations @ slopes(equations.running, along)[..., 0]
+    cost += slopes(equations.terminal, end)[:, 0]
+    if equations.problem.is_free:  # then even a constant running cost is a slope
+        cost += np.nan_to_num(np.abs(trajectory.running), posinf=0).sum(0)
+    constraints = (equations.path, along), (equations.target, end), (equations.admissible, along)
+    return Sizes(states, controls, float(weights @ cost), *(rows(*each) for each in constraints))
+
+
+def positive(sizes: Sizes, otherwise: Sizes | None = None) -> Sizes:
+    """With those of `otherwise`, or else 1, in place of the sizes that are zero."""
+
+    def either(name: str) -> Array:
+        size = getattr(sizes, name)
+        return np.where((size > 0) & np.isfinite(size), size, getattr(otherwise, name, 1))
+
+    rows = map(either, ("path", "target", "admissible"))
+    return Sizes(either("states"), either("controls"), float(either("cost")), *rows)
+
+
+def reach(trajectory: Trajectory, directions: Any = 1.0) -> tuple[Array, Array]:
+    """How far the states and each control can usefully move. All the sizes are positive.
+
+    A trajectory at rest says nothing of that, so each control is moved by every power of ten,
+    at the heaviest node, to find the step that does most for the constraints or the cost.
+    """
+    grid, equations, controls = trajectory.grid, trajectory.equations, trajectory.controls
+    low, high = equations.problem.bounds
+    node, final_time = np.argmax(grid.ensemble.weights), trajectory.final_time
+    start, theta = grid.ensemble.start[node], grid.ensemble.thetas[node]
+    sizes, states = largest(controls), state_sizes(trajectory.states)
+    work = grid.scheme.operations * len(grid) * controls.shape[1]
+    decades = _DECADES if work < _CHEAP else _DECADES[::5]
+    for j, direction in enumerate(np.broadcast_to(directions, controls.shape).T):
+        steps = np.minimum(decades, high[j] - low[j])
+        steps = np.r_[0, np.unique(np.r_[steps, -steps, min(1, high[j] - low[j])])]
+        tried = np.repeat(controls[:, None], len(steps), 1)
+        tried[..., j] = (tried[..., j] + direction[:, None] * steps).clip(low[j], high[j])
+        visited, running, limits = grid.march(start, tried, final_time, theta)
+        end = visited[-1], tried[-1], final_time, theta
+        costs = running.sum(0) + equations.terminal.values(*end)[0][:, 0]
+        admissible = equations.admissible.values(start, tried, 0, theta)[0]
+        excess = equations.target.excess(equations.target.values(*end)[0]).sum(-1)
+        excess += limits.clip(0).sum((0, 2)) + equations.admissible.excess(admissible).sum((0, 2))
+        cheapest = _best(np.where(excess <= excess[0], costs, np.inf), steps)
+        helpful = _best(excess, steps) or cheapest
+        if helpful or not sizes[j]:
+            chosen = helpful or np.argmin(np.abs(steps - 1))
+            sizes[j] = max(sizes[j], abs(steps[chosen]))
+            if not diverges(visited[:, chosen]):
+                states = np.maximum(states, state_sizes(visited[:, chosen]))
+    return np.where(states > 0, states, 1), np.where(sizes > 0, sizes, 1)
+
+
+def _best(scores: Array, steps: Array) -> int:
+    """The shortest step with the least score, or 0 if none beats rounding or the longest wins."""
+    best = int(np.lexsort((np.abs(steps), np.nan_to_num(scores, nan=np.inf)))[0])
+    gains = scores[best] < scores[0] - 1e-14 * abs(scores[0])
+    return best if gains and abs(steps[best]) < _DECADES[-1] else 0
+
+
+def diverges(states: Array) -> bool:
+    """Whether the states overflow, or grow faster than any low power of time."""
+    early = largest(states[: max(2, len(states) // 4 + 1)]).max()
+    return not np.isfinite(states).all() or 0 < 1e4 * early < largest(states).max()

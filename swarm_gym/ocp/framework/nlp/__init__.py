@@ -1,0 +1,1 @@
+"""Turning the problem into a nonlinear program, and solving that with IPOPT."""

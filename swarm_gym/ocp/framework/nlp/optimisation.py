@@ -1,0 +1,230 @@
+"""Solve, rescale and refine, until a finer integration agrees with the result."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.ocp.framework.integration import accuracy
+from swarm_gym.ocp.framework.integration.faults import Undefined, fault_along
+from swarm_gym.ocp.framework.integration.scales import (
+    Sizes,
+    diverges,
+    largest,
+    measure,
+    positive,
+    reach,
+    state_sizes,
+)
+from swarm_gym.ocp.framework.integration.trajectories import Grid, Trajectory
+from swarm_gym.ocp.framework.nlp.transcription import Iterate, Transcription
+from swarm_gym.ocp.framework.problem.batches import OutOfTime
+
+_MAX_ROUNDS = 24
+_MAX_RETRIES = 2
+_MISSCALED = 100
+_SHRINK = 1e-6
+_REPLAYED = 1e-4  # how closely a replay from the start should give the states
+
+_OVERFLOW = "The dynamics, a cost or a derivative of one overflows to NaN or infinity."
+_UNSTABLE = (
+    "The system is unstable: the states follow the dynamics over each interval, but a replay of "
+    "the controls without feedback drifts away from them."
+)
+_MESSAGES = {
+    "converged": "IPOPT converged, and a finer integration agrees.",
+    "acceptable": "IPOPT stopped a little short of its tolerance.",
+    "iteration_limit": "Raise max_iterations, or give an `initial` control nearer the optimum.",
+    "time_budget": "Raise time_budget, or use fewer nodes or intervals.",
+    "stalled": "IPOPT makes no progress. Smooth any kinks, or try another `initial` control.",
+    "infeasible": "IPOPT found no control that meets the constraints at every node.",
+    "failed": "IPOPT failed. The cost may have no lower bound, or the equalities be too many.",
+    "unverified": "No integration within the limits agrees with a finer one. Raise substeps, "
+    "shorten the horizon, or smooth the dynamics.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    status: str
+    message: str
+    iterations: int
+    iterate: Iterate | None
+    """The last of IPOPT, or None if it never ran."""
+    grid: Grid
+    trajectory: Trajectory | None = None
+    """The iterate's, if that converged and was verified."""
+
+    @classmethod
+    def of(cls, status: str, grid: Grid) -> "Result":
+        return cls(status, _MESSAGES[status], 0, None, grid)
+
+
+def first_guess(grid: Grid, controls: Array, final_time: float) -> Trajectory:
+    """The replay of `controls`, or a system at rest if that runs away."""
+
+    def at_rest(grid: Grid) -> Trajectory:
+        return grid.through(controls, final_time, np.stack([grid.ensemble.start] * (len(grid) + 1)))
+
+    grid = accuracy.suited(at_rest(grid))
+    guess = grid.replay(controls, final_time)
+    if (suited := accuracy.suited(guess)) is not grid:
+        guess = suited.replay(controls, final_time)
+    if not np.isfinite(guess.states).all() and (fault := fault_along(guess, ("dynamics",))):
+        low, high = grid.ensemble.problem.bounds
+        margin = np.minimum(high - low, 1) / 100  # as IPOPT starts, since 1 / u may fail at a bound
+        if np.array_equal(inside := controls.clip(low + margin, high - margin), controls):
+            raise Undefined(fault)
+        return first_guess(grid, inside, final_time)
+    return at_rest(guess.grid) if diverges(guess.states) else guess
+
+
+def middle_time(low: float, high: float) -> float:
+    return low if low == high else math.sqrt(low * high) or high / 2
+
+
+class Optimisation:
+    def __init__(self, guess: Trajectory, max_iterations: int, warm: bool = False) -> None:
+        """A `warm` guess is taken to be at an optimum, and IPOPT starts without moving off."""
+        self._guess, self._limit, self._warm = guess, max_iterations, warm
+        self._iterate: Iterate | None = None
+        self._verified: Result | None = None
+        self._iterations, self._grid, self._last_cost_size = 0, guess.grid, 0.0
+
+    def run(self) -> Result:
+        try:
+            result = self._rounds()
+        except OutOfTime:
+            result = self._result("time_budget")
+        # An attempt to improve on a verified result may fail, and takes nothing from it.
+        if result.trajectory is None and self._verified:
+            return replace(self._verified, iterations=self._iterations)
+        return result
+
+    def _result(
+        self, status: str, message: str | None = None, found: Trajectory | None = None
+    ) -> Result:
+        message = message or _MESSAGES[status]
+        return Result(status, message, self._iterations, self._iterate, self._grid, found)
+
+    def _rounds(self) -> Result:
+        guess, warm, retries, tolerance = self._guess, self._warm, 0, accuracy.TOLERANCE
+        if broken := _broken_at_the_start(guess):
+            return self._result("infeasible", broken)
+        transcription = Transcription(guess.equations, guess.is_replay)
+        self._anchor = sizes = _first_sizes(guess)
+        for _ in range(_MAX_ROUNDS):
+            iterate = transcription.run(guess, sizes, self._limit - self._iterations, warm)
+            outcome = iterate.outcome
+            if outcome.ipopt_status == "Invalid_Number_Detected" and self._iterate is None:
+                raise Undefined(iterate.fault or fault_along(guess) or _OVERFLOW)
+            self._iterate, self._grid = iterate, guess.grid
+            self._iterations += outcome.iterations
+            if outcome.status in ("time_budget", "iteration_limit"):
+                return self._result(outcome.status, iterate.fault)
+            found = _trajectory_of(iterate, guess.grid, sizes)
+            used, sizes = sizes, self._rescaled(found, sizes)
+            misscaled = _misscaled(used, sizes)
+            if outcome.status != "converged":
+                retries += 1
+                grid = accuracy.suited(found)
+                if retries > _MAX_RETRIES or not (misscaled or grid is not guess.grid):
+                    return self._result(outcome.status, iterate.fault)
+                guess, warm = _moved_to(grid, found), False
+                continue
+            warm = True
+            if misscaled or accuracy.misfit(found) > accuracy.TOLERANCE:
+                guess = found
+                continue
+            finer = accuracy.refined(found, tolerance)
+            if finer is found and not accuracy.crosses_a_jump(found):
+                drift = _drift(found)
+                message = _UNSTABLE if drift > _REPLAYED else None
+                self._verified = self._result("converged", message, found)
+                # Mild instability only magnifies the error, so a finer mesh may still cure it.
+                if self._warm or not (_REPLAYED < drift < 1e3 and tolerance > 1e-11):
+                    return self._verified
+                tolerance = min(tolerance, accuracy.integration_error(found)) / 1e3
+                finer = accuracy.refined(found, max(tolerance, 1e-13))
+            if (grid := accuracy.suited(found)) is not found.grid:
+                finer = _moved_to(grid, found)
+            elif finer is None:
+                break
+            elif accuracy.crosses_a_jump(finer):
+                return self._result("unverified", accuracy.JUMPS)
+            guess = finer
+        return self._result("unverified")
+
+    def _rescaled(self, found: Trajectory, used: Sizes) -> Sizes:
+        """The sizes at `found`, but not far below the first, since an optimum may be at rest.
+
+        One that keeps its size from round to round is truly that small.
+        """
+        own = measure(found)
+        if self._last_cost_size / 10 < own.cost < self._last_cost_size * 10:
+            self._anchor = used
+        self._last_cost_size = own.cost
+        sizes = np.maximum(own.variables, _SHRINK * self._anchor.variables)
+        return positive(measure(found, *np.split(sizes, [len(own.states)])), used)
+
+
+def _moved_to(grid: Grid, found: Trajectory) -> Trajectory:
+    """A guess on `grid`. States from a grid that did not suit them are worthless."""
+    return found if grid is found.grid else first_guess(grid, found.controls, found.final_time)
+
+
+def _first_sizes(guess: Trajectory) -> Sizes:
+    states, controls = reach(guess)
+    states = np.maximum(states, largest(guess.states).clip(max=1e3 * states))
+    moved = guess.grid.through(guess.controls + controls, guess.final_time, guess.states + states)
+    # At rest a cost can be flat, so it is also measured a step away.
+    here, there = (measure(each, states, controls) for each in (guess, moved))
+    sizes = replace(here, cost=here.cost if here.cost > 1e-3 * there.cost else there.cost)
+    return positive(sizes)
+
+
+def _misscaled(used: Sizes, found: Sizes) -> bool:
+    """Whether IPOPT's tolerances meant much less than they should have."""
+    loose = [np.r_[s.cost, s.path, s.target, s.admissible] for s in (used, found)]
+    return bool(np.r_[loose[0] / loose[1], found.variables / used.variables].max() > _MISSCALED)
+
+
+def _broken_at_the_start(guess: Trajectory) -> str | None:
+    equations, ensemble = guess.equations, guess.ensemble
+    values = equations.path.values(ensemble.start, guess.controls[0], 0, ensemble.thetas)[0]
+    broken = values > 1e-9 * measure(guess).path
+    if np.delete(broken, equations.mixed, 1).any():
+        return "The initial state breaks path_constraint."
+    return None
+
+
+def _trajectory_of(iterate: Iterate, grid: Grid, sizes: Sizes) -> Trajectory:
+    """By replay and by integration backward, where instability lets those follow IPOPT's own."""
+    controls, final_time = iterate.controls, iterate.final_time
+    if iterate.states is None or iterate.costates is None:
+        return grid.replay(controls, final_time)
+    own = grid.through(controls, final_time, iterate.states).with_multipliers(iterate.multipliers)
+    replayed = grid.replay(controls, final_time).with_multipliers(iterate.multipliers)
+    if not (np.abs(replayed.states - own.states) <= 1e-7 * state_sizes(own.states)).all():
+        return replace(own, given_costates=iterate.costates)
+    apart = largest(np.nan_to_num(replayed.costates - iterate.costates, nan=1e300)) @ sizes.states
+    if apart > 1e-7 * max(sizes.cost, float(largest(iterate.costates) @ sizes.states)):
+        return replace(own, given_costates=iterate.costates)
+    # An interior-point method ends just short of a bound, and rounding just beside zero.
+    for exact in (*grid.ensemble.problem.bounds, 0):
+        controls = np.where(np.abs(controls - exact) < 1e-7 * sizes.controls, exact, controls)
+    if np.array_equal(controls, iterate.controls):
+        return replayed
+    snapped = grid.replay(controls.clip(*grid.ensemble.problem.bounds), final_time)
+    snapped = snapped.with_multipliers(iterate.multipliers)
+    as_good = snapped.cost <= replayed.cost and snapped.excess <= replayed.excess
+    return snapped if as_good and np.isfinite(snapped.gradient[0]).all() else replayed
+
+
+def _drift(found: Trajectory) -> float:
+    """How far a replay from the start on a finer mesh strays from the states, by their sizes."""
+    replayed = accuracy.halved(found.grid).replay(found.controls, found.final_time)
+    apart = np.abs(replayed.states[::2] - found.states)
+    shares = apart / np.maximum(state_sizes(found.states), 1e-300)
+    return float(np.nan_to_num(shares.max(), nan=np.inf))

@@ -1,0 +1,175 @@
+"""`solve`: one open-loop control for all θ, verified on a finer integration."""
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from swarm_gym._checks import Array, finite_array, positive, whole
+from swarm_gym.ocp.framework.integration.accuracy import accurate_replay
+from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
+from swarm_gym.ocp.framework.integration.trajectories import MAX_INTERVALS, MAX_SUBSTEPS, Trajectory
+from swarm_gym.ocp.framework.nlp.optimisation import Optimisation, Result, first_guess, middle_time
+from swarm_gym.ocp.framework.problem.batches import Clock, OutOfTime
+from swarm_gym.ocp.framework.problem.definition import Problem
+
+SUBSTEPS = 4
+# After the deadline, the last controls are integrated for at most this long.
+_GRACE_SECONDS = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What `solve` found, with M nodes, n states and m controls.
+
+    What there was no time to compute is NaN.
+    """
+
+    cost: float
+    """The weighted mean of the cost over the nodes."""
+    controls: Array
+    """(intervals, m), each held from one of `times` to the next."""
+    times: Array
+    """(intervals + 1,). The last is the final time."""
+    states: Array
+    """(M, intervals + 1, n)"""
+    costates: Array
+    """(M, intervals + 1, n): λ(t, θ) at each node, multipliers included. The paper's λ̃."""
+    weighted_costates: Array
+    """The same shape: the NLP's multipliers, which are weight × costate. The paper's λ̄."""
+    hamiltonian: Array
+    """(intervals,): the weighted Hamiltonian at the start of each interval."""
+    thetas: list[dict[str, float]]
+    """θ at each node."""
+    weights: Array
+    """(M,): the nodes' weights, which sum to 1."""
+    status: str
+    """It is "converged" only if IPOPT converged and a finer integration agrees."""
+    iterations: int
+    """IPOPT's, over all refinements."""
+    message: str = field(default="", kw_only=True)
+    """What the status means here, and what to try next."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the status is "converged"."""
+        return self.status == "converged"
+
+
+def deadline_after(time_budget: float | None) -> float:
+    seconds = math.inf if time_budget is None else positive("time_budget", time_budget)
+    return time.monotonic() + seconds
+
+
+def solve(
+    problem: Problem,
+    nodes: int | None = None,
+    intervals: int = 50,
+    *,
+    rule: str = "auto",
+    samples: Any = None,
+    weights: Any = None,
+    substeps: int = SUBSTEPS,
+    initial: Any = None,
+    max_iterations: int = 1000,
+    time_budget: float | None = None,
+    seed: int = 0,
+) -> Solution:
+    """Find one open-loop control for all θ. Look at `converged` before you trust the result.
+
+    Args:
+        problem: What to solve.
+        nodes: How many nodes in θ, counted as `rule` counts them.
+        intervals: The control is constant on each of this many equal intervals.
+        rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
+        samples: Your own nodes in place of a rule: a list of values for each parameter's name,
+            or a list of dicts.
+        weights: One for each sample, in any unit. They are equal by default.
+        substeps: The least number of integration steps in an interval. More are added as needed.
+        initial: A guess: controls (intervals, m), or a `Solution`, whose final time is used too.
+        max_iterations: Of IPOPT, over all refinements.
+        time_budget: Seconds, building included.
+        seed: For the rules that sample.
+
+    Returns:
+        A local optimum, or the last iterate with a `status` and a `message` that say why not.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"solve takes a Problem, got {problem!r}. For a scenario use solve_swarm.")
+    deadline = deadline_after(time_budget)
+    intervals = whole("intervals", intervals, 1, MAX_INTERVALS)
+    substeps = whole("substeps", substeps, 1, MAX_SUBSTEPS)
+    max_iterations = min(whole("max_iterations", max_iterations, 0), 2**31 - 1)
+    controls, final_time = _start(problem, intervals, initial)
+    clock = Clock(deadline + _GRACE_SECONDS)
+    ensemble = NodeChoice(nodes, rule, seed, samples, weights).ensemble(problem, clock)
+    result = Result.of("time_budget", ensemble.grid(intervals, substeps))
+    solution = _unintegrated(result, controls, final_time)
+    # Each step improves on `solution`, and any may be the one at which time runs out.
+    with np.errstate(all="ignore"), suppress(OutOfTime):
+        guess = first_guess(result.grid, controls, final_time)
+        if guess.is_replay:
+            solution = _with_states(solution, guess)
+        clock.deadline = deadline
+        result = Optimisation(guess, max_iterations).run()
+        clock.deadline = deadline + _GRACE_SECONDS
+        if result.iterate:
+            controls, final_time = result.iterate.controls, result.iterate.final_time
+            solution = _unintegrated(result, controls, final_time)
+        solution = replace(solution, status=result.status, message=result.message)
+        replays = accurate_replay(result.grid, controls, final_time)
+        if result.trajectory:
+            clock.deadline, replays = math.inf, iter([result.trajectory])
+        for trajectory in replays:
+            solution = _with_states(solution, trajectory)
+            solution = _with_costates(solution, trajectory, result)
+    return solution
+
+
+def _start(problem: Problem, intervals: int, initial: Any) -> tuple[Array, float]:
+    shape, final_time = (intervals, problem.bounds.shape[1]), middle_time(*problem.final_times)
+    if isinstance(initial, Solution):
+        final_time = float(np.clip(initial.times[-1], *problem.final_times))
+        middles = (np.arange(intervals) + 0.5) / intervals
+        initial = initial.controls[(middles * len(initial.controls)).astype(int)]
+    controls = np.zeros(shape) if initial is None else finite_array("initial", initial, shape)
+    return controls.clip(*problem.bounds), final_time
+
+
+def _unintegrated(result: Result, controls: Array, final_time: float) -> Solution:
+    ensemble, names = result.grid.ensemble, result.grid.ensemble.equations.parameters
+    missing = np.full((len(ensemble.weights), len(controls) + 1, ensemble.equations.states), np.nan)
+    return Solution(
+        cost=math.nan,
+        controls=controls,
+        times=np.linspace(0, final_time, len(controls) + 1),
+        states=missing,
+        costates=missing,
+        weighted_costates=missing,
+        hamiltonian=np.full(len(controls), np.nan),
+        thetas=[dict(zip(names, row, strict=True)) for row in ensemble.thetas.tolist()],
+        weights=ensemble.nodes.weights,
+        status=result.status,
+        iterations=result.iterations,
+        message=result.message,
+    )
+
+
+def _with_states(solution: Solution, trajectory: Trajectory) -> Solution:
+    states = trajectory.grid.at_knots(trajectory.states)
+    return replace(solution, cost=trajectory.cost, controls=trajectory.controls, states=states)
+
+
+def _with_costates(solution: Solution, trajectory: Trajectory, result: Result) -> Solution:
+    weighted = multipliers = trajectory.grid.at_knots(trajectory.costates)
+    if result.trajectory and result.iterate and result.iterate.costates is not None:
+        multipliers = result.grid.at_knots(result.iterate.costates)
+    return replace(
+        solution,
+        costates=weighted / trajectory.ensemble.weights[:, None, None],
+        weighted_costates=multipliers,
+        hamiltonian=trajectory.hamiltonian,
+    )

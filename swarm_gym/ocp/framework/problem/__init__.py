@@ -1,0 +1,1 @@
+"""The user's problem, as CasADi functions and as nodes in θ."""

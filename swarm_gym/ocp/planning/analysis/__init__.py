@@ -1,0 +1,1 @@
+"""Which parameters matter to a plan: sweeps and sensitivity."""

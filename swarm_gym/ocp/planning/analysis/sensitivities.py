@@ -1,0 +1,143 @@
+"""Adjoint sensitivity: dJ/dθ for every parameter, from one backward pass for each θ."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from swarm_gym._checks import Array, number, whole
+from swarm_gym._random_streams import Stream, generator
+from swarm_gym._sobol import sobol
+from swarm_gym.gradients.costates import softened_simulator
+from swarm_gym.ocp.framework.problem.quadrature import MAX_NODES
+from swarm_gym.ocp.planning.plan import checked_controls
+from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario.custom.force import parameters_in
+from swarm_gym.scenario.models import parameters_of
+from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.start_parameters import is_start_parameter
+from swarm_gym.sim.simulator import Simulator, simulator_for
+
+FORMAT = 1
+RAMP_WIDTH = 0.2
+
+
+def sensitivity(
+    scenario: ScenarioLike,
+    controls: Any,
+    thetas: Sequence[Mapping[str, float]] = ({},),
+    smoothing: float = RAMP_WIDTH,
+) -> dict[str, Array]:
+    """Find how much a plan's cost depends on each hidden parameter.
+
+    A cut-off range acts only through a jump in a force, where a plain derivative is zero. So each
+    jump is spread over a ramp, and the derivatives are that model's.
+
+    In a `SwarmModel`, only a test of `r` against a range is spread. A parameter that decides any
+    other jump has no derivative: it is left out if fixed, and a ValueError if uncertain. The same
+    goes for a `rise_k` of ±1.
+
+    Args:
+        scenario: An environment id, a TOML file or a `Scenario`. One with `sampled` coupling is
+            differentiated on its `weighted` twin, with a warning.
+        controls: (horizon, K, 3), within [-1, 1].
+        thetas: The M values of θ at which to differentiate. What one leaves out is nominal.
+        smoothing: The width of the ramp.
+
+    Returns:
+        For each parameter, d cost / d parameter at each θ, as an array (M,).
+    """
+    scenario = weighted_twin(load_scenario(scenario), "The sensitivity")
+    simulator = simulator_for(scenario, "float64", number("smoothing", smoothing, 1e-3))
+    return _slopes_in_theta(simulator, controls, thetas)
+
+
+def _slopes_in_theta(
+    simulator: Simulator, controls: Any, thetas: Sequence[Mapping[str, float]]
+) -> dict[str, Array]:
+    scenario = simulator.scenario
+    hidden = _behind_jumps(scenario)
+    controls = checked_controls(scenario, controls)[None]
+    runs = simulator.differentiate(scenario.theta_rows(thetas), controls, in_theta=True)
+    slopes = zip(scenario.prior, np.exp(-runs.hazard) * runs.theta.T, strict=True)
+    return {
+        name: slope
+        for name, slope in slopes
+        if name not in hidden and not (is_start_parameter(name) and np.isnan(slope).any())
+    }
+
+
+def _behind_jumps(scenario: Scenario) -> set[str]:
+    """The fixed parameters whose effect a derivative would miss. Uncertain ones are refused."""
+    model, hidden = scenario.model, set[str]()
+    if isinstance(model, str):
+        return hidden
+    for term, force in model.forces().items():
+        hidden.update(parameters_in(force.jumps, list(model.prior)))
+        if uncertain := [name for name in scenario.priors.uncertain if name in hidden]:
+            raise ValueError(
+                f"{term} of model {model.name!r} jumps at a place that depends on "
+                f"{', '.join(uncertain)}, and a derivative would miss that. Compare r itself with "
+                "a range, use casadi.tanh, fmin or fmax, fix the parameter, or sweep it instead."
+            )
+    return hidden
+
+
+class RankedParameter(TypedDict):
+    """One row of the ranking, as sensitivity.json holds it."""
+
+    name: str
+    effect: float
+    """The mean over the prior of the softened |dJ/dθ|, times the range's width."""
+    effect_error: float
+    """That mean's standard error."""
+    uncapped_effect: float
+    """The same mean, of the plain derivatives."""
+    mean_derivative: float
+    """The mean of the softened dJ/dθ, with its sign."""
+    is_cutoff: bool
+    """Whether it is a range at which a force jumps."""
+
+
+def rank_parameters(
+    scenario: Scenario, controls: Array, samples: int, seed: int = 0
+) -> list[RankedParameter]:
+    """The uncertain parameters by the mean over the prior of |dJ/dθ| × the range's width.
+
+    In a chaotic episode the derivative is huge, and holds over no useful distance. So they come
+    from the softened costates; "uncapped_effect" is the mean of the plain ones.
+    """
+    scenario = weighted_twin(scenario, "The sensitivity")
+    priors, parameters = scenario.priors, parameters_of(scenario.model)
+    if not priors.uncertain:
+        raise ValueError("No parameter is uncertain, so there is nothing to rank.")
+    count, random = whole("samples", samples, 2, MAX_NODES), generator(Stream.SENSITIVITY, seed)
+    thetas = priors.as_dicts(priors.quantiles(sobol(len(priors.uncertain), count, random)))
+    slopes = sensitivity(scenario, controls, thetas)
+    rows: list[RankedParameter] = []
+    softened = _slopes_in_theta(
+        softened_simulator(scenario, "float64", every_step=True), controls, thetas
+    )
+    for name in priors.uncertain:
+        width = priors[name].high - priors[name].low
+        effects = np.abs(softened[name]) * width
+        rows.append(
+            {
+                "name": name,
+                "effect": float(effects.mean()),
+                "effect_error": float(effects.std(ddof=1) / np.sqrt(count)),
+                "uncapped_effect": float(np.abs(slopes[name]).mean() * width),
+                "mean_derivative": float(softened[name].mean()),
+                "is_cutoff": name in parameters and parameters[name].is_cutoff,
+            }
+        )
+    return sorted(rows, key=lambda row: -row["effect"])
+
+
+def ranking_figure(ranking: Sequence[RankedParameter]) -> Any:
+    from swarm_gym.viz.plots import intervals
+
+    bars = {
+        row["name"]: row["effect"] + np.array([0, -1, 1]) * row["effect_error"] for row in ranking
+    }
+    return intervals(bars, "mean softened |dJ/dθ| × range, with its standard error")

@@ -1,0 +1,1 @@
+"""`solve_swarm` and its stages."""

@@ -1,0 +1,153 @@
+"""A whole engagement: its continuous dynamics, and the simulator's own substep."""
+
+import importlib
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from swarm_gym.ocp.framework.problem.definition import Problem
+from swarm_gym.ocp.planning.symbolic import custom as own
+from swarm_gym.ocp.planning.symbolic.geometry import (
+    Agents,
+    offsets,
+    pair_force,
+    softened,
+    squared,
+    summed,
+)
+from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.start_parameters import Placement, cartesian
+from swarm_gym.sim.state import state_size
+
+_HVU = ca.DM.zeros(1, 3)
+
+
+def _split(scenario: Scenario, state: Any) -> tuple[Agents, Agents, Any, Any]:
+    def side(first: int, count: int) -> Agents:
+        x, v = (state[first + i * count : first + (i + 3) * count] for i in (0, 3))
+        survival = state[first + 6 * count : first + 7 * count]
+        return Agents(ca.reshape(x, 3, count).T, ca.reshape(v, 3, count).T, survival)
+
+    attackers = scenario.attackers
+    return side(0, attackers), side(7 * attackers, scenario.defenders), state[-2], state[-1]
+
+
+def _join(swarm: Agents, guard: Agents, hazard: Any, time: Any) -> Any:
+    return ca.veccat(*(part.T for part in (*swarm, *guard)), hazard, time)
+
+
+def _leader_position(leader: Leader, time: Any) -> Any:
+    position = ca.DM(leader.positions[0]).T
+    legs = zip(leader.times, np.diff(leader.times), np.diff(leader.positions, axis=0), strict=False)
+    for begins, lasts, move in legs:
+        position = position + ca.fmin(ca.fmax((time - begins) / lasts, 0), 1) * ca.DM(move).T
+    return position
+
+
+def _acceleration(scenario: Scenario, swarm: Agents, guard: Agents, time: Any, theta: Any) -> Any:
+    softening, one = scenario.constants.softening, ca.DM(1)
+    if scenario.coupling == "decoupled":
+        swarm, guard = (s._replace(survival=ca.DM.ones(s.survival.shape)) for s in (swarm, guard))
+    outward = offsets(swarm.position, _HVU)
+    total = summed(-scenario.constants.K1 / softened(outward, softening), outward, one)
+    for leader in scenario.leaders:
+        law = leader.gain, leader.rest_range, leader.cutoff_range, scenario.constants.ramp
+        away = offsets(swarm.position, _leader_position(leader, time))
+        total += pair_force(away, one, law, softening)
+    if not isinstance(scenario.model, str):
+        return total + own.forces(scenario.model, swarm, guard, theta, scenario.constants)
+    model = importlib.import_module(f"{__package__}.{scenario.model}")
+    return total + model.forces(swarm, guard, theta, scenario.constants)
+
+
+def _damage(scenario: Scenario, swarm: Agents, guard: Agents, theta: Any) -> tuple[Any, Any, Any]:
+    """The rates on attackers (N, K), on defenders (K, N) and on the HVU (1, N)."""
+
+    def rate(intensity: Any, sigma: Any, targets: Any) -> Any:
+        z = squared(offsets(swarm.position, targets)) / sigma
+        return intensity * (1 - ca.erf(z / np.sqrt(2))) / 2
+
+    constants, attack = scenario.constants, (theta["lambda_A"], theta["sigma_A"])
+    fire = rate(constants.lambda_D, constants.sigma_D, guard.position)
+    return fire, rate(*attack, guard.position).T, rate(*attack, _HVU).T
+
+
+def _start(scenario: Scenario, theta: Any) -> Any:
+    bearing = theta.get("bearing", 0)
+    cos, sin = ca.cos(bearing), ca.sin(bearing)
+    placement = Placement(scenario.attacker_start, scenario.attackers, scenario.priors)
+    x = ca.DM(placement.offsets)
+    for members, names, values in placement.moved:
+        inside = np.zeros(scenario.attackers)
+        inside[members] = 1
+        distance, azimuth, rise = map(theta.get, names, values)
+        x = x + ca.DM(inside) @ ca.horzcat(*cartesian(distance, azimuth, rise, ca))
+    x = ca.horzcat(cos * x[:, 0] - sin * x[:, 1], sin * x[:, 0] + cos * x[:, 1], x[:, 2])
+    y = ca.DM(scenario.defender_start.place("defenders", scenario.defenders))
+    swarm, guard = (Agents(p, ca.DM.zeros(p.shape), ca.DM.ones(p.size1())) for p in (x, y))
+    return _join(swarm, guard, 0, 0)
+
+
+def _rates(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
+    swarm, guard, _, time = _split(scenario, state)
+    fire, threat, on_hvu = _damage(scenario, swarm, guard, theta)
+    (_, v, q), (_, w, p) = swarm, guard
+    a = _acceleration(scenario, swarm, guard, time, theta) - scenario.constants.K2 * v
+    u = ca.reshape(control, 3, -1).T
+    return _join(Agents(v, a, -q * (fire @ p)), Agents(w, u - w, -p * (threat @ q)), on_hvu @ q, 1)
+
+
+def _substep(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
+    (x, v, q), (y, w, p), hazard, time = _split(scenario, state)
+    h, drag = 1 / scenario.substeps, scenario.constants.K2
+    x, y = x + h / 2 * v, y + h / 2 * w
+    swarm, guard = Agents(x, v, q), Agents(y, w, p)
+    a = _acceleration(scenario, swarm, guard, time + h / 2, theta)
+    fire, threat, on_hvu = _damage(scenario, swarm, guard, theta)
+    q = q * ca.exp(-h / 2 * fire @ p)
+    p = p * ca.exp(-h * threat @ q)
+    hazard = hazard + h * on_hvu @ q
+    q = q * ca.exp(-h / 2 * fire @ p)
+    v = ((1 - h * drag / 2) * v + h * a) / (1 + h * drag / 2)
+    w = ((1 - h / 2) * w + h * ca.reshape(control, 3, -1).T) / (1 + h / 2)
+    return _join(Agents(x + h / 2 * v, v, q), Agents(y + h / 2 * w, w, p), hazard, time + h)
+
+
+def episode_cost(scenario: Scenario) -> Any:
+    """A CasADi function of (flat controls, a row of θ): the cost, stepped as the kernels step."""
+    scenario = weighted_twin(scenario, "CasADi")
+    state = ca.SX.sym("state", state_size(scenario.attackers, scenario.defenders))
+    u, p = ca.SX.sym("u", 3 * scenario.defenders), ca.SX.sym("theta", len(scenario.prior))
+    theta = dict(zip(scenario.prior, ca.vertsplit(p), strict=True))
+    substep = ca.Function("substep", [state, u, p], [_substep(scenario, state, u, theta)])
+    start = ca.Function("start", [p], [_start(scenario, theta)])
+
+    controls, row = ca.MX.sym("controls", scenario.horizon * u.numel()), ca.MX.sym("row", p.numel())
+    ticks = np.arange(scenario.horizon).repeat(scenario.substeps)
+    held = ca.reshape(controls, u.numel(), -1)[:, ticks]
+    states = substep.mapaccum("episode", len(ticks), {"base": -1})(start(row), held, row)
+    cost = scenario.effort / 2 * ca.sumsqr(controls) - ca.expm1(-states[-2, -1])
+    return ca.Function("cost", [controls, row], [cost])
+
+
+def swarm_problem(scenario: ScenarioLike) -> Problem:
+    """State swarm defence as a general `Problem`, in continuous time.
+
+    Args:
+        scenario: One with a small swarm. `sampled` coupling becomes `weighted`, with a warning.
+
+    Returns:
+        The problem, for `solve` and `check`. Its state is laid out as `env.unwrapped.state.vector`.
+    """
+    chosen = weighted_twin(load_scenario(scenario), "The problem")
+    return Problem(
+        dynamics=lambda x, u, theta: _rates(chosen, x, u, theta),
+        running_cost=lambda x, u, t, theta: chosen.effort / 2 * ca.sumsqr(u),
+        terminal_cost=lambda x, theta: -ca.expm1(-x[-2]),
+        initial_state=lambda theta: _start(chosen, theta),
+        control_bounds=[(-1, 1)] * (3 * chosen.defenders),
+        horizon=chosen.horizon,
+        prior=chosen.prior,
+    )

@@ -1,0 +1,1 @@
+"""Users' functions, Stable-Baselines3 models and tables of controls."""

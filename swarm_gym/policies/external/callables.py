@@ -1,0 +1,80 @@
+"""A user's function as a policy."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from swarm_gym._checks import Array, finite_array
+from swarm_gym.policies.external.actors import Actor
+from swarm_gym.policies.external.lazy_pickle import Parcel
+from swarm_gym.policies.interface import Interface
+from swarm_gym.policies.policy import Policy, users_code
+from swarm_gym.scenario import Scenario
+
+
+class Calling(NamedTuple):
+    """How a user's function is called."""
+
+    batched: bool = False
+    told_theta: bool = False
+
+
+class CallablePolicy(Actor):
+    """It may keep state, so unless it takes batches it gets one episode at a time."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        function: Callable[..., Any] | Parcel,
+        interface: Interface = Policy.interface,
+        calling: Calling = Calling(),  # noqa: B008 (immutable)
+    ) -> None:
+        super().__init__(scenario)
+        self._source = function if isinstance(function, Parcel) else Parcel(function)
+        self.interface, self.told_theta = interface, bool(calling.told_theta)
+        if not calling.batched:
+            self.one_at_a_time, self.shard_size = True, 32
+
+    def reset(self) -> None:
+        if reset := getattr(self._source.content, "reset", None):
+            with users_code(self.name):
+                reset()
+
+    @property
+    def has_memory(self) -> bool:
+        return self.one_at_a_time or hasattr(self._source.content, "reset")
+
+    def act(self, inputs: Array, thetas: Array | None) -> Array:
+        function, priors, rows = self._source.content, self.scenario.priors, len(inputs)
+        count = self.scenario.defenders
+        shapes = [(3,)] if self.interface.per_defender else [(3 * count,), (count, 3)]
+        if self.one_at_a_time:
+            told = [] if thetas is None else [priors.as_dicts(thetas)]
+            with users_code(self.name):  # it may reuse one array
+                actions = [copy.copy(function(*row)) for row in zip(inputs, *told, strict=True)]
+            what = f"{self.name}: The action"
+            return np.array([finite_array(what, action, *shapes).ravel() for action in actions])
+        columns = [] if thetas is None else [dict(zip(priors, thetas.T.copy(), strict=True))]
+        with users_code(self.name):
+            batch = function(inputs, *columns)
+        what = f"{self.name}: The batch of actions"
+        return finite_array(what, batch, *((rows, *shape) for shape in shapes)).reshape(rows, -1)
+
+    def _one_for_each(self, envs: int) -> tuple[Self, ...]:
+        players = super()._one_for_each(envs)
+        for player in players[1:]:
+            player._source = Parcel(own_copy(self._source.content, self.name, f"{envs} envs"))
+        return players
+
+
+def own_copy(function: Any, name: str, users: str) -> Any:
+    """A copy of a callable that shares no memory with it."""
+    copied = copy.deepcopy(function)
+    if copied is function and hasattr(function, "reset"):
+        raise ValueError(
+            f"{name} is a function with a reset(), so its one memory cannot serve {users} at once. "
+            "Make it a class."
+        )
+    return copied

@@ -1,0 +1,194 @@
+"""Works out what a Stable-Baselines3 model sees and does, or refuses to guess.
+
+A zip holds no wrappers. The evidence is its two spaces, and the last observation of its training.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from swarm_gym._files import check_format
+from swarm_gym.envs.actions import WaypointBox
+from swarm_gym.envs.observations import (
+    OBSERVATIONS,
+    could_be_raw,
+    observation_space,
+    own_frame_space,
+)
+from swarm_gym.policies.interface import Interface, Stated
+from swarm_gym.policies.normaliser import (
+    Normaliser,
+    find_normaliser,
+    read_normaliser,
+    unpack_normaliser,
+)
+from swarm_gym.scenario import Scenario
+
+CHECKPOINT_FORMAT = 1
+
+
+_VALUES = {
+    "observation": "state|features",
+    "action": "acceleration|waypoint",
+    "normaliser": "FILE|none",
+}
+
+
+class SavedModel:
+    """The `data` of an SB3 zip or of a live model, as evidence.
+
+    `source` is the zip's path, or the live model's VecNormalize if it has one. `assumptions`
+    gathers what the evidence leaves open.
+    """
+
+    def __init__(
+        self, data: Mapping[str, Any], source: Any, scenario: Scenario, stated: Stated
+    ) -> None:
+        self.data, self._source, self._scenario, self._stated = data, source, scenario, stated
+        self._seen, self._acts = data["observation_space"], data["action_space"]
+        self._per_defender = bool(stated.per_defender) or self._shows_one_defender()
+        space = own_frame_space if self._per_defender else observation_space
+        self._spaces = {kind: space(kind, scenario) for kind in OBSERVATIONS}
+        self._fitting = [k for k, space in self._spaces.items() if space.shape == self._seen.shape]
+        boxes = isinstance(self._seen, Box) and isinstance(self._acts, Box)
+        steered = 1 if self._per_defender else scenario.defenders
+        if not (boxes and self._fitting and self._acts.shape == (3 * steered,)):
+            remedy = "If wrappers reshaped them, give the model as a function or a module:callable."
+            if self._acts.shape == (3,) and not self._per_defender:
+                remedy += " If it steers one defender, use as_policy(model, per_defender=True)."
+            raise ValueError(
+                f"observations {self._seen.shape} and actions {self._acts.shape} do not fit "
+                f"{'one defender of ' * self._per_defender}the scenario. {remedy}"
+            )
+        self.assumptions: list[str] = []
+
+    def _shows_one_defender(self) -> bool:
+        """The PettingZoo env marks its spaces. Its state's bounds differ from the team's too."""
+        marked = any(hasattr(s, "swarm_gym_per_defender") for s in (self._seen, self._acts))
+        return marked or self._seen == own_frame_space("state", self._scenario)
+
+    def _how_to_state(self, name: str) -> str:
+        if isinstance(self._source, Path):
+            return f"State it with --{name} {_VALUES[name]}, or load_policy(..., {name}=...)."
+        return f"State it with as_policy(model, ..., {name}=...)."
+
+    def interface(self) -> Interface:
+        stated = self._stated
+        if run := self.data.get("swarm_gym_run"):  # a checkpoint of `swarm-gym train`
+            check_format(run["format"], CHECKPOINT_FORMAT)
+            normaliser = unpack_normaliser(run["normaliser"], "its own")
+            kinds = run["recipe"]["observation"], run["recipe"]["action"]
+            interface = Interface(*kinds, run["guide"], run["normalisation"], normaliser)
+            stated.check_against(interface)
+            return interface
+        observation = self._observation(stated)
+        normaliser = self._normaliser(observation, stated)
+        if normaliser:
+            normaliser.check_size(self._seen.shape[0])
+        action, own = self._action(observation, stated), self._per_defender
+        return Interface(observation, action, normaliser=normaliser, per_defender=own)
+
+    def horizon(self) -> int | None:
+        """The one that it was trained on, which only the default observation's space shows."""
+        shown = "state" in self._fitting and self._has_own_space("state")
+        return round(float(self._seen.high[-1])) if shown else None
+
+    def _has_own_space(self, kind: str) -> bool:
+        """Whether the saved space is the env's. A state's bounds vary with the scenario."""
+        low, high, own = self._seen.low, self._seen.high, self._spaces[kind]
+        if kind == "features":
+            return np.array_equal(low, own.low) and np.array_equal(high, own.high)
+        signed = own.low < 0
+        expected_low = np.where(signed, -high[0], 0)
+        expected_high = np.where(signed, high[0], 1)[:-1]
+        return np.array_equal(low, expected_low) and np.array_equal(high[:-1], expected_high)
+
+    def _is_raw(self, kind: str, key: str = "_last_obs") -> bool | None:
+        """Whether the env could have made these saved observations. None if there are none."""
+        rows = self.data.get(key)
+        return None if rows is None else could_be_raw(kind, np.asarray(rows), self._scenario)
+
+    def _observation(self, stated: Stated) -> str:
+        known = [kind for kind in self._fitting if self._has_own_space(kind)]
+        if stated.observation:
+            if stated.observation not in (known or self._fitting):
+                raise ValueError(f"its observation is not {stated.observation!r}, as stated.")
+            return stated.observation
+        if known:
+            return known[0]
+        if len(self._fitting) == 1 and (
+            stated.normaliser is not None or self._is_raw(self._fitting[0]) is False
+        ):
+            return self._fitting[0]  # what is in doubt is then the normaliser
+        raise ValueError(
+            "a wrapper replaced its observation space, so what it saw cannot be known. "
+            f"If it saw the env's own observation: {self._how_to_state('observation')} "
+            f"If that was normalised: {self._how_to_state('normaliser')}"
+        )
+
+    def _normaliser(self, kind: str, stated: Stated) -> Normaliser | None:
+        raw = self._is_raw(kind)
+        if stated.normaliser is not None:
+            normaliser = read_normaliser(stated.normaliser)
+            if raw and normaliser:
+                raise ValueError("it was trained on raw observations, yet a normaliser is stated.")
+            if raw is False and not normaliser:
+                self.assumptions.append("was trained on altered observations, and gets raw ones.")
+            return normaliser
+        if raw:
+            return None  # whatever lies beside it is another model's, or is only for rewards
+        # VecNormalize keeps what it was given, which shows any other wrapper below it.
+        given_raw = self._is_raw(kind, "_last_original_obs")
+        if given_raw is False or not (given_raw or self._has_own_space(kind)):
+            raise ValueError(
+                "a wrapper such as NormalizeObservation altered its observations, "
+                "and SB3 does not save that wrapper's statistics. "
+                + self._how_to_state("normaliser")
+            )
+        is_zip = isinstance(self._source, Path)
+        if (found := find_normaliser(self._source) if is_zip else self._source) is not None:
+            normaliser = read_normaliser(found)
+            if normaliser or raw is None:
+                return normaliser
+        # Off-policy algorithms keep an original observation with or without VecNormalize.
+        if raw is False or (given_raw and "buffer_size" not in self.data):
+            raise ValueError(
+                "it was trained behind a normaliser, whose statistics are not "
+                f"{'beside it' if is_zip else 'in its env'}. {self._how_to_state('normaliser')}"
+            )
+        if self.data["num_timesteps"]:
+            self.assumptions.append(
+                "does not show whether it had a normaliser, and gets none. "
+                + self._how_to_state("normaliser")
+            )
+        return None
+
+    def _action(self, observation: str, stated: Stated) -> str:
+        known = "waypoint" if isinstance(self._acts, WaypointBox) else _marked_action(self._acts)
+        if known and stated.action not in (None, known):
+            raise ValueError(f"its action is {known!r}, not {stated.action!r} as stated.")
+        if action := known or stated.action:
+            return action
+        unit = (self._acts.low == -1).all() and (self._acts.high == 1).all()
+        if not (unit and self._has_own_space(observation)):
+            raise ValueError(
+                "it was trained behind wrappers, so whether its actions are accelerations or "
+                f"waypoints cannot be known. {self._how_to_state('action')}"
+            )
+        if action := _marked_action(self._seen):
+            doubt = "had its action space replaced by a wrapper, and is scored on its env's"
+        else:
+            action, doubt = (
+                "acceleration",
+                "does not record its action, and is scored on the default",
+            )
+        self.assumptions.append(f"{doubt}, {action!r}. {self._how_to_state('action')}")
+        return action
+
+
+def _marked_action(space: Box) -> str | None:
+    """The env writes its `action` keyword on both of its spaces, and SB3 saves it with them."""
+    return getattr(space, "swarm_gym_action", None)

@@ -1,0 +1,161 @@
+"""How a learner's own observations and actions relate to the default ones."""
+
+from dataclasses import dataclass
+from typing import Any, NotRequired, TypedDict
+
+import numpy as np
+
+from swarm_gym._checks import Array, one_of
+from swarm_gym._random_streams import Stream, generator
+from swarm_gym.envs.actions import ACTIONS, POSITION_GAIN, VELOCITY_GAIN, to_controls
+from swarm_gym.envs.observations import (
+    OBSERVATIONS,
+    observation_space,
+    observe,
+    own_frame_space,
+    own_frames,
+)
+from swarm_gym.policies.normaliser import Normaliser, read_normaliser
+from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.state import Observation
+
+OFFSET_RANGE = 3.0
+NORMALISED_BOUND = 10.0
+_LEAST_DEVIATION = 0.05
+
+
+def step_numbers(seen: Observation, horizon: int) -> Array:
+    return np.rint(seen.time).astype(int).clip(0, horizon - 1)
+
+
+def make_guide(scenario: Scenario, controls: Array) -> Array:
+    """A plan's controls, defender positions and defender velocities, as (3, horizon, K, 3)."""
+    simulator = simulator_for(scenario.replace(coupling="decoupled"))
+    flown = simulator.view(simulator.trajectory(scenario.theta_rows([{}]), controls[None])[0, :-1])
+    return np.stack([controls, flown.defender_position, flown.defender_velocity])
+
+
+class InterfaceRecord(TypedDict):
+    """What the results say that a defender was scored with."""
+
+    observation: str
+    """What it saw: "state" or "features"."""
+    action: str
+    """What it gave: "acceleration" or "waypoint"."""
+    guided: bool
+    """Whether its actions were offsets from a plan's path."""
+    normaliser: str | None
+    """Where the statistics that rescaled its observations came from, if there were any."""
+    per_defender: NotRequired[bool]
+    """Present if each defender acts on its own observation, as in the PettingZoo env."""
+
+
+@dataclass(frozen=True, eq=False)
+class Interface:
+    """With a `guide`, an action is each defender's offset from the guide's path.
+
+    `normalisation` is a mean and a deviation: (2, inputs), or (2, horizon, inputs) for each step.
+    A `normaliser` is one that another library made. With `per_defender`, the inputs are
+    (episodes, K, size): each defender's own observation in the PettingZoo env.
+    """
+
+    observation: str = "state"
+    action: str = "acceleration"
+    guide: Array | None = None
+    normalisation: Array | None = None
+    normaliser: Normaliser | None = None
+    per_defender: bool = False
+
+    def record(self) -> InterfaceRecord:
+        own = None if self.normalisation is None else "its own"
+        record: InterfaceRecord = {
+            "observation": self.observation,
+            "action": self.action,
+            "guided": self.guide is not None,
+            "normaliser": self.normaliser.source if self.normaliser else own,
+        }
+        if self.per_defender:
+            record["per_defender"] = True
+        return record
+
+    def bound_to(self, any_swarm_size: bool) -> tuple[str, ...]:
+        """The fields of the scenario that a network behind this interface depends on."""
+        binding = {
+            "defenders": not (self.per_defender and self.observation == "features"),
+            "horizon": self.guide is not None,
+            "attackers": self.observation == "state" and not any_swarm_size,
+        }
+        return tuple(field for field, binds in binding.items() if binds)
+
+    def inputs(self, seen: Observation, horizon: int) -> Array:
+        inputs = observe(self.observation, seen, horizon)
+        if self.per_defender:
+            inputs = own_frames(self.observation, inputs, seen.attackers, seen.defenders)
+        if self.normalisation is not None:
+            timed = self.normalisation.ndim == 3
+            mean, deviation = self.normalisation[:, step_numbers(seen, horizon) if timed else ...]
+            inputs = ((inputs - mean) / deviation).clip(-NORMALISED_BOUND, NORMALISED_BOUND)
+        if self.normaliser:
+            inputs = self.normaliser.apply(inputs)
+        return inputs.astype(np.float32, copy=False)
+
+    def controls(self, actions: Array, seen: Observation) -> Array:
+        if self.guide is None:
+            return to_controls(self.action, actions, seen)
+        planned, position, velocity = self.guide[:, step_numbers(seen, self.guide.shape[1])]
+        target = position + OFFSET_RANGE * actions.clip(-1, 1).reshape(position.shape)
+        pull = POSITION_GAIN * (target - seen.defender_position)
+        return (planned + pull + VELOCITY_GAIN * (velocity - seen.defender_velocity)).clip(-1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """What a user says of a model's interface. None leaves it to be worked out."""
+
+    observation: str | None = None
+    action: str | None = None
+    normaliser: Any = None
+    per_defender: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, known in (("observation", OBSERVATIONS), ("action", ACTIONS)):
+            if getattr(self, name) is not None:
+                one_of(name, getattr(self, name), known)
+
+    def or_defaults(self, scenario: Scenario) -> Interface:
+        """For a function, which shows nothing of its interface."""
+        observation, action = self.observation or "state", self.action or "acceleration"
+        normaliser = None if self.normaliser is None else read_normaliser(self.normaliser)
+        if normaliser:
+            space = own_frame_space if self.per_defender else observation_space
+            normaliser.check_size(space(observation, scenario).shape[0])
+        own = bool(self.per_defender)
+        return Interface(observation, action, normaliser=normaliser, per_defender=own)
+
+    def check_against(self, interface: Interface) -> None:
+        """For a defender that carries its whole interface."""
+        if self.per_defender and not interface.per_defender:
+            raise ValueError("it steers the whole team, not one defender as stated.")
+        for name, own in interface.record().items():
+            stated = getattr(self, name, None)
+            if stated is not None and stated != (own or "none"):
+                raise ValueError(f"its {name} is {own or 'none'}, not {stated} as stated.")
+
+
+def guided_interface(scenario: Scenario, controls: Array) -> Interface:
+    """Actions are offsets from a plan, and inputs are departures from what it usually meets.
+
+    What tells one θ from another is small beside the features' change over an episode.
+    """
+    model = weighted_twin(scenario)
+    draws = generator(Stream.TRAINING, 0).random((128, len(scenario.priors.uncertain)))
+    simulator = simulator_for(model, "float32")
+    states = simulator.view(simulator.trajectory(model.priors.quantiles(draws), controls[None]))
+    states.vector[..., -2] = states.hvu_survival
+    seen = Observation(states.vector[:, :-1], scenario.attackers, scenario.defenders)
+    features = observe("features", seen, scenario.horizon)
+    normalisation = np.stack([features.mean(0), features.std(0) + _LEAST_DEVIATION])
+    normalisation[..., -1] = [[0], [1]]  # the time stays as it is
+    return Interface("features", "waypoint", make_guide(scenario, controls), normalisation)

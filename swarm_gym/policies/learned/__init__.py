@@ -1,0 +1,1 @@
+"""The trained networks, which act without torch."""

@@ -1,0 +1,79 @@
+"""The network that ignores the attackers' order and shares weights between defenders.
+
+It is written once, for NumPy arrays and torch tensors alike. Inside, the batch is the last axis, so
+that every operation runs along it and none along a 3-vector, which is several times slower.
+"""
+
+from typing import Any, Protocol
+
+from swarm_gym.sim.kernels.features import DEFENDER_FEATURES, GLOBAL_FEATURES
+from swarm_gym.sim.state import Layout
+
+TIME_KNOTS = 16
+ATTACKER_WIDTH = 32
+SOFTENING = 0.04
+_LENGTH = 6.0
+# Where the 3-vectors start among a defender's own inputs.
+VECTORS = {"state": (0, 3), "features": (0, 3, 11, 14, 18, 21, 24)}
+
+
+def layer_sizes(observation: str, defenders: int, width: int) -> dict[str, tuple[int, int]]:
+    """The inputs and outputs of each linear layer."""
+    sizes = {"own": (DEFENDER_FEATURES, width), "shared": (GLOBAL_FEATURES, width)}
+    if observation == "state":
+        pooled = (2 * ATTACKER_WIDTH + 1, width)
+        sizes = {"attacker": (7, ATTACKER_WIDTH), "own": (7, width), "shared": pooled}
+    role = (TIME_KNOTS, defenders * width)
+    gates = (width, len(VECTORS[observation]))
+    return sizes | {"role": role, "mix": (width, width), "team": (width, width), "gates": gates}
+
+
+class Layers(Protocol):
+    """What NumPy and torch each do in their own way."""
+
+    def columns(self, rows: Any) -> Any:
+        """The transpose, contiguous."""
+
+    def linear(self, name: str, inputs: Any, plus: Any = None) -> Any:
+        """A layer on (in, M) or (agents, in, M). `plus` (out, M) is added for every agent."""
+
+    def relu(self, values: Any) -> Any:
+        """In place."""
+
+
+def embed_team(
+    xp: Any, net: Layers, inputs: Any, observation: str, defenders: int, horizon: float
+) -> Any:
+    """For each defender, side by side: `width` hidden values, then a direction to steer in.
+
+    The direction is a gated sum of the vectors that the defender sees. A rule such as "lean toward
+    the threat" is then one number, learned once for every defender and every axis.
+    """
+    count, columns = len(inputs), net.columns(inputs)
+    if observation == "features":
+        own = columns[:-GLOBAL_FEATURES].reshape(defenders, DEFENDER_FEATURES, count)
+        shared, phase = columns[-GLOBAL_FEATURES:], columns[-1]
+    else:
+        seen = Layout(columns.T, (len(columns) - 2) // 7 - defenders, defenders)
+        own = _agents(xp, seen.defender_position, seen.defender_velocity, seen.defender_survival)
+        swarm = _agents(xp, seen.attacker_position, seen.attacker_velocity, seen.attacker_survival)
+        swarm = net.relu(net.linear("attacker", swarm)) * swarm[:, -1:]
+        shared = xp.concatenate([swarm.mean(0), xp.amax(swarm, 0), columns[-2:-1]])
+        phase = columns[-1] / horizon
+    # All that tells defenders apart is a learned bias, which varies over the episode.
+    knots = xp.arange(TIME_KNOTS, dtype=inputs.dtype, device=inputs.device)[:, None]
+    role = net.linear("role", net.relu(1 - abs(phase * (TIME_KNOTS - 1) - knots)))
+    hidden = net.linear("own", own, net.linear("shared", shared))
+    hidden += role.reshape(hidden.shape)
+    hidden = net.relu(hidden)
+    hidden = net.relu(net.linear("mix", hidden, net.linear("team", hidden.sum(0) / defenders)))
+    vectors = xp.stack([own[:, first : first + 3] for first in VECTORS[observation]], 1)
+    gates = net.linear("gates", hidden) / xp.sqrt((vectors * vectors).sum(2) + SOFTENING)
+    steering = (gates[:, :, None] * vectors).sum(1)
+    return xp.concatenate([hidden, steering], 1).reshape(-1, count).T
+
+
+def _agents(xp: Any, position: Any, velocity: Any, survival: Any) -> Any:
+    """(agents, 7, M)."""
+    parts = position / _LENGTH, velocity, survival[..., None]
+    return xp.concatenate([xp.moveaxis(part, 0, -1) for part in parts], 1)

@@ -1,0 +1,1 @@
+"""The controllers that solve during an episode."""

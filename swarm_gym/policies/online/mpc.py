@@ -1,0 +1,114 @@
+"""Model-predictive control: estimate θ, then re-solve from the present state."""
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.gradients.batch import Batch
+from swarm_gym.gradients.costates import FINAL_SOFTENING
+from swarm_gym.gradients.descent import Descent
+from swarm_gym.policies.interface import step_numbers
+from swarm_gym.policies.online.estimator import ThetaEstimator
+from swarm_gym.policies.online.replan import plan_from
+from swarm_gym.policies.policy import Policy
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.state import Observation, State
+
+ITERATIONS = 6
+RATE = 0.05
+# Below this cost still to come, a re-solve has nothing to gain.
+GOOD_ENOUGH = 1e-5
+# A robust plan is kept while the θ that are still plausible differ more than this in log hazard.
+DOUBT = 0.3
+# With no plan for the start that it meets, it first spends this many gradients as `replan` does.
+OPENING_GRADIENTS = 240
+# Under `sampled` coupling a lost defender leaves a gap, which takes long steps to close.
+SAMPLED_RATE = 0.2
+
+
+class _Controller:
+    def __init__(self, scenario: Scenario, warm_start: Array | None, is_robust: bool) -> None:
+        self._scenario = scenario
+        self._waiting = is_robust
+        self._opens = warm_start is None
+        self._random = np.random.default_rng(0)
+        self._controls = np.zeros(scenario.control_shape)
+        if warm_start is not None:
+            self._controls[:] = warm_start
+        self._last: tuple[Array, Array] | None = None
+        self.estimator = ThetaEstimator(scenario)
+
+    def act(self, state: Array, step: int) -> Array:
+        if self._last is not None:
+            self.estimator.update(*self._last, state)
+        elif self._opens:
+            self._controls[step:] = plan_from(self._scenario, state, OPENING_GRADIENTS)
+        descent = Descent(self._scenario, self._controls[step:].copy(), self._random, state=state)
+        descent.softening = FINAL_SOFTENING  # it goes on from a plan that is good already
+        self._waiting = self._waiting and self._in_doubt(descent)
+        if not (self._waiting or self._is_decided(state)):
+            is_sampled = self._scenario.coupling == "sampled"
+            resolve = self._resolve_with_lots if is_sampled else self._resolve
+            self._controls[step:] = resolve(descent)
+        self._last = state, self._controls[step].astype(np.float32)
+        return self._last[1]
+
+    def _is_decided(self, state: Array) -> bool:
+        seen = State(state, self._scenario.attackers, self._scenario.defenders)
+        return not (self._scenario.effort or seen.attacker_survival.any())
+
+    def _plausible(self, descent: Descent, pairs: int) -> Batch:
+        thetas = self.estimator.sample(pairs, self._random)
+        return descent.batch(thetas, np.full(len(thetas), 1 / len(thetas)))
+
+    def _in_doubt(self, descent: Descent) -> bool:
+        """Fitting a few guesses of θ would only spoil a plan that serves them all."""
+        hazard = self._plausible(descent, 4).hazard(descent.controls)
+        return bool(np.log(hazard + GOOD_ENOUGH).std() > DOUBT)
+
+    def _resolve(self, descent: Descent) -> Array:
+        """Every iterate meets the same θ, and the best is kept."""
+        batch = self._plausible(descent, 1)
+        best, least = descent.controls, np.inf
+        for _ in range(ITERATIONS):
+            controls = descent.controls
+            cost = descent.step(batch, RATE).mean() + batch.effort(controls)
+            if cost < least:
+                best, least = controls, cost
+            if least < GOOD_ENOUGH:
+                break
+        return best
+
+    def _resolve_with_lots(self, descent: Descent) -> Array:
+        """Each iterate meets other lots, so none can be called the best, and the last is kept."""
+        for _ in range(ITERATIONS - 1):
+            descent.step(self._plausible(descent, 1), SAMPLED_RATE)
+        return descent.controls
+
+
+class MPC(Policy):
+    """It knows the model and the prior, and never θ. Each solve starts from the last one.
+
+    With no `warm_start`, it solves for one when it sees the start.
+    """
+
+    shard_size = 4
+    bound_to = ("attackers", "defenders", "horizon")
+
+    def __init__(
+        self, scenario: Scenario, warm_start: Array | None, is_robust: bool = False
+    ) -> None:
+        super().__init__(scenario)
+        self.made_for = self._model = scenario
+        self._start = warm_start, is_robust
+        self.reset()
+
+    def reset(self) -> None:
+        self._controllers: list[_Controller] = []
+
+    def controls(self, seen: Observation) -> Array:
+        states, steps = seen.as_state().vector, step_numbers(seen, self.scenario.horizon)
+        states[:, -1] = steps  # the kernels index by time, so it must lie within the horizon
+        if len(self._controllers) != len(states) or not steps.any():
+            self._controllers = [_Controller(self._model, *self._start) for _ in states]
+        episodes = zip(self._controllers, states, steps, strict=True)
+        return np.array([controller.act(state, step) for controller, state, step in episodes])

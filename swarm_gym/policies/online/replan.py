@@ -1,0 +1,70 @@
+"""The paper's method, given the start: solve once for the hidden parameters, then play blind."""
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym._random_streams import Stream, generator
+from swarm_gym.gradients.costates import falling_softening
+from swarm_gym.gradients.descent import Descent, annealed
+from swarm_gym.gradients.sampler import ImportanceSampler
+from swarm_gym.policies.interface import step_numbers
+from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.scripted import Interceptor
+from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.start_parameters import hidden_parameters
+from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.state import Observation
+
+GRADIENTS = 1200
+"""The budget of one solve. Each is one θ, simulated to the end and back."""
+_BATCH = 4
+_BOLDNESS = 2.0  # a short search needs longer steps than the solver's
+
+
+def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
+    """The controls for the steps that remain. The same state always gets the same plan."""
+    random = generator(Stream.SEARCH, 0)
+    sampler = ImportanceSampler(scenario.priors.only(hidden_parameters(scenario.priors)), random)
+    guess = _intercepting(weighted_twin(scenario), state)
+    descent = Descent(scenario, guess, random, state=state)
+    steps = gradients // _BATCH
+    for step in range(steps):
+        descent.softening = falling_softening(step / steps)
+        descent.step_on_fresh(sampler, _BATCH, _BOLDNESS * annealed(step / steps))
+    return descent.controls
+
+
+def _intercepting(scenario: Scenario, state: Array) -> Array:
+    """What the interceptor would do from here, at the nominal θ."""
+    simulator, rule = simulator_for(scenario), Interceptor(scenario)
+    states, theta, controls = state[None].copy(), scenario.theta_rows([{}]), []
+    for _ in range(int(state[-1]), scenario.horizon):
+        controls.append(rule.controls(Observation(states, scenario.attackers, scenario.defenders)))
+        simulator.advance(states, theta, controls[-1][:, None])
+    return np.concatenate(controls, dtype=float)
+
+
+class Replan(Policy):
+    """It knows the model and the prior. After its first observation it reads only the time."""
+
+    shard_size = 2
+    bound_to = ("attackers", "defenders", "horizon")
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.made_for = self._model = scenario
+        self.reset()
+
+    def reset(self) -> None:
+        self._plans = np.zeros((0, *self.scenario.control_shape))
+
+    def controls(self, seen: Observation) -> Array:
+        states, steps = seen.as_state().vector, step_numbers(seen, self.scenario.horizon)
+        states[:, -1] = steps  # the kernels index by time, so it must lie within the horizon
+        beginning = steps == 0
+        if len(self._plans) != len(states):
+            self._plans, beginning[:] = np.zeros((len(states), *self.scenario.control_shape)), True
+        for row in np.flatnonzero(beginning):
+            self._plans[row, steps[row] :] = plan_from(self._model, states[row], GRADIENTS)
+        return self._plans[np.arange(len(steps)), steps]

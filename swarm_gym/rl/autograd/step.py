@@ -1,0 +1,81 @@
+"""A call of the kernels, for one step or several, as a node of torch's autograd graph."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from swarm_gym._checks import Array
+from swarm_gym.rl.autograd.inputs import numbers_of
+from swarm_gym.sim.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class StepSettings:
+    simulator: Simulator
+    holds_hazard: bool  # or else the HVU's entry is its survival
+    allow_overflow: bool
+
+    def kernel_inputs(self, state: Tensor, controls: Tensor, thetas: Tensor) -> tuple[Array, ...]:
+        """The states are a copy. In place of a survival they count the hazard from 0."""
+        states = numbers_of(state).copy()
+        states[:, -1] = np.rint(states[:, -1])
+        if not self.holds_hazard:
+            states[:, -2] = 0
+        return states, numbers_of(thetas), numbers_of(controls).clip(-1, 1)
+
+
+class Step(torch.autograd.Function):
+    """Controls are (M, steps, K, 3). Only the inputs are kept: the adjoint runs them again."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, settings: StepSettings, state: Tensor, controls: Tensor, thetas: Tensor
+    ) -> Tensor:
+        states, *others = settings.kernel_inputs(state, controls, thetas)
+        settings.simulator.advance(states, *others)
+        if not np.isfinite(states).all():
+            raise ValueError("The step overflows: the state or θ is far outside the usual range.")
+        if not settings.holds_hazard:
+            ctx.spared = np.exp(-states[:, -2])
+            states[:, -2] = numbers_of(state)[:, -2] * ctx.spared
+        ctx.settings = settings
+        ctx.save_for_backward(state, controls, thetas)
+        return torch.from_numpy(states)
+
+    @staticmethod
+    def backward(ctx: Any, by_next: Tensor) -> tuple[Tensor | None, ...]:
+        # torch's `once_differentiable` would let some second derivatives pass as zero.
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "TorchSimulator has first derivatives only, so create_graph=True (a double "
+                "backward) cannot pass through it. Take finite differences of the gradient."
+            )
+        settings, (state, controls, thetas) = ctx.settings, ctx.saved_tensors
+        costates = numbers_of(by_next).astype(float)
+        if not (settings.allow_overflow or np.isfinite(costates).all()):
+            raise ValueError(
+                "The gradient that reaches the simulator holds NaN or infinity. "
+                "Look in the loss and the policy for a log, a root or a division at 0."
+            )
+        in_theta = ctx.needs_input_grad[3]
+        with np.errstate(invalid="ignore", over="ignore"):
+            if not settings.holds_hazard:
+                by_survival = costates[:, -2] * ctx.spared
+                costates[:, -2] = -by_survival * numbers_of(state)[:, -2]
+            inputs = settings.kernel_inputs(state, controls, thetas)
+            slopes = settings.simulator.pull_back(*inputs, costates, in_theta)
+            if not settings.holds_hazard:
+                slopes.states[:, -2] = by_survival
+            by_state = slopes.states.astype(settings.simulator.precision, copy=False)
+        by_control = np.where(np.abs(numbers_of(controls)) <= 1, slopes.controls, 0)
+        results = by_state, by_control, slopes.theta
+        if not (settings.allow_overflow or all(np.isfinite(each).all() for each in results)):
+            raise ValueError(
+                "The gradient overflows: this scenario is chaotic over so many steps. Use shorter "
+                "windows, float64 or more softening, or pass allow_overflow=True."
+            )
+        wanted = zip(results, ctx.needs_input_grad[1:], strict=True)
+        return None, *(torch.from_numpy(each) if needed else None for each, needed in wanted)

@@ -1,0 +1,86 @@
+"""Trains a guided policy's actor on the softened costates, before PPO takes over."""
+
+import numpy as np
+import torch
+
+from swarm_gym._checks import Array
+from swarm_gym.envs.actions import POSITION_GAIN, VELOCITY_GAIN
+from swarm_gym.gradients.batch import loss_slopes
+from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
+from swarm_gym.gradients.sampler import ImportanceSampler
+from swarm_gym.policies.interface import OFFSET_RANGE, Interface, make_guide
+from swarm_gym.rl.networks import TeamPolicy
+from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.sim.simulate import loss_of
+from swarm_gym.sim.state import Observation
+
+
+def _feedback_response(scenario: Scenario) -> Array:
+    """How the PD law answers a unit control, 0, 1, 2, ... steps later."""
+    pulse = np.zeros(scenario.control_shape)
+    pulse[0] = 1
+    _, position, velocity = make_guide(scenario, pulse)[:, :, 0, 0]
+    return -POSITION_GAIN * (position - position[0]) - VELOCITY_GAIN * velocity
+
+
+class SimulatorGradient:
+    """The gradient runs through the physics and the PD law, but not through later observations.
+
+    That omission vanishes as each episode's later actions become optimal for its own θ.
+    """
+
+    def __init__(
+        self,
+        policy: TeamPolicy,
+        scenario: Scenario,
+        interface: Interface,
+        random: np.random.Generator,
+    ) -> None:
+        scenario = weighted_twin(scenario, "The gradient phase")
+        self._policy, self._scenario, self._interface = policy, scenario, interface
+        self._sampler = ImportanceSampler(scenario.priors, random)
+        self._simulator = softened_simulator(scenario, softening=FINAL_SOFTENING)
+        self._response = _feedback_response(scenario)
+        self._optimizer = torch.optim.Adam(policy.parameters(), betas=(0.9, 0.99))
+
+    def _actions(self, inputs: Array) -> torch.Tensor:
+        return self._policy.action_net(self._policy.features_extractor(torch.from_numpy(inputs)))
+
+    def _roll_out(self, thetas: Array) -> tuple[Array, Array]:
+        """The network's inputs and the controls, both (M, horizon, ...), in the env's physics."""
+        scenario, simulator = self._scenario, self._simulator
+        states = simulator.start(thetas)
+        seen = Observation(states.copy(), scenario.attackers, scenario.defenders)
+        seen.vector[:, -2] = 1
+        inputs, controls = [], []
+        for _ in range(scenario.horizon):
+            inputs.append(self._interface.inputs(seen, scenario.horizon))
+            with torch.no_grad():
+                controls.append(self._interface.controls(self._actions(inputs[-1]).numpy(), seen))
+            simulator.advance(states, thetas, controls[-1][:, None], observations=seen.vector)
+        return np.stack(inputs, 1), np.stack(controls, 1)
+
+    def step(self, batch: int, rate: float) -> None:
+        thetas, weights = self._sampler.draw(batch)
+        inputs, controls = self._roll_out(thetas)
+        runs = self._simulator.differentiate(thetas, controls)
+        slopes = loss_slopes(runs) + self._scenario.effort * controls
+        self._sampler.observe(loss_of(runs.hazard))
+
+        free = np.abs(controls) < 1
+        for step in reversed(range(1, controls.shape[1])):
+            later = (slopes[:, step] * free[:, step])[:, None]
+            slopes[:, :step] += self._response[step:0:-1, None, None] * later
+        slopes *= free | (slopes * controls > 0)  # a saturated control may still move inward
+        slopes *= POSITION_GAIN * OFFSET_RANGE
+        costs = loss_of(runs.hazard) + self._scenario.effort_of(controls)
+        shares = weights / max(weights @ costs, 1e-12)  # for the gradient of log J
+        by_action = shares[:, None, None, None] * slopes
+
+        actions = self._actions(inputs.reshape(-1, inputs.shape[-1]))
+        self._optimizer.zero_grad()
+        actions.backward(torch.from_numpy(by_action.astype(np.float32)).reshape(actions.shape))
+        torch.nn.utils.clip_grad_norm_(self._policy.parameters(), 1.0)
+        self._optimizer.param_groups[0]["lr"] = rate
+        self._optimizer.step()

@@ -1,0 +1,128 @@
+"""`train`: several seeds of one recipe, as independent jobs."""
+
+import tempfile
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from swarm_gym._checks import whole
+from swarm_gym._claims import Claim, check_writable, claim
+from swarm_gym._files import write_bytes
+from swarm_gym.jobs import run_jobs
+from swarm_gym.policies.interface import Interface, guided_interface
+from swarm_gym.policies.learned.network import NetworkPolicy
+from swarm_gym.rl.recipe import Recipe
+from swarm_gym.rl.training.run import BEST, CHECKPOINT, LOGS, train_seed
+from swarm_gym.scenario import Scenario
+
+Files = dict[str, bytes]
+
+# SB3 draws from global generators, which a worker's threads would share.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def seed_folder(out: Path, seed: int) -> Path:
+    return out / f"seed-{seed}"
+
+
+def run_files(folder: Path) -> list[Path]:
+    """What a seed writes into its folder. The first bears the lock."""
+    return [folder / CHECKPOINT, folder / BEST, folder / LOGS]
+
+
+def _read(folder: Path, pattern: str = "*") -> Files:
+    files = (path for path in folder.rglob(pattern) if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def _write(folder: Path, files: Files) -> None:
+    for name, content in files.items():
+        write_bytes(folder / name, content)
+
+
+def _train_away(
+    recipe: Recipe, scenario: Scenario, interface: Interface, seed: int, files: Files
+) -> Files:
+    """On a cluster the run's folder travels with the job."""
+    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as scratch:
+        _write(Path(scratch), files)
+        train_seed(recipe, scenario, interface, seed, Path(scratch))
+        return _read(Path(scratch))
+
+
+def _prepare(claims: dict[Path, Claim], resume: bool, force: bool) -> None:
+    """Leave in each folder a run to go on from, or nothing."""
+    for folder in claims:
+        check_writable(folder / BEST)
+        if not (resume or force) and any((folder / name).exists() for name in (BEST, CHECKPOINT)):
+            raise ValueError(
+                f"{folder} already holds a run. Pass --resume or --force "
+                "(in Python, resume=True or force=True), or choose another folder."
+            )
+    for folder, held in claims.items():
+        if resume:
+            held.resume_from(folder / CHECKPOINT)
+        held.make_room()
+
+
+def train(
+    recipe: Recipe,
+    scenario: Scenario,
+    seeds: Sequence[int],
+    out: Path,
+    resume: bool = False,
+    executor: Executor | None = None,
+    progress: Callable[..., None] = lambda *_: None,
+    force: bool = False,
+) -> list[NetworkPolicy]:
+    """Train each seed in its own folder under `out`, and return each one's best policy.
+
+    A folder that holds a run is refused, unless `resume` goes on from it or `force` deletes it.
+    `executor` is from `make_executor`, and `progress(phase, done, total[, best cost])` hears how
+    far the runs are.
+    """
+    folders = {whole("seed", seed, 0): seed_folder(out, seed) for seed in seeds}
+    interface = Interface(recipe.observation, recipe.action)
+    if recipe.guide:
+        from swarm_gym.ocp.planning.plan import load_plan  # slow to import
+
+        interface = guided_interface(scenario, load_plan(recipe.guide, scenario).controls)
+    with ExitStack() as stack:
+        claims = {}
+        for folder in folders.values():
+            checkpoint, *rest = run_files(folder)
+            claims[folder] = stack.enter_context(claim(checkpoint, also=rest, force=force))
+        _prepare(claims, resume, force)
+        _run_seeds((recipe, scenario, interface), folders, executor, progress)
+        return [NetworkPolicy.load(folder / BEST) for folder in folders.values()]
+
+
+def _run_seeds(
+    shared: tuple[Recipe, Scenario, Interface],
+    folders: dict[int, Path],
+    executor: Executor | None,
+    progress: Callable[..., None],
+) -> None:
+    done = []
+
+    def report(seed: int, phase: str, *counts: float) -> None:
+        progress(f"seed {seed} {phase}", *counts)
+
+    def collect(index: int, result: Files | NetworkPolicy) -> None:
+        if isinstance(result, dict):
+            _write(list(folders.values())[index], result)
+        done.append(index)
+        progress("seeds", len(done), len(folders))
+
+    if executor is None:
+        run_jobs(train_seed, [(*shared, s, f, partial(report, s)) for s, f in folders.items()])
+    elif isinstance(executor, ProcessPoolExecutor):
+        progress("seeds", 0, len(folders))
+        run_jobs(train_seed, [(*shared, *job) for job in folders.items()], executor, collect)
+    else:
+        progress("seeds", 0, len(folders))
+        jobs = [(*shared, s, _read(f, BEST) | _read(f, CHECKPOINT)) for s, f in folders.items()]
+        run_jobs(_train_away, jobs, executor, collect)

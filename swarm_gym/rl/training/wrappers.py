@@ -1,0 +1,94 @@
+"""What a recipe puts between the batched env and the learner."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from swarm_gym._checks import Array
+from swarm_gym.envs.observations import observation_space
+from swarm_gym.policies.interface import Interface
+from swarm_gym.rl.vec_env import SwarmDefenseVecEnv
+
+_NEGLIGIBLE_COST = 0.003
+
+
+class Guided(VecEnvWrapper):
+    """Puts a guided interface around an env with the default spaces."""
+
+    def __init__(self, venv: SwarmDefenseVecEnv, interface: Interface) -> None:
+        super().__init__(venv, observation_space(interface.observation, venv.scenario))
+        self._batch, self._interface = venv.batch, interface
+
+    def _inputs(self) -> Array:
+        batch = self._batch
+        return self._interface.inputs(batch.default_observation(), batch.scenario.horizon)
+
+    def reset(self) -> Array:
+        self.venv.reset()
+        return self._inputs()
+
+    def step_async(self, actions: Array) -> None:
+        self.venv.step_async(self._interface.controls(actions, self._batch.default_observation()))
+
+    def step_wait(self) -> Any:
+        _, rewards, ended, infos = self.venv.step_wait()
+        for info in infos:  # of the wrong kind now, and no value is ever bootstrapped from it
+            info.pop("terminal_observation", None)
+        return self._inputs(), rewards, ended, infos
+
+
+class Paired(VecEnvWrapper):
+    """Groups of envs meet the same θ. If `centred`, each is rewarded for beating its group's mean.
+
+    The luck of the draw then cancels, and what is left is the effect of the actions.
+    """
+
+    def __init__(self, venv: VecEnv, group: int, centred: bool) -> None:
+        super().__init__(venv)
+        self._group, self._centred = group, centred
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        seeds = self.venv.seed(seed)
+        self.unwrapped._seeds = [seeds[row // self._group] for row in range(self.num_envs)]
+        return self.unwrapped._seeds
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if self._centred:
+            rewards = rewards - rewards.reshape(-1, self._group).mean(1).repeat(self._group)
+        return observations, rewards, ended, infos
+
+
+class Focused(VecEnvWrapper):
+    """Draws θ more often where the cost has been high, one for each group of envs.
+
+    Under a good policy most θ cost next to nothing, and teach as little.
+    """
+
+    def __init__(
+        self, venv: VecEnv, batched: SwarmDefenseVecEnv, group: int, random: np.random.Generator
+    ) -> None:
+        from swarm_gym.gradients.sampler import ImportanceSampler  # slow to import
+
+        super().__init__(venv)
+        self._batched, self._group, self._priors = batched, group, batched.scenario.priors
+        self._sampler = ImportanceSampler(self._priors, random)
+
+    def reset(self) -> Any:
+        thetas, _ = self._sampler.draw(self.num_envs // self._group)
+        pins = self._priors.as_dicts(thetas.repeat(self._group, 0))
+        self._batched.set_options([{"theta": pin} for pin in pins])
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if ended.all():  # they run in step
+            costs = np.array([info.get("cost", 1 - info["hvu_survival"]) for info in infos])
+            self._sampler.observe(costs.reshape(-1, self._group).mean(1) + _NEGLIGIBLE_COST)
+            observations = self.reset()
+        return observations, rewards, ended, infos

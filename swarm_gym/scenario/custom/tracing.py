@@ -1,0 +1,112 @@
+"""Calls a user's function once, on CasADi symbols, and lists the operations that it did."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from swarm_gym._checks import one_of
+from swarm_gym.scenario.custom.formula import ARITIES, TERMS, check_length
+
+_NAMES = {code: name[3:].lower() for name, code in vars(ca).items() if name.startswith("OP_")}
+_NAMES[ca.OP_CONSTPOW] = "pow"
+_NUMBER_FROM_SYMBOL = (
+    "turns a symbol into a plain number, as math.exp(r) or float(r) does, or holds a NaN. "
+    "Use CasADi's functions, such as casadi.exp."
+)
+
+
+class _UnknownParameter(ValueError):
+    pass
+
+
+class _Theta(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        if not self:
+            raise _UnknownParameter(f"Unknown parameter {name!r}. The model's prior is empty.")
+        try:
+            one_of("parameter", name, self)
+        except ValueError as error:
+            raise _UnknownParameter(error) from None
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name]  # a default would hide a misspelling
+
+
+def trace(term: str, function: Callable[..., Any], parameters: Collection[str]) -> dict[str, Any]:
+    """The table of a `Formula`."""
+    inputs = {name: ca.SX.sym(name, 1 if name == "r" else 3) for name in TERMS[term]}
+    theta = {name: ca.SX.sym("theta") for name in parameters}
+    copies = [ca.SX(each) for each in inputs.values()]  # it may assign to d[2]
+    force = _called(term, function, *copies, _Theta(theta))
+    if force.shape not in ((3, 1), (1, 3)):
+        got = "a scalar" if force.is_scalar() else f"shape {force.shape}"
+        hint = f" Multiply it by a direction, such as {TERMS[term][0]}." * force.is_scalar()
+        raise ValueError(f"{term} must return a 3-vector, but returned {got}.{hint}")
+    symbols = [*inputs.values(), *theta.values()]
+    graph = ca.Function("term", symbols, [ca.densify(ca.vec(force))], {"allow_free": True})
+    if graph.has_free():
+        raise ValueError(f"{term} uses symbols that are not its arguments: {graph.get_free()}.")
+    check_length(term, graph.n_instructions() - 3)
+    values: list[list[tuple[Any, ...]]] = [
+        [(name,)] if name == "r" else [(name, axis) for axis in range(3)] for name in inputs
+    ]
+    return _listed(term, graph, values + [[("theta", name)] for name in theta])
+
+
+def _called(term: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return _as_symbols(function(*arguments))
+    except _UnknownParameter as error:
+        raise ValueError(f"{term}: {error}") from None
+    except Exception as error:
+        text = str(error).strip()
+        if "truth value" in text:
+            raise ValueError(
+                f"{term} asks whether a symbol is true, as Python's if, and, or, min and max do. "
+                "Use casadi.if_else, casadi.logic_and, casadi.fmin or casadi.fmax."
+            ) from error
+        if "float NaN" in text or "__float__" in text:
+            raise ValueError(f"{term} {_NUMBER_FROM_SYMBOL}") from error
+        raise ValueError(
+            f"{term}({', '.join(TERMS[term])}, theta) failed on CasADi symbols. "
+            f"{type(error).__name__}: {text}"
+        ) from error
+
+
+def _as_symbols(value: Any) -> Any:
+    if value is None:
+        raise TypeError("it returned None, and not a 3-vector")
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return ca.vertcat(ca.SX(0, 1), *(ca.vec(_as_symbols(part)) for part in value))
+    return ca.SX(value)
+
+
+def _listed(term: str, graph: Any, inputs: list[list[tuple[Any, ...]]]) -> dict[str, Any]:
+    steps: dict[tuple[Any, ...], int] = {}
+    registers: dict[int, int] = {}  # CasADi reuses them
+    force = [0, 0, 0]
+    for k in range(graph.n_instructions()):
+        name = _NAMES[graph.instruction_id(k)]
+        reads, writes = graph.instruction_input(k), graph.instruction_output(k)
+        if name == "output":
+            force[writes[1]] = registers[reads[0]]
+            continue
+        if name == "input":
+            step = inputs[reads[0]][reads[1]]
+        elif name == "const":
+            step = "number", graph.instruction_constant(k)
+            if math.isnan(step[1]):
+                raise ValueError(f"{term} {_NUMBER_FROM_SYMBOL}")
+        elif name in ARITIES:
+            step = name, *(registers[read] for read in reads)
+        else:
+            raise ValueError(
+                f"{term} uses {name}, which is not supported. These are: {', '.join(ARITIES)}."
+            )
+        registers[writes[0]] = steps.setdefault(step, len(steps))
+    return {"steps": list(steps), "force": force}

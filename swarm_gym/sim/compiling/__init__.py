@@ -1,0 +1,112 @@
+"""How kernels are compiled and cached."""
+
+import gc
+import hashlib
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import register_jitable
+
+from swarm_gym.sim.compiling.pipeline import EntryCompiler, HelperCompiler
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate, so they can do without Numba's atomic reference counts.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER = _OPTIONS | {"pipeline_class": HelperCompiler}
+_ENTRY = _OPTIONS | {"pipeline_class": EntryCompiler, "nogil": True}
+_log = logging.getLogger("swarm_gym")
+
+
+def kernel(function: Function) -> Function:
+    """Make a function callable from compiled code."""
+    return cast(Function, register_jitable(**_HELPER)(function))
+
+
+def inline(function: Function) -> Function:
+    """The same, for a small function in an inner loop."""
+    return cast(Function, register_jitable(forceinline=True, **_HELPER)(function))
+
+
+@cache
+def _build_digest() -> str:
+    """What the machine code depends on: every kernel's source, the processor, and Numba."""
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((processor, numba.__version__)).encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+def _type_of(value: Any) -> Any:
+    """A read-only input must not cost a compilation of its own."""
+    kind = numba.typeof(value)
+    return kind.copy(readonly=False) if isinstance(kind, numba.types.Array) else kind
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Compiling makes a million objects, and Python would search them all again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+class _Announcer(event.Listener):
+    def __init__(self, message: str) -> None:
+        self.message = message
+
+    def on_start(self, _: Any) -> None:
+        if self.message:
+            _log.warning(self.message)
+        self.message = ""
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+class EntryPoint:
+    """A kernel that Python calls. It releases the GIL, and is compiled or loaded on first use.
+
+    Every call must pass the same types and array layouts as the first. They are not checked, since
+    Numba's dispatch would add a tenth to the time of a step.
+    """
+
+    def __init__(self, function: Callable[..., None], label: str, announced: bool = True) -> None:
+        if numba.config.DISABLE_JIT:
+            raise ValueError(
+                "swarm-gym's kernels are SIMD code that cannot run as plain Python. "
+                "Unset NUMBA_DISABLE_JIT."
+            )
+        # Numba names its cache files after the function, so the name carries a digest. Numba alone
+        # would miss an edit to another file, and would let unlike processors that compile at the
+        # same time write their code to the same file.
+        function.__qualname__ = f"{label.replace(' ', '_')}_{_build_digest()}"
+        notice = f"swarm-gym is compiling its {label} kernel"
+        try:
+            self.dispatcher = numba.njit(cache=True, **_ENTRY)(function)
+            notice += " (once; later starts load it from disk)."
+        except RuntimeError:  # Numba found no writable folder
+            self.dispatcher = numba.njit(**_ENTRY)(function)
+            notice += ". Set NUMBA_CACHE_DIR to a writable folder to keep the result."
+        self._announcer = _Announcer(notice if announced else "")
+        self._compiled: Callable[..., None] | None = None
+
+    def __call__(self, *arguments: Any) -> None:
+        if self._compiled is None:
+            announcing = event.install_listener("numba:compile", self._announcer)
+            with global_compiler_lock, announcing, _no_garbage_collection():
+                self._compiled = self.dispatcher.compile(tuple(map(_type_of, arguments)))
+        self._compiled(*arguments)

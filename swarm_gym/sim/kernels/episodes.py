@@ -1,0 +1,282 @@
+"""The two entry points: run episodes forward, and run them forward and back."""
+
+import importlib
+import math
+from collections.abc import Callable
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+from numba import float64, uintp
+
+from swarm_gym._checks import Array
+from swarm_gym.scenario import SwarmModel
+from swarm_gym.sim.compiling import EntryPoint, inline, kernel
+from swarm_gym.sim.physics.integrator import copy_rows, substep, substep_adjoint
+from swarm_gym.sim.physics.models.custom import module_for
+from swarm_gym.sim.physics.models.custom_faults import raising_faults
+from swarm_gym.sim.physics.workspace import Adjoint, Workspace, World
+from swarm_gym.sim.simd import lanes, load, store
+from swarm_gym.sim.threads import Tickets, take_ticket
+
+
+@inline
+def _read_point(flat: Array, point: int, rows: Array, row: int, column: int) -> None:
+    """Unsigned indices spare Numba's test for negatives."""
+    x, y, z, i = uintp(3 * point), uintp(3 * point + 1), uintp(3 * point + 2), uintp(column)
+    rows[row, i], rows[row + 1, i], rows[row + 2, i] = flat[x], flat[y], flat[z]
+
+
+@inline
+def _write_point(rows: Array, row: int, column: int, flat: Array, point: int) -> None:
+    x, y, z, i = uintp(3 * point), uintp(3 * point + 1), uintp(3 * point + 2), uintp(column)
+    flat[x], flat[y], flat[z] = rows[row, i], rows[row + 1, i], rows[row + 2, i]
+
+
+@kernel
+def unpack_side(flat: Array, count: int, rows: Array) -> None:
+    """Padding lanes shadow the last agent, with no survival, so that boxes stay tight."""
+    for i in range(rows.shape[1]):
+        agent = min(i, count - 1)
+        _read_point(flat, agent, rows, 0, i)
+        _read_point(flat, count + agent, rows, 3, i)
+        rows[6, i] = flat[uintp(6 * count + i)] if i < count else 0
+
+
+@kernel
+def _pack_side(rows: Array, count: int, flat: Array) -> None:
+    for i in range(count):
+        _write_point(rows, 0, i, flat, i)
+        _write_point(rows, 3, i, flat, count + i)
+        flat[uintp(6 * count + i)] = rows[6, i]
+
+
+@inline
+def _copy(source: Array, target: Array, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@kernel
+def _record(work: Workspace, adjoint: Adjoint | None, tick: int) -> None:
+    if adjoint is not None:
+        copy_rows(work.swarm.state, adjoint.swarm_tape[tick])
+        copy_rows(work.guard.state, adjoint.guard_tape[tick])
+
+
+@kernel
+def _run(
+    model: Any,
+    world: World,
+    work: Workspace,
+    adjoint: Adjoint | None,
+    theta: Array,
+    controls: Array,
+    state: Array,
+) -> None:
+    guard_state = state[7 * world.attackers :]
+    control = work.guard.acceleration
+    for held in controls:
+        unpack_side(state, world.attackers, work.swarm.state)
+        unpack_side(guard_state, world.defenders, work.guard.state)
+        for k in range(world.defenders):
+            _copy(held[k], control[:, k], 3)
+        first = int(state[-1]) * world.substeps
+        for tick in range(first, first + world.substeps):
+            _record(work, adjoint, tick)
+            hazard = substep(model, world, work, theta, tick)
+            state[-2] += hazard
+            if adjoint is not None:
+                adjoint.hazard_tape[tick] = hazard
+        _record(work, adjoint, first + world.substeps)
+        state[-1] += 1
+        _pack_side(work.swarm.state, world.attackers, state)
+        _pack_side(work.guard.state, world.defenders, guard_state)
+
+
+@inline
+def _read_luck(world: World, luck: Array, work: Workspace) -> None:
+    _copy(luck, work.swarm.luck, world.attackers)
+    _copy(luck[world.attackers :], work.guard.luck, world.defenders)
+
+
+@kernel
+def _observe(world: World, state: Array, observation: Array) -> None:
+    bound = world.observation_bound
+    for i in range(uintp(len(state))):
+        value = state[i]
+        observation[i] = -bound if value < -bound else bound if value > bound else value
+    observation[-2] = math.exp(-state[-2])
+
+
+def _kernel_of(
+    model: str | SwarmModel, precision: str, entry: Callable[[ModuleType, str], EntryPoint]
+) -> Callable[..., None]:
+    if isinstance(model, str):
+        return entry(importlib.import_module(f"swarm_gym.sim.physics.models.{model}"), precision)
+    return raising_faults(model, entry(module_for(model), precision))
+
+
+def forward_kernel(model: str | SwarmModel, precision: str) -> Callable[..., None]:
+    return _kernel_of(model, precision, _forward)
+
+
+def adjoint_kernel(model: str | SwarmModel, precision: str) -> Callable[..., None]:
+    return _kernel_of(model, precision, _forward_and_back)
+
+
+def _label(model: ModuleType, precision: str) -> str:
+    return f"{model.__name__.rpartition('.')[2]} {precision}"
+
+
+@cache
+def _forward(model: ModuleType, precision: str) -> EntryPoint:
+    def forward(
+        world: World,
+        work: Workspace,
+        thetas: Array,
+        controls: Array,
+        states: Array,
+        luck: Array,
+        observations: Array,
+        tickets: Tickets,
+    ) -> None:
+        swarm_luck = work.swarm.luck
+        guard_luck = work.guard.luck
+        while True:
+            row = take_ticket(tickets)
+            if row < 0:
+                return
+            if world.sampled:
+                _read_luck(world, luck[row], work)
+            _run(model, world, work, None, thetas[row], controls[row % len(controls)], states[row])
+            if world.sampled:
+                _copy(swarm_luck, luck[row], world.attackers)
+                _copy(guard_luck, luck[row, world.attackers :], world.defenders)
+            if len(observations):
+                _observe(world, states[row], observations[row])
+
+    return EntryPoint(forward, _label(model, precision))
+
+
+@kernel
+def _clear(rows: Array) -> None:
+    for row in range(len(rows)):
+        for j in range(0, rows.shape[1], lanes(rows)):
+            store(rows[row], j, 0.0)
+
+
+@kernel
+def _unpack_costate(flat: Array, rows: Array, count: int, bar: Array) -> None:
+    """The inverse of `_pack_costate`. Padding lanes are left alone."""
+    for i in range(count):
+        _read_point(flat, i, bar, 0, i)
+        _read_point(flat, count + i, bar, 3, i)
+        bar[6, i] = flat[6 * count + i] * rows[6, i]
+
+
+@kernel
+def _pack_costate(bar: Array, rows: Array, count: int, flat: Array) -> None:
+    _pack_side(bar, count, flat)
+    for i in range(count):
+        flat[6 * count + i] = bar[6, i] / rows[6, i] if rows[6, i] > 0 else 0
+
+
+@kernel
+def _hazard_between(adjoint: Adjoint, first: int, end: int) -> float:
+    hazard = 0.0
+    for tick in range(first, end):
+        hazard += adjoint.hazard_tape[tick]
+    return hazard
+
+
+@kernel
+def _sum_of_squares(rows: Array, count: int) -> float:
+    squares = 0.0
+    for row in range(len(rows)):
+        for i in range(count):
+            squares += float64(rows[row, i]) ** 2
+    return squares
+
+
+@kernel
+def _scale(rows: Array, factor: float) -> None:
+    for row in range(len(rows)):
+        for j in range(0, rows.shape[1], lanes(rows)):
+            store(rows[row], j, factor * load(rows[row], j))
+
+
+@kernel
+def _cap_costate(world: World, adjoint: Adjoint, limit: float) -> None:
+    """Shorten the whole costate until the norm of its positions' part is at most `limit`."""
+    squares = _sum_of_squares(adjoint.swarm.position, world.attackers)
+    squares += _sum_of_squares(adjoint.guard.position, world.defenders)
+    if squares > limit * limit:
+        factor = limit / math.sqrt(squares)
+        _scale(adjoint.swarm.state, factor)
+        _scale(adjoint.guard.state, factor)
+
+
+@cache
+def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
+    def forward_and_back(
+        world: World,
+        work: Workspace,
+        backward: World,  # the one whose adjoint is taken, along the states that `world` reached
+        adjoint: Adjoint,
+        thetas: Array,
+        controls: Array,
+        states: Array,
+        luck: Array,
+        final_costates: Array,  # with no rows, those of the final hazard
+        controls_bar: Array,
+        thetas_bar: Array,
+        costates: Array,
+        tickets: Tickets,
+    ) -> None:
+        control_bar = adjoint.guard.acceleration
+        while True:
+            row = take_ticket(tickets)
+            if row < 0:
+                return
+            opening, theta = int(states[row, -1]), thetas[row]
+            if world.sampled:
+                _read_luck(world, luck[row], work)
+            _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])
+            _clear(adjoint.swarm.state)
+            _clear(adjoint.guard.state)
+            theta_bar, hazard_bar, count = thetas_bar[row], 1.0, world.attackers
+            if len(final_costates):
+                final = final_costates[row]
+                hazard_bar = final[-2]
+                _unpack_costate(final, work.swarm.state, count, adjoint.swarm.state)
+                guard_final = final[7 * count :]
+                _unpack_costate(guard_final, work.guard.state, world.defenders, adjoint.guard.state)
+            end = (opening + controls.shape[1]) * world.substeps
+            whole_hazard = _hazard_between(adjoint, opening * world.substeps, end)
+            hazard_to_come = 0.0
+            for held in range(controls.shape[1] - 1, -1, -1):
+                first = (opening + held) * world.substeps
+                hazard_to_come += _hazard_between(adjoint, first, first + world.substeps)
+                if hazard_to_come < backward.skipped_share * whole_hazard:
+                    continue
+                for tick in range(first + world.substeps - 1, first - 1, -1):
+                    substep_adjoint(
+                        model, backward, work, adjoint, theta, theta_bar, hazard_bar, tick
+                    )
+                    for k in range(world.defenders):
+                        for axis in range(3):
+                            controls_bar[row, held, k, axis] += control_bar[axis, k]
+                if backward.costate_cap:
+                    _cap_costate(world, adjoint, backward.costate_cap * hazard_to_come)
+                if held < costates.shape[1]:
+                    costate = costates[row, held]
+                    _pack_costate(adjoint.swarm.state, adjoint.swarm_tape[first], count, costate)
+                    _pack_costate(
+                        adjoint.guard.state,
+                        adjoint.guard_tape[first],
+                        world.defenders,
+                        costate[7 * count :],
+                    )
+
+    return EntryPoint(forward_and_back, f"{_label(model, precision)} adjoint")

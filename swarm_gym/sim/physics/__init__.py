@@ -1,0 +1,1 @@
+"""The equations of motion and of damage, each beside its adjoint."""

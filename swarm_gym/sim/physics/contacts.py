@@ -1,0 +1,82 @@
+"""Contacts: each block of attackers, with each defender that is in reach of one of them.
+
+A contact has a slot in each row of `work.contact_values`, so that long chains of arithmetic can run
+over a whole row, a run at a time. Sums for a block stay in registers; those for a defender gather,
+lane by lane, in a tally.
+"""
+
+from numba import uintp
+
+from swarm_gym._checks import Array
+from swarm_gym.sim.compiling import inline
+from swarm_gym.sim.physics.blocks import in_reach
+from swarm_gym.sim.physics.workspace import Side, Workspace, World
+from swarm_gym.sim.simd import (
+    TILE,
+    Pack,
+    add,
+    add_total,
+    dot,
+    get_tile,
+    lanes,
+    less_bits,
+    load,
+    put,
+    splat,
+    tile_zeros,
+)
+
+# Rows: the squared distance, and room for two functions of it with their derivatives.
+SQUARES, VALUES, SLOPES, OTHER_VALUES, OTHER_SLOPES = range(5)
+_FEW = 16  # so many defenders are measured sooner than the boxes could rule them out
+
+
+@inline
+def find_contacts(world: World, work: Workspace, swarm: Side, guard: Side, reach: float) -> None:
+    """List each contact's defender in `work.contacts`, and fill SQUARES."""
+    width, found, points = lanes(swarm.weight), uintp(0), guard.position
+    squares, contacts, few = work.contact_values[SQUARES], work.contacts, world.defenders <= _FEW
+    together = _FEW if few else width
+    for block in range(len(work.near)):
+        position = load(swarm.position, block * width)
+        for first in range(0, world.defenders, together):
+            if few or in_reach(work, block, reach, points, points, first, world.defenders):
+                for k in range(first, min(first + together, world.defenders)):
+                    offset = position - splat(points, k)
+                    square = dot(offset, offset)
+                    put(squares, found, square)
+                    contacts[found] = k
+                    found += uintp(less_bits(square, reach * reach) != 0)  # or it is overwritten
+        work.contact_ends[block + 1] = found
+
+
+@inline
+def contact_count(work: Workspace) -> int:
+    return work.contact_ends[-1]
+
+
+@inline
+def contacts_of(work: Workspace, start: int) -> range:
+    """The contacts of the block at `start`. Unsigned, they spare Numba's test for negatives."""
+    block = uintp(start // lanes(work.lows))
+    return range(uintp(work.contact_ends[block]), uintp(work.contact_ends[block + uintp(1)]))
+
+
+@inline
+def tally(tallies: Array, defender: int, value: Pack) -> None:
+    add(tallies, defender * lanes(tallies), value)
+
+
+@inline
+def settle(world: World, tallies: Array, totals: Array) -> None:
+    """Add each defender's tally of numbers to its total, and clear the tally."""
+    for k in range(0, world.defenders, TILE):
+        sums = get_tile(tallies, k)
+        add_total(totals, k, sums)
+        put(tallies, k, tile_zeros(tallies))
+
+
+@inline
+def settle_points(world: World, tallies: Array, totals: Array) -> None:
+    for axis in range(3):
+        settle(world, tallies[axis], totals[axis])

@@ -1,0 +1,221 @@
+"""Reynolds boids: θ = r_al, w_al, r_coh, w_coh, r_sep, w_sep, r_I, w_I.
+
+Each of the four rules is a mean over neighbours, and keeps its sum (3) and count in four scratch
+rows. The adjoint overwrites those rows with the derivatives in them.
+"""
+
+from typing import NamedTuple
+
+from swarm_gym._checks import Array
+from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics.blocks import near_block
+from swarm_gym.sim.physics.contacts import contacts_of, settle, settle_points, tally
+from swarm_gym.sim.physics.special import within
+from swarm_gym.sim.physics.workspace import Side, Workspace, World
+from swarm_gym.sim.simd import (
+    Pack,
+    add,
+    dot,
+    if_less,
+    lane_numbers,
+    lanes,
+    load,
+    maximum,
+    rsqrt,
+    splat,
+    store,
+    total,
+    zeros,
+)
+
+ALIGN, COHERE, SEPARATE, HERD = range(4)
+_SIGN = (-1.0, -1.0, 1.0, 1.0)
+
+
+class Mean(NamedTuple):
+    sums: Array
+    counts: Array
+
+
+@inline
+def _mean(work: Workspace, rule: int) -> Mean:
+    return Mean(work.scratch[4 * rule : 4 * rule + 3], work.scratch[4 * rule + 3])
+
+
+@inline
+def defender_reach(world: World, theta: Array) -> float:
+    return theta[6] + world.smoothing / 2
+
+
+@inline
+def _flock_reach(world: World, theta: Array) -> float:
+    return max(theta[0], theta[2], theta[4]) + world.smoothing / 2
+
+
+@inline
+def _is_other(swarm: Side, start: int, j: int) -> Pack:
+    """0 in the lane of attacker j itself, and 1 in the rest of the block at `start`."""
+    apart = lane_numbers(swarm.weight) + (start - j)
+    return if_less(0.0, apart * apart, 1.0)
+
+
+@kernel
+def _gather(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> None:
+    width, smoothing = lanes(swarm.weight), world.smoothing
+    r_al, r_coh, r_sep, r_herd = theta[0], theta[2], theta[4], theta[6]
+    for start in range(0, world.attackers, width):
+        position, velocity = load(swarm.position, start), load(swarm.velocity, start)
+        align = cohere = separate = zeros(swarm.position)
+        aligners = coherers = separators = zeros(swarm.weight)
+        for block in work.near[: near_block(work, start, _flock_reach(world, theta), False)]:
+            for j in range(block, min(block + width, world.attackers)):
+                offset = position - splat(swarm.position, j)
+                square = dot(offset, offset) + world.softening_squared
+                inverse = rsqrt(square)
+                weight = splat(swarm.weight, j)
+                if block == start:
+                    weight *= _is_other(swarm, start, j)
+                share = weight * within(square, inverse, r_al, smoothing)[0]
+                align += share * (velocity - splat(swarm.velocity, j))
+                aligners += share
+                share = weight * within(square, inverse, r_coh, smoothing)[0]
+                cohere += share * offset
+                coherers += share
+                share = weight * within(square, inverse, r_sep, smoothing)[0]
+                separate += share * inverse * offset
+                separators += share
+        herd, herders = zeros(swarm.position), zeros(swarm.weight)
+        for contact in contacts_of(work, start):
+            k = work.contacts[contact]
+            offset = position - splat(guard.position, k)
+            square = dot(offset, offset) + world.softening_squared
+            inverse = rsqrt(square)
+            share = splat(guard.weight, k) * within(square, inverse, r_herd, smoothing)[0]
+            herd += share * inverse * offset
+            herders += share
+        for rule, (sums, counts) in enumerate(
+            ((align, aligners), (cohere, coherers), (separate, separators), (herd, herders))
+        ):
+            store(_mean(work, rule).sums, start, sums)
+            store(_mean(work, rule).counts, start, counts)
+
+
+@kernel
+def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> None:
+    _gather(world, work, theta, swarm, guard)
+    for rule in range(4):
+        gain = _SIGN[rule] * theta[2 * rule + 1]
+        for j in range(0, world.attackers, lanes(swarm.weight)):
+            scale = gain / maximum(load(_mean(work, rule).counts, j), 1.0)
+            add(swarm.acceleration, j, scale * load(_mean(work, rule).sums, j))
+
+
+@inline
+def _rule_adjoint(
+    work: Workspace, swarm: Side, rule: int, start: int, j: int, term: Pack
+) -> tuple[Pack, Pack, Pack]:
+    """For a block and attacker j, who count `term` and -`term` toward each other's means.
+
+    Returns the derivatives in the range test and, where it holds, the term and the block's weight.
+    """
+    own_weight, other_weight = load(swarm.weight, start), splat(swarm.weight, j)
+    own_bar, other_bar = load(_mean(work, rule).sums, start), splat(_mean(work, rule).sums, j)
+    weight_bar = splat(_mean(work, rule).counts, j) - dot(other_bar, term)
+    share_bar = load(_mean(work, rule).counts, start) + dot(own_bar, term)
+    gate_bar = other_weight * share_bar + own_weight * weight_bar
+    return gate_bar, other_weight * own_bar - own_weight * other_bar, weight_bar
+
+
+@kernel
+def _flock_adjoint(
+    world: World, work: Workspace, theta: Array, swarm: Side, theta_bar: Array, bar: Side
+) -> None:
+    width, smoothing = lanes(swarm.weight), world.smoothing
+    r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
+    r_al_bar = r_coh_bar = r_sep_bar = zeros(swarm.weight)
+    for start in range(0, world.attackers, width):
+        position_bar = velocity_bar = zeros(swarm.position)
+        weight_bar = zeros(swarm.weight)
+        for block in work.near[: near_block(work, start, _flock_reach(world, theta), False)]:
+            for j in range(block, min(block + width, world.attackers)):
+                offset = load(swarm.position, start) - splat(swarm.position, j)
+                square = dot(offset, offset) + world.softening_squared
+                inverse = rsqrt(square)
+                if block == start:  # put each attacker out of its own range
+                    square += 1e20 * (1.0 - _is_other(swarm, start, j))
+
+                slip = load(swarm.velocity, start) - splat(swarm.velocity, j)
+                gate, slope = within(square, inverse, r_al, smoothing)
+                gate_bar, term_bar, by_weight = _rule_adjoint(work, swarm, ALIGN, start, j, slip)
+                velocity_bar += gate * term_bar
+                weight_bar += gate * by_weight
+                by_r_al = slope * gate_bar
+
+                gate, slope = within(square, inverse, r_coh, smoothing)
+                gate_bar, term_bar, by_weight = _rule_adjoint(work, swarm, COHERE, start, j, offset)
+                position_bar += gate * term_bar
+                weight_bar += gate * by_weight
+                by_r_coh = slope * gate_bar
+
+                unit = inverse * offset
+                gate, slope = within(square, inverse, r_sep, smoothing)
+                gate_bar, term_bar, by_weight = _rule_adjoint(work, swarm, SEPARATE, start, j, unit)
+                position_bar += gate * inverse * (term_bar - dot(term_bar, unit) * unit)
+                weight_bar += gate * by_weight
+                by_r_sep = slope * gate_bar
+
+                position_bar -= (by_r_al + by_r_coh + by_r_sep) * unit
+                r_al_bar += by_r_al
+                r_coh_bar += by_r_coh
+                r_sep_bar += by_r_sep
+        add(bar.position, start, position_bar)
+        add(bar.velocity, start, velocity_bar)
+        add(bar.weight, start, weight_bar)
+    # Each pair was met from both ends.
+    theta_bar[0] += total(r_al_bar) / 2
+    theta_bar[2] += total(r_coh_bar) / 2
+    theta_bar[4] += total(r_sep_bar) / 2
+
+
+@kernel
+def add_forces_adjoint(
+    world: World,
+    work: Workspace,
+    theta: Array,
+    swarm: Side,
+    guard: Side,
+    theta_bar: Array,
+    swarm_bar: Side,
+    guard_bar: Side,
+) -> None:
+    _gather(world, work, theta, swarm, guard)
+    for rule in range(4):
+        gain = _SIGN[rule] * theta[2 * rule + 1]
+        for j in range(0, world.attackers, lanes(swarm.weight)):
+            count = load(_mean(work, rule).counts, j)
+            share = 1.0 / maximum(count, 1.0)
+            force_bar = load(swarm_bar.acceleration, j)
+            gain_bar = share * dot(force_bar, load(_mean(work, rule).sums, j))
+            theta_bar[2 * rule + 1] += _SIGN[rule] * total(gain_bar)
+            store(_mean(work, rule).sums, j, gain * share * force_bar)
+            store(_mean(work, rule).counts, j, if_less(1.0, count, -gain * share * gain_bar))
+    _flock_adjoint(world, work, theta, swarm, theta_bar, swarm_bar)
+    r_herd, r_herd_bar = theta[6], zeros(swarm.weight)
+    for j in range(0, world.attackers, lanes(swarm.weight)):
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            offset = load(swarm.position, j) - splat(guard.position, k)
+            square = dot(offset, offset) + world.softening_squared
+            inverse, weight = rsqrt(square), splat(guard.weight, k)
+            gate, slope = within(square, inverse, r_herd, world.smoothing)
+            unit, sum_bar = inverse * offset, load(_mean(work, HERD).sums, j)
+            along = dot(sum_bar, unit)
+            share_bar = along + load(_mean(work, HERD).counts, j)
+            offset_bar = gate * inverse * (sum_bar - along * unit) - slope * share_bar * unit
+            add(swarm_bar.position, j, weight * offset_bar)
+            tally(work.point_tallies, k, -1.0 * weight * offset_bar)
+            tally(work.tallies, k, gate * share_bar)
+            r_herd_bar += weight * slope * share_bar
+    settle_points(world, work.point_tallies, guard_bar.position)
+    settle(world, work.tallies, guard_bar.weight)
+    theta_bar[6] += total(r_herd_bar)

@@ -1,0 +1,102 @@
+"""Catches a user's term when it fails in mid-episode. Kernels note the fault, and Python raises.
+
+`work.fault` holds the kind of the first fault or zero, the index of the term, and θ.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from swarm_gym._checks import Array
+from swarm_gym.scenario import SwarmModel
+from swarm_gym.scenario.custom.formula import TERMS
+from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics.workspace import Side, Workspace, World
+from swarm_gym.sim.simd import dot, lanes, less_bits, load
+
+_NOT_FINITE, _TOO_STRONG, _NO_DERIVATIVE = 1, 2, 3
+_MODERATE = 1e12
+_CAUSES = {
+    _NOT_FINITE: "became NaN or infinite during an episode{at}. Look for a division by zero, or "
+    "for a root, power or logarithm of a negative number.",
+    _TOO_STRONG: "is too stiff for the step{at}: in one substep it threw an attacker out of the "
+    "scene. Use a finer step or more softening, or weaken it.",
+    _NO_DERIVATIVE: "has a derivative that is NaN or infinite during an episode{at}. Look for a "
+    "root or a norm of zero, and add a small number under it.",
+}
+_RAMP_HINT = (
+    " A ramp, which solvers add too, evaluates both branches of a range test near its cut-off;"
+    " guard them with casadi.fmax."
+)
+
+
+@kernel
+def _all_below(world: World, vectors: Array, scale: float, limit: float) -> bool:
+    """Whether every vector times `scale` is shorter than `limit`. With scale 0: is finite."""
+    everywhere = passed = (1 << lanes(vectors)) - 1
+    for j in range(0, world.attackers, lanes(vectors)):
+        vector = scale * load(vectors, j)
+        passed &= less_bits(dot(vector, vector), limit * limit)
+    return passed == everywhere
+
+
+@kernel
+def _note(work: Workspace, theta: Array, kind: int, term: int) -> None:
+    if work.fault[0] == 0:
+        work.fault[0], work.fault[1] = kind, term
+        for entry in range(len(theta)):
+            work.fault[2 + entry] = theta[entry]
+
+
+@inline
+def check_force(world: World, work: Workspace, theta: Array, swarm: Side, term: int) -> None:
+    if not _all_below(world, swarm.acceleration, world.step**2, world.observation_bound):
+        finite = _all_below(world, swarm.acceleration, 0.0, 1.0)
+        _note(work, theta, _TOO_STRONG if finite else _NOT_FINITE, term)
+
+
+@kernel
+def _bars_below(world: World, bar: Side, theta_bar: Array, scale: float) -> bool:
+    passed = _all_below(world, bar.position, scale, 1.0)
+    for value in theta_bar:
+        passed &= math.fabs(scale * value) < 1
+    return passed and _all_below(world, bar.velocity, scale, 1.0)
+
+
+@inline
+def is_moderate(world: World, bar: Side, theta_bar: Array) -> bool:
+    """If the derivatives are huge already, chaos is to blame for an overflow, and not a term."""
+    return _bars_below(world, bar, theta_bar, 1 / _MODERATE)
+
+
+@inline
+def check_adjoint(
+    world: World,
+    work: Workspace,
+    theta: Array,
+    theta_bar: Array,
+    bar: Side,
+    term: int,
+    was_moderate: bool,
+) -> None:
+    if was_moderate and not _bars_below(world, bar, theta_bar, 0.0):
+        _note(work, theta, _NO_DERIVATIVE, term)
+
+
+def raising_faults(model: SwarmModel, entry: Callable[..., None]) -> Callable[..., None]:
+    """`entry`, a kernel of (world, work, ...), followed by an error for the fault that it noted."""
+
+    def checked(world: World, work: Workspace, *arguments: Any) -> None:
+        work.fault[0] = 0
+        entry(world, work, *arguments)
+        if work.fault[0]:
+            kind, term = int(work.fault[0]), list(TERMS)[int(work.fault[1])]
+            theta = [f"{k} = {v:.6g}" for k, v in zip(model.prior, work.fault[2:], strict=False)]
+            cause = _CAUSES[kind].format(at=f", at {', '.join(theta)}" if theta else "")
+            has_ramp = any(
+                each.smoothing for each in (world, *arguments) if isinstance(each, World)
+            )
+            ramped = has_ramp and kind != _TOO_STRONG and model.forces()[term].cutoffs
+            raise ValueError(f"{term} of model {model.name!r} {cause}{_RAMP_HINT * bool(ramped)}")
+
+    return checked

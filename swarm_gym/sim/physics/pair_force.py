@@ -1,0 +1,115 @@
+"""The paper's pair force, gain (rest / r - 1) d / r² within a cut-off, and its adjoint.
+
+A `law` is (gain, rest, cutoff, smoothing). Here and in every adjoint, `x_bar` is the derivative of
+the hazard in `x`.
+"""
+
+import math
+from typing import TypeAlias
+
+from swarm_gym._checks import Array
+from swarm_gym.sim.compiling import inline
+from swarm_gym.sim.physics.special import ramp, within
+from swarm_gym.sim.physics.workspace import World
+from swarm_gym.sim.simd import (
+    RUN,
+    Pack,
+    all_less,
+    dot,
+    get_run,
+    if_less,
+    put,
+    rough_rsqrt_factors,
+    rsqrt,
+    rsqrt_factors,
+    total,
+)
+
+Law: TypeAlias = tuple[float, float, float, float]
+
+
+@inline
+def reach_of(law: Law) -> float:
+    return law[2] + law[3] / 2
+
+
+@inline
+def _strength(law: Law, root: Pack, unit: float) -> Pack:
+    """The force over the offset, within the cut-off, where 1 / r is root * unit."""
+    gain, rest = law[0] * unit * unit, law[1] * unit
+    return (gain * rest * root - gain) * (root * root)
+
+
+@inline
+def _slope(law: Law, root: Pack, unit: float) -> Pack:
+    """The derivative of `_strength` in r, over r."""
+    gain, rest, square = law[0] * unit * unit * unit * unit, law[1] * unit, root * root
+    return (2 * gain - 3 * gain * rest * root) * (square * square)
+
+
+@inline
+def _on_ramp(law: Law, square: Pack) -> bool:
+    """Whether any pair may be so far apart that a smoothed cut-off weakens it. Few are."""
+    inner = law[2] - law[3] / 2
+    return not all_less(square, inner * math.fabs(inner))
+
+
+@inline
+def strength_and_slope(law: Law, square: Pack) -> tuple[Pack, Pack]:
+    """At a softened distance², the force over the offset, and its derivative in r, over r."""
+    (root, unit), cutoff, smoothing = rsqrt_factors(square), law[2], law[3]
+    if smoothing == 0 and cutoff < math.inf:
+        root = if_less(square, cutoff * cutoff, root)
+    value, slope = _strength(law, root, unit), _slope(law, root, unit)
+    if smoothing > 0 and _on_ramp(law, square):
+        gate, gate_slope = ramp(square * root * unit, cutoff, smoothing)
+        return value * gate, slope * gate - value * gate_slope * root * unit
+    return value, slope
+
+
+@inline
+def find_strengths(
+    law: Law, squares: Array, softening: float, slots: int, values: Array, rough: bool
+) -> None:
+    """The strengths of a row of pairs. `softening` is what the squares still lack.
+
+    `rough` lets float32 make do with 14 bits of each distance, for half the arithmetic.
+    """
+    cutoff, smoothing = law[2], law[3]
+    for slot in range(0, slots, RUN):
+        square = get_run(squares, slot) + softening
+        root, unit = rough_rsqrt_factors(square) if rough else rsqrt_factors(square)
+        value = _strength(law, root, unit)
+        if smoothing == 0 and cutoff < math.inf:
+            value = if_less(square, cutoff * cutoff, value)
+        elif smoothing > 0 and _on_ramp(law, square):
+            value *= ramp(square * root * unit, cutoff, smoothing)[0]
+        put(values, slot, value)
+
+
+@inline
+def find_strengths_and_slopes(
+    law: Law, squares: Array, softening: float, slots: int, values: Array, slopes: Array
+) -> None:
+    for slot in range(0, slots, RUN):
+        value, slope = strength_and_slope(law, get_run(squares, slot) + softening)
+        put(values, slot, value)
+        put(slopes, slot, slope)
+
+
+@inline
+def offset_adjoint(value: Pack, slope: Pack, offset: Pack, force_bar: Pack) -> Pack:
+    return value * force_bar + slope * dot(force_bar, offset) * offset
+
+
+@inline
+def law_adjoint(world: World, law: Law, offset: Pack, force_bar: Pack) -> tuple[float, ...]:
+    """The derivatives in the gain, the rest range and the cut-off."""
+    gain, rest, cutoff, smoothing = law
+    square = dot(offset, offset) + world.softening_squared
+    inverse = rsqrt(square)
+    gate, gate_slope = within(square, inverse, cutoff, smoothing)
+    scaled_bar = dot(force_bar, offset) * inverse * inverse
+    shape_bar = (rest * inverse - 1.0) * scaled_bar
+    by_rest = gain * total(gate * inverse * scaled_bar)
+    return total(gate * shape_bar), by_rest, gain * total(gate_slope * shape_bar)

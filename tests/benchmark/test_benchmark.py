@@ -1,0 +1,88 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+from support.common import DATA, SMALL
+
+from swarm_gym import load_policy
+from swarm_gym.benchmark import compare, load_results
+from swarm_gym.benchmark.report import write_report
+from swarm_gym.benchmark.statistics import summarise
+
+HOSTILE = '_</script><img src=x onerror="window.hacked=1">$\\frac$ & {{ 1 + 1 }}'
+
+
+def test_intervals_match_the_normal_theory_and_pairing_removes_shared_noise():
+    random = np.random.default_rng(0)
+    baseline = random.normal(0.5, 0.1, 400)
+    costs = baseline + random.normal(-0.001, 0.001, 400)
+    summary = summarise(costs, baseline)
+    assert summary["cost_high"] - summary["cost_low"] == pytest.approx(3.92 * costs.std() / 20, 0.1)
+    assert -0.0012 < summary["difference_low"] < summary["difference_high"] < -0.0008
+    assert summary["worst_5_percent"] == pytest.approx(np.sort(costs)[-20:].mean())
+
+
+def test_a_function_sees_one_default_observation_at_a_time_and_is_reset():
+    class Counting:
+        def reset(self):
+            self.step = 0
+
+        def __call__(self, observation):
+            assert (observation.shape, observation[-1]) == ((100,), self.step)
+            self.step += 1
+            return load_policy("cage", SMALL)(observation)
+
+    results = compare({"mine": Counting(), "cage": "cage"}, SMALL, 40, baseline="cage")
+    assert results["results"][0]["costs"] == results["results"][1]["costs"]
+    assert results["results"][0]["difference_high"] == 0
+
+
+def test_differences_are_from_the_shipped_robust_plan_by_default():
+    (cage,), (robust,) = (compare({n: n}, episodes=8)["results"] for n in ("cage", "robust"))
+    assert cage["difference"] == pytest.approx(cage["cost"] - robust["cost"])
+
+
+@pytest.fixture
+def report():
+    sources = {HOSTILE: "cage", "plan": DATA / "plan-1.npz", "learned": DATA / "policy-1.npz"}
+    policies = {name: load_policy(source, SMALL) for name, source in sources.items()}
+    results = compare(policies, SMALL, 16, baseline=HOSTILE)
+    path = write_report(Path("out"), results, policies)
+    assert load_results("out/results.json") == results
+    return path.absolute()
+
+
+def test_the_report_escapes_names(report):
+    page = report.read_text(encoding="utf-8")
+    assert "<img src=x" not in page
+    assert "&lt;/script&gt;&lt;img" in page
+
+
+@pytest.mark.slow
+def test_the_report_works_offline_in_a_browser(report, chromium):
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
+        requests, errors = [], []
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("pageerror", lambda error: errors.append(error))
+        page.goto(report.as_uri())
+        assert HOSTILE in page.locator("#ranking td:first-child").all_text_contents()
+        assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 4
+
+        def pictures():
+            return page.evaluate("[...document.querySelectorAll('canvas')].map(c => c.toDataURL())")
+
+        before = pictures()
+        page.locator("#time").fill("7")
+        after = pictures()
+        assert len({*before, *after}) == 4
+        assert page.locator("#clock").text_content() == "t = 7"
+        for select in page.locator("select").all():
+            select.select_option(label=HOSTILE)
+        assert len(set(pictures())) == 1
+        page.click("#play")
+        page.wait_for_function("document.getElementById('time').value === '8'")
+        assert page.evaluate("window.hacked") is None
+    assert errors == []
+    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]

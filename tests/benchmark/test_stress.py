@@ -1,0 +1,83 @@
+"""The stress test: the same defenders and θ, after a change at test time."""
+
+import numpy as np
+import pytest
+from support.common import DATA, SCATTERED, SMALL, SMALL_TOML
+
+from swarm_gym import as_policy, benchmark, view
+from swarm_gym.scenario import Group, Start
+
+
+def centers_seen(scenario, episodes):
+    """Of the two groups, under each change: (changes, episodes, 2, 3)."""
+    starts = []
+
+    def watch(observations):
+        seen = view(observations, scenario)
+        if not seen.time.any():
+            starts.append(seen.attacker_position.copy())
+        return np.zeros((len(observations), 9))
+
+    watcher = as_policy(watch, scenario, batched=True)
+    benchmark.compare({"mine": watcher}, scenario, episodes, stress=True)
+    points = np.reshape(np.concatenate(starts), (4, episodes, 11, 3))
+    placed = scenario.attacker_start.place("attackers", 11)
+    own = [group.center for group in scenario.attacker_start.groups]
+    return (points - placed)[:, :, [0, -1]] + own
+
+
+@pytest.mark.parametrize("scenario", [SMALL, SCATTERED])
+def test_the_groups_move_as_stated(scenario):
+    unchanged, moved, turned, sampled = centers = centers_seen(scenario, 200)
+    assert (moved - unchanged).std(0) == pytest.approx(1, abs=0.15)
+    assert (moved - unchanged).mean(0) == pytest.approx(0, abs=0.25)
+    distance = np.linalg.norm(unchanged, axis=-1, keepdims=True)
+    assert np.linalg.norm(turned, axis=-1, keepdims=True) == pytest.approx(distance, abs=1e-4)
+    assert np.square(turned / distance).mean(0) == pytest.approx(1 / 3, abs=0.07)
+    assert (turned / distance).mean(0) == pytest.approx(0, abs=0.15)
+    assert np.array_equal(sampled, unchanged)
+    assert np.array_equal(centers_seen(scenario, 3), centers[:, :3])
+
+
+def test_its_columns_are_scores_of_their_own():
+    (row,) = benchmark.compare({"cage": "cage"}, SMALL, 8, stress=True)["results"]
+    (sampled,) = benchmark.compare({"cage": "cage"}, SMALL.replace(coupling="sampled"), 8)[
+        "results"
+    ]
+    assert row["stress"]["no change"].items() <= row.items()
+    assert row["stress"]["sampled coupling"].items() <= sampled.items()
+
+
+def test_changes_that_do_not_apply_are_left_out_with_a_note():
+    listed = SMALL.replace(attacker_start=Start(positions=np.arange(33).reshape(11, 3)))
+    results = benchmark.compare({"a": "cage"}, listed.replace(coupling="sampled"), 2, stress=True)
+    assert benchmark.stress_table(results)[0] == ["defender", "no change"]
+    assert len(results["notes"]) == 2
+    around = SMALL.replace(attacker_start=Start([Group((0, 0, 0), 5)]))
+    assert (
+        len(benchmark.stress_table(benchmark.compare({"a": "cage"}, around, 2, stress=True))[0])
+        == 5
+    )
+
+
+def test_the_command_prints_saves_and_reports_it(cli, tmp_path):
+    arguments = "--scenario", SMALL_TOML, "--episodes", 4, "--out", "out"
+    printed = cli("evaluate", "cage", DATA / "policy-1.npz", "--stress", *arguments).out
+    _, *rows = benchmark.stress_table(benchmark.load_results("out/results.json"))
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert page.startswith("<!doctype html>")
+    assert all(cell in printed and cell in page for row in rows for cell in row[1:])
+    with pytest.raises(ValueError, match="no stress test"):
+        benchmark.stress_table(benchmark.load_results(DATA / "results-1.json"))
+
+
+def test_a_policy_that_is_told_theta_is_told_the_moved_start_too():
+    told = []
+
+    def act(observation, theta):
+        told.append(theta)
+        return np.zeros(9)
+
+    benchmark.compare({"told": as_policy(act, SMALL, told_theta=True)}, SMALL, 2, stress=True)
+    assert len({theta["h0"] for theta in told}) == 2
+    assert len({theta["rise_1"] for theta in told if "rise_1" in theta}) == 4

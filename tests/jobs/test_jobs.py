@@ -1,0 +1,90 @@
+"""Workers and a real Dask cluster on loopback give the local results."""
+
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+from support.common import SMALL, SMALL_TOML
+
+from swarm_gym.benchmark import compare
+from swarm_gym.jobs import make_executor, run_jobs
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """Two worker processes, each in a folder of its own that holds none of the user's files."""
+    with ExitStack() as stack:
+        local = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+        address = stack.enter_context(local).scheduler_address
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
+        command += ["--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
+        workers = []
+        for _ in range(2):
+            folder = tmp_path_factory.mktemp("worker")
+            workers.append(stack.enter_context(subprocess.Popen(command, cwd=folder)))
+            stack.callback(workers[-1].kill)
+        with Client(address) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address, workers
+
+
+@pytest.mark.parametrize(
+    ("command", "extract"),
+    [
+        ("evaluate cage plan.npz --episodes 600", lambda d: [r["cost"] for r in d["results"]]),
+        ("sweep --uncertain d0,h0 --search-steps 5 --max-iterations 2", lambda d: d["sweeps"]),
+        ("train --steps 1000 --seeds 2", lambda d: [run["validation_cost"] for run in d["runs"]]),
+    ],
+    ids=["evaluate", "sweep", "train"],
+)
+def test_results_equal_the_local_ones(cli, cluster, command, extract):
+    Path("plan.npz").write_bytes(SMALL_TOML.with_name("plan-1.npz").read_bytes())
+    local, pooled, remote = (
+        extract(cli.json(*command.split(), "--scenario", SMALL_TOML, *where))
+        for where in ([], ["--workers", 2], ["--scheduler", cluster[0]])
+    )
+    assert local == pooled == remote
+
+
+def test_losing_a_worker_loses_no_result(cluster):
+    address, workers = cluster
+
+    def kill_one(_, done, total):
+        if done == 2:
+            workers[0].kill()
+
+    with make_executor(scheduler=address) as executor:
+        remote = compare({"mpc": "mpc"}, SMALL, 64, executor=executor, progress=kill_one)
+    assert workers[0].poll() is not None
+    assert (
+        remote["results"][0]["costs"] == compare({"mpc": "mpc"}, SMALL, 64)["results"][0]["costs"]
+    )
+
+
+def test_a_lost_scheduler_is_a_clear_error():
+    local = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    address = local.scheduler_address
+
+    def jobs():
+        yield (-1,)
+        local.close()
+
+    with (
+        pytest.raises(ConnectionError, match=f"Lost the Dask scheduler at {address}"),
+        make_executor(scheduler=address) as executor,
+    ):
+        run_jobs(abs, jobs(), executor)
+
+
+def test_a_missing_scheduler_is_a_clear_error(cli, monkeypatch):
+    monkeypatch.setattr("swarm_gym.jobs.CONNECT_SECONDS", 0.5)
+    with socket.socket() as reserved:  # ours, and not listening
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        assert "No Dask scheduler" in cli("evaluate", "cage", "--scheduler", address, code=2).err

@@ -1,0 +1,262 @@
+"""A user's SB3 model scores what it scores behind its own wrappers, or is refused."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import wrappers
+from sb3_contrib import ARS, TQC, TRPO, CrossQ, RecurrentPPO
+from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
+from stable_baselines3.common.callbacks import CheckpointCallback
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from support.common import DATA, FLAGSHIP, SMALL, SMALL_TOML, play
+
+from swarm_gym import load_policy
+from swarm_gym._shipped import DefenderWarning
+from swarm_gym.benchmark import compare
+from swarm_gym.envs.observations import could_be_raw
+from swarm_gym.jobs import make_executor
+from swarm_gym.policies.rollout import record
+from swarm_gym.rl import make_vec_env
+from swarm_gym.sim.kernels.features import features_of
+
+pytestmark = pytest.mark.filterwarnings("error::swarm_gym._shipped.DefenderWarning")
+
+STEPS = 12
+OFF_POLICY = {"buffer_size": 50, "learning_starts": 8, "batch_size": 4}
+SETTINGS = {
+    PPO: {"n_steps": STEPS, "batch_size": STEPS, "n_epochs": 1, "use_sde": True},
+    A2C: {"n_steps": STEPS},
+    TRPO: {"n_steps": STEPS, "batch_size": STEPS},
+    RecurrentPPO: {"n_steps": STEPS, "batch_size": STEPS, "n_epochs": 1},
+    ARS: {"n_delta": 2, "zero_policy": False},
+    **dict.fromkeys([SAC, TD3, DDPG, TQC, CrossQ], OFF_POLICY),
+}
+
+
+def make(action="waypoint", **keywords):
+    return gym.make(FLAGSHIP, scenario=SMALL, action=action, **keywords)
+
+
+def trained(env, algorithm=A2C, path="model.zip", **learning):
+    """Barely, but with weights large enough for its actions to depend on what it sees."""
+    policy = "MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy"
+    model = algorithm(policy, env, policy_kwargs={"net_arch": [8]}, seed=0, **SETTINGS[algorithm])
+    if hasattr(model.policy, "action_net") and algorithm is not ARS:
+        torch.nn.init.normal_(model.policy.action_net.weight, std=0.2)
+    model.learn(STEPS, **learning).save(path)
+    return model
+
+
+def normalised(env, **keywords):
+    return VecNormalize(DummyVecEnv([lambda: env]), **keywords)
+
+
+def own_cost(model):
+    """What SB3 itself makes of the model, in the env that it was trained in."""
+    env = model.get_env()
+    env.training = env.norm_reward = False
+    env.seed(0)
+    return pytest.approx(-evaluate_policy(model, env, 1, warn=False)[0], rel=1e-4)
+
+
+def our_cost(path="model.zip", **stated):
+    return play(make("acceleration"), load_policy(path, SMALL, **stated), seed=0)
+
+
+@pytest.mark.parametrize("algorithm", SETTINGS, ids=lambda algorithm: algorithm.__name__)
+def test_every_algorithm_loads_with_a_normaliser_and_without(algorithm):
+    raw, model = trained(make(), algorithm, "raw.zip"), trained(normalised(make()), algorithm)
+    with pytest.raises(ValueError, match=r"model\.zip: .*behind a normaliser.*--normaliser"):
+        our_cost()
+    model.get_env().save("vecnormalize.pkl")
+    assert our_cost() == own_cost(model)
+    assert our_cost("raw.zip") == own_cost(raw)  # the file beside it is the other model's
+
+
+@pytest.mark.parametrize("observation", ["state", "features"])
+def test_each_checkpoint_gets_the_normaliser_that_was_saved_with_it(observation):
+    saving = CheckpointCallback(STEPS // 2, "logs", save_vecnormalize=True)
+    model = trained(normalised(make(observation=observation)), callback=saving)
+    model.get_env().save("logs/vecnormalize.pkl")
+    early = A2C.load("logs/rl_model_6_steps.zip")
+    statistics = Path("logs/rl_model_vecnormalize_6_steps.pkl")
+    early.set_env(VecNormalize.load(statistics, model.get_env().venv))
+    assert our_cost("logs/rl_model_6_steps.zip") == own_cost(early)
+    (row,) = compare({"early": "logs/rl_model_6_steps.zip"}, SMALL, 2)["results"]
+    assert row["interface"] == {
+        "observation": observation,
+        "action": "waypoint",
+        "guided": False,
+        "normaliser": str(statistics),
+    }
+
+
+@pytest.mark.parametrize("name", [FLAGSHIP, "best_model", "rl_model_12_steps"])
+def test_the_normaliser_is_found_where_rl_zoo_puts_it(name):
+    Path("run", FLAGSHIP).mkdir(parents=True)
+    model = trained(normalised(make()), path=f"run/{name}.zip")
+    model.get_env().save(f"run/{FLAGSHIP}/vecnormalize.pkl")
+    assert our_cost(f"run/{name}.zip") == own_cost(model)
+    if name != FLAGSHIP:
+        shutil.copytree(f"run/{FLAGSHIP}", "run/Other-v1")
+        with pytest.raises(ValueError, match=r"could be .*Other-v1"):
+            our_cost(f"run/{name}.zip")
+
+
+def test_normalised_rewards_need_no_file():
+    assert own_cost(trained(normalised(make(), norm_obs=False))) == our_cost()
+
+
+def test_a_model_saved_again_without_its_last_observation_is_not_taken_for_raw():
+    model = trained(normalised(make()))
+    A2C.load("model.zip", model.get_env()).save("model.zip")
+    with pytest.raises(ValueError, match="behind a normaliser"):
+        our_cost()
+
+
+@pytest.mark.parametrize("observation", ["state", "features"])
+def test_normalize_observation_is_refused_until_its_statistics_are_given(observation):
+    env = wrappers.NormalizeObservation(make(observation=observation))
+    model = trained(normalised(env, norm_obs=False))
+    model.get_env().save("vecnormalize.pkl")
+    env.update_running_mean = False
+    for stated in ({}, {"observation": observation}):
+        with pytest.raises(ValueError, match=r"NormalizeObservation.*--normaliser"):
+            our_cost(**stated)
+    Path("rms.pkl").write_bytes(pickle.dumps(env.obs_rms))
+    np.savez("rms.npz", mean=env.obs_rms.mean, var=env.obs_rms.var)
+    for normaliser in (env, env.obs_rms, "rms.pkl", "rms.npz"):
+        assert our_cost(normaliser=normaliser) == own_cost(model)
+    with pytest.warns(DefenderWarning, match="altered observations, and gets raw ones"):
+        our_cost(normaliser="none")
+
+
+@pytest.mark.parametrize("observation", ["state", "features"])
+def test_a_wrapper_that_keeps_the_space_is_still_noticed(observation):
+    env = make(observation=observation)
+    trained(wrappers.TransformObservation(env, np.tanh, env.observation_space))
+    with pytest.raises(ValueError, match="--normaliser"):
+        our_cost()
+
+
+@pytest.mark.parametrize("name", ["hold", "cage"])
+@pytest.mark.parametrize("coupling", ["decoupled", "sampled"])
+def test_no_real_observation_is_taken_for_an_altered_one(name, coupling):
+    scenario = SMALL.replace(coupling=coupling, horizon=40)
+    seen = record(load_policy(name, scenario), scenario, scenario.theta_rows([{}])[0])
+    seen.defender_position[-1] *= 100  # past the features' bound
+    assert could_be_raw("state", seen.vector, scenario)
+    assert could_be_raw("features", features_of(seen, scenario.horizon), scenario)
+
+
+def test_a_replaced_observation_space_needs_stating():
+    unbounded = gym.spaces.Box(-np.inf, np.inf, (100,))
+    model = trained(wrappers.TransformObservation(make(), np.copy, unbounded))
+    with pytest.raises(ValueError, match=r"replaced its observation space.*--observation"):
+        our_cost()
+    assert our_cost(observation="state") == own_cost(model)
+
+
+@pytest.mark.parametrize("action", ["acceleration", "waypoint"])
+def test_rescaled_actions_are_refused_until_they_are_stated(action, cli):
+    model = trained(wrappers.RescaleAction(make(action), -1, 3))
+    with pytest.raises(ValueError, match=r"cannot be known.*--action"):
+        our_cost()
+    assert our_cost(action=action) == own_cost(model)
+    drawing = "render", "model.zip", "--scenario", SMALL_TOML, "--out", "x.png", "--action", action
+    assert 1 - cli.json(*drawing)["hvu_survival"] == own_cost(model)
+
+
+@pytest.mark.parametrize("action", ["acceleration", "waypoint"])
+def test_a_wrapper_that_rescales_nothing_does_not_change_the_score(action):
+    assert own_cost(trained(make(action))) == our_cost()
+    model = trained(wrappers.RescaleAction(make(action), -1, 1))
+    with pytest.warns(DefenderWarning, match=f"replaced by a wrapper.*'{action}'"):
+        assert our_cost() == own_cost(model)
+
+
+def test_a_model_from_unmarked_spaces_loads_with_a_note():
+    env = make("acceleration")
+    for space in (env.observation_space, env.action_space):
+        del space.swarm_gym_action
+    model = trained(env)
+    with pytest.warns(DefenderWarning, match="does not record its action"):
+        assert our_cost() == own_cost(model)
+    assert our_cost(action="acceleration") == own_cost(model)
+
+
+def test_a_statement_that_the_file_contradicts_is_refused():
+    trained(make())
+    np.savez("rms.npz", mean=np.zeros(100), var=np.ones(100))
+    for name in ("model.zip", DATA / "checkpoint-1.zip", DATA / "policy-1.npz"):
+        for stated in ({"action": "acceleration"}, {"normaliser": "rms.npz"}):
+            with pytest.raises(ValueError, match="stated"):
+                our_cost(name, **stated)
+    with pytest.raises(ValueError, match="not 'features', as stated"):
+        our_cost(observation="features")
+    with pytest.raises(ValueError, match="Did you mean 'waypoint'"):
+        our_cost(action="waypoints")
+
+
+def test_an_unusable_normaliser_is_named():
+    trained(normalised(make())).get_env().save("whole.pkl")
+    normalised(make(observation="features")).save("other.pkl")
+    Path("cut.pkl").write_bytes(Path("whole.pkl").read_bytes()[:200])
+    Path("array.pkl").write_bytes(pickle.dumps(np.ones(100)))
+    causes = {"other": "size 99, not 100", "cut": "cut off", "array": "a normaliser is a"}
+    for name, cause in (causes | {"missing": "No such file"}).items():
+        with pytest.raises(ValueError, match=rf"{name}\.pkl.*{cause}"):
+            our_cost(normaliser=f"{name}.pkl")
+
+
+def test_reshaped_spaces_are_refused():
+    trained(VecFrameStack(make_vec_env(SMALL), 2))
+    discrete = wrappers.TransformAction(make(), lambda a: np.full(9, a), gym.spaces.Discrete(2))
+    DQN("MlpPolicy", discrete, buffer_size=10).save("dqn.zip")
+    for name in ("model.zip", "dqn.zip"):
+        with pytest.raises(ValueError, match=r"do not fit.*module:callable"):
+            our_cost(name)
+
+
+def test_another_horizon_is_refused_with_a_guide_and_noted_without():
+    longer = SMALL.replace(horizon=12)
+    with pytest.raises(ValueError, match=r"checkpoint-1\.zip: .*horizon = 8, not 12"):
+        load_policy(DATA / "checkpoint-1.zip", longer)
+    trained(make())
+    with pytest.warns(DefenderWarning, match="trained on horizon = 8"):
+        load_policy("model.zip", longer)
+
+
+def test_evaluate_states_the_interface_of_each_model_and_prints_it(cli):
+    trained(wrappers.RescaleAction(make("acceleration"), 0, 1), path="a.zip")
+    trained(normalised(wrappers.RescaleAction(make(), 0, 1)), path="b.zip").get_env().save("b.pkl")
+    line = "evaluate a.zip b.zip cage --episodes 2 --action acceleration --action b.zip=waypoint"
+    printed = cli(*line.split(), "--normaliser", "b.zip=b.pkl", "--scenario", SMALL_TOML)
+    assert "b.zip: observation state, action waypoint, normaliser b.pkl" in printed.out
+    assert "a.zip: observation" not in printed.out
+    assert "several values" in cli(*line.split(), "--action", "waypoint", code=2).err
+
+
+def test_a_recurrent_model_keeps_a_memory_for_each_env():
+    trained(make(), RecurrentPPO)
+    policy, env = load_policy("model.zip", SMALL), make("acceleration")
+    envs = make_vec_env(SMALL, 2, seed=0)
+    returns, _ = evaluate_policy(policy, envs, 2, return_episode_rewards=True, warn=False)
+    assert returns == pytest.approx([-play(env, policy, seed=seed) for seed in (0, 1)], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_workers_score_checkpoints_and_normalised_models():
+    trained(normalised(make()), PPO).get_env().save("vecnormalize.pkl")
+    models = {"checkpoint": DATA / "checkpoint-1.zip", "normalised": "model.zip"}
+    with make_executor(2) as executor:
+        pooled = compare(models, SMALL, 4, executor=executor)["results"]
+    assert [row["costs"] for row in pooled] == [
+        row["costs"] for row in compare(models, SMALL, 4)["results"]
+    ]

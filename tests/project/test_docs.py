@@ -1,0 +1,97 @@
+"""The docs' snippets run, their tables are current, and what they say of the layout is true."""
+
+import ast
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+from support.common import ROOT
+from support.custom_models import morse
+
+from swarm_gym.rl.recipe import Recipe, read_recipe
+from swarm_gym.scenario.custom.formula import ARITIES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ARCHITECTURE = ROOT / "docs" / "architecture.md"
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def commands(page):
+    lines = "".join(blocks(page, "bash")).splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("swarm-gym ")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "python") or commands(page)],
+    ids=lambda page: page.name,
+)
+def test_snippets_run(page, cli):
+    Path("mine.toml").write_text("".join(blocks(page, "toml")), "utf-8")
+    names = {}
+    for snippet in blocks(page, "python"):
+        if named := re.match(r"# (\w+\.py)\n", snippet):
+            Path(named[1]).write_text(snippet, "utf-8")
+        exec(snippet.replace("learn(200_000)", "learn(30_000)"), names)  # the README's, cut short
+    for arguments in commands(page):
+        assert cli(*arguments).out.strip()
+    if page.name == "README.md":
+        mine, optimum = (row["cost"] for row in names["results"]["results"])
+        assert optimum < mine < 0.5  # it starts at 0.92
+    if page.name == "training.md":
+        returns = [episode["r"] for episode in names["model"].ep_info_buffer]
+        assert sum(returns) / len(returns) > -2.4  # it starts near -2.9
+
+
+def test_the_recipe_page_shows_the_defaults():
+    (text,) = blocks(ROOT / "docs" / "training.md", "toml")
+    Path("recipe.toml").write_text(text, "utf-8")
+    assert read_recipe("recipe.toml") == Recipe()
+    assert all(f"\n{name} = " in text for name in Recipe.__dataclass_fields__)
+
+
+def test_the_own_models_page_lists_every_operation_and_shows_the_tested_model():
+    page, names = ROOT / "docs" / "own-models.md", {}
+    exec(blocks(page, "python")[0], names)
+    assert names["model"] == morse()
+    written = {"add", "sub", "mul", "div", "neg", "inv", "sq", "twice", "pow", "if_else_zero"}
+    written |= {"lt", "le", "eq", "ne"}  # as operators, or by if_else
+    text = page.read_text("utf-8").replace("logic_", "")
+    assert [name for name in ARITIES.keys() - written if f"`{name}`" not in text] == []
+
+
+def test_tables_are_generated_from_the_results():
+    pages = runpy.run_path(str(ROOT / "evaluate" / "doc_tables.py"))["rewritten_pages"]()
+    assert [page.name for page, text in pages.items() if text != page.read_text("utf-8")] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_framework_knows_no_swarm():
+    for path in (ROOT / "swarm_gym" / "ocp" / "framework").rglob("*.py"):
+        modules = re.findall(r"^\s*from swarm_gym\.([\w.]+) import", path.read_text("utf-8"), re.M)
+        allowed = ("_", "ocp.framework", "scenario.prior")
+        assert [module for module in modules if not module.startswith(allowed)] == [], path
+
+
+def test_imports_point_up_the_documented_order():
+    order = re.findall(r"^\| `(\w+)` \|", ARCHITECTURE.read_text("utf-8"), re.MULTILINE)
+    for path in (ROOT / "swarm_gym").rglob("*.py"):
+        part = path.relative_to(ROOT / "swarm_gym").parts[0].removesuffix(".py")
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
+        used = {module[1] for module in modules if module[0] == "swarm_gym" and module[1:]}
+        if part in order:
+            assert not used & set(order[order.index(part) + 1 :]), path

@@ -1,0 +1,162 @@
+"""Training, the sets of θ, episodes, sweeps and the report from Python, as the scripts use them."""
+
+import ast
+import importlib
+import pkgutil
+from pathlib import Path
+from types import ModuleType
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from PIL import Image
+from support.common import DATA, FLAGSHIP, ROOT, SMALL, random_controls
+
+import swarm_gym
+from swarm_gym import benchmark, load_plan, load_policy, ocp, rl, simulate, viz
+
+PUBLIC = ["swarm_gym", *(f"swarm_gym.{p}" for p in "benchmark jobs ocp rl scenario viz".split())]  # noqa: SIM905
+# The rivals in the speed benchmark race the CasADi twin, and needle variations stretch the
+# simulator's step. Both are internal.
+EXCEPTED = {"rivals.py", "needles.py"}
+SCRIPTS = [p for folder in ("baselines", "train", "evaluate") for p in (ROOT / folder).glob("*.py")]
+TINY = rl.Recipe(steps=128, envs=8, group=2, width=8, validations=1, validation_episodes=4)
+
+
+def private_names(source):
+    """What a script imports from the package, or reaches by attribute, that is not public."""
+    nodes, bound, used = list(ast.walk(ast.parse(source))), {}, set()
+    for node in nodes:
+        for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+            name = ".".join(filter(None, [getattr(node, "module", None), alias.name]))
+            if name.partition(".")[0] == "swarm_gym":
+                used.add(name)
+                bound |= {"swarm_gym": "swarm_gym", alias.asname or alias.name: name}
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    for node in attributes:
+        owner, _, rest = ast.unparse(node).partition(".")
+        if (name := f"{bound.get(owner)}.{rest}").rpartition(".")[0] in PUBLIC:
+            used.add(name)
+    public = {f"{part}.{name}" for part in PUBLIC for name in importlib.import_module(part).__all__}
+    hidden = {node.attr for node in attributes if node.attr[0] == "_" != node.attr[-1]}
+    return used - public - {*PUBLIC, "swarm_gym.parallel_env"} | hidden
+
+
+@pytest.mark.parametrize(
+    "script", sorted(p for p in SCRIPTS if p.name not in EXCEPTED), ids=lambda p: p.name
+)
+def test_the_scripts_use_public_names_only(script):
+    assert private_names(script.read_text("utf-8")) == set()
+
+
+@pytest.mark.parametrize(
+    ("source", "found"),
+    [
+        ("from swarm_gym.scenario.catalog import FLAGSHIP", "swarm_gym.scenario.catalog.FLAGSHIP"),
+        ("import swarm_gym.sim", "swarm_gym.sim"),
+        ("import swarm_gym as sg; sg.ocp.planning.plan", "swarm_gym.ocp.planning"),
+        ("from swarm_gym import viz; viz.lines; viz.plots.save", "swarm_gym.viz.plots"),
+        ("env.unwrapped._batch", "_batch"),
+    ],
+)
+def test_a_private_name_is_found(source, found):
+    assert private_names(source) == {found}
+
+
+@pytest.mark.parametrize("part", PUBLIC)
+def test_no_public_name_is_missing_or_hidden_by_a_module(part):
+    names = importlib.import_module(part).__all__
+    assert [n for n in names if isinstance(pkgutil.resolve_name(f"{part}:{n}"), ModuleType)] == []
+
+
+@pytest.mark.slow
+def test_training_from_python_keeps_a_run_and_destroys_none():
+    phases = set()
+    policy = rl.train(SMALL, TINY, seed=3, out="runs/mine", progress=lambda p, *_: phases.add(p))
+    assert phases == {"seed 3 ppo"}
+    thetas = benchmark.theta_set(SMALL, "validation", 4)
+    for each in (policy, "runs/mine/seed-3/best.npz", rl.train(SMALL, TINY, seed=3)):
+        cost = benchmark.episode_costs(each, SMALL, thetas).mean()
+        assert cost == policy.training["chosen"]["cost"]
+    assert [path.name for path in Path().iterdir()] == ["runs"]
+    with pytest.raises(ValueError, match="resume=True or force=True"):
+        rl.train(SMALL, TINY, seed=3, out="runs/mine")
+    with pytest.raises(ValueError, match="recipe must be a Recipe"):
+        rl.train(SMALL, {"steps": 1})
+
+
+def test_the_set_of_thetas_is_the_one_that_compare_plays():
+    scenario = SMALL.replace(coupling="sampled")
+    results = benchmark.compare({"cage": "cage"}, scenario, 5, split="validation", seed=2)
+    thetas = benchmark.theta_set(scenario, "validation", 5, seed=2)
+    assert {name: [theta[name] for theta in thetas] for name in thetas[0]} == results["thetas"]
+    (row,) = results["results"]
+    assert benchmark.episode_costs("cage", scenario, thetas, seed=2).tolist() == row["costs"]
+    assert benchmark.estimate(row["costs"]) == (row["cost"], row["cost_low"], row["cost_high"])
+
+
+def test_results_have_the_keys_of_their_types():
+    results = benchmark.compare({"cage": "cage"}, SMALL, 2, baseline="cage", stress=True)
+    assert results.keys() == benchmark.Results.__annotations__.keys()
+    assert results["results"][0].keys() == benchmark.Score.__annotations__.keys()
+
+
+def test_a_report_takes_what_compare_took_or_saved_results_alone():
+    defenders = {"plan": load_plan(DATA / "plan-1.npz"), "still": lambda _: [0] * 9, "cage": "cage"}
+    results = benchmark.compare(defenders, SMALL, 4)
+    page = benchmark.write_report("out", results, defenders).read_text("utf-8")
+    assert "<h2>Replay" in page
+    assert "<h2>Hamiltonian" in page
+    saved = benchmark.load_results(DATA / "results-1.json")
+    page = benchmark.write_report("saved", saved).read_text("utf-8")
+    assert benchmark.ranking_table(saved)[1][1] in page
+    assert "<script" not in page
+    with pytest.raises(ValueError, match="rank plan, still, but"):
+        benchmark.write_report("out", results, {"cage": "cage"})
+    with pytest.raises(ValueError, match="leave out the episodes"):
+        benchmark.write_report("out", benchmark.without_episodes(results))
+    assert benchmark.load_results("out/results.json") == results
+
+
+def test_a_recorded_episode_replays_in_the_env_and_is_drawn():
+    scenario = SMALL.replace(effort=0.01)
+    episode = benchmark.record_episode("interceptor", scenario, {"d0": 0.7})
+    assert episode.theta == scenario.priors.nominal | {"d0": 0.7}
+    runs = simulate(scenario, episode.controls, [episode.theta])
+    assert episode.cost == pytest.approx(runs.cost[0], rel=1e-12)
+    env = gym.make(FLAGSHIP, scenario=scenario)
+    seen = [env.reset(options={"theta": episode.theta})[0]]
+    seen += [env.step(control)[0] for control in episode.controls]
+    viz.write_movie("recorded.png", episode)
+    viz.write_movie("own.png", swarm_gym.view(seen, scenario))
+    assert np.array_equal(Image.open("recorded.png"), Image.open("own.png"))
+
+
+@pytest.mark.parametrize("env_id", swarm_gym.ENV_IDS)
+def test_every_shipped_defender_is_listed_and_loads(env_id):
+    names = benchmark.shipped_defenders(env_id)
+    files = (ROOT / "swarm_gym" / "policies" / "shipped" / env_id).glob("*.npz")
+    assert set(names) == {"hold", "cage", "interceptor", *(path.stem for path in files)}
+    assert [load_policy(name, env_id).name for name in names] == names
+
+
+def test_a_sweep_scores_plans_along_each_uncertain_parameter():
+    scenario, controls = SMALL.with_uncertain(["d0", "h0"]), random_controls(SMALL)
+    plans = {"plan": load_plan(DATA / "plan-1.npz"), "noise": controls}
+    _, along = ocp.sweep(scenario, plans, points=3)
+    runs = simulate(scenario, controls, [{"h0": value} for value in along["values"]])
+    assert along["costs"]["noise"] == runs.cost.tolist()
+    assert ocp.sweep(scenario, {"h0": plans}, points=3) == [along]
+    with pytest.raises(ValueError, match="Unknown uncertain parameter 'd1'"):
+        ocp.sweep(scenario, {"d1": plans})
+
+
+def test_solve_many_reuses_only_a_plan_for_the_same_problem(monkeypatch):
+    settings = {"uncertain": ["d0"], "nodes": 2, "search_steps": 0, "max_iterations": 0}
+    settings["initial"] = random_controls(SMALL)
+    (plan,) = ocp.solve_many({"a.npz": SMALL}, settings)
+    monkeypatch.setattr("swarm_gym.ocp.planning.solve.many.solve_swarm", None)
+    assert ocp.solve_many({"a.npz": SMALL}, settings)[0].cost == plan.cost
+    for change in ({"nodes": 3}, {"objective": "cvar"}, {"uncertain": ["h0"]}, {"search_steps": 1}):
+        with pytest.raises(ValueError, match="another scenario or budget"):
+            ocp.solve_many({"a.npz": SMALL}, settings | change)

@@ -1,0 +1,257 @@
+import dataclasses
+import runpy
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import A2C, PPO
+from stable_baselines3.common.vec_env import VecNormalize
+from support.common import DATA, FLAGSHIP, ROOT, SMALL, SMALL_TOML, play
+
+from swarm_gym import load_policy, load_scenario, ocp, set_num_threads
+from swarm_gym._claims import claim
+from swarm_gym.envs.engagements import Engagements
+from swarm_gym.policies.rollout import episode_costs, record
+from swarm_gym.rl import TeamExtractor, TeamPolicy, make_vec_env
+from swarm_gym.rl.recipe import Recipe, read_recipe
+from swarm_gym.rl.training.seeds import train
+from swarm_gym.scenario.theta_sets import theta_set
+from swarm_gym.sim.state import Observation
+
+TINY = Recipe(steps=256, envs=8, group=2, width=8, validations=2, validation_episodes=8)
+DEFAULT_SPACES = {"observation": "state", "action": "acceleration"}
+
+
+def observations():
+    return record(load_policy("cage", SMALL), SMALL, SMALL.theta_rows([{}])[0]).vector
+
+
+@pytest.mark.slow
+def test_ppo_learns_from_scratch():
+    recipe = Recipe(steps=150_000, validations=2, validation_episodes=64)
+    (policy,) = train(recipe, load_scenario(), [0], Path("run"))
+    assert policy.training["chosen"]["cost"] < 0.7 * policy.training["curve"][0]["cost"]
+
+
+def test_the_simulators_gradient_improves_on_the_guide():
+    scenario = SMALL.replace(defenders=2, prior={"bearing": (-2, 2)})
+    ocp.solve_swarm(scenario, nodes=16, search_steps=60, max_iterations=0, checkpoint="plan.npz")
+    recipe = dataclasses.replace(
+        TINY,
+        guide="plan.npz",
+        gradient_steps=150,
+        gradient_rate=2e-3,
+        width=32,
+        validation_episodes=64,
+    )
+    (policy,) = train(recipe, scenario, [0], Path("run"))
+    thetas = theta_set(scenario, "test", 256)
+    planned = episode_costs(load_policy("plan.npz"), scenario, thetas).mean()
+    assert episode_costs(policy, scenario, thetas).mean() < 0.8 * planned
+    last = episode_costs(
+        load_policy("run/seed-0/checkpoint.zip", scenario),
+        scenario,
+        theta_set(scenario, "validation", 64),
+    )
+    assert last.mean() == pytest.approx(policy.training["curve"][-1]["cost"], rel=1e-3)
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac", "recurrent-ppo"])
+@pytest.mark.parametrize(
+    "design",
+    [{}, DEFAULT_SPACES, {**DEFAULT_SPACES, "network": "mlp"}],
+    ids=["team", "team-state", "mlp"],
+)
+def test_the_exported_arrays_act_as_the_sb3_model_does(algorithm, design):
+    recipe = dataclasses.replace(TINY, algorithm=algorithm, **design)
+    (policy,) = train(recipe, SMALL, [0], Path("run"))
+    costs = [point["cost"] for point in policy.training["curve"]]
+    thetas = theta_set(SMALL, "validation", 8)
+    assert episode_costs(policy, SMALL, thetas).mean() == policy.training["chosen"]["cost"]
+    assert policy.training["chosen"] in policy.training["curve"]
+    assert policy.training["chosen"]["cost"] == pytest.approx(min(costs), rel=1e-5)
+    last = load_policy("run/seed-0/checkpoint.zip", SMALL)
+    assert episode_costs(last, SMALL, thetas).mean() == pytest.approx(costs[-1], rel=1e-4)
+    assert costs[-1] != costs[0]
+    assert list(Path("run/seed-0/tensorboard").glob("events.*"))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "policy", "keywords"),
+    [(PPO, "MlpPolicy", {}), (A2C, TeamPolicy, {"observation": "features", "action": "waypoint"})],
+)
+def test_a_users_own_zip_is_scored_on_the_default_env(algorithm, policy, keywords):
+    envs = VecNormalize(make_vec_env(SMALL, 2, **keywords))
+    model = algorithm(policy, envs, n_steps=32, seed=0, device="cpu").learn(64)
+    model.save("mine.zip")
+    envs.save("vecnormalize.pkl")
+    env, cost = gym.make(FLAGSHIP, scenario=SMALL, **keywords), 0
+    observation, _ = env.reset(seed=0)
+    for _ in range(SMALL.horizon):
+        action = model.predict(envs.normalize_obs(observation), deterministic=True)[0]
+        observation, reward, *_ = env.step(action)
+        cost -= reward
+    default = gym.make(FLAGSHIP, scenario=SMALL)
+    assert play(default, load_policy("mine.zip", SMALL), seed=0) == pytest.approx(cost, rel=1e-5)
+    with pytest.raises(ValueError, match=r"mine\.zip: .*do not fit"):
+        load_policy("mine.zip", FLAGSHIP)
+
+
+def test_the_extractor_ignores_attacker_order_and_shares_defender_weights():
+    extractor = TeamExtractor(gym.make(FLAGSHIP, scenario=SMALL).observation_space, 3, 16)
+    for parameter in extractor.layers["role"].parameters():
+        torch.nn.init.zeros_(parameter)
+    seen = Observation(observations()[4:5], 11, 3)
+    before = extractor(torch.tensor(seen.vector)).detach().reshape(3, -1).numpy()
+    for side in ("attacker", "defender"):
+        for part in ("position", "velocity", "survival"):
+            view = getattr(seen, f"{side}_{part}")
+            view[:] = view[:, ::-1].copy()
+    after = extractor(torch.tensor(seen.vector)).detach().reshape(3, -1).numpy()
+    assert after == pytest.approx(before[::-1], abs=1e-6)
+    assert abs(before[0] - before[2]).max() > 1e-3
+
+
+def test_validating_beside_the_training_changes_nothing():
+    recipe, curves = dataclasses.replace(TINY, steps=1024, validations=6), []
+    for threads in (1, 2):
+        set_num_threads(threads)
+        try:
+            (policy,) = train(recipe, SMALL, [0], Path(f"run-{threads}"))
+        finally:
+            set_num_threads(None)
+        curves.append([policy.training["chosen"], *policy.training["curve"]])
+    assert curves[0] == curves[1]
+    assert len(curves[0]) == 8
+
+
+def test_resuming_and_other_seeds_meet_new_episodes(monkeypatch):
+    drawn, reset = [], Engagements.reset
+
+    def spy(self, rows, generators, openings=()):
+        infos = reset(self, rows, generators, openings)
+        if not any(opening.pins for opening in openings):
+            drawn.extend({info["theta"]["d0"] for info in infos})
+        return infos
+
+    monkeypatch.setattr(Engagements, "reset", spy)
+    train(TINY, SMALL, [0, 1], Path("run"))
+    with pytest.raises(ValueError, match="already holds a run"):
+        train(TINY, SMALL, [0], Path("run"))
+    with pytest.raises(ValueError, match="another recipe"):
+        train(dataclasses.replace(TINY, width=4), SMALL, [0], Path("run"), resume=True)
+    (policy,) = train(dataclasses.replace(TINY, steps=512), SMALL, [0], Path("run"), resume=True)
+    assert policy.training["curve"][-1]["steps"] == 512
+    assert len(set(drawn)) == len(drawn) == 3 * 5 * 4
+    assert not set(drawn) & set(theta_set(SMALL, "test", 2048)[:, 1])
+
+
+def test_resuming_without_a_checkpoint_keeps_the_best_policy(caplog):
+    Path("run/seed-0").mkdir(parents=True)
+    shutil.copy(DATA / "policy-1.npz", "run/seed-0/best.npz")
+    (policy,) = train(TINY, SMALL, [0], Path("run"), resume=True)
+    assert policy.training["curve"][0]["phase"] == "untrained"
+    kept = Path("run/seed-0/replaced-1/best.npz")
+    assert kept.read_bytes() == (DATA / "policy-1.npz").read_bytes()
+    assert "Nothing to resume" in caplog.text
+    assert str(kept.parent) in caplog.text
+
+
+def test_resuming_without_the_best_policy_takes_the_checkpoints(caplog):
+    (first,) = train(TINY, SMALL, [0], Path("run"), resume=True)
+    assert "Nothing to resume" in caplog.text
+    caplog.clear()
+    Path("run/seed-0/best.npz").unlink()
+    (policy,) = train(TINY, SMALL, [0], Path("run"), resume=True)
+    assert policy.training["chosen"] == first.training["curve"][-1]
+    assert "best.npz is missing" in caplog.text
+    assert "Nothing to resume" not in caplog.text
+
+
+def test_a_best_policy_newer_than_the_checkpoint_gives_way_only_to_a_better_one():
+    (best,) = train(TINY, SMALL, [0], Path("run"))
+    best.training["chosen"] = {"phase": "ppo", "steps": 300, "cost": 0.0}
+    best.save("run/seed-0/best.npz")
+    (policy,) = train(dataclasses.replace(TINY, steps=1024), SMALL, [0], Path("run"), resume=True)
+    assert policy.training["chosen"]["steps"] == 300
+
+
+def test_other_seeds_may_train_in_the_same_folder_at_once():
+    untrained = dataclasses.replace(TINY, steps=0)
+    with claim(Path("run/seed-0/checkpoint.zip")), ThreadPoolExecutor(1) as other:
+        (policy,) = other.submit(train, untrained, SMALL, [1], Path("run")).result()
+    assert policy.training["seed"] == 1
+
+
+def test_a_recipe_and_a_checkpoint_of_format_1_still_resume():
+    Path("run/seed-0").mkdir(parents=True)
+    shutil.copy(DATA / "checkpoint-1.zip", "run/seed-0/checkpoint.zip")
+    shutil.copy(DATA / "guided-policy-1.npz", "run/seed-0/best.npz")
+    shutil.copy(DATA / "plan-1.npz", ".")
+    (policy,) = train(read_recipe(DATA / "recipe-1.toml"), SMALL, [0], Path("run"), resume=True)
+    earlier = load_policy(DATA / "guided-policy-1.npz").training["curve"]
+    assert policy.training["curve"][: len(earlier)] == earlier
+    assert policy.training["curve"][-1]["steps"] == earlier[-1]["steps"] + 1024
+
+
+@pytest.mark.slow
+def test_resume_after_a_kill(cli):
+    Path("r.toml").write_text("steps = 60_000\nwidth = 8\nvalidation_episodes = 8")
+    arguments = ["train", "r.toml", "--scenario", str(SMALL_TOML), "--out", "run"]
+    with subprocess.Popen([sys.executable, "-m", "swarm_gym", *arguments]) as trainer:
+        checkpoint, versions = Path("run/seed-0/checkpoint.zip"), set()
+        while len(versions) < 3 and trainer.poll() is None:
+            versions |= {checkpoint.stat().st_mtime_ns} if checkpoint.exists() else set()
+            time.sleep(0.01)
+        trainer.kill()
+    assert trainer.returncode == -signal.SIGKILL
+    (run,) = cli.json(*arguments, "--resume")["runs"]
+    curve = load_policy(run["path"]).training["curve"]
+    assert (np.diff([point["steps"] for point in curve]) > 0).all()
+    assert 60_000 <= curve[-1]["steps"] < 61_000
+
+
+@pytest.mark.parametrize("run", runpy.run_path(str(ROOT / "train" / "ship.py"))["RUNS"], ids=str)
+def test_shipped_policies_come_from_their_recipes(run):
+    name, env_id, recipe, _ = run
+    made_with = Recipe(**load_policy(name, env_id).training["recipe"])
+    assert made_with == read_recipe(ROOT / "train" / f"{recipe}.toml")
+
+
+@pytest.mark.parametrize("steering", [False, True])
+def test_steering_that_is_taken_away_does_not_grow_back(steering):
+    train(dataclasses.replace(TINY, steering=steering), SMALL, [0], Path("run"))
+    policy = PPO.load("run/seed-0/checkpoint.zip", device="cpu").policy
+    assert policy.action_net.weight[:, -3:].any() == steering
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("learning_rat = 0.1", "Did you mean 'learning_rate'"),
+        ("algorithm = 'SAC'", "Did you mean 'sac'"),
+        ("steps = -1", "at least 0"),
+        ("envs = 12", "must divide"),
+        ("gradient_steps = 5", "needs a guide"),
+        *(
+            (f"{name} = 1e9", f"{name} must be at most")
+            for name, default in dataclasses.asdict(Recipe()).items()
+            if not isinstance(default, str | bool) and name != "steps"
+        ),
+        ("focus = 1", "true or false"),
+        ("network = 'attention'", 'observation = "state"'),
+        ("network = 'mlp'\nsteering = false", 'network "team"'),
+    ],
+)
+def test_a_bad_recipe_names_its_cause(text, cause):
+    Path("r.toml").write_text(text)
+    with pytest.raises(ValueError, match=f"r.toml: .*{cause}"):
+        read_recipe("r.toml")
