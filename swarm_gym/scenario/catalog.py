@@ -2,8 +2,9 @@
 
 import math
 
+from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.prior import Prior
-from swarm_gym.scenario.scenario import PINCER, Constants, Scenario
+from swarm_gym.scenario.scenario import PINCER, Scenario
 from swarm_gym.scenario.start_parameters import names_of, spherical
 from swarm_gym.scenario.starts import Group, Start
 

@@ -2,34 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
-from swarm_gym._checks import LARGEST, SMALLEST, number
-from swarm_gym.scenario.prior import Prior, Priors
-
-if TYPE_CHECKING:
-    from swarm_gym.scenario.custom.model import SwarmModel as OwnModel
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """A default prior, and the least and greatest values that are valid."""
-
-    prior: Prior
-    minimum: float
-    is_cutoff: bool = False  # the force jumps at this range
-    maximum: float = LARGEST
-
-    def checked(self, what: str, value: Any) -> float:
-        return number(what, value, self.minimum, self.maximum)
-
-
-def _gain(nominal: float, low: float, high: float) -> Parameter:
-    return Parameter(Prior(nominal, low, high), 0.0)
-
-
-def _length(nominal: float, low: float, high: float, is_cutoff: bool = False) -> Parameter:
-    return Parameter(Prior(nominal, low, high), SMALLEST, is_cutoff)
+from swarm_gym.scenario.custom.model import SwarmModel as CustomModel
+from swarm_gym.scenario.parameters import ATTRITION, Parameter, gain, length
+from swarm_gym.scenario.prior import Priors
 
 
 @dataclass(frozen=True)
@@ -59,33 +35,31 @@ def _boids_stiffness(prior: Priors, attackers: int, defenders: int, softening: f
 MODELS = {
     "potential": BuiltInModel(
         {
-            "alpha": _gain(0.5, 0.1, 0.9),
-            "d0": _length(1.0, 0.5, 1.5),
-            "d1": _length(6.0, 4.0, 8.0, is_cutoff=True),
-            "alpha_h": _gain(6.0, 5.0, 7.0),
-            "h0": _length(3.0, 2.0, 4.0),
+            "alpha": gain(0.5, 0.1, 0.9),
+            "d0": length(1.0, 0.5, 1.5),
+            "d1": length(6.0, 4.0, 8.0, is_cutoff=True),
+            "alpha_h": gain(6.0, 5.0, 7.0),
+            "h0": length(3.0, 2.0, 4.0),
         },
         _potential_stiffness,
     ),
     "boids": BuiltInModel(
         {
-            "r_al": _length(2.0, 1.5, 2.5, is_cutoff=True),
-            "w_al": _gain(0.75, 0.25, 1.25),
-            "r_coh": _length(2.0, 1.5, 2.5, is_cutoff=True),
-            "w_coh": _gain(0.75, 0.25, 1.25),
-            "r_sep": _length(1.0, 0.5, 1.5, is_cutoff=True),
-            "w_sep": _gain(0.5, 0.1, 0.9),
-            "r_I": _length(2.0, 1.5, 2.5, is_cutoff=True),
-            "w_I": _gain(4.5, 3.5, 5.5),
+            "r_al": length(2.0, 1.5, 2.5, is_cutoff=True),
+            "w_al": gain(0.75, 0.25, 1.25),
+            "r_coh": length(2.0, 1.5, 2.5, is_cutoff=True),
+            "w_coh": gain(0.75, 0.25, 1.25),
+            "r_sep": length(1.0, 0.5, 1.5, is_cutoff=True),
+            "w_sep": gain(0.5, 0.1, 0.9),
+            "r_I": length(2.0, 1.5, 2.5, is_cutoff=True),
+            "w_I": gain(4.5, 3.5, 5.5),
         },
         _boids_stiffness,
     ),
 }
 
-ATTRITION = {"lambda_A": _gain(0.05, 0.01, 0.09), "sigma_A": _length(2.0, 1.5, 2.5)}
 
-
-def parameters_of(model: "str | OwnModel") -> dict[str, Parameter]:
+def parameters_of(model: str | CustomModel) -> dict[str, Parameter]:
     """In the order of a row of θ: the model's own, then attrition's. The start's follow."""
-    own = (MODELS[model] if isinstance(model, str) else model).parameters
-    return {**own, **ATTRITION}
+    definition = MODELS[model] if isinstance(model, str) else model
+    return {**definition.parameters, **ATTRITION}

@@ -10,8 +10,9 @@ from typing import Any, TypeAlias, TypeVar
 from swarm_gym._checks import one_of, sequence, table
 from swarm_gym._files import PathLike, blaming, check_format, read_toml
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
+from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.model import SwarmModel
-from swarm_gym.scenario.scenario import Constants, Scenario
+from swarm_gym.scenario.scenario import Scenario
 from swarm_gym.scenario.starts import Group, Leader, Start
 from swarm_gym.scenario.stiffness import reopening
 

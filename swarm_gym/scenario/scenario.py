@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, number, one_of, positive, sequence, table, whole
+from swarm_gym._checks import Array, number, one_of, sequence, table, whole
+from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.model import SwarmModel
-from swarm_gym.scenario.models import MODELS, Parameter, parameters_of
+from swarm_gym.scenario.models import MODELS, parameters_of
+from swarm_gym.scenario.parameters import Parameter
 from swarm_gym.scenario.prior import Priors
 from swarm_gym.scenario.start_parameters import (
     check_start_names,
@@ -19,7 +21,7 @@ from swarm_gym.scenario.start_parameters import (
     start_parameters,
 )
 from swarm_gym.scenario.starts import Group, Leader, Start
-from swarm_gym.scenario.stiffness import check_step, warn_of_stiff_thetas
+from swarm_gym.scenario.stiffness import StepTest
 
 COUPLINGS = ("decoupled", "weighted", "sampled")
 LIMITS = {"attackers": 10_000, "defenders": 1_000, "horizon": 1_000}
@@ -28,37 +30,6 @@ MAX_LEADERS = 16
 
 PINCER = Start(tuple(Group(c, 2) for c in [(15, 0, 3), (0, 15, -3), (-15, 0, 3), (0, -15, -3)]))
 PICKET = Start((Group((0, 0, 0), 6),))
-
-
-@dataclass(frozen=True)
-class Constants:
-    """The quantities of the physics that are never hidden, under the paper's names.
-
-    Args:
-        K1: How hard an attacker accelerates toward the HVU.
-        K2: The drag on an attacker.
-        lambda_D: The rate at which a defender damages attackers.
-        sigma_D: How far that damage reaches, as a squared distance.
-        softening: Added in quadrature to every distance in a force, which blunts close passes.
-        ramp: The width over which a force fades at its cut-off range. At 0 it jumps.
-    """
-
-    K1: float = 5.0
-    K2: float = 5.0
-    lambda_D: float = 2.0
-    sigma_D: float = 2.0
-    softening: float = 0.1
-    ramp: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name in ("K1", "lambda_D"):
-            object.__setattr__(self, name, number(name, getattr(self, name), 0))
-        for name in ("K2", "sigma_D"):
-            object.__setattr__(self, name, positive(name, getattr(self, name)))
-        object.__setattr__(self, "softening", number("softening", self.softening, 1e-3))
-        object.__setattr__(self, "ramp", number("ramp", self.ramp, 0))
-        if self.ramp:
-            positive("ramp, unless it is 0,", self.ramp)
 
 
 def _checked_model(model: Any) -> str | SwarmModel:
@@ -151,7 +122,7 @@ class Scenario:
         self.defender_start.place("defenders", self.defenders)
 
     def _check_step(self) -> None:
-        check_step(self)
+        step_test(self).check()
         if abs(self.substeps * self.step - 1) > 1e-4:
             raise ValueError(f"step must divide 1, as {1 / self.substeps:.6g} does: {self.step:g}.")
 
@@ -235,7 +206,7 @@ class Scenario:
             The same values, as floats.
         """
         values = self._valid_theta(theta)
-        warn_of_stiff_thetas(self, [values])
+        step_test(self).warn_of([values])
         return values
 
     def _valid_theta(self, theta: Any) -> dict[str, float]:
@@ -257,5 +228,19 @@ class Scenario:
         rows = [nominal | self._valid_theta(theta) for theta in sequence("thetas", thetas)]
         if not rows:
             raise ValueError("thetas is empty; pass [{}] for the nominal θ.")
-        warn_of_stiff_thetas(self, rows)
+        step_test(self).warn_of(rows)
         return np.array([list(row.values()) for row in rows])
+
+
+def step_test(scenario: Scenario) -> StepTest:
+    return StepTest(
+        scenario.step,
+        scenario.model,
+        scenario.constants,
+        scenario.priors,
+        scenario.leaders,
+        scenario.attackers,
+        scenario.defenders,
+        scenario.attacker_start,
+        scenario.defender_start,
+    )

@@ -5,19 +5,18 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from swarm_gym.scenario.constants import Constants
+from swarm_gym.scenario.custom.model import SwarmModel
 from swarm_gym.scenario.custom.probes import Crowd, stiffness_of
 from swarm_gym.scenario.models import MODELS
 from swarm_gym.scenario.prior import Prior, Priors
 from swarm_gym.scenario.start_parameters import farthest_start
-from swarm_gym.scenario.starts import Leader
-
-if TYPE_CHECKING:
-    from swarm_gym.scenario.scenario import Constants, Scenario
+from swarm_gym.scenario.starts import Leader, Start
 
 # A rebound is brief, so its errors start at the limit of stability but grow large only past this.
 _REBOUND_MARGIN = 4
@@ -34,90 +33,100 @@ def reopening() -> Iterator[None]:
         _reopening.reset(token)
 
 
-def check_step(scenario: "Scenario") -> None:
-    """Refuse a step that is unstable anywhere in the prior, and warn of one that is doubtful."""
-    constants, step = scenario.constants, scenario.step
-    at_rest = sum(_rest_stiffness(leader, constants) for leader in scenario.leaders)
-    swarm, source = _swarm_stiffness(scenario, scenario.priors)
-    stiffness = max(swarm, constants.K1 / constants.softening, constants.K2**2, at_rest)
-    rebound = sum(_rebound_stiffness(leader, constants) for leader in scenario.leaders)
-    if _too_coarse(step, stiffness):
-        worst = max(stiffness, rebound)
-        raise ValueError(_advice(step, worst, (swarm == worst and source) or "this scenario"))
-    if _too_coarse(step, rebound):
-        advice = _advice(step, rebound, "the leaders")
-        if _too_coarse(step, rebound / _REBOUND_MARGIN) and not _reopening.get():
-            raise ValueError(advice)
-        warnings.warn(f"Costs may be inaccurate: {advice}", stacklevel=2)
+@dataclass(frozen=True)
+class StepTest:
+    """The parts of a scenario that decide how fine its step must be."""
 
+    step: float
+    model: str | SwarmModel
+    constants: Constants
+    priors: Priors
+    leaders: tuple[Leader, ...]
+    attackers: int
+    defenders: int
+    attacker_start: Start
+    defender_start: Start
 
-def is_stiff(scenario: "Scenario", theta: Mapping[str, float]) -> bool:
-    """The step test for values outside the prior. What `theta` leaves out may be anywhere in it."""
-    priors = scenario.priors
-    if all(priors[name].low <= value <= priors[name].high for name, value in theta.items()):
-        return False
-    return _too_coarse(scenario.step, _pinned_stiffness(scenario, theta)[0])
+    def check(self) -> None:
+        """Refuse a step that is unstable anywhere in the prior, and warn of one that is doubtful."""
+        constants, step = self.constants, self.step
+        at_rest = sum(_rest_stiffness(leader, constants) for leader in self.leaders)
+        swarm, source = self._swarm_stiffness(self.priors)
+        stiffness = max(swarm, constants.K1 / constants.softening, constants.K2**2, at_rest)
+        rebound = sum(_rebound_stiffness(leader, constants) for leader in self.leaders)
+        if _too_coarse(step, stiffness):
+            worst = max(stiffness, rebound)
+            raise ValueError(_advice(step, worst, (swarm == worst and source) or "this scenario"))
+        if _too_coarse(step, rebound):
+            advice = _advice(step, rebound, "the leaders")
+            if _too_coarse(step, rebound / _REBOUND_MARGIN) and not _reopening.get():
+                raise ValueError(advice)
+            warnings.warn(f"Costs may be inaccurate: {advice}", stacklevel=2)
 
+    def is_stiff(self, theta: Mapping[str, float]) -> bool:
+        """The step test for values outside the prior. What `theta` leaves out may be anywhere in it."""
+        priors = self.priors
+        if all(priors[name].low <= value <= priors[name].high for name, value in theta.items()):
+            return False
+        return _too_coarse(self.step, self._pinned_stiffness(theta)[0])
 
-def warn_of_stiff_thetas(scenario: "Scenario", thetas: Iterable[Mapping[str, float]]) -> None:
-    stiff = [_pinned_stiffness(scenario, theta) for theta in thetas if is_stiff(scenario, theta)]
-    if stiff:
-        worst, source = max(stiff)
-        warnings.warn(
-            f"Costs may be inaccurate: step {scenario.step:g} is too coarse for the stiffness of "
-            f"{source and source + ' at '}a θ outside the prior. "
-            f"Use step = 1/{_substeps_for(worst)} or finer.",
-            stacklevel=3,
-        )
+    def warn_of(self, thetas: Iterable[Mapping[str, float]]) -> None:
+        stiff = [self._pinned_stiffness(theta) for theta in thetas if self.is_stiff(theta)]
+        if stiff:
+            worst, source = max(stiff)
+            warnings.warn(
+                f"Costs may be inaccurate: step {self.step:g} is too coarse for the stiffness of "
+                f"{source and source + ' at '}a θ outside the prior. "
+                f"Use step = 1/{_substeps_for(worst)} or finer.",
+                stacklevel=3,
+            )
 
+    def _pinned_stiffness(self, theta: Mapping[str, float]) -> tuple[float, str]:
+        pinned = {name: Prior.fixed(value) for name, value in theta.items()}
+        return self._swarm_stiffness(Priors({**self.priors, **pinned}))
 
-def _pinned_stiffness(scenario: "Scenario", theta: Mapping[str, float]) -> tuple[float, str]:
-    pinned = {name: Prior.fixed(value) for name, value in theta.items()}
-    return _swarm_stiffness(scenario, Priors({**scenario.priors, **pinned}))
-
-
-def _swarm_stiffness(scenario: "Scenario", priors: Priors) -> tuple[float, str]:
-    """The estimate and, for a user's model, the name of its stiffest term."""
-    model = scenario.model
-    if isinstance(model, str):
-        counts = scenario.attackers, scenario.defenders
-        return MODELS[model].stiffness(priors, *counts, scenario.constants.softening), ""
-    laws = tuple(priors[name] for name in model.prior)
-    crowds = _crowds(scenario, math.ceil(farthest_start(scenario.attacker_start, priors)))
-    terms = {
-        term: stiffness_of(force, laws, crowds[term]) for term, force in model.forces().items()
-    }
-    if not terms:
-        return 0.0, ""
-    pairs = max(terms.get("between_attackers", 0.0), terms.get("from_defender", 0.0))
-    stiffest = max(terms, key=terms.__getitem__)
-    return pairs + terms.get("alone", 0.0), f"{stiffest} of model {model.name!r}"
+    def _swarm_stiffness(self, priors: Priors) -> tuple[float, str]:
+        """The estimate and, for a user's model, the name of its stiffest term."""
+        model = self.model
+        if isinstance(model, str):
+            counts = self.attackers, self.defenders
+            return MODELS[model].stiffness(priors, *counts, self.constants.softening), ""
+        laws = tuple(priors[name] for name in model.prior)
+        crowds = _crowds(self, math.ceil(farthest_start(self.attacker_start, priors)))
+        terms = {
+            term: stiffness_of(force, laws, crowds[term]) for term, force in model.forces().items()
+        }
+        if not terms:
+            return 0.0, ""
+        pairs = max(terms.get("between_attackers", 0.0), terms.get("from_defender", 0.0))
+        stiffest = max(terms, key=terms.__getitem__)
+        return pairs + terms.get("alone", 0.0), f"{stiffest} of model {model.name!r}"
 
 
 @lru_cache(maxsize=8)
-def _crowds(scenario: "Scenario", farthest: float) -> dict[str, Crowd]:
-    constants = scenario.constants
+def _crowds(test: StepTest, farthest: float) -> dict[str, Crowd]:
+    constants = test.constants
     starts = [
-        scenario.attacker_start.place("attackers", scenario.attackers),
-        scenario.defender_start.place("defenders", scenario.defenders),
+        test.attacker_start.place("attackers", test.attackers),
+        test.defender_start.place("defenders", test.defenders),
     ]
     extent = max(1.0, farthest, *(float(np.linalg.norm(start, axis=1).max()) for start in starts))
     # Defenders press on attackers with their unit control and speed, even if nothing else does.
     pull, speed = max(1.0, constants.K1), max(1.0, constants.K1 / constants.K2)
     alone = Crowd(1, constants.softening, extent, pull, speed)
-    pair, packs = alone._replace(extent=2 * extent), scenario.attackers > 1
+    pair, packs = alone._replace(extent=2 * extent), test.attackers > 1
     return {
-        "between_attackers": pair._replace(sources=scenario.attackers * packs, packs=packs),
-        "from_defender": pair._replace(sources=scenario.defenders),
+        "between_attackers": pair._replace(sources=test.attackers * packs, packs=packs),
+        "from_defender": pair._replace(sources=test.defenders),
         "alone": alone,
     }
 
 
-def _rest_stiffness(leader: Leader, constants: "Constants") -> float:
+def _rest_stiffness(leader: Leader, constants: Constants) -> float:
     return leader.gain / max(leader.rest_range, constants.softening) ** 2
 
 
-def _rebound_stiffness(leader: Leader, constants: "Constants") -> float:
+def _rebound_stiffness(leader: Leader, constants: Constants) -> float:
     """The stiffness where an attacker, pulled in past the rest range, is turned back."""
     at_rest, rest = _rest_stiffness(leader, constants), max(leader.rest_range, constants.softening)
     # Its kinetic energy over the gain: that of the terminal speed, or of the whole fall if less.

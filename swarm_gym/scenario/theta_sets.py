@@ -6,9 +6,8 @@ import warnings
 from swarm_gym._checks import Array, one_of, whole
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym.scenario.prior import Prior
-from swarm_gym.scenario.scenario import Scenario
+from swarm_gym.scenario.scenario import Scenario, step_test
 from swarm_gym.scenario.start_parameters import start_parameters
-from swarm_gym.scenario.stiffness import is_stiff
 
 VERSION = 1
 SPLITS = {"test": Stream.TEST, "validation": Stream.VALIDATION, "shifted": Stream.SHIFTED}
@@ -42,7 +41,7 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
         below = under and (side < 0.5 or not over)
         value = low - (1 - depth) * under if below else high + (1 - depth) * over
         row[list(priors).index(name)] = value
-    stiff = [is_stiff(scenario, theta) for theta in priors.as_dicts(rows[:_STEP_TESTED])]
+    stiff = list(map(step_test(scenario).is_stiff, priors.as_dicts(rows[:_STEP_TESTED])))
     if any(stiff):
         warnings.warn(
             f"Step {scenario.step:g} is too coarse for {sum(stiff) / len(stiff):.2%} of the "

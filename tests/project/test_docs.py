@@ -1,6 +1,5 @@
-"""The docs' snippets run, their tables are current, and what they say of the layout is true."""
+"""The docs' snippets run, their tables are current, and their links lead somewhere."""
 
-import ast
 import re
 import runpy
 import shlex
@@ -14,7 +13,6 @@ from swarm_gym.rl.recipe import Recipe, read_recipe
 from swarm_gym.scenario.custom.formula import ARITIES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ARCHITECTURE = ROOT / "docs" / "architecture.md"
 
 
 def blocks(page, language):
@@ -77,21 +75,3 @@ def test_tables_are_generated_from_the_results():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_framework_knows_no_swarm():
-    for path in (ROOT / "swarm_gym" / "ocp" / "framework").rglob("*.py"):
-        modules = re.findall(r"^\s*from swarm_gym\.([\w.]+) import", path.read_text("utf-8"), re.M)
-        allowed = ("_", "ocp.framework", "scenario.prior")
-        assert [module for module in modules if not module.startswith(allowed)] == [], path
-
-
-def test_imports_point_up_the_documented_order():
-    order = re.findall(r"^\| `(\w+)` \|", ARCHITECTURE.read_text("utf-8"), re.MULTILINE)
-    for path in (ROOT / "swarm_gym").rglob("*.py"):
-        part = path.relative_to(ROOT / "swarm_gym").parts[0].removesuffix(".py")
-        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-        modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
-        used = {module[1] for module in modules if module[0] == "swarm_gym" and module[1:]}
-        if part in order:
-            assert not used & set(order[order.index(part) + 1 :]), path

@@ -11,7 +11,7 @@ from swarm_gym._checks import LARGEST, table, whole
 from swarm_gym.scenario.custom.force import Force, force_of, parameters_in
 from swarm_gym.scenario.custom.formula import TERMS, Formula, read_formula
 from swarm_gym.scenario.custom.probes import check_finite
-from swarm_gym.scenario.models import ATTRITION, Parameter
+from swarm_gym.scenario.parameters import ATTRITION, Parameter
 from swarm_gym.scenario.prior import Priors
 from swarm_gym.scenario.start_parameters import is_start_parameter
 

@@ -1,0 +1,48 @@
+"""The package's imports point one way."""
+
+import ast
+import graphlib
+import re
+
+from support.common import ROOT
+
+PACKAGE = ROOT / "swarm_gym"
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports():
+    """The package's modules that each one imports, anywhere in its file and for types too."""
+    paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                inner = f"{node.module}.{alias.name}"
+                graph[name] |= {inner if inner in paths else node.module} & paths.keys()
+    return graph
+
+
+def test_there_is_no_circle_of_imports():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_framework_knows_no_swarm():
+    allowed = ("swarm_gym._", "swarm_gym.ocp.framework", "swarm_gym.scenario.prior")
+    for name, used in imports().items():
+        if name.startswith("swarm_gym.ocp.framework"):
+            assert [module for module in used if not module.startswith(allowed)] == [], name
+
+
+def test_imports_point_up_the_documented_order():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    order = [f"swarm_gym.{part}" for part in re.findall(r"^\| `(\w+)/` \|", page, re.MULTILINE)]
+    assert set(order) == {module_name(path) for path in PACKAGE.glob("*/__init__.py")}
+    for name, used in imports().items():
+        for rank, part in enumerate(order):
+            later = tuple(order[rank + 1 :])
+            if name.startswith(part):
+                assert [module for module in used if module.startswith(later)] == [], name
