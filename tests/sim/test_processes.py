@@ -112,7 +112,8 @@ def copy_package():
 def test_the_cache_is_used_and_is_not_stale_after_an_edit_elsewhere():
     integrator = copy_package() / "sim" / "physics" / "integrator.py"
     cold, warm = (run_python("-c", FIRST_STEP) for _ in range(2))
-    assert "compiling" in cold.stderr
+    assert "compiling its" in cold.stderr
+    assert "pipeline" not in cold.stderr
     assert (warm.stdout, warm.stderr) == (cold.stdout, "")
     integrator.write_text(integrator.read_text().replace("DRAG = 1.0", "DRAG = 2.00"))
     assert float(run_python("-c", FIRST_STEP).stdout) < float(cold.stdout) - 0.1
@@ -129,6 +130,29 @@ def test_works_with_nowhere_to_write():
     done = run_python("-c", FIRST_STEP, env=os.environ | homes)
     assert "NUMBA_CACHE_DIR" in done.stderr
     assert float(done.stdout) == pytest.approx(1 - np.exp(-1), abs=1e-3)
+
+
+ONE_GRADIENT = """
+import swarm_gym
+small = "SwarmDefenseSmall-v0"
+runs = swarm_gym.simulate(small, swarm_gym.load_plan("nominal", small).controls, gradient=True)
+print(runs.cost[0], abs(runs.gradient).sum())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("internal", "program"),
+    [("JITCodeLibrary", FIRST_STEP), ("_linking_libraries", ONE_GRADIENT)],
+    ids=["missing", "changed"],
+)
+def test_numbas_own_pipeline_takes_over_when_its_internals_change(internal, program):
+    expected = run_python("-c", program).stdout.split()
+    pipeline = copy_package() / "sim" / "compiling" / "pipeline.py"
+    pipeline.write_text(pipeline.read_text().replace(internal, f"{internal}_as_it_was"))
+    done = run_python("-c", program)
+    assert "short compiler pipeline does not work" in done.stderr
+    assert np.float64(done.stdout.split()) == pytest.approx(np.float64(expected), rel=1e-9)
 
 
 @pytest.mark.slow

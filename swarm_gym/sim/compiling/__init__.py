@@ -2,7 +2,6 @@
 
 import gc
 import hashlib
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -15,15 +14,13 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
-from swarm_gym.sim.compiling.pipeline import EntryCompiler, HelperCompiler
+from swarm_gym._notes import log
+from swarm_gym.sim.compiling.pipeline_choice import OPTIONS, EntryPipeline, HelperPipeline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels never allocate, so they can do without Numba's atomic reference counts.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER = _OPTIONS | {"pipeline_class": HelperCompiler}
-_ENTRY = _OPTIONS | {"pipeline_class": EntryCompiler, "nogil": True}
-_log = logging.getLogger("swarm_gym")
+_HELPER = OPTIONS | {"pipeline_class": HelperPipeline}
+_ENTRY = OPTIONS | {"pipeline_class": EntryPipeline, "nogil": True}
 
 
 def kernel(function: Function) -> Function:
@@ -70,7 +67,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, _: Any) -> None:
         if self.message:
-            _log.warning(self.message)
+            log.warning(self.message)
         self.message = ""
 
     def on_end(self, _: Any) -> None:

@@ -2,6 +2,7 @@
 
 Numba optimises each function that a kernel calls and makes machine code of it, and does so again in
 each caller. That is most of its time. Here a helper stays as it was written until it is linked.
+This uses Numba's internals, so `pipeline_choice` tries it out first.
 """
 
 from functools import cache
