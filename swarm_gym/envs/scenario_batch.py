@@ -14,7 +14,7 @@ from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import simulator_for
-from swarm_gym.sim.state import Observation
+from swarm_gym.sim.state import HAZARD, TIME, Observation
 
 _PER_EPISODE = ("thetas", "states", "running", "_seen", "_luck", "_score", "_effort", "_cut_off")
 
@@ -65,28 +65,23 @@ class Cohort:
         slots = self.slots(rows)
         self.thetas[slots] = thetas
         self._stepper = None  # it may hold a copy of the old θ
-        self.states[slots] = self._seen[slots] = self.simulator.start(thetas)
-        self._seen[slots, -2] = 1
+        self.states[slots] = self.simulator.start(thetas)
         self._luck[slots] = self.simulator.draw_luck(generators)
         self._score[slots] = self._effort[slots] = 0
         self.running[slots] = True
         for slot, opening in zip(slots, openings, strict=True):
             if opening.state is not None:
                 self._restore(slot, opening.state)
-        self._cut_off[slots] = self.states[slots, -1] + self._limit  # as `TimeLimit` counts
+        self._seen[slots] = self.simulator.observe(self.states[slots]).vector
+        self._cut_off[slots] = self.states[slots, TIME] + self._limit  # as `TimeLimit` counts
         return priors.as_dicts(thetas)
 
     def _restore(self, slot: int, state: Snapshot) -> None:
-        own = slice(slot, slot + 1)
-        self.states[own], self._effort[own] = state.vector, state.effort
+        self.states[slot] = state.vector
+        self._effort[slot] = state.effort
         if self.simulator.world.sampled and state.luck is not None:
-            self._luck[own] = state.luck
-        self._score[own] = SCORES[self._reward](self._hazard()[own], self._effort[own])
-        # Advancing by no steps fills the observation, with the very rounding that a step has.
-        no_steps = np.zeros((1, 0, self.scenario.defenders, 3))
-        self.simulator.advance(
-            self.states[own], self.thetas[own], no_steps, self._luck[own], self._seen[own]
-        )
+            self._luck[slot] = state.luck
+        self._score[slot] = SCORES[self._reward](self._hazard()[slot], self._effort[slot])
 
     def snapshot(self, row: int) -> Snapshot:
         slot, counts = self.slots(row), (self.scenario.attackers, self.scenario.defenders)
@@ -108,7 +103,7 @@ class Cohort:
             self.states[moving], self._luck[moving], self._seen[moving] = states, luck, seen
         if self.scenario.effort:
             self._effort += self.scenario.effort / 2 * self._controls.squares * moving
-        time = self.states[:, -1]
+        time = self.states[:, TIME]
         terminated = moving & (time >= self.scenario.horizon)
         truncated = moving & (time >= self._cut_off)
         self.running = moving ^ (terminated | truncated)
@@ -125,7 +120,7 @@ class Cohort:
         if math.isnan(square):
             finite_array("The action", action)
         self._advance_all()
-        hazard, time = self.states.item(-2), self.states.item(-1)
+        hazard, time = self.states.item(HAZARD), self.states.item(TIME)
         info = {"hvu_survival": float(np.exp(-hazard))}
         if self.scenario.effort:
             effort += self.scenario.effort / 2 * square
@@ -144,7 +139,7 @@ class Cohort:
         self._stepper()
 
     def _hazard(self) -> Array:
-        return self.states[:, -2].astype(np.float64, copy=False)
+        return self.states[:, HAZARD].astype(np.float64, copy=False)
 
     def hvu_survival(self) -> Array:
         return np.exp(-self._hazard())

@@ -30,6 +30,13 @@ def step_numbers(seen: Observation, horizon: int) -> Array:
     return np.rint(seen.time).astype(int).clip(0, horizon - 1)
 
 
+def states_and_steps(seen: Observation, horizon: int) -> tuple[Array, Array]:
+    """To simulate from here. The kernels index by the time, so it must lie within the horizon."""
+    state = seen.as_state()
+    state.time[:] = steps = step_numbers(seen, horizon)
+    return state.vector, steps
+
+
 def make_guide(scenario: Scenario, controls: Array) -> Array:
     """A plan's controls, defender positions and defender velocities, as (3, horizon, K, 3)."""
     simulator = simulator_for(scenario.replace(coupling="decoupled"))
@@ -152,9 +159,8 @@ def guided_interface(scenario: Scenario, controls: Array) -> Interface:
     model = weighted_twin(scenario)
     draws = generator(Stream.TRAINING, 0).random((128, len(scenario.priors.uncertain)))
     simulator = simulator_for(model, "float32")
-    states = simulator.view(simulator.trajectory(model.priors.quantiles(draws), controls[None]))
-    states.vector[..., -2] = states.hvu_survival
-    seen = Observation(states.vector[:, :-1], scenario.attackers, scenario.defenders)
+    states = simulator.trajectory(model.priors.quantiles(draws), controls[None])
+    seen = simulator.observe(states[:, :-1])
     features = observe("features", seen, scenario.horizon)
     normalisation = np.stack([features.mean(0), features.std(0) + _LEAST_DEVIATION])
     normalisation[..., -1] = [[0], [1]]  # the time stays as it is

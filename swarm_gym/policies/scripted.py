@@ -6,7 +6,7 @@ from swarm_gym._checks import Array
 from swarm_gym.envs.actions import track
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.starts import sphere
-from swarm_gym.sim.state import Observation
+from swarm_gym.sim.state import Layout, Observation
 
 
 class Hold(Policy):
@@ -30,7 +30,7 @@ class Interceptor(Policy):
     LEAN = 0.6
     SECTOR_SHARPNESS = 4.0
 
-    def controls(self, seen: Observation) -> Array:
+    def controls(self, seen: Layout) -> Array:
         posts = sphere(seen.defenders, 1)
         distance = np.linalg.norm(seen.attacker_position, axis=-1, keepdims=True) + 1e-9
         bearing = seen.attacker_position / distance

@@ -21,7 +21,7 @@ from swarm_gym.sim.physics.workspace import (
     make_workspace,
     make_world,
 )
-from swarm_gym.sim.state import State, state_size
+from swarm_gym.sim.state import HAZARD, TIME, Observation, State, state_size
 from swarm_gym.sim.threads import Tickets, all_tickets, num_threads, share_out
 
 PRECISIONS = ("float64", "float32")
@@ -79,6 +79,7 @@ class Simulator:
         pairs = (scenario.attackers + scenario.defenders) ** 2 / 2
         self._step_work = (pairs + _WORK_BESIDE_PAIRS) * scenario.substeps
         self._dtype = np.dtype(precision)
+        self._luck_size = (scenario.attackers + scenario.defenders) * self.world.sampled
         self._no_luck = np.zeros((0, 0), precision)
         self._local = threading.local()
         self._start = self.view(np.zeros(self.size))
@@ -100,9 +101,21 @@ class Simulator:
             self.view(states).attacker_position[:] = self.placement.positions(thetas)
         return states
 
+    def observe(self, states: Array) -> Observation:
+        """What an env shows of `states` (..., size)."""
+        rows = np.array(states, self.precision, order="C").reshape(-1, self.size)
+        observations = np.empty(rows.shape, np.float32)
+        # A run of no steps only fills the observations, so it uses neither θ nor luck.
+        thetas = np.zeros((len(rows), self._force_parameters))
+        luck = np.zeros((len(rows), self._luck_size), self.precision)
+        no_steps = np.zeros((1, 0, self.scenario.defenders, 3))
+        self.advance(rows, thetas, no_steps, luck, observations)
+        counts = self.scenario.attackers, self.scenario.defenders
+        return Observation(observations.reshape(states.shape), *counts)
+
     def draw_luck(self, generators: Sequence[np.random.Generator]) -> Array:
         """The draws that decide when each agent is destroyed under `sampled` coupling."""
-        agents = (self.scenario.attackers + self.scenario.defenders) * self.world.sampled
+        agents = self._luck_size
         luck = np.empty((len(generators), agents), self.precision)
         for row, generator in enumerate(generators if agents else ()):
             luck[row] = np.maximum(1 / (1 - generator.random(agents)), 1 + 1e-6)
@@ -158,7 +171,7 @@ class Simulator:
         """The final hazards. `states`, by default the start, are advanced in place."""
         states = self.start(thetas) if states is None else states
         self.advance(states, thetas, controls, luck)
-        return states[:, -2].astype(np.float64)
+        return states[:, HAZARD].astype(np.float64)
 
     def trajectory(self, thetas: Array, controls: Array, luck: Array | None = None) -> Array:
         """The states (M, steps + 1, size) at whole times."""
@@ -194,11 +207,11 @@ class Simulator:
         if twins is not None:
             self._check_twins(twins, by_state[:, 0])
         self._drop_overflows(by_control, by_theta)
-        by_state[..., -2] = 1
+        by_state[..., HAZARD] = 1
         if places:
             by_position = self.view(by_state[:, 0]).attacker_position
             by_theta += self.placement.pull_back(thetas, by_position)
-        return Derivatives(final[:, -2].astype(np.float64), by_control, by_theta, by_state)
+        return Derivatives(final[:, HAZARD].astype(np.float64), by_control, by_theta, by_state)
 
     def pull_back(
         self, states: Array, thetas: Array, controls: Array, costates: Array, in_theta: bool
@@ -214,7 +227,7 @@ class Simulator:
             np.array(costates, float, order="C"),
         )
         by_state, *others = self._there_and_back(final, thetas, controls, costates, 1, in_theta)
-        by_state[:, 0, -2] = costates[:, -2]
+        by_state[:, 0, HAZARD] = costates[:, HAZARD]
         return Cotangents(by_state[:, 0], *others)
 
     def _there_and_back(
@@ -285,7 +298,7 @@ class Simulator:
         moved = states.copy()
         probe.advance(moved, thetas, controls[:, None])
         rates = (moved - states) / (instant * self.world.substeps)
-        rates[:, -1] = 1
+        rates[:, TIME] = 1
         return rates
 
     def _prepared(self, thetas: Array, controls: Array) -> tuple[Array, Array]:
@@ -294,7 +307,7 @@ class Simulator:
         return np.ascontiguousarray(thetas, float), np.ascontiguousarray(controls, float)
 
     def _share(self, run: Callable[[slice, Tickets], None], count: int, steps: int) -> None:
-        work = self._step_work * steps
+        work = max(1, self._step_work * steps)
         batch = num_threads() * max(1, int(_WORK_PER_CALL / work))
         for first in range(0, count, batch):
             rows, size = slice(first, first + batch), min(batch, count - first)

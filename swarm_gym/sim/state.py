@@ -1,4 +1,8 @@
-"""The flat state vector, which observations and costates share."""
+"""Where each entry lies in a state, and in an observation. No other module knows.
+
+Both hold the attackers, the defenders, one entry for the HVU, and the time. A side holds all its
+positions, then all its velocities, then its survivals. A costate is laid out as a state.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -9,9 +13,29 @@ from swarm_gym._checks import Array
 
 Values = TypeVar("Values", bound=Any)  # arrays or tensors
 
+AGENTS = slice(0, -2)
+HAZARD = -2  # in a state
+HVU_SURVIVAL = -2  # in an observation
+TIME = -1
+
+
+def side_size(count: int) -> int:
+    """The entries of one side. The defenders' begin where the attackers' end."""
+    return 7 * count
+
+
+def side_offsets(count: int) -> tuple[int, int]:
+    """Where a side's velocities begin, and where its survivals do."""
+    return 3 * count, 6 * count
+
 
 def state_size(attackers: int, defenders: int) -> int:
-    return 7 * (attackers + defenders) + 2
+    return side_size(attackers + defenders) + 2
+
+
+def attacker_count(size: int, defenders: int) -> int:
+    """The inverse of `state_size`."""
+    return (size - state_size(0, defenders)) // side_size(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +80,12 @@ class Layout(Generic[Values]):
     @property
     def defender_survival(self) -> Values:
         """(..., K): the probability that each defender is still whole."""
-        return self.vector[..., -2 - self.defenders : -2]
+        return self.vector[..., AGENTS][..., -self.defenders :]
 
     @property
     def time(self) -> Values:
         """The steps since the episode began."""
-        return self.vector[..., -1][()]
+        return self.vector[..., TIME][()]
 
 
 class State(Layout[Array]):
@@ -70,7 +94,7 @@ class State(Layout[Array]):
     @property
     def hazard(self) -> Array:
         """The damage that the HVU has taken: -log `hvu_survival`."""
-        return self.vector[..., -2][()]
+        return self.vector[..., HAZARD][()]
 
     @property
     def hvu_survival(self) -> Array:
@@ -84,7 +108,7 @@ class Observation(Layout[Array]):
     @property
     def hvu_survival(self) -> Array:
         """The probability that the HVU is still whole."""
-        return self.vector[..., -2][()]
+        return self.vector[..., HVU_SURVIVAL][()]
 
     def as_state(self) -> State:
         """Convert it to the simulator's form.
@@ -93,5 +117,5 @@ class Observation(Layout[Array]):
             A float64 copy that holds the hazard in place of the HVU's survival.
         """
         vector = self.vector.astype(np.float64)
-        vector[..., -2] = -np.log(np.maximum(vector[..., -2], 1e-45))
+        vector[..., HAZARD] = -np.log(np.maximum(vector[..., HVU_SURVIVAL], 1e-45))
         return State(vector, self.attackers, self.defenders)

@@ -6,7 +6,7 @@ from swarm_gym._checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import FINAL_SOFTENING
 from swarm_gym.gradients.descent import Descent
-from swarm_gym.policies.interface import step_numbers
+from swarm_gym.policies.interface import states_and_steps
 from swarm_gym.policies.online.estimator import ThetaEstimator
 from swarm_gym.policies.online.replan import plan_from
 from swarm_gym.policies.policy import Policy
@@ -106,8 +106,7 @@ class MPC(Policy):
         self._controllers: list[_Controller] = []
 
     def controls(self, seen: Observation) -> Array:
-        states, steps = seen.as_state().vector, step_numbers(seen, self.scenario.horizon)
-        states[:, -1] = steps  # the kernels index by time, so it must lie within the horizon
+        states, steps = states_and_steps(seen, self.scenario.horizon)
         if len(self._controllers) != len(states) or not steps.any():
             self._controllers = [_Controller(self._model, *self._start) for _ in states]
         episodes = zip(self._controllers, states, steps, strict=True)

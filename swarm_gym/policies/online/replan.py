@@ -7,7 +7,7 @@ from swarm_gym._random_streams import Stream, generator
 from swarm_gym.gradients.costates import falling_softening
 from swarm_gym.gradients.descent import Descent, annealed
 from swarm_gym.gradients.sampler import ImportanceSampler
-from swarm_gym.policies.interface import step_numbers
+from swarm_gym.policies.interface import states_and_steps
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.scripted import Interceptor
 from swarm_gym.scenario import Scenario
@@ -37,10 +37,12 @@ def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
 
 def _intercepting(scenario: Scenario, state: Array) -> Array:
     """What the interceptor would do from here, at the nominal θ."""
-    simulator, rule = simulator_for(scenario), Interceptor(scenario)
-    states, theta, controls = state[None].copy(), scenario.theta_rows([{}]), []
-    for _ in range(int(state[-1]), scenario.horizon):
-        controls.append(rule.controls(Observation(states, scenario.attackers, scenario.defenders)))
+    simulator = simulator_for(scenario)
+    states = state[None].copy()
+    theta = scenario.theta_rows([{}])
+    controls = []
+    for _ in range(int(simulator.view(state).time), scenario.horizon):
+        controls.append(Interceptor(scenario).controls(simulator.view(states)))
         simulator.advance(states, theta, controls[-1][:, None])
     return np.concatenate(controls, dtype=float)
 
@@ -60,8 +62,7 @@ class Replan(Policy):
         self._plans = np.zeros((0, *self.scenario.control_shape))
 
     def controls(self, seen: Observation) -> Array:
-        states, steps = seen.as_state().vector, step_numbers(seen, self.scenario.horizon)
-        states[:, -1] = steps  # the kernels index by time, so it must lie within the horizon
+        states, steps = states_and_steps(seen, self.scenario.horizon)
         beginning = steps == 0
         if len(self._plans) != len(states):
             self._plans, beginning[:] = np.zeros((len(states), *self.scenario.control_shape)), True

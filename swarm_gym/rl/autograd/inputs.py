@@ -9,7 +9,7 @@ from torch import Tensor
 
 from swarm_gym._checks import Array, finite_array, one_of
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.state import Layout
+from swarm_gym.sim.state import HAZARD, HVU_SURVIVAL, Layout
 
 # How far a time or a survival may stray, so that finite differences can nudge it.
 _SLACK = 1e-3
@@ -63,9 +63,9 @@ def check_can_step(state: Layout, steps: int, horizon: int, holds_hazard: bool) 
     entries = [
         ("attacker_survival", state.attacker_survival, 1),
         ("defender_survival", state.defender_survival, 1),
-        ("hazard", state.vector[:, -2], np.inf)
+        ("hazard", state.vector[:, HAZARD], np.inf)
         if holds_hazard
-        else ("hvu_survival", state.vector[:, -2], 1),
+        else ("hvu_survival", state.vector[:, HVU_SURVIVAL], 1),
     ]
     for name, values, most in entries:
         if values.min() < -_SLACK or values.max() > most + _SLACK:

@@ -27,6 +27,7 @@ from swarm_gym.scenario.relaxation import weighted_twin
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.sim.physics.workspace import EXACT
 from swarm_gym.sim.simulator import PRECISIONS, simulator_for
+from swarm_gym.sim.state import AGENTS
 
 
 class TorchSimulator:
@@ -200,8 +201,8 @@ class TorchSimulator:
             )
             return features.reshape(*state.shape[:-1], -1)
         bound = self._simulator.world.observation_bound
-        agents = state[..., :-2].clip(-bound, bound)
-        return torch.cat([agents, seen.hvu_survival[..., None], state[..., -1:]], -1)
+        agents = state[..., AGENTS].clip(-bound, bound)
+        return torch.cat([agents, seen.hvu_survival[..., None], seen.time[..., None]], -1)
 
     def track(self, state: Tensor, waypoints: Any) -> Tensor:
         """The controls that the env makes of an action under `action="waypoint"`.

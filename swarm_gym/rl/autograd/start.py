@@ -7,6 +7,7 @@ from torch import Tensor
 
 from swarm_gym.rl.autograd.inputs import numbers_of
 from swarm_gym.rl.autograd.step import StepSettings
+from swarm_gym.sim.state import HVU_SURVIVAL
 
 
 class Begin(torch.autograd.Function):
@@ -14,7 +15,7 @@ class Begin(torch.autograd.Function):
     def forward(ctx: Any, settings: StepSettings, thetas: Tensor) -> Tensor:
         state = torch.from_numpy(settings.simulator.start(numbers_of(thetas)))
         if not settings.holds_hazard:
-            state[:, -2] = 1
+            state[:, HVU_SURVIVAL] = 1
         if not settings.simulator.placement.varies:
             ctx.mark_non_differentiable(state)
         ctx.simulator = settings.simulator

@@ -10,6 +10,7 @@ from torch import Tensor
 from swarm_gym._checks import Array
 from swarm_gym.rl.autograd.inputs import numbers_of
 from swarm_gym.sim.simulator import Simulator
+from swarm_gym.sim.state import HAZARD, HVU_SURVIVAL, TIME
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,9 @@ class StepSettings:
     def kernel_inputs(self, state: Tensor, controls: Tensor, thetas: Tensor) -> tuple[Array, ...]:
         """The states are a copy. In place of a survival they count the hazard from 0."""
         states = numbers_of(state).copy()
-        states[:, -1] = np.rint(states[:, -1])
+        states[:, TIME] = np.rint(states[:, TIME])
         if not self.holds_hazard:
-            states[:, -2] = 0
+            states[:, HAZARD] = 0
         return states, numbers_of(thetas), numbers_of(controls).clip(-1, 1)
 
 
@@ -39,8 +40,8 @@ class Step(torch.autograd.Function):
         if not np.isfinite(states).all():
             raise ValueError("The step overflows: the state or θ is far outside the usual range.")
         if not settings.holds_hazard:
-            ctx.spared = np.exp(-states[:, -2])
-            states[:, -2] = numbers_of(state)[:, -2] * ctx.spared
+            ctx.spared = np.exp(-states[:, HAZARD])
+            states[:, HVU_SURVIVAL] = numbers_of(state)[:, HVU_SURVIVAL] * ctx.spared
         ctx.settings = settings
         ctx.save_for_backward(state, controls, thetas)
         return torch.from_numpy(states)
@@ -63,12 +64,12 @@ class Step(torch.autograd.Function):
         in_theta = ctx.needs_input_grad[3]
         with np.errstate(invalid="ignore", over="ignore"):
             if not settings.holds_hazard:
-                by_survival = costates[:, -2] * ctx.spared
-                costates[:, -2] = -by_survival * numbers_of(state)[:, -2]
+                by_survival = costates[:, HVU_SURVIVAL] * ctx.spared
+                costates[:, HAZARD] = -by_survival * numbers_of(state)[:, HVU_SURVIVAL]
             inputs = settings.kernel_inputs(state, controls, thetas)
             slopes = settings.simulator.pull_back(*inputs, costates, in_theta)
             if not settings.holds_hazard:
-                slopes.states[:, -2] = by_survival
+                slopes.states[:, HVU_SURVIVAL] = by_survival
             by_state = slopes.states.astype(settings.simulator.precision, copy=False)
         by_control = np.where(np.abs(numbers_of(controls)) <= 1, slopes.controls, 0)
         results = by_state, by_control, slopes.theta

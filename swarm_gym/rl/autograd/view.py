@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from swarm_gym.sim.state import Layout
+from swarm_gym.sim.state import HAZARD, HVU_SURVIVAL, Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +19,12 @@ class TorchView(Layout[Tensor]):
     @property
     def hazard(self) -> Tensor:
         """-log `hvu_survival`."""
-        return self.vector[..., -2] if self.holds_hazard else -self.vector[..., -2].log()
+        return self.vector[..., HAZARD] if self.holds_hazard else -self.hvu_survival.log()
 
     @property
     def hvu_survival(self) -> Tensor:
         """The probability that the HVU is still whole."""
-        return (-self.hazard).exp() if self.holds_hazard else self.vector[..., -2]
+        return (-self.hazard).exp() if self.holds_hazard else self.vector[..., HVU_SURVIVAL]
 
     @property
     def hvu_loss(self) -> Tensor:

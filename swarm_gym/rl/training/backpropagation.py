@@ -12,6 +12,7 @@ from swarm_gym.rl.recipe import Recipe
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.start_parameters import scaled_hidden
 from swarm_gym.sim.simulate import loss_of
+from swarm_gym.sim.state import HAZARD
 
 COST_FLOOR = 0.03
 """The loss is log(1 + cost / this), so that one lost episode does not drown its batch."""
@@ -57,7 +58,7 @@ class Backpropagation:
         tamed = by_state.nan_to_num(0, 0, 0) * self._fading
         length = tamed[:, self._positions].norm(dim=(1, 2))
         tamed *= (_LONGEST / length).clip(max=1)[:, None]
-        tamed[:, -2] = by_state[:, -2]  # the hazard only adds up
+        tamed[:, HAZARD] = by_state[:, HAZARD]  # the hazard only adds up
         return tamed
 
     def _draw_lots(self, state: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from swarm_gym.rl.networks import TeamPolicy
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.relaxation import weighted_twin
 from swarm_gym.sim.simulate import loss_of
-from swarm_gym.sim.state import Observation
 
 
 def _feedback_response(scenario: Scenario) -> Array:
@@ -51,8 +50,7 @@ class SimulatorGradient:
         """The network's inputs and the controls, both (M, horizon, ...), in the env's physics."""
         scenario, simulator = self._scenario, self._simulator
         states = simulator.start(thetas)
-        seen = Observation(states.copy(), scenario.attackers, scenario.defenders)
-        seen.vector[:, -2] = 1
+        seen = simulator.observe(states)
         inputs, controls = [], []
         for _ in range(scenario.horizon):
             inputs.append(self._interface.inputs(seen, scenario.horizon))

@@ -7,48 +7,26 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
-from numba import float64, uintp
+from numba import float64
 
 from swarm_gym._checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
+from swarm_gym.sim.kernels.observation import observe
+from swarm_gym.sim.kernels.packing import (
+    pack_costate,
+    pack_side,
+    side_size,
+    unpack_costate,
+    unpack_side,
+)
 from swarm_gym.sim.physics.integrator import copy_rows, substep, substep_adjoint
 from swarm_gym.sim.physics.models.custom import module_for
 from swarm_gym.sim.physics.models.custom_faults import raising_faults
 from swarm_gym.sim.physics.workspace import Adjoint, Workspace, World
 from swarm_gym.sim.simd import lanes, load, store
+from swarm_gym.sim.state import HAZARD, TIME
 from swarm_gym.sim.threads import Tickets, take_ticket
-
-
-@inline
-def _read_point(flat: Array, point: int, rows: Array, row: int, column: int) -> None:
-    """Unsigned indices spare Numba's test for negatives."""
-    x, y, z, i = uintp(3 * point), uintp(3 * point + 1), uintp(3 * point + 2), uintp(column)
-    rows[row, i], rows[row + 1, i], rows[row + 2, i] = flat[x], flat[y], flat[z]
-
-
-@inline
-def _write_point(rows: Array, row: int, column: int, flat: Array, point: int) -> None:
-    x, y, z, i = uintp(3 * point), uintp(3 * point + 1), uintp(3 * point + 2), uintp(column)
-    flat[x], flat[y], flat[z] = rows[row, i], rows[row + 1, i], rows[row + 2, i]
-
-
-@kernel
-def unpack_side(flat: Array, count: int, rows: Array) -> None:
-    """Padding lanes shadow the last agent, with no survival, so that boxes stay tight."""
-    for i in range(rows.shape[1]):
-        agent = min(i, count - 1)
-        _read_point(flat, agent, rows, 0, i)
-        _read_point(flat, count + agent, rows, 3, i)
-        rows[6, i] = flat[uintp(6 * count + i)] if i < count else 0
-
-
-@kernel
-def _pack_side(rows: Array, count: int, flat: Array) -> None:
-    for i in range(count):
-        _write_point(rows, 0, i, flat, i)
-        _write_point(rows, 3, i, flat, count + i)
-        flat[uintp(6 * count + i)] = rows[6, i]
 
 
 @inline
@@ -74,39 +52,30 @@ def _run(
     controls: Array,
     state: Array,
 ) -> None:
-    guard_state = state[7 * world.attackers :]
+    guard_state = state[side_size(world.attackers) :]
     control = work.guard.acceleration
     for held in controls:
         unpack_side(state, world.attackers, work.swarm.state)
         unpack_side(guard_state, world.defenders, work.guard.state)
         for k in range(world.defenders):
             _copy(held[k], control[:, k], 3)
-        first = int(state[-1]) * world.substeps
+        first = int(state[TIME]) * world.substeps
         for tick in range(first, first + world.substeps):
             _record(work, adjoint, tick)
             hazard = substep(model, world, work, theta, tick)
-            state[-2] += hazard
+            state[HAZARD] += hazard
             if adjoint is not None:
                 adjoint.hazard_tape[tick] = hazard
         _record(work, adjoint, first + world.substeps)
-        state[-1] += 1
-        _pack_side(work.swarm.state, world.attackers, state)
-        _pack_side(work.guard.state, world.defenders, guard_state)
+        state[TIME] += 1
+        pack_side(work.swarm.state, world.attackers, state)
+        pack_side(work.guard.state, world.defenders, guard_state)
 
 
 @inline
 def _read_luck(world: World, luck: Array, work: Workspace) -> None:
     _copy(luck, work.swarm.luck, world.attackers)
     _copy(luck[world.attackers :], work.guard.luck, world.defenders)
-
-
-@kernel
-def _observe(world: World, state: Array, observation: Array) -> None:
-    bound = world.observation_bound
-    for i in range(uintp(len(state))):
-        value = state[i]
-        observation[i] = -bound if value < -bound else bound if value > bound else value
-    observation[-2] = math.exp(-state[-2])
 
 
 def _kernel_of(
@@ -154,7 +123,7 @@ def _forward(model: ModuleType, precision: str) -> EntryPoint:
                 _copy(swarm_luck, luck[row], world.attackers)
                 _copy(guard_luck, luck[row, world.attackers :], world.defenders)
             if len(observations):
-                _observe(world, states[row], observations[row])
+                observe(world, states[row], observations[row])
 
     return EntryPoint(forward, _label(model, precision))
 
@@ -164,22 +133,6 @@ def _clear(rows: Array) -> None:
     for row in range(len(rows)):
         for j in range(0, rows.shape[1], lanes(rows)):
             store(rows[row], j, 0.0)
-
-
-@kernel
-def _unpack_costate(flat: Array, rows: Array, count: int, bar: Array) -> None:
-    """The inverse of `_pack_costate`. Padding lanes are left alone."""
-    for i in range(count):
-        _read_point(flat, i, bar, 0, i)
-        _read_point(flat, count + i, bar, 3, i)
-        bar[6, i] = flat[6 * count + i] * rows[6, i]
-
-
-@kernel
-def _pack_costate(bar: Array, rows: Array, count: int, flat: Array) -> None:
-    _pack_side(bar, count, flat)
-    for i in range(count):
-        flat[6 * count + i] = bar[6, i] / rows[6, i] if rows[6, i] > 0 else 0
 
 
 @kernel
@@ -239,7 +192,7 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
             row = take_ticket(tickets)
             if row < 0:
                 return
-            opening, theta = int(states[row, -1]), thetas[row]
+            opening, theta = int(states[row, TIME]), thetas[row]
             if world.sampled:
                 _read_luck(world, luck[row], work)
             _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])
@@ -248,10 +201,10 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
             theta_bar, hazard_bar, count = thetas_bar[row], 1.0, world.attackers
             if len(final_costates):
                 final = final_costates[row]
-                hazard_bar = final[-2]
-                _unpack_costate(final, work.swarm.state, count, adjoint.swarm.state)
-                guard_final = final[7 * count :]
-                _unpack_costate(guard_final, work.guard.state, world.defenders, adjoint.guard.state)
+                hazard_bar = final[HAZARD]
+                unpack_costate(final, work.swarm.state, count, adjoint.swarm.state)
+                guard_final = final[side_size(count) :]
+                unpack_costate(guard_final, work.guard.state, world.defenders, adjoint.guard.state)
             end = (opening + controls.shape[1]) * world.substeps
             whole_hazard = _hazard_between(adjoint, opening * world.substeps, end)
             hazard_to_come = 0.0
@@ -271,12 +224,12 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
                     _cap_costate(world, adjoint, backward.costate_cap * hazard_to_come)
                 if held < costates.shape[1]:
                     costate = costates[row, held]
-                    _pack_costate(adjoint.swarm.state, adjoint.swarm_tape[first], count, costate)
-                    _pack_costate(
+                    pack_costate(adjoint.swarm.state, adjoint.swarm_tape[first], count, costate)
+                    pack_costate(
                         adjoint.guard.state,
                         adjoint.guard_tape[first],
                         world.defenders,
-                        costate[7 * count :],
+                        costate[side_size(count) :],
                     )
 
     return EntryPoint(forward_and_back, f"{_label(model, precision)} adjoint")

@@ -11,7 +11,7 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
-from swarm_gym.sim.kernels.episodes import unpack_side
+from swarm_gym.sim.kernels.packing import side_size, unpack_side
 from swarm_gym.sim.physics.special import tail
 from swarm_gym.sim.physics.workspace import SIDE_ROWS
 from swarm_gym.sim.simd import (
@@ -26,7 +26,7 @@ from swarm_gym.sim.simd import (
     total,
     zeros,
 )
-from swarm_gym.sim.state import Observation
+from swarm_gym.sim.state import HVU_SURVIVAL, TIME, Observation
 from swarm_gym.sim.threads import Tickets, share_out, take_ticket
 
 DEFENDER_FEATURES = 27
@@ -162,14 +162,15 @@ def _describe(
         if row < 0:
             return
         unpack_side(seen[row], attackers, swarm)
-        unpack_side(seen[row, 7 * attackers :], defenders, guard)
+        unpack_side(seen[row, side_size(attackers) :], defenders, guard)
         shared = features[row, DEFENDER_FEATURES * defenders :]
         for k in range(defenders):
             _describe_defender(swarm, attackers, guard, k, features[row, DEFENDER_FEATURES * k :])
             shared[14] += guard[6, k] / defenders
         _describe_swarm(swarm, attackers, shared)
-        shared[15], shared[16] = seen[row, -2], _log_scale(1 - seen[row, -2], 1e-6)
-        shared[17] = seen[row, -1] / horizon
+        shared[15] = seen[row, HVU_SURVIVAL]
+        shared[16] = _log_scale(1 - seen[row, HVU_SURVIVAL], 1e-6)
+        shared[17] = seen[row, TIME] / horizon
 
 
 @cache

@@ -19,19 +19,20 @@ from swarm_gym.ocp.planning.symbolic.geometry import (
 from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.relaxation import weighted_twin
 from swarm_gym.scenario.start_parameters import Placement, cartesian
-from swarm_gym.sim.state import state_size
+from swarm_gym.sim.state import HAZARD, TIME, side_offsets, side_size, state_size
 
 _HVU = ca.DM.zeros(1, 3)
 
 
 def _split(scenario: Scenario, state: Any) -> tuple[Agents, Agents, Any, Any]:
     def side(first: int, count: int) -> Agents:
-        x, v = (state[first + i * count : first + (i + 3) * count] for i in (0, 3))
-        survival = state[first + 6 * count : first + 7 * count]
+        ends = [0, *side_offsets(count), side_size(count)]
+        x, v, survival = ca.vertsplit(state[first : first + side_size(count)], ends)
         return Agents(ca.reshape(x, 3, count).T, ca.reshape(v, 3, count).T, survival)
 
-    attackers = scenario.attackers
-    return side(0, attackers), side(7 * attackers, scenario.defenders), state[-2], state[-1]
+    swarm = side(0, scenario.attackers)
+    guard = side(side_size(scenario.attackers), scenario.defenders)
+    return swarm, guard, state[HAZARD], state[TIME]
 
 
 def _join(swarm: Agents, guard: Agents, hazard: Any, time: Any) -> Any:
@@ -128,7 +129,7 @@ def episode_cost(scenario: Scenario) -> Any:
     ticks = np.arange(scenario.horizon).repeat(scenario.substeps)
     held = ca.reshape(controls, u.numel(), -1)[:, ticks]
     states = substep.mapaccum("episode", len(ticks), {"base": -1})(start(row), held, row)
-    cost = scenario.effort / 2 * ca.sumsqr(controls) - ca.expm1(-states[-2, -1])
+    cost = scenario.effort / 2 * ca.sumsqr(controls) - ca.expm1(-states[HAZARD, -1])
     return ca.Function("cost", [controls, row], [cost])
 
 
@@ -145,7 +146,7 @@ def swarm_problem(scenario: ScenarioLike) -> Problem:
     return Problem(
         dynamics=lambda x, u, theta: _rates(chosen, x, u, theta),
         running_cost=lambda x, u, t, theta: chosen.effort / 2 * ca.sumsqr(u),
-        terminal_cost=lambda x, theta: -ca.expm1(-x[-2]),
+        terminal_cost=lambda x, theta: -ca.expm1(-x[HAZARD]),
         initial_state=lambda theta: _start(chosen, theta),
         control_bounds=[(-1, 1)] * (3 * chosen.defenders),
         horizon=chosen.horizon,
