@@ -1,4 +1,7 @@
-"""What an action means. Each kind maps (action, default observation) to the acceleration u."""
+"""The kinds of action. Each maps an action and a default observation to the accelerations.
+
+Saved models name `WaypointBox`, so this file cannot move.
+"""
 
 import numpy as np
 from gymnasium import spaces
@@ -7,7 +10,6 @@ from swarm_gym._checks import Array, finite_array
 from swarm_gym.sim.kernels.clipping import clipping_kernel
 from swarm_gym.sim.state import Layout
 
-ACTIONS = ("acceleration", "waypoint")
 WAYPOINT_RANGE = 6.0
 POSITION_GAIN, VELOCITY_GAIN = 0.6, 0.5
 
@@ -16,34 +18,54 @@ class WaypointBox(spaces.Box):
     """A Box in all but name, which lets a model saved by SB3 say that its actions are waypoints."""
 
 
-def action_space(kind: str, size: int) -> spaces.Box:
-    return (WaypointBox if kind == "waypoint" else spaces.Box)(-1, 1, (size,), np.float32)
-
-
 def track(targets: Array, seen: Layout) -> Array:
     """The PD law that flies each defender to its target."""
     error = targets - seen.defender_position
     return (POSITION_GAIN * error - VELOCITY_GAIN * seen.defender_velocity).clip(-1, 1)
 
 
-def to_controls(kind: str, actions: Array, seen: Layout) -> Array:
-    """Flat actions (..., 3K) to controls (..., K, 3). Out-of-range actions are clipped."""
-    points = actions.clip(-1, 1).reshape((*actions.shape[:-1], -1, 3))
-    return track(WAYPOINT_RANGE * points, seen) if kind == "waypoint" else points
+class ActionKind:
+    """One value of the envs' keyword `action`. This class is the default, "acceleration"."""
+
+    name = "acceleration"
+    box = spaces.Box
+
+    def space(self, defenders: int) -> spaces.Box:
+        return self.box(-1, 1, (3 * defenders,), np.float32)
+
+    def controls(self, actions: Array, seen: Layout) -> Array:
+        """Flat actions (..., 3K) to controls (..., K, 3). Out-of-range actions are clipped."""
+        return actions.clip(-1, 1).reshape((*actions.shape[:-1], -1, 3))
+
+
+class Waypoint(ActionKind):
+    """A point for each defender to fly to."""
+
+    name = "waypoint"
+    box = WaypointBox
+
+    def controls(self, actions: Array, seen: Layout) -> Array:
+        return track(WAYPOINT_RANGE * super().controls(actions, seen), seen)
+
+
+ACCELERATION = ActionKind()
+WAYPOINT = Waypoint()
+ACTIONS = {kind.name: kind for kind in (ACCELERATION, WAYPOINT)}
 
 
 class ControlBuffer:
-    """`to_controls` for a batch, into one array (envs, 1, K, 3) that the simulator is bound to."""
+    """A batch's controls, in one array (envs, 1, K, 3) that the simulator is bound to."""
 
-    def __init__(self, kind: str, seen: Layout) -> None:
-        self._kind, self._seen = kind, seen
+    def __init__(self, kind: ActionKind, seen: Layout) -> None:
+        self._kind = kind
+        self._seen = seen
         self.array = np.zeros((len(seen.vector), 1, seen.defenders, 3))
         self.squares = np.zeros(len(seen.vector))  # each env's |u|²
 
     def fill(self, actions: Array) -> None:
         """An acceleration that is not finite leaves NaN in `squares`."""
-        if self._kind == "waypoint":
+        if self._kind.name != ACCELERATION.name:  # which the kernel alone converts, and sooner
             flat = finite_array("The action", actions).reshape(len(self.array), -1)
-            actions = to_controls(self._kind, flat, self._seen)
+            actions = self._kind.controls(flat, self._seen)
         self.array[...] = actions.reshape(self.array.shape)
         clipping_kernel()(self.array, self.squares)

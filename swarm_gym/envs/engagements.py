@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from swarm_gym._checks import Array, finite_array, real_array, table, whole
-from swarm_gym.envs.actions import action_space
-from swarm_gym.envs.observations import check_same_space, observation_space, observe
+from swarm_gym.envs.actions import ACTIONS
+from swarm_gym.envs.observations import OBSERVATIONS, ObservationKind
 from swarm_gym.envs.scenario_batch import Cohort
 from swarm_gym.envs.settings import RENDER_FPS, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
@@ -41,8 +41,9 @@ class Engagements:
         self.settings = settings = Settings.from_keywords(keywords)
         self.count = whole("The number of envs", count, 1, MAX_ENVS)
         scenario = load_scenario(scenario).with_uncertain(uncertain)
-        self.observation_space = observation_space(settings.observation, scenario)
-        self.action_space = action_space(settings.action, 3 * scenario.defenders)
+        self.observation_kind = OBSERVATIONS[settings.observation]
+        self.observation_space = self.observation_kind.space(scenario)
+        self.action_space = ACTIONS[settings.action].space(scenario.defenders)
         # SB3 saves the spaces, so a model then records its action even if a wrapper replaces one.
         for space in (self.observation_space, self.action_space):
             vars(space)["swarm_gym_action"] = settings.action
@@ -80,7 +81,7 @@ class Engagements:
 
     def _fitting(self, source: ScenarioLike) -> Scenario:
         new, old = load_scenario(source), self.scenario
-        check_same_space(self.settings.observation, old, new)  # which fixes the action space too
+        self.observation_kind.check_same_space(old, new)  # which fixes the action space too
         if self.settings.info == "flat" and list(new.prior) != list(old.prior):
             raise ValueError(
                 f"This scenario changes what info['theta'] holds: {', '.join(new.prior)}, "
@@ -182,7 +183,7 @@ class Engagements:
         if self.settings.render_mode:
             self._record([0])
             self.show()
-        seen = observe(self.settings.observation, cohort.observation, cohort.scenario.horizon)
+        seen = self.observation_kind.observe(cohort.observation, cohort.scenario.horizon)
         return seen[0], reward, terminated, truncated, self.infos()[0] if self._flat else info
 
     def _reset_needed(self) -> ResetNeeded:
@@ -217,9 +218,9 @@ class Engagements:
         vectors = self._joined([cohort.observation.vector for cohort in self._cohorts])
         return Observation(vectors, self.scenario.attackers, self.scenario.defenders)
 
-    def observations(self, kind: str | None = None) -> Array:
-        kind = kind or self.settings.observation
-        parts = [observe(kind, c.observation, c.scenario.horizon) for c in self._cohorts]
+    def observations(self, kind: ObservationKind | None = None) -> Array:
+        kind = kind or self.observation_kind
+        parts = [kind.observe(c.observation, c.scenario.horizon) for c in self._cohorts]
         return self._joined(parts)
 
     def _begun(self, row: int) -> Cohort:

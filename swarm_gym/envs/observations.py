@@ -1,4 +1,7 @@
-"""What an agent sees. Each kind is a pure function of the default observation."""
+"""The kinds of observation. Each is a pure function of the default one."""
+
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -13,88 +16,164 @@ from swarm_gym.sim.kernels.features import (
     features_of,
 )
 from swarm_gym.sim.physics.workspace import make_world
-from swarm_gym.sim.state import Observation, state_size
-
-OBSERVATIONS = ("state", "features")
+from swarm_gym.sim.state import HVU_SURVIVAL, TIME, Observation, state_size
 
 
-def observation_space(kind: str, scenario: Scenario) -> spaces.Box:
-    if kind == "features":
-        shape = (feature_count(scenario.defenders),)
-        return spaces.Box(-FEATURE_BOUND, FEATURE_BOUND, shape, np.float32)
-    counts = scenario.attackers, scenario.defenders
-    bound = np.full(state_size(*counts), make_world(scenario).observation_bound, np.float32)
-    low, high = Observation(-bound, *counts), Observation(bound, *counts)
-    low.attacker_survival[:] = low.defender_survival[:] = low.vector[-2:] = 0
-    high.attacker_survival[:] = high.defender_survival[:] = 1
-    high.vector[-2:] = 1, scenario.horizon
-    return spaces.Box(low.vector, high.vector)
+class ObservationKind(ABC):
+    """One value of the envs' keyword `observation`."""
+
+    name: str
+    space_depends_on: tuple[str, ...]
+    """The fields of a scenario that set the team's space."""
+    agent_size_depends_on: tuple[str, ...]
+    """Those that set the size of one defender's observation."""
+
+    @abstractmethod
+    def space(self, scenario: Scenario) -> spaces.Box: ...
+
+    @abstractmethod
+    def agent_space(self, scenario: Scenario) -> spaces.Box:
+        """The space of one row of `for_each_agent`."""
+
+    @abstractmethod
+    def observe(self, seen: Observation, horizon: int) -> Array:
+        """The team's observation, always as a new array."""
+
+    @abstractmethod
+    def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
+        """From (..., size), a row for each defender as that defender sees it: (..., K, size)."""
+
+    @abstractmethod
+    def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
+        """Whether a saved `space` is the `expected` one, but for what varies with the scenario."""
+
+    @abstractmethod
+    def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
+        """Test identities that every observation obeys, and that rescaling its entries breaks.
+
+        The rows may be the team's, or single defenders'.
+        """
+
+    def check_same_space(self, old: Scenario, new: Scenario, what: str = "observation") -> None:
+        """Refuse `new` in the place of `old` if it has another space."""
+        if self.space(new) == self.space(old):
+            return
+        causes = [
+            f"{name} is {getattr(new, name)}, not {getattr(old, name)}"
+            for name in self.space_depends_on
+            if getattr(new, name) != getattr(old, name)
+        ]
+        cause = "; ".join(causes) or "its agents range further or less far, which moves the bounds"
+        raise ValueError(f"This scenario changes the {what} space: {cause}. Make a new env for it.")
+
+    def _box(self, low: Any, high: Any, shape: tuple[int] | None = None) -> spaces.Box:
+        """It names its kind, and SB3 saves that name with it."""
+        box = spaces.Box(low, high, shape, np.float32)
+        vars(box)["swarm_gym_observation"] = self.name
+        return box
 
 
-def check_same_space(kind: str, old: Scenario, new: Scenario, what: str = "observation") -> None:
-    """Refuse `new` in the place of `old` if it has another space for observations of this kind."""
-    if observation_space(kind, new) == observation_space(kind, old):
-        return
-    causes = [
-        f"{name} is {getattr(new, name)}, not {getattr(old, name)}"
-        for name in (["defenders"] if kind == "features" else ["attackers", "defenders", "horizon"])
-        if getattr(new, name) != getattr(old, name)
-    ]
-    cause = "; ".join(causes) or "its agents range further or less far, which moves the bounds"
-    raise ValueError(f"This scenario changes the {what} space: {cause}. Make a new env for it.")
+class FullState(ObservationKind):
+    """Every agent's position, velocity and survival."""
+
+    name = "state"
+    space_depends_on = ("attackers", "defenders", "horizon")
+    agent_size_depends_on = ("attackers", "defenders")
+
+    def space(self, scenario: Scenario) -> spaces.Box:
+        counts = scenario.attackers, scenario.defenders
+        bound = np.full(state_size(*counts), make_world(scenario).observation_bound, np.float32)
+        low, high = Observation(-bound, *counts), Observation(bound, *counts)
+        low.attacker_survival[:] = low.defender_survival[:] = low.vector[HVU_SURVIVAL] = 0
+        high.attacker_survival[:] = high.defender_survival[:] = high.vector[HVU_SURVIVAL] = 1
+        low.vector[TIME] = 0
+        high.vector[TIME] = scenario.horizon
+        return self._box(low.vector, high.vector)
+
+    def agent_space(self, scenario: Scenario) -> spaces.Box:
+        team = self.space(scenario)
+        # A difference of two positions spans twice their range.
+        return self._box(2 * team.low, np.where(team.low < 0, 2 * team.high, team.high))
+
+    def observe(self, seen: Observation, horizon: int) -> Array:
+        return seen.vector.copy()
+
+    def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
+        seen = Observation(team, attackers, defenders)
+        frames = Observation(team[..., None, :].repeat(defenders, -2), attackers, defenders)
+        self_first = (np.arange(defenders)[:, None] + np.arange(defenders)) % defenders
+        frames.defender_position[:] = seen.defender_position[..., self_first, :]
+        frames.defender_velocity[:] = seen.defender_velocity[..., self_first, :]
+        frames.defender_survival[:] = seen.defender_survival[..., self_first]
+        frames.attacker_position[:] -= seen.defender_position[..., None, :]
+        frames.defender_position[..., 1:, :] -= seen.defender_position[..., None, :]
+        return frames.vector
+
+    def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
+        signed = expected.low < 0
+        bound = space.high[0]
+        low, high = np.where(signed, -bound, 0), np.where(signed, bound, 1.0)
+        high[TIME] = space.high[TIME]
+        return np.array_equal(space.low, low) and np.array_equal(space.high, high)
+
+    def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
+        seen = Observation(rows.reshape(-1, rows.shape[-1]), scenario.attackers, scenario.defenders)
+        survivals = [seen.attacker_survival, seen.defender_survival, seen.hvu_survival]
+        is_whole = np.array_equal(seen.time, seen.time.round())
+        return is_whole and _could_be_survivals(np.column_stack(survivals), seen.time)
 
 
-def observe(kind: str, seen: Observation, horizon: int) -> Array:
-    """Always a new array."""
-    return features_of(seen, horizon) if kind == "features" else seen.vector.copy()
+class Features(ObservationKind):
+    """A short summary for each defender, and one of the whole swarm."""
+
+    name = "features"
+    space_depends_on = ("defenders",)
+    agent_size_depends_on = ()
+
+    def space(self, scenario: Scenario) -> spaces.Box:
+        return self._box(-FEATURE_BOUND, FEATURE_BOUND, (feature_count(scenario.defenders),))
+
+    def agent_space(self, scenario: Scenario) -> spaces.Box:
+        return self._box(-FEATURE_BOUND, FEATURE_BOUND, (feature_count(1),))
+
+    def observe(self, seen: Observation, horizon: int) -> Array:
+        return features_of(seen, horizon)
+
+    def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
+        each = team[..., :-GLOBAL_FEATURES].reshape(*team.shape[:-1], defenders, DEFENDER_FEATURES)
+        return np.concatenate([each, team[..., None, -GLOBAL_FEATURES:].repeat(defenders, -2)], -1)
+
+    def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
+        return np.array_equal(space.low, expected.low) and np.array_equal(space.high, expected.high)
+
+    def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
+        rows = rows.reshape(-1, rows.shape[-1])
+        each = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
+        position, survival, radius = each[..., :3], each[..., 6], each[..., 8]
+        mean_survival, time = rows[:, -4], rows[:, -1]
+        lengths = np.linalg.norm(position, axis=-1).clip(max=radius.max())
+        consistent = np.allclose(lengths, radius, 1e-3, 1e-5)
+        if each.shape[1] == scenario.defenders:
+            consistent &= np.allclose(survival.mean(1), mean_survival, 1e-3)
+        return consistent and _could_be_survivals(survival, time)
+
+
+def _could_be_survivals(survival: Array, time: Array) -> bool:
+    in_range = time.min() >= 0 and survival.min() >= 0 and survival.max() <= 1
+    return bool(in_range and (survival[time == 0] == 1).all())
+
+
+FULL_STATE = FullState()
+FEATURES = Features()
+OBSERVATIONS = {kind.name: kind for kind in (FULL_STATE, FEATURES)}
+
+
+def kind_of_space(space: spaces.Box) -> ObservationKind:
+    """A space that a wrapper or an older release made has no name, and is known by its bounds."""
+    if name := getattr(space, "swarm_gym_observation", None):
+        return OBSERVATIONS[name]
+    return FULL_STATE if space.low[TIME] == 0 else FEATURES
 
 
 def agent_names(scenario: Scenario) -> list[str]:
     return [f"defender_{k}" for k in range(scenario.defenders)]
-
-
-def own_frames(kind: str, team_observation: Array, attackers: int, defenders: int) -> Array:
-    """From (..., size), a row for each defender as that defender sees it: (..., K, own size)."""
-    rows = team_observation[..., None, :]
-    if kind == "features":
-        own = rows[..., :-GLOBAL_FEATURES].reshape(*rows.shape[:-2], defenders, DEFENDER_FEATURES)
-        return np.concatenate([own, rows[..., -GLOBAL_FEATURES:].repeat(defenders, -2)], -1)
-    team = Observation(team_observation, attackers, defenders)
-    frames = Observation(rows.repeat(defenders, -2), attackers, defenders)
-    self_first = (np.arange(defenders)[:, None] + np.arange(defenders)) % defenders
-    frames.defender_position[:] = team.defender_position[..., self_first, :]
-    frames.defender_velocity[:] = team.defender_velocity[..., self_first, :]
-    frames.defender_survival[:] = team.defender_survival[..., self_first]
-    frames.attacker_position[:] -= team.defender_position[..., None, :]
-    frames.defender_position[..., 1:, :] -= team.defender_position[..., None, :]
-    return frames.vector
-
-
-def own_frame_space(kind: str, scenario: Scenario) -> spaces.Box:
-    """The space of one row of `own_frames`."""
-    if kind == "features":
-        return spaces.Box(-FEATURE_BOUND, FEATURE_BOUND, (feature_count(1),), np.float32)
-    team = observation_space(kind, scenario)
-    # A difference of two positions spans twice their range.
-    return spaces.Box(2 * team.low, np.where(team.low < 0, 2 * team.high, team.high))
-
-
-def could_be_raw(kind: str, rows: Array, scenario: Scenario) -> bool:
-    """Test identities that every observation obeys, and that rescaling its entries breaks.
-
-    The rows may be the team's, or single defenders'.
-    """
-    rows = rows.reshape(-1, rows.shape[-1])
-    time = rows[:, -1]
-    if kind == "state":
-        seen = Observation(rows, scenario.attackers, scenario.defenders)
-        survival = np.hstack([seen.attacker_survival, seen.defender_survival, rows[:, -2:-1]])
-        consistent = (time == time.round()).all()
-    else:
-        own = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
-        survival, radius = own[..., 6], np.linalg.norm(own[..., :3], axis=-1)
-        consistent = np.allclose(radius.clip(max=own[..., 8].max()), own[..., 8], 1e-3, 1e-5)
-        if own.shape[1] == scenario.defenders:
-            consistent &= np.allclose(survival.mean(1), rows[:, -4], 1e-3)
-    in_range = time.min() >= 0 and survival.min() >= 0 and survival.max() <= 1
-    return bool(consistent and in_range and (survival[time == 0] == 1).all())

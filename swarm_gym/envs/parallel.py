@@ -7,16 +7,10 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
 from swarm_gym._checks import Array, finite_array, one_of, require_extra, table
-from swarm_gym.envs.actions import action_space
+from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.engagements import RESET_OPTIONS, Engagements
 from swarm_gym.envs.generators import Generators
-from swarm_gym.envs.observations import (
-    agent_names,
-    check_same_space,
-    observation_space,
-    own_frame_space,
-    own_frames,
-)
+from swarm_gym.envs.observations import FULL_STATE, agent_names
 from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Snapshot
@@ -47,14 +41,15 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         self.render_mode = batch.settings.render_mode
         self.possible_agents = agent_names(self.scenario)
         self.agents: list[str] = []
-        self.state_space = observation_space("state", self.scenario)
-        seen, acts = batch.settings.observation, batch.settings.action
-        agents = self.possible_agents
-        self.observation_spaces = {name: own_frame_space(seen, self.scenario) for name in agents}
-        self.action_spaces = {name: action_space(acts, 3) for name in agents}
+        self.state_space = FULL_STATE.space(self.scenario)
+        self.observation_spaces = {
+            name: batch.observation_kind.agent_space(self.scenario) for name in self.possible_agents
+        }
+        action = ACTIONS[batch.settings.action]
+        self.action_spaces = {name: action.space(1) for name in self.possible_agents}
         # As on the batch's own spaces, so that an SB3 model records what it was trained as.
         for space in (*self.observation_spaces.values(), *self.action_spaces.values()):
-            vars(space).update(swarm_gym_action=acts, swarm_gym_per_defender=True)
+            vars(space).update(swarm_gym_action=action.name, swarm_gym_per_defender=True)
 
     @property
     def scenario(self) -> Scenario:
@@ -64,7 +59,7 @@ class SwarmDefenseParallelEnv(ParallelEnv):
     @scenario.setter
     def scenario(self, source: ScenarioLike) -> None:
         scenario = load_scenario(source)
-        check_same_space("state", self.scenario, scenario, "state")
+        FULL_STATE.check_same_space(self.scenario, scenario, "state")
         self._batch.assign(scenario)
 
     @property
@@ -100,8 +95,8 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         return self.action_spaces[one_of("agent", agent, self.action_spaces)]
 
     def _observations(self, team: Array) -> dict[str, Array]:
-        kind, scenario = self._batch.settings.observation, self._batch.scenario
-        frames = own_frames(kind, team, scenario.attackers, scenario.defenders)
+        kind, scenario = self._batch.observation_kind, self._batch.scenario
+        frames = kind.for_each_agent(team, scenario.attackers, scenario.defenders)
         return dict(zip(self.possible_agents, frames, strict=True))
 
     def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -158,7 +153,7 @@ class SwarmDefenseParallelEnv(ParallelEnv):
             The single-agent env's default observation.
         """
         self._batch.state(0)
-        return self._batch.observations("state")[0]
+        return self._batch.observations(FULL_STATE)[0]
 
     def render(self) -> Array | None:
         """Draw the present state.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import Array, finite_array
-from swarm_gym.envs.actions import ControlBuffer
+from swarm_gym.envs.actions import ACTIONS, ControlBuffer
 from swarm_gym.envs.rewards import SCORES
 from swarm_gym.envs.settings import Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot
@@ -34,7 +34,7 @@ class Cohort:
         self._score, self._effort = np.zeros(count), np.zeros(count)
         self._cut_off = np.zeros(count)  # the time at which an episode is truncated
         self._reward, self._limit = settings.reward, settings.max_episode_steps or math.inf
-        self._controls = ControlBuffer(settings.action, self.observation)
+        self._controls = ControlBuffer(ACTIONS[settings.action], self.observation)
         self._stepper: Callable[[], None] | None = None
 
     def __getstate__(self) -> dict[str, Any]:

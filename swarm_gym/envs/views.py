@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import finite_array
-from swarm_gym.envs.observations import could_be_raw
+from swarm_gym.envs.observations import FEATURES
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.sim.kernels.features import feature_count
 from swarm_gym.sim.state import Observation, state_size
@@ -33,7 +33,7 @@ def view(observation: Any, scenario: ScenarioLike) -> Observation:
     is_features = shape[-1:] in ((feature_count(scenario.defenders),), (feature_count(1),))
     if shape[-1:] == (size,):
         # For a few numbers of agents, only the values tell the two kinds apart.
-        if not (is_features and could_be_raw("features", np.array(observation.tolist()), scenario)):
+        if not (is_features and FEATURES.could_be_raw(np.array(observation.tolist()), scenario)):
             return Observation(observation, *counts)
     elif not is_features:
         raise ValueError(

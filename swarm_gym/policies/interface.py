@@ -4,17 +4,12 @@ from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
+from gymnasium.spaces import Box
 
-from swarm_gym._checks import Array, one_of
+from swarm_gym._checks import Array, one_of, real_array
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.envs.actions import ACTIONS, POSITION_GAIN, VELOCITY_GAIN, to_controls
-from swarm_gym.envs.observations import (
-    OBSERVATIONS,
-    observation_space,
-    observe,
-    own_frame_space,
-    own_frames,
-)
+from swarm_gym.envs.actions import ACTIONS, POSITION_GAIN, VELOCITY_GAIN
+from swarm_gym.envs.observations import FEATURES, OBSERVATIONS
 from swarm_gym.policies.normaliser import Normaliser, read_normaliser
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.relaxation import weighted_twin
@@ -89,17 +84,32 @@ class Interface:
 
     def bound_to(self, any_swarm_size: bool) -> tuple[str, ...]:
         """The fields of the scenario that a network behind this interface depends on."""
-        binding = {
-            "defenders": not (self.per_defender and self.observation == "features"),
-            "horizon": self.guide is not None,
-            "attackers": self.observation == "state" and not any_swarm_size,
-        }
-        return tuple(field for field, binds in binding.items() if binds)
+        fields = set(OBSERVATIONS[self.observation].agent_size_depends_on)
+        if any_swarm_size:
+            fields.discard("attackers")
+        if not self.per_defender:
+            fields.add("defenders")
+        if self.guide is not None:
+            fields.add("horizon")
+        return tuple(field for field in ("defenders", "horizon", "attackers") if field in fields)
+
+    def input_space(self, scenario: Scenario) -> Box:
+        """That of one row of `inputs`, before any normalisation."""
+        kind = OBSERVATIONS[self.observation]
+        return kind.agent_space(scenario) if self.per_defender else kind.space(scenario)
+
+    def check_shapes(self, scenario: Scenario) -> None:
+        (size,) = self.input_space(scenario).shape
+        if self.guide is not None:
+            real_array("guide", self.guide, (3, *scenario.control_shape))
+        if self.normalisation is not None:
+            real_array("normalisation", self.normalisation, (2, size), (2, scenario.horizon, size))
 
     def inputs(self, seen: Observation, horizon: int) -> Array:
-        inputs = observe(self.observation, seen, horizon)
+        kind = OBSERVATIONS[self.observation]
+        inputs = kind.observe(seen, horizon)
         if self.per_defender:
-            inputs = own_frames(self.observation, inputs, seen.attackers, seen.defenders)
+            inputs = kind.for_each_agent(inputs, seen.attackers, seen.defenders)
         if self.normalisation is not None:
             timed = self.normalisation.ndim == 3
             mean, deviation = self.normalisation[:, step_numbers(seen, horizon) if timed else ...]
@@ -110,7 +120,7 @@ class Interface:
 
     def controls(self, actions: Array, seen: Observation) -> Array:
         if self.guide is None:
-            return to_controls(self.action, actions, seen)
+            return ACTIONS[self.action].controls(actions, seen)
         planned, position, velocity = self.guide[:, step_numbers(seen, self.guide.shape[1])]
         target = position + OFFSET_RANGE * actions.clip(-1, 1).reshape(position.shape)
         pull = POSITION_GAIN * (target - seen.defender_position)
@@ -133,13 +143,15 @@ class Stated:
 
     def or_defaults(self, scenario: Scenario) -> Interface:
         """For a function, which shows nothing of its interface."""
-        observation, action = self.observation or "state", self.action or "acceleration"
-        normaliser = None if self.normaliser is None else read_normaliser(self.normaliser)
-        if normaliser:
-            space = own_frame_space if self.per_defender else observation_space
-            normaliser.check_size(space(observation, scenario).shape[0])
-        own = bool(self.per_defender)
-        return Interface(observation, action, normaliser=normaliser, per_defender=own)
+        interface = Interface(
+            self.observation or "state",
+            self.action or "acceleration",
+            normaliser=None if self.normaliser is None else read_normaliser(self.normaliser),
+            per_defender=bool(self.per_defender),
+        )
+        if interface.normaliser:
+            interface.normaliser.check_size(interface.input_space(scenario).shape[0])
+        return interface
 
     def check_against(self, interface: Interface) -> None:
         """For a defender that carries its whole interface."""
@@ -161,7 +173,7 @@ def guided_interface(scenario: Scenario, controls: Array) -> Interface:
     simulator = simulator_for(model, "float32")
     states = simulator.trajectory(model.priors.quantiles(draws), controls[None])
     seen = simulator.observe(states[:, :-1])
-    features = observe("features", seen, scenario.horizon)
+    features = FEATURES.observe(seen, scenario.horizon)
     normalisation = np.stack([features.mean(0), features.std(0) + _LEAST_DEVIATION])
     normalisation[..., -1] = [[0], [1]]  # the time stays as it is
     return Interface("features", "waypoint", make_guide(scenario, controls), normalisation)

@@ -25,7 +25,7 @@ from swarm_gym.policies.external.callables import CallablePolicy, Calling
 from swarm_gym.policies.external.control_files import holds_bare_controls, read_controls
 from swarm_gym.policies.external.importing import Imported, ImportedPolicy
 from swarm_gym.policies.interface import Stated
-from swarm_gym.policies.learned.network import NetworkPolicy
+from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.online.mpc import MPC
 from swarm_gym.policies.online.replan import Replan
 from swarm_gym.policies.policy import Policy

@@ -18,11 +18,10 @@ from swarm_gym._checks import Array
 from swarm_gym.envs.rewards import HAZARD_FLOOR
 from swarm_gym.policies.learned.attention import (
     DESCRIPTION,
-    NUMBERS,
-    VECTORS,
     describe,
     embed,
     followed_by,
+    layer_sizes,
     steer,
 )
 from swarm_gym.rl.gaussian import LeanGaussian
@@ -81,9 +80,10 @@ class PairedBuffer(RolloutBuffer):
 
 
 class _Layers(nn.ModuleDict):
-    def __init__(self, inputs: int, width: int, gates: bool) -> None:
-        sizes = {"sense": (inputs, width), "mix": (width, width), "team": (width, width)}
-        sizes |= {"gates": (width, VECTORS)} if gates else {}
+    def __init__(self, told: int, width: int, gates: bool) -> None:
+        sizes = layer_sizes(told, width)
+        if not gates:
+            del sizes["gates"]
         super().__init__({name: nn.Linear(*size) for name, size in sizes.items()})
         for name, layer in self.items():
             ActorCriticPolicy.init_weights(layer, _GAINS[name])
@@ -100,8 +100,8 @@ class _ActorAndCritic(nn.Module):
         self.latent_dim_pi, self.latent_dim_vf = 3 * defenders, 2 * width
         self._shape, self._told = (defenders, row), row - DESCRIPTION
         self._actor_row = row - 1 if tell_theta else DESCRIPTION  # the damage is the critic's alone
-        self.actor = _Layers(NUMBERS + self._actor_row - DESCRIPTION, width, gates=True)
-        self.critic = _Layers(NUMBERS + self._told, width, gates=False)
+        self.actor = _Layers(self._actor_row - DESCRIPTION, width, gates=True)
+        self.critic = _Layers(self._told, width, gates=False)
         self.judge = nn.Linear(width + self._told, 2 * width)
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:

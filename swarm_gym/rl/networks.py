@@ -1,4 +1,7 @@
-"""The team network as an SB3 feature extractor, and a PPO policy that shares its heads too."""
+"""The team network as an SB3 feature extractor, and a PPO policy that shares its heads too.
+
+Saved models name this file, so it cannot move.
+"""
 
 from typing import Any
 
@@ -9,9 +12,11 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
 from torch import nn
 
+from swarm_gym.envs.observations import kind_of_space
 from swarm_gym.policies.learned.team import embed_team, layer_sizes
 from swarm_gym.rl.gaussian import LeanGaussian
 from swarm_gym.sim.kernels.features import feature_count
+from swarm_gym.sim.state import TIME
 
 _ADAM_MODES = {"fused", "foreach", "differentiable"}
 
@@ -60,11 +65,10 @@ class TeamExtractor(BaseFeaturesExtractor):
 
     def __init__(self, observation_space: spaces.Box, defenders: int = 10, width: int = 64) -> None:
         super().__init__(observation_space, defenders * (width + 3))
-        # The last entry of a "state" is the time, from 0 to the horizon.
-        self.kind = "state" if observation_space.low[-1] == 0 else "features"
+        self.kind = kind_of_space(observation_space).name
         if self.kind == "features" and observation_space.shape != (feature_count(defenders),):
             raise ValueError(f"These features are not those of {defenders} defenders.")
-        self.defenders, self.horizon = defenders, float(observation_space.high[-1])
+        self.defenders, self.horizon = defenders, float(observation_space.high[TIME])
         sizes = layer_sizes(self.kind, defenders, width)
         self.layers = nn.ModuleDict({name: nn.Linear(*size) for name, size in sizes.items()})
 

@@ -1,6 +1,7 @@
 """A training recipe: typed, frozen, and read from TOML."""
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from swarm_gym._checks import number, one_of, whole
@@ -9,18 +10,19 @@ from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.engagements import MAX_ENVS
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.envs.rewards import SCORES
+from swarm_gym.policies.learned.kinds import NETWORKS
 from swarm_gym.scenario.reader import build
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.sim.simulator import PRECISIONS
 
 FORMAT = 1
 
-_CHOICES = {
+_CHOICES: dict[str, Collection[str]] = {
     "algorithm": ("ppo", "sac", "recurrent-ppo"),
-    "network": ("team", "mlp", "attention"),
+    "network": NETWORKS,
     "observation": OBSERVATIONS,
     "action": ACTIONS,
-    "reward": tuple(SCORES),
+    "reward": SCORES,
     "precision": PRECISIONS,
 }
 _COUNTS = {

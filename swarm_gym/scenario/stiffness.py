@@ -64,7 +64,7 @@ class StepTest:
             warnings.warn(f"Costs may be inaccurate: {advice}", stacklevel=2)
 
     def is_stiff(self, theta: Mapping[str, float]) -> bool:
-        """The step test for values outside the prior. What `theta` leaves out may be anywhere in it."""
+        """The test for values outside the prior. What `theta` leaves out may be anywhere in it."""
         priors = self.priors
         if all(priors[name].low <= value <= priors[name].high for name, value in theta.items()):
             return False
@@ -75,8 +75,8 @@ class StepTest:
         if stiff:
             worst, source = max(stiff)
             warnings.warn(
-                f"Costs may be inaccurate: step {self.step:g} is too coarse for the stiffness of "
-                f"{source and source + ' at '}a θ outside the prior. "
+                f"Costs may be inaccurate: step {self.step:g} is too coarse for the "
+                f"stiffness of {source and source + ' at '}a θ outside the prior. "
                 f"Use step = 1/{_substeps_for(worst)} or finer.",
                 stacklevel=3,
             )

@@ -19,7 +19,7 @@ from support.common import DATA, FLAGSHIP, SMALL, SMALL_TOML, play
 from swarm_gym import load_policy
 from swarm_gym._shipped import DefenderWarning
 from swarm_gym.benchmark import compare
-from swarm_gym.envs.observations import could_be_raw
+from swarm_gym.envs.observations import FEATURES, FULL_STATE
 from swarm_gym.jobs import make_executor
 from swarm_gym.policies.rollout import record
 from swarm_gym.rl import make_vec_env
@@ -151,8 +151,8 @@ def test_no_real_observation_is_taken_for_an_altered_one(name, coupling):
     scenario = SMALL.replace(coupling=coupling, horizon=40)
     seen = record(load_policy(name, scenario), scenario, scenario.theta_rows([{}])[0])
     seen.defender_position[-1] *= 100  # past the features' bound
-    assert could_be_raw("state", seen.vector, scenario)
-    assert could_be_raw("features", features_of(seen, scenario.horizon), scenario)
+    assert FULL_STATE.could_be_raw(seen.vector, scenario)
+    assert FEATURES.could_be_raw(features_of(seen, scenario.horizon), scenario)
 
 
 def test_a_replaced_observation_space_needs_stating():

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from support.common import RANDOM, SCATTERED
 
 from swarm_gym import benchmark, load_policy, load_scenario, rl
-from swarm_gym.envs.actions import to_controls
+from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.attention import describe, fly, steer
 from swarm_gym.policies.rollout import episode_costs
@@ -50,7 +50,7 @@ def fight():
 
 
 def waypoints(seen):
-    layer = load_policy("apg", RANDOM)._layer
+    layer = load_policy("apg", RANDOM)._network.layer
     return steer(layer, describe(np, seen, 45)).reshape(len(seen.vector), -1, 3)
 
 
@@ -86,7 +86,7 @@ def test_only_a_waypoint_action_keeps_its_target_in_the_box(fight):
     start = Observation(fight.vector[:1], 100, 10)
     actions = steer(outward, describe(np, start, 45))
     boxed, free = (fly(np, outward, start, 45, kind) for kind in ("waypoint", "acceleration"))
-    np.testing.assert_array_equal(boxed, to_controls("waypoint", actions, start))
+    np.testing.assert_array_equal(boxed, WAYPOINT.controls(actions, start))
     np.testing.assert_allclose(free, (0.6 * start.defender_position).clip(-1, 1), atol=0.01)
     assert np.abs(free - boxed).max() > 0.5
 

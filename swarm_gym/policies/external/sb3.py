@@ -17,7 +17,7 @@ from swarm_gym.policies.external.actors import Actor
 from swarm_gym.policies.external.lazy_pickle import Parcel
 from swarm_gym.policies.external.sb3_spaces import CHECKPOINT_FORMAT, SavedModel
 from swarm_gym.policies.interface import Interface, Stated
-from swarm_gym.policies.learned.network import NetworkPolicy
+from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.policy import Policy, users_code
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table
@@ -100,7 +100,8 @@ def _attention_actor(run: Mapping[str, Any], weights: Any, stated: Stated) -> Ne
     prefix = "mlp_extractor.actor."
     actor = {k.removeprefix(prefix): v.numpy() for k, v in weights.items() if k.startswith(prefix)}
     told_theta = run["recipe"].get("tell_theta", False)
-    return NetworkPolicy(from_table(run["scenario"]), interface, actor, False, {}, told_theta)
+    scenario = from_table(run["scenario"])
+    return NetworkPolicy(scenario, interface, actor, False, {}, told_theta, network="attention")
 
 
 def _network(data: Mapping[str, Any], weights: Any) -> Any:

@@ -12,12 +12,7 @@ from gymnasium.spaces import Box
 
 from swarm_gym._files import check_format
 from swarm_gym.envs.actions import WaypointBox
-from swarm_gym.envs.observations import (
-    OBSERVATIONS,
-    could_be_raw,
-    observation_space,
-    own_frame_space,
-)
+from swarm_gym.envs.observations import FULL_STATE, OBSERVATIONS
 from swarm_gym.policies.interface import Interface, Stated
 from swarm_gym.policies.normaliser import (
     Normaliser,
@@ -26,6 +21,7 @@ from swarm_gym.policies.normaliser import (
     unpack_normaliser,
 )
 from swarm_gym.scenario import Scenario
+from swarm_gym.sim.state import TIME
 
 CHECKPOINT_FORMAT = 1
 
@@ -50,8 +46,10 @@ class SavedModel:
         self.data, self._source, self._scenario, self._stated = data, source, scenario, stated
         self._seen, self._acts = data["observation_space"], data["action_space"]
         self._per_defender = bool(stated.per_defender) or self._shows_one_defender()
-        space = own_frame_space if self._per_defender else observation_space
-        self._spaces = {kind: space(kind, scenario) for kind in OBSERVATIONS}
+        self._spaces = {
+            kind: Interface(kind, per_defender=self._per_defender).input_space(scenario)
+            for kind in OBSERVATIONS
+        }
         self._fitting = [k for k, space in self._spaces.items() if space.shape == self._seen.shape]
         boxes = isinstance(self._seen, Box) and isinstance(self._acts, Box)
         steered = 1 if self._per_defender else scenario.defenders
@@ -68,7 +66,7 @@ class SavedModel:
     def _shows_one_defender(self) -> bool:
         """The PettingZoo env marks its spaces. Its state's bounds differ from the team's too."""
         marked = any(hasattr(s, "swarm_gym_per_defender") for s in (self._seen, self._acts))
-        return marked or self._seen == own_frame_space("state", self._scenario)
+        return marked or self._seen == FULL_STATE.agent_space(self._scenario)
 
     def _how_to_state(self, name: str) -> str:
         if isinstance(self._source, Path):
@@ -93,26 +91,20 @@ class SavedModel:
 
     def horizon(self) -> int | None:
         """The one that it was trained on, which only the default observation's space shows."""
-        shown = "state" in self._fitting and self._has_own_space("state")
-        return round(float(self._seen.high[-1])) if shown else None
+        shown = "state" in self._fitting and self._has_envs_space("state")
+        return round(float(self._seen.high[TIME])) if shown else None
 
-    def _has_own_space(self, kind: str) -> bool:
-        """Whether the saved space is the env's. A state's bounds vary with the scenario."""
-        low, high, own = self._seen.low, self._seen.high, self._spaces[kind]
-        if kind == "features":
-            return np.array_equal(low, own.low) and np.array_equal(high, own.high)
-        signed = own.low < 0
-        expected_low = np.where(signed, -high[0], 0)
-        expected_high = np.where(signed, high[0], 1)[:-1]
-        return np.array_equal(low, expected_low) and np.array_equal(high[:-1], expected_high)
+    def _has_envs_space(self, kind: str) -> bool:
+        return OBSERVATIONS[kind].has_bounds_of(self._seen, self._spaces[kind])
 
     def _is_raw(self, kind: str, key: str = "_last_obs") -> bool | None:
         """Whether the env could have made these saved observations. None if there are none."""
-        rows = self.data.get(key)
-        return None if rows is None else could_be_raw(kind, np.asarray(rows), self._scenario)
+        if (rows := self.data.get(key)) is None:
+            return None
+        return OBSERVATIONS[kind].could_be_raw(np.asarray(rows), self._scenario)
 
     def _observation(self, stated: Stated) -> str:
-        known = [kind for kind in self._fitting if self._has_own_space(kind)]
+        known = [kind for kind in self._fitting if self._has_envs_space(kind)]
         if stated.observation:
             if stated.observation not in (known or self._fitting):
                 raise ValueError(f"its observation is not {stated.observation!r}, as stated.")
@@ -142,7 +134,7 @@ class SavedModel:
             return None  # whatever lies beside it is another model's, or is only for rewards
         # VecNormalize keeps what it was given, which shows any other wrapper below it.
         given_raw = self._is_raw(kind, "_last_original_obs")
-        if given_raw is False or not (given_raw or self._has_own_space(kind)):
+        if given_raw is False or not (given_raw or self._has_envs_space(kind)):
             raise ValueError(
                 "a wrapper such as NormalizeObservation altered its observations, "
                 "and SB3 does not save that wrapper's statistics. "
@@ -173,7 +165,7 @@ class SavedModel:
         if action := known or stated.action:
             return action
         unit = (self._acts.low == -1).all() and (self._acts.high == 1).all()
-        if not (unit and self._has_own_space(observation)):
+        if not (unit and self._has_envs_space(observation)):
             raise ValueError(
                 "it was trained behind wrappers, so whether its actions are accelerations or "
                 f"waypoints cannot be known. {self._how_to_state('action')}"

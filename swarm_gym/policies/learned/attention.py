@@ -8,8 +8,13 @@ once, for NumPy arrays and torch tensors alike.
 from collections.abc import Callable
 from typing import Any
 
-from swarm_gym.envs.actions import WAYPOINT_RANGE, to_controls, track
-from swarm_gym.sim.state import Layout
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.envs.actions import WAYPOINT, WAYPOINT_RANGE, track
+from swarm_gym.policies.learned.network import LayerSizes, Network
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.state import Layout, Observation
 
 VECTORS, _WAYS, _TEAM_NUMBERS = 10, 7, 5
 _BEARINGS = 3  # the first vectors, against which the angles of all are taken
@@ -20,6 +25,16 @@ _REACH = 0.2  # of one whole vector, as a share of the waypoints' range
 
 Layer = Callable[[str, Any], Any]
 """Applies the linear layer "sense", "mix", "team" or "gates" to the last axis."""
+
+
+def layer_sizes(told: int, width: int) -> LayerSizes:
+    square = width, width
+    return {
+        "sense": (NUMBERS + told, width),
+        "mix": square,
+        "team": square,
+        "gates": (width, VECTORS),
+    }
 
 
 def _square(vectors: Any) -> Any:
@@ -131,6 +146,20 @@ def fly(xp: Any, layer: Layer, seen: Layout, horizon: float, action: str, told: 
     """
     described = describe(xp, seen, horizon)
     waypoints = steer(layer, described if told is None else followed_by(xp, described, told))
-    if action == "waypoint":
-        return to_controls(action, waypoints, seen)
+    if action == WAYPOINT.name:
+        return WAYPOINT.controls(waypoints, seen)
     return track(WAYPOINT_RANGE * waypoints.reshape(seen.defender_position.shape), seen)
+
+
+class Attention(Network):
+    name = "attention"
+    any_swarm_size = True
+
+    def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:
+        return layer_sizes(told, self.width("mix"))
+
+    def act(
+        self, seen: Observation, horizon: int, told: Array | None, memory: Any
+    ) -> tuple[Array, None]:
+        scene = Observation(self.interface.inputs(seen, horizon), seen.attackers, seen.defenders)
+        return fly(np, self.layer, scene, horizon, self.interface.action, told), None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from swarm_gym._checks import number, one_of, positive, whole
-from swarm_gym.envs.actions import to_controls
+from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.gradients.costates import softened_adjoint
 from swarm_gym.rl.autograd.features import torch_features
@@ -216,7 +216,7 @@ class TorchSimulator:
         """
         check_state_type(state, self.dtype, self.size)
         actions: Any = self._points("waypoints", waypoints, len(state)).flatten(1)
-        controls: Any = to_controls("waypoint", actions, self.view(state))
+        controls: Any = WAYPOINT.controls(actions, self.view(state))
         return controls.to(self.dtype)
 
     def effort(self, controls: Any) -> Tensor:

@@ -21,10 +21,10 @@ from swarm_gym._files import blaming, check_format, replacing
 from swarm_gym._notes import log
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym.policies.interface import Interface
-from swarm_gym.policies.learned.network import NetworkPolicy
+from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.provenance import CurvePoint, Provenance, RecipeRecord
 from swarm_gym.rl.recipe import Recipe
-from swarm_gym.rl.training.learner import ALGORITHMS, actor_weights, make_env, make_model
+from swarm_gym.rl.training.learner import ALGORITHMS, make_env, make_model, make_policy
 from swarm_gym.rl.training.validation import Validation
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
@@ -235,10 +235,7 @@ class _Run:
             deviation = np.sqrt(statistics.var + self.env.epsilon)
             learned = np.stack([statistics.mean, deviation])
             interface = dataclasses.replace(interface, normalisation=learned)
-        weights, squash = actor_weights(self.model), self.recipe.algorithm == "sac"
-        policy = NetworkPolicy(
-            self.scenario, interface, weights, squash, {}, self.recipe.tell_theta
-        )
+        policy = make_policy(self.recipe, self.scenario, interface, self.model)
         self._collect()
         if beside:
             self.pending = self.validation.begin(policy), policy, phase, self._steps()

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from swarm_gym._files import PathLike
-from swarm_gym.policies.learned.network import NetworkPolicy
+from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.rl.recipe import Recipe, read_recipe
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP

@@ -7,7 +7,6 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from swarm_gym._checks import Array
-from swarm_gym.envs.observations import observation_space
 from swarm_gym.policies.interface import Interface
 from swarm_gym.rl.vec_env import SwarmDefenseVecEnv
 
@@ -18,7 +17,7 @@ class Guided(VecEnvWrapper):
     """Puts a guided interface around an env with the default spaces."""
 
     def __init__(self, venv: SwarmDefenseVecEnv, interface: Interface) -> None:
-        super().__init__(venv, observation_space(interface.observation, venv.scenario))
+        super().__init__(venv, interface.input_space(venv.scenario))
         self._batch, self._interface = venv.batch, interface
 
     def _inputs(self) -> Array:

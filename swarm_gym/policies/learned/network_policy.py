@@ -1,0 +1,140 @@
+"""A trained policy as plain arrays. It acts without torch, and its file holds no pickle."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from swarm_gym._checks import Array, finite_array, one_of
+from swarm_gym._files import PathLike, blaming, check_stamp, read_archive, stamp, write_archive
+from swarm_gym.envs.actions import ACTIONS
+from swarm_gym.envs.observations import OBSERVATIONS
+from swarm_gym.policies.interface import Interface
+from swarm_gym.policies.learned.kinds import NETWORKS, unnamed_kind
+from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.provenance import Provenance
+from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.reader import from_table, to_table
+from swarm_gym.scenario.start_parameters import hidden_parameters, scaled_hidden
+from swarm_gym.sim.state import Observation
+
+FORMAT = 1
+
+
+class NetworkPolicy(Policy):
+    """A trained policy as plain arrays, which acts without torch.
+
+    Attributes:
+        weights: The layers' arrays, by name.
+        training: Its recipe, seed and learning curve.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        interface: Interface,
+        weights: Mapping[str, Array],
+        squash: bool,
+        training: Provenance,
+        told_theta: bool = False,
+        *,
+        network: str,
+    ) -> None:
+        super().__init__(scenario)
+        self.interface = interface
+        self.weights = dict(weights)
+        self.squash = squash
+        self.training = training.copy()
+        self.made_for = scenario
+        self.told_theta = told_theta
+        self._trained_priors = scenario.priors
+        kind = NETWORKS[one_of("network", network, NETWORKS)]
+        self._network = kind(self.weights, interface, squash)
+        told = len(hidden_parameters(scenario.priors)) if told_theta else 0
+        self._network.check_shapes(scenario, told)
+        interface.check_shapes(scenario)
+        self.bound_to = interface.bound_to(kind.any_swarm_size) + ("model",) * told_theta
+        self.reset()
+
+    def reset(self) -> None:
+        self._memory: Any = None
+
+    @property
+    def has_memory(self) -> bool:
+        return self._network.has_memory
+
+    def provenance(self) -> Provenance:
+        return self.training
+
+    def controls(self, seen: Observation) -> Array:
+        return self.told_controls(seen, None)
+
+    def _told(self, thetas: Array | None) -> Array | None:
+        """θ is scaled as it was in training, whatever the prior is now."""
+        if not self.told_theta:
+            return None
+        if thetas is None:
+            raise ValueError(f"{self.name} is told θ: call it as policy(obs, env.unwrapped.theta).")
+        columns = dict(zip(self.scenario.prior, thetas.T, strict=True))
+        unread = np.zeros(len(thetas))  # a start's parameters are seen, and not told
+        rows = np.column_stack([columns.get(name, unread) for name in self._trained_priors])
+        return scaled_hidden(self._trained_priors, rows)
+
+    def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
+        told = self._told(thetas)
+        controls, self._memory = self._network.act(seen, self.scenario.horizon, told, self._memory)
+        return controls.astype(np.float32)
+
+    def save(self, path: PathLike) -> None:
+        """Write it to a file, for `load_policy`.
+
+        Args:
+            path: An .npz. A file already there is moved aside.
+        """
+        interface = self.interface
+        header = stamp("policy", FORMAT) | {
+            "scenario": to_table(self.scenario),
+            "network": self._network.name,
+            "observation": interface.observation,
+            "action": interface.action,
+            "squash": self.squash,
+            "told_theta": self.told_theta,
+            "training": self.training,
+        }
+        extras = {"guide": interface.guide, "normalisation": interface.normalisation}
+        write_archive(
+            path, header, self.weights | {k: v for k, v in extras.items() if v is not None}
+        )
+
+    @classmethod
+    def load(cls, path: PathLike, scenario: Scenario | None = None) -> "NetworkPolicy":
+        """Read what `save` wrote.
+
+        Args:
+            path: The .npz.
+            scenario: What it is to play. The default is the one that it was trained on.
+
+        Returns:
+            The policy.
+        """
+        header, arrays = read_archive(path)
+        with blaming(path):
+            check_stamp(header, "policy", FORMAT)
+            for name, array in arrays.items():
+                finite_array(name, array)
+            interface = Interface(
+                one_of("observation", header["observation"], OBSERVATIONS),
+                one_of("action", header["action"], ACTIONS),
+                arrays.pop("guide", None),
+                arrays.pop("normalisation", None),
+            )
+            policy = cls(
+                from_table(header["scenario"]),
+                interface,
+                arrays,
+                header["squash"],
+                header["training"],
+                header.get("told_theta", False),
+                network=header.get("network") or unnamed_kind(arrays),
+            )
+            return policy.on(scenario or policy.scenario)
