@@ -28,7 +28,7 @@ class ActionKind:
     """One value of the envs' keyword `action`. This class is the default, "acceleration"."""
 
     name = "acceleration"
-    box = spaces.Box
+    box: type[spaces.Box] = spaces.Box
 
     def space(self, defenders: int) -> spaces.Box:
         return self.box(-1, 1, (3 * defenders,), np.float32)

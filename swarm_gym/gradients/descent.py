@@ -6,15 +6,7 @@ from swarm_gym._checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import SOFTENING, softened_simulator
 from swarm_gym.gradients.paths import PathAdam
-from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.scenario import Scenario
-
-RATE = 0.1
-
-
-def annealed(progress: float) -> float:
-    """The step length: constant for the first half of a run, then falling to zero."""
-    return RATE * min(1, 2 * (1 - progress))
 
 
 class Descent:
@@ -49,7 +41,3 @@ class Descent:
         losses, gradient = batch.gradient(self.controls, self._share)
         self._adam.step(gradient, rate)
         return losses
-
-    def step_on_fresh(self, sampler: ImportanceSampler, episodes: int, rate: float) -> None:
-        """Step on a new draw of θ, and let the sampler learn which of them were costly."""
-        sampler.observe(self.step(self.batch(*sampler.draw(episodes)), rate))

@@ -11,9 +11,10 @@ from support.custom_models import POTENTIAL
 from swarm_gym import benchmark, load_scenario, rl, simulate
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import COSTATE_CAP, RAMP, SOFTENING, softened_simulator
-from swarm_gym.gradients.descent import Descent, annealed
+from swarm_gym.gradients.descent import Descent
 from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean
 from swarm_gym.gradients.sampler import ImportanceSampler
+from swarm_gym.gradients.search import Search
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.physics.workspace import BackwardModel
 from swarm_gym.sim.simulator import simulator_for
@@ -111,11 +112,11 @@ def test_torch_runs_the_true_model_forward_and_gives_the_same_costates_back():
 )
 def test_the_descent_lowers_the_cost_on_other_theta(scenario):
     random, cage = np.random.default_rng(0), scripted_controls("cage", scenario)
-    descent, sampler = Descent(scenario, cage, random), ImportanceSampler(scenario.priors, random)
+    search = Search(Descent(scenario, cage, random), ImportanceSampler(scenario.priors, random), 8)
     for step in range(60):
-        descent.step_on_fresh(sampler, 8, annealed(step / 60))
+        search.step(step / 60)
     thetas = benchmark.theta_set(scenario, "validation", 256)
-    before, after = (simulate(scenario, u, thetas).cost.mean() for u in (cage, descent.controls))
+    before, after = (simulate(scenario, u, thetas).cost.mean() for u in (cage, search.controls))
     assert after < 0.7 * before
 
 

@@ -19,14 +19,14 @@ from swarm_gym.sim.simulator import simulator_for
 class Objective:
     """`share` is the worst share of θ that is averaged; 1 gives the mean."""
 
-    asked: Scenario
+    scenario: Scenario
     nodes: Quadrature
     share: float = 1.0
 
     @cached_property
-    def scenario(self) -> Scenario:
+    def relaxed(self) -> Scenario:
         """What IPOPT and the verdict work on: the scenario, under `weighted` if it is `sampled`."""
-        return weighted_twin(self.asked)
+        return weighted_twin(self.scenario)
 
     def on(self, nodes: Quadrature) -> "Objective":
         return replace(self, nodes=nodes)
@@ -35,12 +35,12 @@ class Objective:
         self, random: np.random.Generator, episodes: int, precision: str = "float64"
     ) -> Batch:
         """The nodes in the scenario that was asked for. Lots, if it has any, fill `episodes`."""
-        simulator = simulator_for(self.asked, precision)
+        simulator = simulator_for(self.scenario, precision)
         return Batch(simulator, self.nodes.thetas, self.nodes.weights, random, episodes=episodes)
 
     def losses(self, controls: Array) -> Array:
         """The chance of losing the HVU at each node."""
-        return loss_of(simulator_for(self.scenario).hazard(self.nodes.thetas, controls[None]))
+        return loss_of(simulator_for(self.relaxed).hazard(self.nodes.thetas, controls[None]))
 
     def total(self, losses: Array, controls: Array) -> float:
         effort = float(self.scenario.effort_of(controls))
@@ -50,7 +50,7 @@ class Objective:
         return self.total(self.losses(controls), controls)
 
     def with_gradient(self, controls: Array) -> tuple[float, Array]:
-        runs = simulator_for(self.scenario).differentiate(self.nodes.thetas, controls[None])
+        runs = simulator_for(self.relaxed).differentiate(self.nodes.thetas, controls[None])
         losses = loss_of(runs.hazard)
         weights = tail_weights(losses, self.nodes.weights, self.share)
         gradient = np.einsum("m,m...->...", weights * (1 - losses), runs.controls)

@@ -4,9 +4,9 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.gradients.costates import falling_softening
-from swarm_gym.gradients.descent import Descent, annealed
+from swarm_gym.gradients.descent import Descent
 from swarm_gym.gradients.sampler import ImportanceSampler
+from swarm_gym.gradients.search import Search
 from swarm_gym.policies.interface import states_and_steps
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.scripted import Interceptor
@@ -19,7 +19,7 @@ from swarm_gym.sim.state import Observation
 GRADIENTS = 1200
 """The budget of one solve. Each is one θ, simulated to the end and back."""
 _BATCH = 4
-_BOLDNESS = 2.0  # a short search needs longer steps than the solver's
+_BOLDNESS = 2.0
 
 
 def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
@@ -27,12 +27,11 @@ def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
     random = generator(Stream.SEARCH, 0)
     sampler = ImportanceSampler(scenario.priors.only(hidden_parameters(scenario.priors)), random)
     guess = _intercepting(weighted_twin(scenario), state)
-    descent = Descent(scenario, guess, random, state=state)
+    search = Search(Descent(scenario, guess, random, state=state), sampler, _BATCH, _BOLDNESS)
     steps = gradients // _BATCH
     for step in range(steps):
-        descent.softening = falling_softening(step / steps)
-        descent.step_on_fresh(sampler, _BATCH, _BOLDNESS * annealed(step / steps))
-    return descent.controls
+        search.step(step / steps)
+    return search.controls
 
 
 def _intercepting(scenario: Scenario, state: Array) -> Array:

@@ -8,6 +8,7 @@ from swarm_gym._checks import Array, finite_array, number, whole
 from swarm_gym.ocp.framework.check.certificate import certify
 from swarm_gym.ocp.framework.check.minimum_condition import IntervalHamiltonians
 from swarm_gym.ocp.framework.check.verdict import CHAOTIC_GAP, Evidence, Report, Tolerances, judge
+from swarm_gym.ocp.framework.deadline import Clock
 from swarm_gym.ocp.framework.integration import accuracy
 from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
 from swarm_gym.ocp.framework.integration.scales import (
@@ -25,7 +26,6 @@ from swarm_gym.ocp.framework.integration.trajectories import (
     Trajectory,
 )
 from swarm_gym.ocp.framework.nlp.solver import Solution
-from swarm_gym.ocp.framework.problem.batches import Clock
 from swarm_gym.ocp.framework.problem.definition import Problem
 from swarm_gym.ocp.framework.problem.equations import Equations
 from swarm_gym.ocp.framework.problem.quadrature import Quadrature

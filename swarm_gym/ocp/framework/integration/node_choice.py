@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from swarm_gym.ocp.framework.deadline import Clock
 from swarm_gym.ocp.framework.integration.trajectories import Ensemble
-from swarm_gym.ocp.framework.problem.batches import Clock
 from swarm_gym.ocp.framework.problem.definition import Problem
 from swarm_gym.ocp.framework.problem.equations import Equations
 from swarm_gym.ocp.framework.problem.quadrature import given_nodes, make_quadrature

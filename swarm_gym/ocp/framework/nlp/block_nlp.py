@@ -13,8 +13,9 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym._checks import Array
+from swarm_gym.ocp.framework.deadline import Clock, OutOfTime
 from swarm_gym.ocp.framework.nlp.ipopt import Driver, Outcome
-from swarm_gym.ocp.framework.problem.batches import Batch, Clock, OutOfTime
+from swarm_gym.ocp.framework.problem.batches import Batch
 
 MAX_NONZEROS = 30_000_000
 

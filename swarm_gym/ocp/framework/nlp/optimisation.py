@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from swarm_gym._checks import Array
+from swarm_gym.ocp.framework.deadline import OutOfTime
 from swarm_gym.ocp.framework.integration import accuracy
 from swarm_gym.ocp.framework.integration.faults import Undefined, fault_along
 from swarm_gym.ocp.framework.integration.scales import (
@@ -19,7 +20,6 @@ from swarm_gym.ocp.framework.integration.scales import (
 )
 from swarm_gym.ocp.framework.integration.trajectories import Grid, Trajectory
 from swarm_gym.ocp.framework.nlp.transcription import Iterate, Transcription
-from swarm_gym.ocp.framework.problem.batches import OutOfTime
 
 _MAX_ROUNDS = 24
 _MAX_RETRIES = 2

@@ -1,19 +1,18 @@
 """`solve`: one open-loop control for all θ, verified on a finer integration."""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, positive, whole
+from swarm_gym._checks import Array, finite_array, whole
+from swarm_gym.ocp.framework.deadline import Clock, OutOfTime, deadline_after
 from swarm_gym.ocp.framework.integration.accuracy import accurate_replay
 from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
 from swarm_gym.ocp.framework.integration.trajectories import MAX_INTERVALS, MAX_SUBSTEPS, Trajectory
 from swarm_gym.ocp.framework.nlp.optimisation import Optimisation, Result, first_guess, middle_time
-from swarm_gym.ocp.framework.problem.batches import Clock, OutOfTime
 from swarm_gym.ocp.framework.problem.definition import Problem
 
 SUBSTEPS = 4
@@ -57,11 +56,6 @@ class Solution:
     def converged(self) -> bool:
         """Whether the status is "converged"."""
         return self.status == "converged"
-
-
-def deadline_after(time_budget: float | None) -> float:
-    seconds = math.inf if time_budget is None else positive("time_budget", time_budget)
-    return time.monotonic() + seconds
 
 
 def solve(

@@ -2,27 +2,14 @@
 
 import math
 import time
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from swarm_gym._checks import Array
+from swarm_gym.ocp.framework.deadline import Clock
 
 _PIECE_SECONDS = 0.02
-
-
-class OutOfTime(Exception):
-    pass
-
-
-@dataclass
-class Clock:
-    deadline: float = math.inf
-
-    def check(self) -> None:
-        if time.monotonic() > self.deadline:
-            raise OutOfTime
 
 
 class Batch:

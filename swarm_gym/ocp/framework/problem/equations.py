@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym._checks import Array, whole
-from swarm_gym.ocp.framework.problem.batches import Batch, Clock
+from swarm_gym.ocp.framework.deadline import Clock
+from swarm_gym.ocp.framework.problem.batches import Batch
 from swarm_gym.ocp.framework.problem.definition import Problem
 from swarm_gym.ocp.framework.problem.tracing import Theta, constraint_rows, takes_time, trace
 

@@ -94,8 +94,8 @@ def try_finite_steps(
 ) -> FiniteSteps:
     """The steps are scored on `episodes` fresh θ, and their direction found on others."""
     # A plan that is settled for softer costates can still gain along these.
-    precision = scoring_precision(objective.asked)
-    simulator = softened_simulator(objective.asked, precision, softening=FINAL_SOFTENING)
+    precision = scoring_precision(objective.scenario)
+    simulator = softened_simulator(objective.scenario, precision, softening=FINAL_SOFTENING)
     pointing = fresh_batch(simulator, controls, -(-episodes // 2), generator(Stream.CHECK, seed, 1))
     scoring = fresh_batch(simulator, controls, max(2, episodes), generator(Stream.CHECK, seed, 2))
     _, gradient = pointing.gradient(controls, objective.share)

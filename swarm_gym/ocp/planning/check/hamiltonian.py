@@ -92,7 +92,7 @@ class SmoothedHamiltonian:
 def smoothed_hamiltonian(
     objective: Objective, controls: Array, episodes: int
 ) -> SmoothedHamiltonian:
-    scenario = objective.asked
+    scenario = objective.scenario
     simulator = softened_simulator(scenario, scoring_precision(scenario), every_step=True)
     batch = fresh_batch(simulator, controls, episodes, generator(Stream.CHECK, 0, 4))
     parts = [episode_terms(part, controls)[:2] for part in batch.parts(EPISODES_AT_ONCE)]

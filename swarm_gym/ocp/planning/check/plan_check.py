@@ -124,7 +124,7 @@ class PlanReport(Report):
     def remarks(self) -> tuple[str, ...]:
         """The verdict's meaning, any failures, and what fresh θ add, in sentences."""
         remarks = (self.explanation, *self.failures)
-        if self._objective.asked.coupling == "sampled":
+        if self._objective.scenario.coupling == "sampled":
             remarks += (f"The verdict {ON_THE_TWIN}",)
         if not self.passed:
             return (*remarks, str(self.finite_steps))
@@ -167,7 +167,7 @@ def check_plan(plan: Plan, tolerances: Tolerances | None = None) -> PlanReport:
 def check_swarm(
     objective: Objective, controls: Any, tolerances: Tolerances | None = None
 ) -> PlanReport:
-    scenario, nodes, tolerances = objective.scenario, objective.nodes, tolerances or Tolerances()
+    scenario, nodes, tolerances = objective.relaxed, objective.nodes, tolerances or Tolerances()
     controls = checked_controls(scenario, controls)
     batch = Objective(scenario, nodes).batch(generator(Stream.CHECK, 0), 1)
     parts = [episode_terms(part, controls) for part in batch.parts(EPISODES_AT_ONCE)]

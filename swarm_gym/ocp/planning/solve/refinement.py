@@ -1,149 +1,75 @@
-"""Swarm defence as an NLP for IPOPT, by single shooting."""
+"""The last stage: IPOPT on the nodes, after a warm-up on a coarser rule if that pays."""
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, TypeAlias
-
-import casadi as ca
-import numpy as np
-from scipy import sparse
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.framework.nlp.ipopt import Driver, Outcome
+from swarm_gym._random_streams import Stream
+from swarm_gym.ocp.planning.nodes import sobol_nodes
 from swarm_gym.ocp.planning.objective import Objective
-from swarm_gym.ocp.planning.symbolic.engagement import episode_cost
+from swarm_gym.ocp.planning.solve.shooting import Shooting
+from swarm_gym.ocp.planning.solve.solver_state import SolverState
 
-BACKENDS = ("numba", "symbolic")
-MAX_SYMBOLIC_AGENTS = 40
-# With effort, IPOPT's tolerance is set so that convergence implies a gap / J under this.
-CONVERGED_GAP = 1e-4
-
-# IPOPT minimises asinh(J / this): a logarithm for large J, and defined for a sparse grid's J < 0.
-_COST_SCALE = 1e-4
-# A typical second derivative of the loss in a defender's position.
-_PATH_CURVATURE = 0.01
-_OPTIONS = {
-    "hessian_approximation": "limited-memory",
-    "limited_memory_max_history": 20,
-    "tol": 1e-6,
-    # A warm start should stay where it is, not be pushed to the middle of the box.
-    "mu_strategy": "monotone",
-    "mu_init": 1e-6,
-    "slack_bound_push": 1e-4,
-    "slack_bound_frac": 1e-4,
-    "bound_mult_init_method": "mu-based",
-    "constr_mult_init_max": 0,
-    "jac_d_constant": "yes",
-}
-
-Evaluation: TypeAlias = Callable[[Array], tuple[float, Array]]
+# With effort and this many nodes, IPOPT first works on a rule that is this many times coarser.
+_WARM_UP_FROM = 100
+_COARSENING = 8
 
 
-class Refinement:
-    """Runs of IPOPT on one objective. `on_iterate` gets the controls of every iterate."""
-
-    def __init__(self, objective: Objective, on_iterate: Callable[[Array], None]) -> None:
-        self._objective, self._on_iterate = objective, on_iterate
-
-    def run(self, controls: Array, iterations: int, backend: str = "numba") -> Outcome:
-        """Minimise the objective. The outcome's variables are controls."""
-        objective = self._objective
-        evaluate = objective.with_gradient if backend == "numba" else None
-        cost = objective.value(controls) if objective.scenario.effort else 1.0
-        return self._minimise(evaluate, controls, cost, iterations, CONVERGED_GAP)
-
-    def warm_up(self, coarse: Objective, controls: Array, iterations: int) -> Array:
-        """Approach the optimum on a few nodes, by defect correction.
-
-        Each round tilts the coarse objective so that its gradient at the start is the true one.
-        So the rounds converge to the true optimum, for one dear evaluation each.
-        """
-        cost, gradient = self._objective.with_gradient(controls)
-        while iterations > 0:
-            # A round gains about two digits, so solving it more finely would be wasted.
-            gap = max(CONVERGED_GAP, self._objective.gap(controls, gradient) / abs(cost) / 30)
-            tilted = _tilted(coarse, controls, cost, gradient)
-            outcome = self._minimise(tilted, controls, cost, iterations, gap)
-            if outcome.iterations == 0:
-                break
-            iterations -= outcome.iterations
-            reached, gradient = self._objective.with_gradient(outcome.variables)
-            if not reached < cost:
-                break
-            controls, cost = outcome.variables, reached
-        return controls
-
-    def _minimise(
-        self, evaluate: Evaluation | None, controls: Array, cost: float, iterations: int, gap: float
-    ) -> Outcome:
-        """`cost` is that of `controls`. With no `evaluate`, CasADi differentiates the twin."""
-        scenario, nodes = self._objective.scenario, self._objective.nodes
-        driver, shape, cost = Driver(), controls.shape, max(abs(cost), _COST_SCALE)
-        to_path = _path_basis(len(controls), scenario.effort, cost)
-        in_time = sparse.csc_matrix(np.diff(to_path, axis=0, prepend=0))
-        to_controls = sparse.kron(in_time, sparse.eye(controls[0].size), "csc")
-        to_controls.eliminate_zeros()
-        variables = ca.MX.sym("path", controls.size)
-        flat = ca.DM(to_controls) @ variables
-        if evaluate is None:
-            each = episode_cost(scenario).map(len(nodes.weights))(flat, nodes.thetas.T)
-            total = each @ nodes.weights
-        else:
-            total = driver.external(controls.size, lambda u: evaluate(u.reshape(shape)))(flat)
-
-        def controls_of(x: Array) -> Array:
-            return (to_controls @ x).reshape(shape).clip(-1, 1)
-
-        start = np.linalg.solve(to_path, controls.cumsum(0).reshape(len(controls), -1))
-        options = {**_OPTIONS, "max_iter": iterations}
-        if scenario.effort:
-            options |= _smooth_options(scenario.effort, controls, gap)
-        outcome = driver.run(
-            {"x": variables, "f": ca.asinh(total / _COST_SCALE), "g": flat},
-            {"x0": start.ravel(), "lbg": -1, "ubg": 1},
-            options,
-            lambda x: self._on_iterate(controls_of(x)),
-        )
-        return replace(outcome, variables=controls_of(outcome.variables))
+def warms_up(goal: Objective) -> bool:
+    return bool(goal.scenario.effort) and len(goal.nodes.weights) >= _WARM_UP_FROM
 
 
-def _tilted(coarse: Objective, start: Array, cost: float, gradient: Array) -> Evaluation:
-    own_cost, own_gradient = coarse.with_gradient(start)
-    tilt = gradient - own_gradient
+def refine(state: SolverState, controls: Array) -> str:
+    """Return the plan's status."""
+    record, goal = state.record, state.objective
+    left = record["max_iterations"] - record["iterations"]
+    if left <= 0:
+        return "iteration_limit"
+    if warms_up(goal) and not record["iterations"]:
+        controls = _warm_up(state, controls)
+    is_due, counts = _pace(state, goal), itertools.count(record["iterations"])
 
-    def evaluate(controls: Array) -> tuple[float, Array]:
-        value, slope = coarse.with_gradient(controls)
-        return value + cost - own_cost + float(np.vdot(tilt, controls - start)), slope + tilt
+    def on_iterate(iterate: Array) -> None:
+        record["iterations"] = next(counts)
+        if is_due(record["iterations"]):
+            state.offer(iterate)
+        state.tick("ipopt", record["iterations"], record["max_iterations"], [iterate])
 
-    return evaluate
+    outcome = Shooting(goal, on_iterate).run(controls, left, record["backend"])
+    record["ipopt_status"] = outcome.ipopt_status
+    score = state.offer(outcome.variables)
+    if outcome.status not in ("converged", "acceptable"):
+        return outcome.status
+    # IPOPT's verdict is on its last iterate. With free control that may have overfitted its nodes,
+    # and under `sampled` coupling it is for another model.
+    is_trusted = goal.scenario.effort and goal.relaxed is goal.scenario
+    if not (is_trusted or score <= state.score * (1 + 1e-3) + 1e-9):
+        return "kept_earlier"
+    state.adopt(outcome.variables, score)
+    return outcome.status
 
 
-def _path_basis(steps: int, effort: float, cost: float) -> Array:
-    """From IPOPT's variables to the running sum of the controls, which is nearly the position.
+def _warm_up(state: SolverState, controls: Array) -> Array:
+    """It may do as much work again as `max_iterations` allows on all the nodes."""
+    record, goal = state.record, state.objective
+    count = 2 ** round(math.log2(len(goal.nodes.weights) / _COARSENING))
+    coarse = goal.on(sobol_nodes(goal.scenario, count, Stream.WARM_UP, record["seed"]))
+    total, is_due = _COARSENING * record["max_iterations"], _pace(state, coarse)
+    counts = itertools.count(record["warm_up_iterations"])
 
-    The loss curves in the position and the effort in the control. In these variables the two
-    together curve about equally in every direction.
-    """
-    if not effort:
-        return np.eye(steps)
-    differences = np.eye(steps) - np.eye(steps, k=-1)
-    curvatures, modes = np.linalg.eigh(effort * differences.T @ differences)
-    basis = (modes * np.sqrt(cost / (curvatures + _PATH_CURVATURE))) @ modes.T
-    return basis * (np.abs(basis) > 1e-4 * basis.max())  # banded, for long horizons
+    def on_iterate(iterate: Array) -> None:
+        done = record["warm_up_iterations"] = min(next(counts), total)
+        if done and is_due(done):
+            state.offer(iterate)
+        state.tick("warm-up", done, total, [iterate])
+
+    left = total - record["warm_up_iterations"]
+    return Shooting(goal, on_iterate).warm_up(coarse, controls, left)
 
 
-def _smooth_options(effort: float, controls: Array, gap: float) -> dict[str, Any]:
-    """Off the bounds the gap is |dJ/du|² / 2ρ, and on them the sum of the complementarities."""
-    steepest = effort + _PATH_CURVATURE * ((2 * len(controls) + 1) / math.pi) ** 2
-    barrier = gap / (10 * controls.size)
-    return {
-        "tol": math.sqrt(2 * effort * gap / (steepest * controls.size)),
-        "compl_inf_tol": barrier,
-        "mu_init": barrier / 2,
-        "acceptable_iter": 0,
-        "slack_bound_push": 1e-6,
-        "slack_bound_frac": 1e-6,
-        "limited_memory_max_history": 40,
-        "nlp_scaling_method": "none",
-    }
+def _pace(state: SolverState, iterated: Objective) -> Callable[[int], bool]:
+    """Which iterates to score. With effort they change smoothly, so a few will do."""
+    ratio = len(state.monitor) / len(iterated.nodes.weights)
+    period = math.ceil(4 * ratio) if iterated.scenario.effort else 1
+    return lambda iteration: iteration % period == 0

@@ -12,6 +12,7 @@ from swarm_gym._files import PathLike
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.estimates import scoring_precision
+from swarm_gym.ocp.framework.deadline import OutOfTime
 from swarm_gym.ocp.planning.nodes import sobol_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import UNFINISHED, Plan, SolverRecord
@@ -21,10 +22,6 @@ Progress: TypeAlias = Callable[[str, int, int, float], None]
 
 _CHECKPOINT_SECONDS = 5.0
 _MONITOR_NODES, _SMOOTH_MONITOR_NODES = 512, 256
-
-
-class OutOfTime(Exception):
-    pass
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Supervision:
 
 def _monitor(objective: Objective, seed: int) -> Batch:
     """The episodes that judge every iterate. A plan can learn sampled nodes by heart."""
-    scenario = objective.asked
+    scenario = objective.scenario
     random = generator(Stream.MONITOR, seed, 1)
     count = _SMOOTH_MONITOR_NODES if scenario.effort else _MONITOR_NODES
     if objective.nodes.is_sampled:
@@ -48,7 +45,9 @@ def _monitor(objective: Objective, seed: int) -> Batch:
     return objective.batch(random, count, scoring_precision(scenario))
 
 
-class Incumbent:
+class SolverState:
+    """Each stage takes this and some controls, and offers it every iterate that may be better."""
+
     def __init__(
         self, objective: Objective, record: SolverRecord, supervision: Supervision
     ) -> None:
@@ -86,7 +85,7 @@ class Incumbent:
             raise OutOfTime
 
     def keep(self, status: str) -> Plan:
-        scenario, nodes = self.objective.asked, self.objective.nodes
+        scenario, nodes = self.objective.scenario, self.objective.nodes
         if self._cost is None:
             random = generator(Stream.MONITOR, self.record["seed"], 2)
             self._cost = self.objective.batch(random, _MONITOR_NODES).cost(self.controls)
