@@ -69,7 +69,7 @@ nav:
       - model.md
       - scenarios.md
       - own-models.md
-  - Defenders:
+  - Controllers:
       - own-defenders.md
       - training.md
       - gradients.md

@@ -31,11 +31,14 @@ def needles(_: Executor | None) -> Any:
     }
     figure = viz.lines({"time": curves}, "H", log=False, bands=bands)
     figure.savefig(FIGURES / "needles.png", dpi=110)
-    own, own_margin = smoothed.hamiltonian[intervals], (smoothed.high - smoothed.low)[intervals] / 2
+    costate_h, costate_margin = (
+        smoothed.hamiltonian[intervals],
+        (smoothed.high - smoothed.low)[intervals] / 2,
+    )
     return {
         "times": len(intervals),
-        "agreeing": int((abs(own - measured) <= np.hypot(margin, own_margin)).sum()),
-        "correlation": float(np.corrcoef(own, measured)[0, 1]),
+        "agreeing": int((abs(costate_h - measured) <= np.hypot(margin, costate_margin)).sum()),
+        "correlation": float(np.corrcoef(costate_h, measured)[0, 1]),
     }
 
 

@@ -18,13 +18,13 @@ SOLVED = 3e-6
 TOLD = SEEDS / FLAGSHIP / "apg-told.npz"
 
 
-def cost_of_own_plan(theta: dict[str, float]) -> float:
+def cost_when_solved_for(theta: dict[str, float]) -> float:
     """A local optimum for this θ alone, scored through the env in float64.
 
     It starts from the robust plan or from what the told policy does, whichever costs less.
     """
     scenario = load_scenario(FLAGSHIP).replace(prior=theta)
-    starts = [record_episode(defender, FLAGSHIP, theta) for defender in ("robust", TOLD)]
+    starts = [record_episode(controller, FLAGSHIP, theta) for controller in ("robust", TOLD)]
     plan: Any = min(starts, key=lambda episode: episode.cost)
     for steps in SEARCH_STEPS:
         plan = ocp.solve_swarm(scenario, initial=plan, search_steps=steps, max_iterations=0)
@@ -35,10 +35,10 @@ def cost_of_own_plan(theta: dict[str, float]) -> float:
 
 def ladder(executor: Executor | None) -> Any:
     thetas = theta_set(FLAGSHIP, "test", EPISODES)
-    defenders = {"nominal": "nominal", "robust": "robust", "blind": "apg", "told": TOLD}
-    costs = {name: episode_costs(each, FLAGSHIP, thetas) for name, each in defenders.items()}
+    controllers = {"nominal": "nominal", "robust": "robust", "blind": "apg", "told": TOLD}
+    costs = {name: episode_costs(each, FLAGSHIP, thetas) for name, each in controllers.items()}
     costs["own plan"] = np.array(
-        run_jobs(cost_of_own_plan, [(theta,) for theta in thetas], executor)
+        run_jobs(cost_when_solved_for, [(theta,) for theta in thetas], executor)
     )
     rungs: dict[str, Any] = {name: {"cost": estimate(each)} for name, each in costs.items()}
     for above, below in pairwise(costs):

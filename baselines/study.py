@@ -125,11 +125,14 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
         for name, policy in rivals.items():
             costs[name].append(episode_costs(policy, scenario, possible).mean())
         costs["informed"].append(episode_costs(plan, plan.scenario, possible).mean())
-    own, scripted = np.array(costs["informed"]), min(costs["cage"], costs["interceptor"], key=sum)
+    informed_costs, scripted = (
+        np.array(costs["informed"]),
+        min(costs["cage"], costs["interceptor"], key=sum),
+    )
     return {
         "thetas": count,
         "costs": {name: with_interval(each) for name, each in costs.items()},
-        "less_half_scripted": with_interval(own - np.array(scripted) / 2),
+        "less_half_scripted": with_interval(informed_costs - np.array(scripted) / 2),
     }
 
 

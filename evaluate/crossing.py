@@ -1,6 +1,6 @@
-"""When does learning beat optimal control? `python evaluate/crossing.py [DEFENDER ...]`.
+"""When does learning beat optimal control? `python evaluate/crossing.py [CONTROLLER ...]`.
 
-It scores each defender as the start goes from the pincer to that of SwarmDefenseRandom-v0, and
+It scores each controller as the start goes from the pincer to that of SwarmDefenseRandom-v0, and
 draws the figure. Each score is kept in results/crossing.json as soon as it is made, and is made
 again only with --redo, or for another number of episodes or other learned weights.
 """
@@ -29,7 +29,7 @@ SPREADS = 0.0, 0.0625, 0.25, 0.5625, 1.0  # evenly spaced on the figure's square
 COLOURS = {"plan": "#d55e00", "replan": "#e69f00", "mpc": "#009e73", "learned": "#0072b2"}
 # These play fewer θ, at every other spread. The learned policy plays those too, as their match.
 SLOW, MATCH = ("replan", "mpc"), "learned on their θ"
-# By coupling, defender and spread.
+# By coupling, controller and spread.
 Scores = dict[str, dict[str, dict[str, Any]]]
 
 
@@ -86,10 +86,10 @@ def crossings(learned: dict[str, Any], rival: dict[str, Any]) -> Iterator[tuple[
         (math.sqrt(float(key)), math.log(learned[key]["cost"]), math.log(rival[key]["cost"]))
         for key in sorted(learned.keys() & rival.keys(), key=float)
     ]
-    for (x0, own0, other0), (x1, own1, other1) in pairwise(points):
-        if (own0 < other0) != (own1 < other1):
-            share = (own0 - other0) / (own0 - other0 - own1 + other1)
-            yield (x0 + share * (x1 - x0)) ** 2, math.exp(own0 + share * (own1 - own0))
+    for (x0, cost0, other0), (x1, cost1, other1) in pairwise(points):
+        if (cost0 < other0) != (cost1 < other1):
+            share = (cost0 - other0) / (cost0 - other0 - cost1 + other1)
+            yield (x0 + share * (x1 - x0)) ** 2, math.exp(cost0 + share * (cost1 - cost0))
 
 
 def all_crossings(scores: dict[str, dict[str, Any]]) -> list[tuple[str, float, float]]:
@@ -185,9 +185,9 @@ def main(
             if not redo and settings.items() <= kept.get(key, {}).items():
                 continue
             source = name if name in SLOW else learned
-            defender = plan_for(spread, coupling, search_steps) if name == "plan" else source
+            controller = plan_for(spread, coupling, search_steps) if name == "plan" else source
             scenario = at_spread(spread, coupling)
-            kept[key] = settings | score(defender, scenario, settings["episodes"], executor)
+            kept[key] = settings | score(controller, scenario, settings["episodes"], executor)
             draft = results.with_suffix(".tmp")
             draft.write_text(json.dumps(scores, indent=1, allow_nan=False) + "\n")
             draft.replace(results)

@@ -37,11 +37,11 @@ def _ladder() -> str:
     ladder = study("ladder")
     rows = []
     for name, rung in ladder["rungs"].items():
-        defender, what_it_adds = _RUNGS[name]
+        controller, what_it_adds = _RUNGS[name]
         gain = interval(rung["gain"], ".2g") if "gain" in rung else ""
-        rows.append([defender, interval(rung["cost"]), what_it_adds, gain])
+        rows.append([controller, interval(rung["cost"]), what_it_adds, gain])
     cost = f"J on {ladder['episodes']:,} test θ"
-    return markdown(["defender", cost, "what it adds", "paired gain on the row above"], rows)
+    return markdown(["controller", cost, "what it adds", "paired gain on the row above"], rows)
 
 
 def _needles() -> str:

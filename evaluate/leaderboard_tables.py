@@ -1,4 +1,4 @@
-"""The docs' tables of defenders' scores."""
+"""The docs' tables of controllers' scores."""
 
 import json
 from typing import Any
@@ -26,6 +26,7 @@ def _board(name: str) -> Results:
 def _ranking(name: str, compute: bool = False) -> str:
     results = _board(name)
     header, *rows = ranking_table(results)
+    header[0] = "controller"
     if compute:
         header += ["made in (core-min)", "episode (core-ms)"]
         ranked = sorted(results["results"], key=_cost)
@@ -42,7 +43,7 @@ def _headline() -> str:
     results = _board(RANDOM)
     rows = [row for row in sorted(results["results"], key=_cost) if row["name"] in _HEADLINE]
     cells = ([f"`{r['name']}`", _HEADLINE[r["name"]], with_interval(r, "cost")] for r in rows)
-    return markdown(["defender", "what it is", "J [95% interval]"], cells)
+    return markdown(["controller", "what it is", "J [95% interval]"], cells)
 
 
 def _cost(row: Any) -> float:
@@ -105,7 +106,7 @@ def _seeds(board: str) -> str:
         spreads.append(
             [name, _listed(costs), float(np.mean(costs)), f"{np.std(costs, ddof=1):.2g}"]
         )
-    return markdown(["defender", "J of each seed", "mean", "standard deviation"], spreads)
+    return markdown(["controller", "J of each seed", "mean", "standard deviation"], spreads)
 
 
 def leaderboard_tables() -> dict[str, str]:
@@ -114,7 +115,7 @@ def leaderboard_tables() -> dict[str, str]:
     return {
         "headline": _headline(),
         **{name: _ranking(name, compute=True) for name in boards},
-        "stress": markdown(stress_header, stress_rows),
+        "stress": markdown(["controller", *stress_header[1:]], stress_rows),
         "stock": _stock(),
         "ablation": _ablation(),
         "zoo": _zoo(),

@@ -58,14 +58,14 @@ def _substep(
         strength = gain * (rest * inverse - 1) * inverse * inverse
         return between.force(xp.where(square < cutoff**2, strength, 0))
 
-    to_hvu, to_guard = (x * x).sum(pairs.AXIS), pairs(x, y)
+    to_hvu, to_team = (x * x).sum(pairs.AXIS), pairs(x, y)
     a = -c.K1 * x / xp.expand_dims(xp.sqrt(to_hvu + c.softening**2), pairs.AXIS)
     a += pair_force(pairs(x, x), theta["alpha"], theta["d0"], theta["d1"])
-    a += pair_force(to_guard, theta["alpha_h"], theta["h0"], theta["h0"])
+    a += pair_force(to_team, theta["alpha_h"], theta["h0"], theta["h0"])
 
-    fire = c.lambda_D * cdf(-to_guard.squares / c.sigma_D)
+    fire = c.lambda_D * cdf(-to_team.squares / c.sigma_D)
     q = q * xp.exp(-h / 2 * (p @ fire))
-    p = p * xp.exp(-h * theta["lambda_A"] * (cdf(-to_guard.squares / theta["sigma_A"]) @ q))
+    p = p * xp.exp(-h * theta["lambda_A"] * (cdf(-to_team.squares / theta["sigma_A"]) @ q))
     hazard = hazard + h * theta["lambda_A"] * (q @ cdf(-to_hvu / theta["sigma_A"]))
     q = q * xp.exp(-h / 2 * (p @ fire))
 

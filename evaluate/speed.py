@@ -73,12 +73,12 @@ def one_core() -> dict[str, Any]:
         cost, gradient = rivals.jax_functions(SCENARIO, tuned)
         values[name] = partial(cost, controls, theta)
         gradients[name] = partial(gradient, controls, theta)
-    (costs, value_times), (slopes, gradient_times) = race(values, 50), race(gradients, 40)
+    (costs, value_times), (found_gradients, gradient_times) = race(values, 50), race(gradients, 40)
     cost, gradient = rivals.casadi_functions(SCENARIO)
     found, took = race(
         {"cost": partial(cost, controls), "gradient": partial(gradient, controls)}, 1
     )
-    costs["CasADi"], slopes["CasADi"] = found.values()
+    costs["CasADi"], found_gradients["CasADi"] = found.values()
     value_times["CasADi"], gradient_times["CasADi"] = took.values()
     value_times["swarm-gym, float32 batch"] /= 64
 
@@ -86,8 +86,10 @@ def one_core() -> dict[str, Any]:
         np.testing.assert_allclose(
             cost, costs["NumPy"], 0, 1e-4 if "32" in name else 1e-7, err_msg=name
         )
-    for name, slope in slopes.items():
-        np.testing.assert_allclose(np.ravel(slope), np.ravel(slopes["JAX"]), 0, 1e-6, err_msg=name)
+    for name, found_gradient in found_gradients.items():
+        np.testing.assert_allclose(
+            np.ravel(found_gradient), np.ravel(found_gradients["JAX"]), 0, 1e-6, err_msg=name
+        )
     return {"episode": value_times, "gradient": gradient_times}
 
 

@@ -11,7 +11,7 @@ from swarm_gym import load_scenario, simulate
 # Multiplications in one substep, counting a fused multiply-add as one: for a pair of attackers in
 # range, for an attacker and a defender in range, and for each attacker.
 # A square distance takes 3, a 1/sqrt 6 (3 in float32), a strength 3, a force on both ends 6, and
-# a Φ 13. An adjoint forms these again, with their slopes.
+# a Φ 13. An adjoint forms these again, with their derivatives.
 MULTIPLICATIONS = {
     "SwarmDefense-v0 episode": (18, 45, 68),
     "SwarmDefense-v0 256 float32": (15, 42, 61),
@@ -34,14 +34,14 @@ def work(env_id: str) -> Any:
     """The three counts, summed over the substeps of the cage's episode."""
     scenario = load_scenario(env_id)
     states: Any = simulate(scenario, cage(env_id), trajectories=True).states
-    swarm, guard = states.attacker_position[0], states.defender_position[0]
+    swarm, team = states.attacker_position[0], states.defender_position[0]
 
     def in_range(others: Any, reach: float) -> float:
         distances = np.linalg.norm(swarm[:, None] - others[:, :, None], axis=-1)
         return (distances < reach).sum((1, 2)).mean()
 
     pairs = (in_range(swarm, ATTACKER_RANGES[str(scenario.model)]) - scenario.attackers) / 2
-    counts = np.array([pairs, in_range(guard, DEFENDER_RANGE), scenario.attackers])
+    counts = np.array([pairs, in_range(team, DEFENDER_RANGE), scenario.attackers])
     return counts * scenario.horizon * scenario.substeps
 
 

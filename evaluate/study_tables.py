@@ -90,9 +90,9 @@ def _plan_tables(shipped: Any) -> dict[str, str]:
         for name, plan in entry["plans"].items():
             check, fresh = plan["check"], plan["check"].get("fresh")
             solved = [name, f"`{plan['options']}`", f"{plan['status']} in {_minutes(plan)}"]
-            own = [check["cost"], f"{check['relative_gap']:.1e}"]
+            on_its_nodes = [check["cost"], f"{check['relative_gap']:.1e}"]
             confirmed = [f"{fresh['cost']:.4g}", f"{fresh['relative_gap']:.1e}"] if fresh else []
-            plans.append([*solved, *own, *(confirmed or ["", ""]), _verdict(check)])
+            plans.append([*solved, *on_its_nodes, *(confirmed or ["", ""]), _verdict(check)])
             if tried := check.get("finite_steps"):
                 shares = [tried["best"][key] / tried["cost"] for key in ("gain", "low", "high")]
                 steps.append(
@@ -129,7 +129,7 @@ def study_tables() -> dict[str, str]:
         "softening": _softening(),
         **_plan_tables(shipped),
         "couplings": markdown(
-            ["environment", "defender", "decoupled", "weighted", "sampled"], couplings
+            ["environment", "controller", "decoupled", "weighted", "sampled"], couplings
         ),
         "claims": _claims(),
         "hidden bearing": _hidden_bearing(),

@@ -28,8 +28,8 @@ def train(env_id: str, folder: Path, *options: str) -> Path:
 if __name__ == "__main__":
     for env_id in ("SwarmDefense-v0", "SwarmDefenseRandom-v0"):
         with tempfile.TemporaryDirectory() as scratch:
-            defenders = {"zoo": train(env_id, Path(scratch)), "cage": "cage"}
-            results = benchmark.compare(defenders, env_id, EPISODES, baseline="cage")
+            controllers = {"zoo": train(env_id, Path(scratch)), "cage": "cage"}
+            results = benchmark.compare(controllers, env_id, EPISODES, baseline="cage")
         text = json.dumps(benchmark.without_episodes(results), indent=1)
         (RESULTS / f"leaderboard-zoo-{env_id}.json").write_text(f"{text}\n")
     doc_tables.main()

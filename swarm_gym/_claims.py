@@ -79,7 +79,7 @@ def claim(*files: Path, also: Iterable[Path] = (), force: bool = False) -> Itera
     may each claim what they write.
     """
     fresh = [path for path in (*files, *also) if held_claim(path) is None]
-    own = Claim(files[0].parent, fresh, force)
+    new_claim = Claim(files[0].parent, fresh, force)
     to_lock = [path for path in files if path in fresh]
     for path in to_lock:
         check_writable(path)
@@ -87,9 +87,9 @@ def claim(*files: Path, also: Iterable[Path] = (), force: bool = False) -> Itera
         for path in to_lock:
             stack.enter_context(_locked(path))
         for key in {_key(path) for path in fresh}:
-            _held[key] = own
+            _held[key] = new_claim
             stack.callback(_held.pop, key)
-        yield held_claim(files[0]) or own
+        yield held_claim(files[0]) or new_claim
 
 
 @contextmanager

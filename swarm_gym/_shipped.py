@@ -13,7 +13,7 @@ FORMER_NAMES = {"ppo-guided": "guided"}
 
 
 class DefenderWarning(UserWarning):
-    """A defender is used outside what it was made for, or on an assumption about it."""
+    """A controller is used outside what it was made for, or on an assumption about it."""
 
 
 def differences(made_for: Scenario, scenario: Scenario) -> list[str]:

@@ -33,7 +33,7 @@ def rebuild(name: str, env_id: str, recipe: str, seeds: int) -> None:
     policies = [train(env_id, settings, seed, out, resume=True) for seed in range(seeds)]
     files = [out / f"seed-{seed}" / "best.npz" for seed in range(seeds)]
     costs = [policy.training["chosen"]["cost"] for policy in policies]
-    # A policy that is told θ is a reference, and no defender for the package.
+    # A policy that is told θ is a reference, and no controller for the package.
     home = HERE / "seeds" if policies[0].told_theta else SHIPPED
     shutil.copy(files[costs.index(min(costs))], home / env_id / f"{name}.npz")
     for seed, file in enumerate(files if seeds > 1 else []):

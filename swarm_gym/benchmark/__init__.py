@@ -1,4 +1,4 @@
-"""Compares defenders on the same held-out θ."""
+"""Compares controllers on the same held-out θ."""
 
 from swarm_gym.benchmark.comparison import compare
 from swarm_gym.benchmark.episodes import episode_costs, record_episode, theta_set

@@ -1,4 +1,4 @@
-"""Scores defenders on the same θ."""
+"""Scores controllers on the same θ."""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -12,7 +12,7 @@ from swarm_gym.benchmark.results import FORMAT, Results, Score
 from swarm_gym.benchmark.scoring import play_all
 from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
 from swarm_gym.benchmark.stress import UNCHANGED, left_out, stressed
-from swarm_gym.policies.loading import any_defender, load_policy
+from swarm_gym.policies.loading import load_policy, to_policy
 from swarm_gym.scenario import ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
 from swarm_gym.scenario.reader import to_table
@@ -34,7 +34,7 @@ def compare(
     executor: Executor | None = None,
     progress: Callable[[str, int, int], None] = lambda *_: None,
 ) -> Results:
-    """Score each defender on the same θ, through the default env.
+    """Score each controller on the same θ, through the default env.
 
     Args:
         defenders: By label: a `Plan`, or anything that `load_policy` or `as_policy` takes or
@@ -45,19 +45,19 @@ def compare(
         baseline: The label that differences are taken from. By default it is "robust", or else
             the shipped plan of that name.
         seed: 0 is the benchmark's set of θ, and any other a fresh one.
-        stress: Whether to score each defender again with the groups moved, with the groups from any
-            direction, and under `sampled` coupling. `stress_table` lays that out.
+        stress: Whether to score each controller again with the groups moved, with the groups from
+            any direction, and under `sampled` coupling. `stress_table` lays that out.
         executor: From `jobs.make_executor`, to score in other processes.
         progress: Called with "evaluate" or a stress, and the jobs done and in all.
 
     Returns:
-        The results, with a `Score` for each defender in the order given.
+        The results, with a `Score` for each controller in the order given.
     """
     scenario = load_scenario(scenario)
     thetas = theta_sets.theta_set(scenario, split, whole("episodes", episodes, 2), seed)
     labelled = table("defenders", defenders).items()
-    policies = {name: any_defender(each, scenario, name) for name, each in labelled}
-    whole("The number of defenders", len(policies))
+    policies = {name: to_policy(each, scenario, name) for name, each in labelled}
+    whole("The number of controllers", len(policies))
     if baseline is not None:
         one_of("baseline", baseline, policies)
     elif "robust" in policies or find_shipped("robust", scenario):

@@ -1,4 +1,4 @@
-"""The benchmark's sets of θ, and playing any defender on θ of one's own choice."""
+"""The benchmark's sets of θ, and playing any controller on θ of one's own choice."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ from swarm_gym._checks import Array, whole
 from swarm_gym.benchmark.comparison import EPISODES
 from swarm_gym.benchmark.scoring import episode_seed
 from swarm_gym.policies import rollout
-from swarm_gym.policies.loading import any_defender
+from swarm_gym.policies.loading import to_policy
 from swarm_gym.scenario import ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP
 
@@ -45,7 +45,7 @@ def episode_costs(
         Each episode's J.
     """
     scenario = load_scenario(scenario)
-    policy, rows = any_defender(defender, scenario), scenario.theta_rows(thetas)
+    policy, rows = to_policy(defender, scenario), scenario.theta_rows(thetas)
     first_seed = episode_seed(whole("seed", seed, 0), 0)
     return rollout.play_episodes(policy, scenario, rows, first_seed).costs
 
@@ -70,4 +70,4 @@ def record_episode(
     """
     scenario = load_scenario(scenario)
     (row,) = scenario.theta_rows([{} if theta is None else theta])
-    return rollout.record(any_defender(defender, scenario), scenario, row, seed)
+    return rollout.record(to_policy(defender, scenario), scenario, row, seed)

@@ -13,7 +13,7 @@ def ranked(results: Results) -> list[Score]:
 
 
 def label(row: Score) -> str:
-    """What every table and figure calls a defender."""
+    """What every table and figure calls a controller."""
     return row["name"] + " (told θ)" * row.get("told_theta", False)
 
 
@@ -23,7 +23,7 @@ def _with_interval(row: Mapping[str, Any], key: str, style: str = ".3g") -> str:
 
 
 def interface_lines(results: Results) -> list[str]:
-    """How each defender was scored, unless it was on the default spaces as they are."""
+    """How each controller was scored, unless it was on the default spaces as they are."""
     lines = []
     for row in ranked(results):
         used = row.get("interface")  # the first results files have none
@@ -44,7 +44,7 @@ def ranking_table(results: Results) -> list[list[str]]:
         results: From `compare` or `load_results`.
 
     Returns:
-        Rows of text: the header, and then the defenders from best to worst.
+        Rows of text: the header, and then the controllers from best to worst.
     """
     baseline, rows = results["baseline"], ranked(results)
     # Without effort, J is the chance of losing the HVU.
@@ -75,7 +75,7 @@ def stress_table(results: Results) -> list[list[str]]:
         results: From `compare` with `stress=True`, or from `load_results`.
 
     Returns:
-        Rows of text: the header, and then each defender's J and interval under each change.
+        Rows of text: the header, and then each controller's J and interval under each change.
     """
     if not has_stress(results):
         raise ValueError("These results hold no stress test. Pass stress=True to compare.")

@@ -9,7 +9,7 @@ from swarm_gym._files import PathLike, check_stamp, write_json, write_text
 from swarm_gym.benchmark.results import FORMAT, Results
 from swarm_gym.ocp.planning.check.plan_check import PlanReport
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.policies.loading import any_defender
+from swarm_gym.policies.loading import to_policy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.reader import from_table
 
@@ -49,4 +49,4 @@ def _policies(results: Results, defenders: Mapping[str, Any]) -> dict[str, Polic
     scenario, names = from_table(results["scenario"]), [row["name"] for row in results["results"]]
     if missing := [name for name in names if name not in defenders]:
         raise ValueError(f"The results rank {', '.join(missing)}, but defenders has no such label.")
-    return {name: any_defender(defenders[name], scenario, name) for name in names}
+    return {name: to_policy(defenders[name], scenario, name) for name in names}

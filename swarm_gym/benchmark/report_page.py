@@ -89,7 +89,7 @@ def _learning_curves(results: Results) -> plots.Curves:
 
 
 def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]) -> _Replay:
-    """Every defender on one hard θ."""
+    """Every controller on one hard θ."""
     rows = ranked(results)
     judge = next((row for row in rows if row["name"] == results["baseline"]), rows[-1])
     index = int(np.argsort(judge["costs"])[int(_REPLAY_QUANTILE * results["episodes"])])
@@ -104,9 +104,9 @@ def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]
     for row in rows:
         seen = record(policies[row["name"]], scenario, scenario.theta_rows([theta])[0], seed)
         swarm = agents(seen.attacker_position[:, ::stride], seen.attacker_survival[:, ::stride])
-        guard = agents(seen.defender_position, seen.defender_survival)
+        team = agents(seen.defender_position, seen.defender_survival)
         hvu = seen.hvu_survival.tolist()
-        episodes.append({"name": _shown(row), "attackers": swarm, "defenders": guard, "hvu": hvu})
+        episodes.append({"name": _shown(row), "attackers": swarm, "defenders": team, "hvu": hvu})
     rival = rows.index(judge) or len(rows) - 1
     return _Replay(
         theta=theta,

@@ -11,7 +11,7 @@ FORMAT = 1
 
 
 class StressScore(TypedDict):
-    """One defender's J under one change at test time."""
+    """One controller's J under one change at test time."""
 
     cost: float
     """The mean over the episodes."""
@@ -22,7 +22,7 @@ class StressScore(TypedDict):
 
 
 class Score(TypedDict):
-    """One defender's row of the results."""
+    """One controller's row of the results."""
 
     name: str
     """Its label."""
@@ -86,9 +86,9 @@ class Results(TypedDict):
     baseline: str | None
     """The label that differences are taken from, if there is one."""
     notes: list[str]
-    """What was assumed, and which defenders were told θ or made for another scenario."""
+    """What was assumed, and which controllers were told θ or made for another scenario."""
     results: list[Score]
-    """A row for each defender, in the order given."""
+    """A row for each controller, in the order given."""
     thetas: NotRequired[dict[str, list[float]]]
     """Each parameter's value in each episode."""
 

@@ -1,4 +1,4 @@
-"""Plays defenders in shards, here or in workers, with the same luck for all."""
+"""Plays controllers in shards, here or in workers, with the same luck for all."""
 
 import pickle
 import uuid
@@ -19,7 +19,7 @@ _TURNS = Turns()
 
 
 class Played(NamedTuple):
-    """One defender's episodes, and the CPU time of them all."""
+    """One controller's episodes, and the CPU time of them all."""
 
     costs: Array
     losses: Array

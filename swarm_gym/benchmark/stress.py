@@ -1,4 +1,4 @@
-"""Changes at test time that show whether a defender has only memorised its scenario."""
+"""Changes at test time that show whether a controller has only memorised its scenario."""
 
 import numpy as np
 
@@ -39,18 +39,18 @@ def left_out(scenario: Scenario) -> list[str]:
 def _with_other_starts(
     scenario: Scenario, thetas: Array, split: str, seed: int
 ) -> dict[str, tuple[Scenario, Array]]:
-    own: dict[str, float] = {}
+    placement: dict[str, float] = {}
     for index, group in enumerate(scenario.attacker_start.groups):
         distance, *direction = spherical(group.center)
-        own.update(zip(names_of(index), (max(distance, SMALLEST), *direction), strict=True))
-    if not own:
+        placement.update(zip(names_of(index), (max(distance, SMALLEST), *direction), strict=True))
+    if not placement:
         return {}
     # As fixed parameters that each episode pins, they leave every random draw as it was.
-    placed = scenario.replace(prior={**own, **scenario.prior})
+    placed = scenario.replace(prior={**placement, **scenario.prior})
     names = list(placed.prior)
     rows = placed.theta_rows([{}]).repeat(len(thetas), 0)
     rows[:, [names.index(name) for name in scenario.prior]] = thetas
-    columns = np.reshape([names.index(name) for name in own], (-1, 3))
+    columns = np.reshape([names.index(name) for name in placement], (-1, 3))
     moved, turned, shape = rows.copy(), rows.copy(), (len(rows), len(columns))
     noise, draws = (generator(SPLITS[split], seed, VERSION, label) for label in (1, 2))
 

@@ -15,7 +15,7 @@ import typer
 
 from swarm_gym._version import __version__
 from swarm_gym.cli import check, demo, evaluate, render, sensitivity, solve, sweep, train
-from swarm_gym.cli.defenders import reporting_on_defenders
+from swarm_gym.cli.controllers import reporting_on_controllers
 from swarm_gym.cli.streams import accept_any_text, diverting_stdout, plain_notes
 
 # Slurm and `timeout` may each deliver SIGTERM twice, and the second must not cut the saving short.
@@ -49,7 +49,12 @@ def _supervised(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         try:
-            with _sigterm_as_ctrl_c(), plain_notes(), diverting_stdout(), reporting_on_defenders():
+            with (
+                _sigterm_as_ctrl_c(),
+                plain_notes(),
+                diverting_stdout(),
+                reporting_on_controllers(),
+            ):
                 command(**options)
         except EOFError as error:  # Typer would take it for Ctrl-D, and say only "Aborted."
             raise RuntimeError(f"A file or stream ended early: {error}") from error

@@ -7,12 +7,12 @@ from swarm_gym._claims import claim
 from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 
 def command(
     name: Annotated[
-        str, Argument(help="A plan's name or path, or a scripted defender.")
+        str, Argument(help="A plan's name or path, or a scripted controller.")
     ] = "robust",
     env: o.Env = None,
     scenario: o.ScenarioFile = None,

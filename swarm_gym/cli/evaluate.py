@@ -5,7 +5,7 @@ from typer import Argument, Option
 
 from swarm_gym._claims import claim
 from swarm_gym._shipped import shipped_names
-from swarm_gym.cli import defenders as d
+from swarm_gym.cli import controllers
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
 
@@ -21,7 +21,7 @@ def command(
         Argument(
             help="Shipped names, .npz plans or policies, controls (.npy, .csv, .mat), "
             "SB3 zips (these run pickle), or module:callable.",
-            show_default="the shipped defenders",
+            show_default="the shipped controllers",
         ),
     ] = None,
     env: o.Env = None,
@@ -42,11 +42,11 @@ def command(
     scheduler: o.Scheduler = None,
     seed: Annotated[int, Option(help="0 is the benchmark's set of θ; others are fresh sets.")] = 0,
     json: o.Json = False,
-    observation: d.Observation = None,
-    action: d.Action = None,
-    normaliser: d.Normaliser = None,
+    observation: controllers.Observation = None,
+    action: controllers.Action = None,
+    normaliser: controllers.Normaliser = None,
 ) -> None:
-    """Compare defenders on the same held-out θ, and write a report."""
+    """Compare controllers on the same held-out θ, and write a report."""
     chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
     from swarm_gym.benchmark import compare
     from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE, write_report
@@ -58,7 +58,7 @@ def command(
         o.results_folder(out, "evaluate") as folder,
         claim(folder / RESULTS_FILE, folder / REPORT_FILE, force=force),
     ):
-        policies = d.load_defenders(
+        policies = controllers.load_controllers(
             names if baseline is None else [*names, baseline],
             chosen,
             observation=observation,

@@ -10,7 +10,7 @@ from swarm_gym.scenario.models import MODELS
 
 
 class _ImportedModel(Imported):
-    """Its module is looked for as a defender's is."""
+    """Its module is looked for as a controller's is."""
 
     def _import(self) -> Any:
         module, _, attribute = self._reachable_name().partition(":")

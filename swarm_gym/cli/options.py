@@ -77,7 +77,7 @@ def results_folder(
 
 
 def open_loop_controls(name: str, scenario: Scenario) -> Array:
-    """A plan's controls, or what any other defender does at the nominal θ."""
+    """A plan's controls, or what any other controller does at the nominal θ."""
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.policies.rollout import nominal_controls
 

@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from swarm_gym._claims import claim
-from swarm_gym.cli import defenders as d
+from swarm_gym.cli import controllers
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
 
@@ -21,7 +21,7 @@ def _pins(assignments: list[str]) -> dict[str, float]:
 
 
 def command(
-    name: Annotated[str, Argument(help="Any defender that `evaluate` takes.")],
+    name: Annotated[str, Argument(help="Any controller that `evaluate` takes.")],
     out: Annotated[Path, Option(help="A .gif, an .mp4, or a .png of snapshots.")],
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
@@ -33,9 +33,9 @@ def command(
     force: o.Force = False,
     seed: o.Seed = 0,
     json: o.Json = False,
-    observation: d.Observation = None,
-    action: d.Action = None,
-    normaliser: d.Normaliser = None,
+    observation: controllers.Observation = None,
+    action: controllers.Action = None,
+    normaliser: controllers.Normaliser = None,
 ) -> None:
     """Draw the episode that `reset(seed=SEED)` starts."""
     chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
@@ -47,7 +47,7 @@ def command(
     options = {"theta": _pins(theta or [])}
     drawn = SwarmDefenseEnv(scenario=chosen).reset(seed=seed, options=options)[1]["theta"]
     with claim(out, force=force):
-        policy = d.load_defenders(
+        policy = controllers.load_controllers(
             [name], chosen, observation=observation, action=action, normaliser=normaliser
         )[name]
         episode = record(policy, chosen, chosen.theta_rows([drawn])[0], seed)

@@ -6,13 +6,13 @@ from swarm_gym._claims import claim
 from swarm_gym._files import stamp, write_json
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 _COLUMNS: Final = "effect", "effect_error", "uncapped_effect", "mean_derivative"
 
 
 def command(
-    name: Annotated[str, Argument(help="A plan, or any defender as an open loop.")] = "robust",
+    name: Annotated[str, Argument(help="A plan, or any controller as an open loop.")] = "robust",
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
     model: o.Model = None,

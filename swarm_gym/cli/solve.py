@@ -56,7 +56,7 @@ def command(
     rule: o.Rule = "auto",
     objective: o.Objective = "mean",
     share: o.Share = 0.05,
-    initial: Annotated[str | None, Option(help="A defender or plan to start from.")] = None,
+    initial: Annotated[str | None, Option(help="A controller or plan to start from.")] = None,
     search_steps: Annotated[int | None, Option(help="Steps of the stochastic search.")] = None,
     max_iterations: Annotated[int | None, Option(help="IPOPT's limit.")] = None,
     backend: Annotated[str, Option(help="numba, or symbolic for small swarms.")] = "numba",

@@ -8,12 +8,13 @@ from swarm_gym._files import stamp, write_json
 from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import progress_bars, show
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 
 def command(
     names: Annotated[
-        list[str] | None, Argument(help="Defenders, as open loops.", show_default="nominal robust")
+        list[str] | None,
+        Argument(help="Controllers, as open loops.", show_default="nominal robust"),
     ] = None,
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
@@ -49,7 +50,7 @@ def command(
     whole("The number of parameters to sweep", len(parameters))
     whole("--points", points, 2)
     if names and solve:
-        raise ValueError("Give defenders or --solve, not both.")
+        raise ValueError("Give controllers or --solve, not both.")
     settings: dict[str, Any] = {"search_steps": search_steps, "max_iterations": max_iterations}
     settings |= {"seed": seed, "force": force}
     with (

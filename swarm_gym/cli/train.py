@@ -42,7 +42,7 @@ def command(
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
-    """Train a defender with Stable-Baselines3."""
+    """Train a controller with Stable-Baselines3."""
     chosen = o.chosen_scenario(env, scenario, model, seed)
     from swarm_gym.jobs import make_executor
     from swarm_gym.rl.recipe import Recipe, read_recipe

@@ -10,15 +10,15 @@ from gymnasium.error import ResetNeeded
 from swarm_gym._checks import Array, finite_array, real_array, table, whole
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS, ObservationKind
-from swarm_gym.envs.scenario_batch import Cohort
 from swarm_gym.envs.settings import RENDER_FPS, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
+from swarm_gym.envs.sub_batch import SubBatch
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.sim.state import Observation
 
 MAX_ENVS = 65_536
-OWN_ATTRIBUTES = ("scenario", "state", "theta")
+PER_ENV_ATTRIBUTES = ("scenario", "state", "theta")
 RESET_OPTIONS = ("theta", "state")
 
 
@@ -28,7 +28,7 @@ def check_assignable(name: str) -> None:
 
 
 class Engagements:
-    """Each row is an env. The rows form one cohort, unless they are given different scenarios."""
+    """Each row is an env. The rows that share a scenario form a sub-batch."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Engagements:
         self.started = False
         self._action_shapes = self.action_space.shape, (scenario.defenders, 3)
         self._assigned: dict[int, Scenario] = {}  # by row, until its next reset
-        self._arrange([Cohort(scenario, range(self.count), settings)])
+        self._arrange([SubBatch(scenario, range(self.count), settings)])
         self._history: list[list[Array]] = [[] for _ in range(self.count)]
         self._window: Any = None
 
@@ -60,10 +60,10 @@ class Engagements:
     @property
     def scenario(self) -> Scenario:
         """The scenario of the first row's present episode."""
-        return self._cohort_of[0].scenario
+        return self._sub_batch_of[0].scenario
 
     def next_scenario(self, row: int) -> Scenario:
-        return self._assigned.get(row) or self._cohort_of[row].scenario
+        return self._assigned.get(row) or self._sub_batch_of[row].scenario
 
     def shared_scenario(self) -> Scenario:
         first, *others = map(self.next_scenario, range(self.count))
@@ -95,26 +95,28 @@ class Engagements:
         if not due:
             return
         members: dict[Scenario, list[int]] = defaultdict(list)
-        for row, cohort in enumerate(self._cohort_of):
-            members[due.get(row) or cohort.scenario].append(row)
-        cohorts = {s: Cohort(s, own, self.settings) for s, own in members.items()}
-        for old in self._cohorts:
-            if old.scenario in cohorts:
-                cohorts[old.scenario].take_over(old)
-        self._arrange(list(cohorts.values()))
+        for row, sub_batch in enumerate(self._sub_batch_of):
+            members[due.get(row) or sub_batch.scenario].append(row)
+        sub_batches = {s: SubBatch(s, chosen, self.settings) for s, chosen in members.items()}
+        for old in self._sub_batches:
+            if old.scenario in sub_batches:
+                sub_batches[old.scenario].take_over(old)
+        self._arrange(list(sub_batches.values()))
         for row in due:
             del self._assigned[row]
 
-    def _arrange(self, cohorts: list[Cohort]) -> None:
-        self._cohorts = cohorts
-        self._order = np.concatenate([cohort.rows for cohort in cohorts]).argsort()
-        owners = [cohort for cohort in cohorts for _ in cohort.rows]
-        self._cohort_of = [owners[place] for place in self._order]
+    def _arrange(self, sub_batches: list[SubBatch]) -> None:
+        self._sub_batches = sub_batches
+        self._order = np.concatenate([sub_batch.rows for sub_batch in sub_batches]).argsort()
+        owners = [sub_batch for sub_batch in sub_batches for _ in sub_batch.rows]
+        self._sub_batch_of = [owners[place] for place in self._order]
         self._flat = self.settings.info == "flat"
-        self._reports_cost = self._flat or any(cohort.scenario.effort for cohort in cohorts)
+        self._reports_cost = self._flat or any(
+            sub_batch.scenario.effort for sub_batch in sub_batches
+        )
 
     def _joined(self, parts: Sequence[Array]) -> Array:
-        """One array from each cohort, as one in the order of the rows."""
+        """One array from each sub-batch, as one in the order of the rows."""
         return parts[0] if len(parts) == 1 else np.concatenate(parts)[self._order]
 
     def opening(self, row: int, options: Mapping[str, Any] | None) -> Opening:
@@ -136,14 +138,14 @@ class Engagements:
     ) -> list[dict[str, Any]]:
         """Start new episodes in `rows`, and return their infos."""
         self._regroup(rows)
-        starts: dict[Cohort, list[Any]] = defaultdict(list)
+        starts: dict[SubBatch, list[Any]] = defaultdict(list)
         for start in zip(rows, generators, openings or [Opening()] * len(rows), strict=True):
-            starts[self._cohort_of[start[0]]].append(start)
+            starts[self._sub_batch_of[start[0]]].append(start)
         thetas: dict[int, dict[str, float]] = {}
-        for cohort, own in starts.items():
-            own_rows, own_generators, own_openings = zip(*own, strict=True)
-            drawn = cohort.reset(own_rows, own_generators, own_openings)
-            thetas.update(zip(own_rows, drawn, strict=True))
+        for sub_batch, chosen in starts.items():
+            chosen_rows, chosen_generators, chosen_openings = zip(*chosen, strict=True)
+            drawn = sub_batch.reset(chosen_rows, chosen_generators, chosen_openings)
+            thetas.update(zip(chosen_rows, drawn, strict=True))
         self.started = True
         if self.settings.render_mode:
             for row in rows:
@@ -153,7 +155,7 @@ class Engagements:
 
     @property
     def running(self) -> Array:
-        return self._joined([cohort.running for cohort in self._cohorts])
+        return self._joined([sub_batch.running for sub_batch in self._sub_batches])
 
     def checked_actions(self, actions: Any) -> Array:
         shapes = ((self.count, *shape) for shape in self._action_shapes)
@@ -164,10 +166,10 @@ class Engagements:
         moving = self.running
         if not ((skip_ended and self.started) or moving.all()):
             raise self._reset_needed()
-        if len(self._cohorts) == 1:
-            rewards, terminated, truncated = self._cohorts[0].step(actions)
+        if len(self._sub_batches) == 1:
+            rewards, terminated, truncated = self._sub_batches[0].step(actions)
         else:
-            parts = [cohort.step(actions[cohort.rows]) for cohort in self._cohorts]
+            parts = [sub_batch.step(actions[sub_batch.rows]) for sub_batch in self._sub_batches]
             rewards, terminated, truncated = map(self._joined, zip(*parts, strict=True))
         if self.settings.render_mode:
             self._record(np.flatnonzero(moving))
@@ -175,15 +177,15 @@ class Engagements:
 
     def step_alone(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Check one action and advance a batch of one; return what a Gymnasium env does."""
-        (cohort,) = self._cohorts
-        if not cohort.running[0]:
+        (sub_batch,) = self._sub_batches
+        if not sub_batch.running[0]:
             raise self._reset_needed()
         action = real_array("The action", action, *self._action_shapes)
-        reward, terminated, truncated, info = cohort.step_alone(action)
+        reward, terminated, truncated, info = sub_batch.step_alone(action)
         if self.settings.render_mode:
             self._record([0])
             self.show()
-        seen = self.observation_kind.observe(cohort.observation, cohort.scenario.horizon)
+        seen = self.observation_kind.observe(sub_batch.observation, sub_batch.scenario.horizon)
         return seen[0], reward, terminated, truncated, self.infos()[0] if self._flat else info
 
     def _reset_needed(self) -> ResetNeeded:
@@ -196,12 +198,14 @@ class Engagements:
 
     def info_columns(self) -> dict[str, Array]:
         """What the infos hold at every step, as new arrays with one entry for each row."""
-        cohorts = self._cohorts
-        columns = {"hvu_survival": self._joined([cohort.hvu_survival() for cohort in cohorts])}
+        sub_batches = self._sub_batches
+        columns = {
+            "hvu_survival": self._joined([sub_batch.hvu_survival() for sub_batch in sub_batches])
+        }
         if self._reports_cost:
-            columns["cost"] = self._joined([cohort.cost() for cohort in cohorts])
+            columns["cost"] = self._joined([sub_batch.cost() for sub_batch in sub_batches])
         if self._flat:
-            columns["theta"] = self._joined([cohort.thetas.copy() for cohort in cohorts])
+            columns["theta"] = self._joined([sub_batch.thetas.copy() for sub_batch in sub_batches])
         return columns
 
     def infos(self) -> list[dict[str, Any]]:
@@ -215,18 +219,18 @@ class Engagements:
 
     def default_observation(self) -> Observation:
         """Not a copy, and only for rows that agree on the number of attackers."""
-        vectors = self._joined([cohort.observation.vector for cohort in self._cohorts])
+        vectors = self._joined([sub_batch.observation.vector for sub_batch in self._sub_batches])
         return Observation(vectors, self.scenario.attackers, self.scenario.defenders)
 
     def observations(self, kind: ObservationKind | None = None) -> Array:
         kind = kind or self.observation_kind
-        parts = [kind.observe(c.observation, c.scenario.horizon) for c in self._cohorts]
+        parts = [kind.observe(c.observation, c.scenario.horizon) for c in self._sub_batches]
         return self._joined(parts)
 
-    def _begun(self, row: int) -> Cohort:
+    def _begun(self, row: int) -> SubBatch:
         if not self.started:
             raise ResetNeeded("No episode has begun: call reset() first.")
-        return self._cohort_of[row]
+        return self._sub_batch_of[row]
 
     def state(self, row: int) -> Snapshot:
         return self._begun(row).snapshot(row)

@@ -10,7 +10,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from swarm_gym._checks import Array, sequence, table, whole
-from swarm_gym.envs.engagements import OWN_ATTRIBUTES, RESET_OPTIONS, Engagements, check_assignable
+from swarm_gym.envs.engagements import (
+    PER_ENV_ATTRIBUTES,
+    RESET_OPTIONS,
+    Engagements,
+    check_assignable,
+)
 from swarm_gym.envs.generators import Generators
 from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
@@ -87,7 +92,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         Returns:
             Its value in each env.
         """
-        if name in OWN_ATTRIBUTES:
+        if name in PER_ENV_ATTRIBUTES:
             return tuple(self._batch.attribute(name, row) for row in range(self.num_envs))
         single = f"single_{name}"  # the spaces
         return (getattr(self, single if hasattr(self, single) else name),) * self.num_envs

@@ -20,7 +20,7 @@ def view(observation: Any, scenario: ScenarioLike) -> Observation:
 
     Returns:
         Views that share its memory: `attacker_position` and `attacker_velocity` (..., N, 3),
-        `attacker_survival` (..., N), their three `defender_*` twins, `hvu_survival` and `time`.
+        `attacker_survival` (..., N), the same three for `defender_*`, `hvu_survival` and `time`.
 
     Raises:
         ValueError: If it is of another size, or holds features.

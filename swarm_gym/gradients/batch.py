@@ -1,4 +1,4 @@
-"""Episodes whose weighted mean estimates J: their θ and, under `sampled` coupling, their lots."""
+"""Episodes whose weighted mean estimates J: their θ and, under `sampled` coupling, their luck."""
 
 import copy
 import math
@@ -15,18 +15,18 @@ from swarm_gym.sim.simulator import Derivatives, Simulator
 _LOST = 20.0  # a hazard past which nothing is left to save
 
 
-def loss_slopes(runs: Derivatives) -> Array:
-    """The slope of each episode's loss in its controls, as the descent follows it.
+def loss_gradients(runs: Derivatives) -> Array:
+    """The derivative of each episode's loss in its controls, as the descent follows it.
 
-    1 / (1 + hazard) stands in for exp(-hazard), and keeps a slope where the HVU is lost.
+    1 / (1 + hazard) stands in for exp(-hazard), and keeps a derivative where the HVU is lost.
     """
     return runs.controls / (1 + runs.hazard)[:, None, None, None]
 
 
 class Batch:
-    """Every plan that plays the same batch meets the same θ and the same lots.
+    """Every plan that plays the same batch meets the same θ and the same luck.
 
-    The lots decide when each agent is destroyed. Where there are any, each θ is repeated until
+    The luck decides when each agent is destroyed. Where there is any, each θ is repeated until
     there are at least `episodes`. With a `state`, the episodes go on from there, and the hazard so
     far is left out.
     """
@@ -46,7 +46,7 @@ class Batch:
         self.simulator = simulator
         self.thetas = thetas.repeat(repeats, 0)
         self.weights = weights.repeat(repeats) / repeats
-        self.lots = simulator.draw_luck([random] * len(self.weights))
+        self.luck = simulator.draw_luck([random] * len(self.weights))
         self._state = state
         self._effort_price = simulator.scenario.effort
         if state is not None:
@@ -62,7 +62,7 @@ class Batch:
             part = copy.copy(self)
             part.thetas = self.thetas[rows]
             part.weights = self.weights[rows]
-            part.lots = self.lots[rows]
+            part.luck = self.luck[rows]
             yield part
 
     def _states(self) -> Array | None:
@@ -73,7 +73,7 @@ class Batch:
         return states
 
     def hazard(self, controls: Array) -> Array:
-        return self.simulator.hazard(self.thetas, controls[None], self.lots.copy(), self._states())
+        return self.simulator.hazard(self.thetas, controls[None], self.luck.copy(), self._states())
 
     def losses(self, controls: Array) -> Array:
         return loss_of(self.hazard(controls))
@@ -88,7 +88,7 @@ class Batch:
     def derivatives(self, controls: Array, **wanted: bool) -> Derivatives:
         states = self._states()
         return self.simulator.differentiate(
-            self.thetas, controls[None], states, luck=self.lots, **wanted
+            self.thetas, controls[None], states, luck=self.luck, **wanted
         )
 
     def gradient(self, controls: Array, share: float = 1.0) -> tuple[Array, Array]:
@@ -96,4 +96,6 @@ class Batch:
         runs = self.derivatives(controls)
         losses = loss_of(runs.hazard)
         weights = tail_weights(losses, self.weights, share)
-        return losses, np.tensordot(weights, loss_slopes(runs), 1) + self._effort_price * controls
+        return losses, np.tensordot(
+            weights, loss_gradients(runs), 1
+        ) + self._effort_price * controls

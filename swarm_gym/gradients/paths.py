@@ -18,7 +18,7 @@ def _spline_basis(steps: int) -> Array:
     return BSpline.design_matrix(np.arange(steps) + 0.5, knots, 2).toarray()
 
 
-def _by_knot(basis: Array, gradient: Array) -> Array:
+def _knot_gradient(basis: Array, gradient: Array) -> Array:
     return np.tensordot(basis, -np.diff(gradient, axis=0, append=0), (0, 0))
 
 
@@ -30,7 +30,7 @@ def _unit_offsets(basis: Array, knots: Array) -> Array:
 def uphill_offsets(gradient: Array) -> Array:
     """The smooth change of the paths along `gradient`, with a largest entry of 1."""
     basis = _spline_basis(len(gradient))
-    return _unit_offsets(basis, _by_knot(basis, gradient))
+    return _unit_offsets(basis, _knot_gradient(basis, gradient))
 
 
 def random_offsets(shape: tuple[int, ...], random: np.random.Generator) -> Array:
@@ -59,11 +59,11 @@ class PathAdam:
         self._steps = 0
 
     def step(self, gradient: Array, rate: float) -> None:
-        by_knot = _by_knot(self._basis, gradient)
-        by_knot /= max(float(np.linalg.norm(by_knot)), 1e-30)
+        knot_grad = _knot_gradient(self._basis, gradient)
+        knot_grad /= max(float(np.linalg.norm(knot_grad)), 1e-30)
         self._steps += 1
-        self._mean += 0.15 * (by_knot - self._mean)
-        self._square += max(0.02, 1 / self._steps) * (by_knot**2 - self._square)
+        self._mean += 0.15 * (knot_grad - self._mean)
+        self._square += max(0.02, 1 / self._steps) * (knot_grad**2 - self._square)
         # The floor keeps knots that hardly matter from wandering at full speed.
-        move = self._mean / (np.sqrt(self._square) + 0.1 / np.sqrt(by_knot.size))
+        move = self._mean / (np.sqrt(self._square) + 0.1 / np.sqrt(knot_grad.size))
         self.controls = displaced(self.controls, -rate * np.tensordot(self._basis, move, 1))

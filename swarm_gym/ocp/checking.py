@@ -14,7 +14,7 @@ from swarm_gym.ocp.planning.nodes import plan_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.scenario import ScenarioLike, load_scenario
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
 
 @overload

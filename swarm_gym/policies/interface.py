@@ -12,7 +12,7 @@ from swarm_gym.envs.actions import ACTIONS, POSITION_GAIN, VELOCITY_GAIN
 from swarm_gym.envs.observations import FEATURES, OBSERVATIONS
 from swarm_gym.policies.normaliser import Normaliser, read_normaliser
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
@@ -40,7 +40,7 @@ def make_guide(scenario: Scenario, controls: Array) -> Array:
 
 
 class InterfaceRecord(TypedDict):
-    """What the results say that a defender was scored with."""
+    """What the results say that a controller was scored with."""
 
     observation: str
     """What it saw: "state" or "features"."""
@@ -71,12 +71,12 @@ class Interface:
     per_defender: bool = False
 
     def record(self) -> InterfaceRecord:
-        own = None if self.normalisation is None else "its own"
+        recorded = None if self.normalisation is None else "its own"
         record: InterfaceRecord = {
             "observation": self.observation,
             "action": self.action,
             "guided": self.guide is not None,
-            "normaliser": self.normaliser.source if self.normaliser else own,
+            "normaliser": self.normaliser.source if self.normaliser else recorded,
         }
         if self.per_defender:
             record["per_defender"] = True
@@ -154,13 +154,13 @@ class Stated:
         return interface
 
     def check_against(self, interface: Interface) -> None:
-        """For a defender that carries its whole interface."""
+        """For a controller that carries its whole interface."""
         if self.per_defender and not interface.per_defender:
             raise ValueError("it steers the whole team, not one defender as stated.")
-        for name, own in interface.record().items():
+        for name, recorded in interface.record().items():
             stated = getattr(self, name, None)
-            if stated is not None and stated != (own or "none"):
-                raise ValueError(f"its {name} is {own or 'none'}, not {stated} as stated.")
+            if stated is not None and stated != (recorded or "none"):
+                raise ValueError(f"its {name} is {recorded or 'none'}, not {stated} as stated.")
 
 
 def guided_interface(scenario: Scenario, controls: Array) -> Interface:

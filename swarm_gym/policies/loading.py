@@ -1,4 +1,4 @@
-"""`load_policy`: any defender, by name or by path."""
+"""`load_policy`: any controller, by name or by path."""
 
 import os
 import re
@@ -47,7 +47,7 @@ def load_policy(
     action: str | None = None,
     normaliser: Any = None,
 ) -> Policy:
-    """Load any defender. It warns if the defender was made for another scenario.
+    """Load any controller. It warns if the controller was made for another scenario.
 
     Args:
         name: A shipped name, a plan or policy (.npz), bare controls (.npy, .csv or .mat), an SB3
@@ -99,16 +99,16 @@ def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
     return [*SCRIPTED, *shipped_names(load_scenario(scenario))]
 
 
-def any_defender(defender: Any, scenario: Scenario, label: str | None = None) -> Policy:
+def to_policy(controller: Any, scenario: Scenario, label: str | None = None) -> Policy:
     """A `Plan`, or what `load_policy` or `as_policy` takes or returns, as it plays `scenario`."""
-    if isinstance(defender, Plan):
-        defender = PlanReplay(defender.scenario, defender)
-    elif isinstance(defender, str | os.PathLike):
-        defender = load_policy(defender, scenario)
+    if isinstance(controller, Plan):
+        controller = PlanReplay(controller.scenario, controller)
+    elif isinstance(controller, str | os.PathLike):
+        controller = load_policy(controller, scenario)
     with blaming(label) if label else nullcontext():
-        policy = adapt(defender, scenario, Stated(), Calling())
+        policy = adapt(controller, scenario, Stated(), Calling())
     policy.name = label or policy.name
-    if not (isinstance(defender, Policy) and defender.scenario == scenario):  # or it has warned
+    if not (isinstance(controller, Policy) and controller.scenario == scenario):  # or it has warned
         warn_of(policy.notes())
     return policy
 
@@ -128,7 +128,7 @@ def _named(name: str, wanted: Scenario | None) -> Policy:
     scenario, path = wanted or load_scenario(), Path(name)
     if name not in NAMES and (path.exists() or path.suffix or len(path.parts) > 1):
         return _from_file(path, wanted)
-    if one_of("defender", name, NAMES) in SCRIPTED:
+    if one_of("controller", name, NAMES) in SCRIPTED:
         return SCRIPTED[name](scenario)
     if name == "replan":
         return Replan(scenario)

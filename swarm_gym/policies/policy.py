@@ -1,4 +1,4 @@
-"""What every defender offers."""
+"""What every controller offers."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -15,12 +15,12 @@ from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation, state_size
 
-_BLAME = "Raised by the defender "
+_BLAME = "Raised by the controller "
 
 
 @contextmanager
 def users_code(name: str) -> Iterator[None]:
-    """An error keeps its type and its traceback, and gains the defender's name."""
+    """An error keeps its type and its traceback, and gains the controller's name."""
     try:
         yield
     except Exception as error:
@@ -44,10 +44,10 @@ class Policy(ABC):
     one_at_a_time = False
     """Whether it must play one episode to its end before the next."""
     told_theta = False
-    """Whether it is given each episode's θ, which every other defender must infer."""
+    """Whether it is given each episode's θ, which every other controller must infer."""
     thread_safe = True
     """Whether copies of it can act on several threads at once."""
-    name = "This defender"
+    name = "This controller"
     """What notes and errors call it."""
     interface = Interface()
     """What it sees and does inside, behind the default spaces."""
@@ -87,7 +87,7 @@ class Policy(ABC):
         return self.controls(seen)
 
     def provenance(self) -> Provenance:
-        """Say where this defender came from.
+        """Say where this controller came from.
 
         Returns:
             What the results record of its making.
@@ -117,9 +117,9 @@ class Policy(ABC):
             ValueError: If it cannot, as when a plan meets another number of defenders.
         """
         for field in self.bound_to:
-            own, wanted = getattr(self.scenario, field), getattr(scenario, field)
-            if own != wanted:
-                raise ValueError(f"this defender is for {field} = {own}, not {wanted}.")
+            present, wanted = getattr(self.scenario, field), getattr(scenario, field)
+            if present != wanted:
+                raise ValueError(f"this controller is for {field} = {present}, not {wanted}.")
         moved = copy.copy(self)
         moved.scenario, moved._players = scenario, ()
         return moved
@@ -152,7 +152,7 @@ class Policy(ABC):
             observation: A default observation, or one for each env.
             state: What the last call returned. The policy keeps it too, so None goes on from there.
             episode_start: Which envs have begun a new episode. A time of 0 says the same.
-            deterministic: Ignored, since no defender samples its actions here.
+            deterministic: Ignored, since no controller samples its actions here.
 
         Returns:
             The default actions, and the state for the next call.

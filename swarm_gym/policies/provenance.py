@@ -1,4 +1,4 @@
-"""What is recorded of how a defender was made, in JSON values."""
+"""What is recorded of how a controller was made, in JSON values."""
 
 from typing import NotRequired, TypedDict
 
@@ -46,7 +46,7 @@ class RecipeRecord(TypedDict):
 
 
 class Provenance(TypedDict, total=False):
-    """How a defender was made. Each kind has the keys that apply to it."""
+    """How a controller was made. Each kind has the keys that apply to it."""
 
     core_seconds: float
     """The CPU time that solving or training took."""

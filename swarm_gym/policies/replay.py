@@ -6,7 +6,7 @@ from swarm_gym.policies.interface import step_numbers
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.state import Observation
 
 

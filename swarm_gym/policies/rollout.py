@@ -1,4 +1,4 @@
-"""Plays a defender through the default environment, which is how every score is made."""
+"""Plays a controller through the default environment, which is how every score is made."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -118,5 +118,5 @@ def record(policy: Policy, scenario: Scenario, theta: Array, seed: int = 0) -> E
 
 
 def nominal_controls(policy: Policy, scenario: Scenario) -> Array:
-    """The controls (horizon, K, 3) that a defender applies at the nominal θ."""
+    """The controls (horizon, K, 3) that a controller applies at the nominal θ."""
     return record(policy, scenario, scenario.theta_rows([{}])[0]).controls

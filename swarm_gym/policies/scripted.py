@@ -1,4 +1,4 @@
-"""Defenders that follow a fixed rule."""
+"""Controllers that follow a fixed rule."""
 
 import numpy as np
 

@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from swarm_gym._checks import Array, whole
-from swarm_gym.envs.engagements import OWN_ATTRIBUTES, Engagements, check_assignable
+from swarm_gym.envs.engagements import PER_ENV_ATTRIBUTES, Engagements, check_assignable
 from swarm_gym.envs.generators import Generators
 from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
@@ -118,7 +118,7 @@ class SwarmDefenseVecEnv(VecEnv):
         Returns:
             Its value in each.
         """
-        if attr_name in OWN_ATTRIBUTES:
+        if attr_name in PER_ENV_ATTRIBUTES:
             return [self.batch.attribute(attr_name, row) for row in self._rows(indices)]
         return [getattr(self, attr_name) for _ in self._rows(indices)]
 

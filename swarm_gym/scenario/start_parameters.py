@@ -58,9 +58,13 @@ def start_parameters(start: Start) -> dict[str, Parameter]:
     """All that a prior may name for this start, in the order of a row of θ."""
     parameters = {}
     for index, group in enumerate(start.groups):
-        own = spherical(group.center)
-        limits = (SMALLEST, min(max(FARTHEST, 2 * own[0]), LARGEST)), (-LARGEST, LARGEST), (-1, 1)
-        for name, value, (low, high) in zip(names_of(index), own, limits, strict=True):
+        values = spherical(group.center)
+        limits = (
+            (SMALLEST, min(max(FARTHEST, 2 * values[0]), LARGEST)),
+            (-LARGEST, LARGEST),
+            (-1, 1),
+        )
+        for name, value, (low, high) in zip(names_of(index), values, limits, strict=True):
             parameters[name] = Parameter(Prior.fixed(value), low, maximum=high)
     return parameters | {"bearing": Parameter(Prior.fixed(0.0), -LARGEST)}
 
@@ -77,11 +81,11 @@ def check_start_names(start: Start, names: Collection[str]) -> None:
                 f"{len(start.groups)}."
             )
     for index, group in enumerate(start.groups):
-        own = names_of(index)
+        all_three = names_of(index)
         # The coordinates of this centre that have no meaning without each other.
-        tied = [] if any(group.center[:2]) else own[1:] if group.center[2] else own
+        tied = [] if any(group.center[:2]) else all_three[1:] if group.center[2] else all_three
         if 0 < sum(name in names for name in tied) < len(tied):
-            where = "at the origin" if tied == own else "on the z axis"
+            where = "at the origin" if tied == all_three else "on the z axis"
             raise ValueError(
                 f"Group {index + 1} is centred {where}, where it has no azimuth of its own. "
                 f"Name all of {', '.join(tied)}, or move it."
@@ -105,9 +109,11 @@ class Placement:
                 self.offsets[members] -= group.center
                 self.moved.append((members, names_of(index), spherical(group.center)))
         self.varies = bool(self.moved) or self._turns
-        self._own = np.reshape([own for *_, own in self.moved], (-1, 3))
+        self._defaults = np.reshape([values for *_, values in self.moved], (-1, 3))
         columns = [
-            names.index(name) if name in priors else -1 for _, own, _ in self.moved for name in own
+            names.index(name) if name in priors else -1
+            for _, moving, _ in self.moved
+            for name in moving
         ]
         self._columns = np.array(columns, int).reshape(-1, 3)
         self._group = np.full(attackers, len(self.moved))  # past the last for those that stay
@@ -116,7 +122,9 @@ class Placement:
 
     def _coordinates(self, thetas: Array) -> Array:
         """(3, M, moved groups)"""
-        return np.where(self._columns < 0, self._own, thetas[:, self._columns]).transpose(2, 0, 1)
+        return np.where(self._columns < 0, self._defaults, thetas[:, self._columns]).transpose(
+            2, 0, 1
+        )
 
     def positions(self, thetas: Array) -> Array:
         """(M, N, 3), or (1, N, 3) if θ does not matter."""
@@ -128,18 +136,18 @@ class Placement:
             points += self.offsets
         return _turned(points, thetas[:, -1]) if self._turns else points
 
-    def pull_back(self, thetas: Array, by_position: Array) -> Array:
+    def pull_back(self, thetas: Array, position_grad: Array) -> Array:
         """From derivatives in `positions`, those in θ: 0 in the columns that place nothing.
 
         A rise of ±1 has none. That is an error if the rise is uncertain, and NaN if it is fixed.
         """
-        by_theta = np.zeros(thetas.shape)
+        theta_grad = np.zeros(thetas.shape)
         if self._turns:
-            by_theta[:, -1] = np.cross(self.positions(thetas), by_position)[..., 2].sum(1)
-            by_position = _turned(by_position, -thetas[:, -1])
+            theta_grad[:, -1] = np.cross(self.positions(thetas), position_grad)[..., 2].sum(1)
+            position_grad = _turned(position_grad, -thetas[:, -1])
         groups = zip(self.moved, self._columns, self._coordinates(thetas).T, strict=True)
         for (members, names, _), columns, coordinates in groups:
-            (distance, azimuth, rise), (x, y, z) = coordinates.T, by_position[:, members].sum(1).T
+            (distance, azimuth, rise), (x, y, z) = coordinates.T, position_grad[:, members].sum(1).T
             level, cos, sin = np.sqrt(1 - rise**2), np.cos(azimuth), np.sin(azimuth)
             if names[2] in self._priors.uncertain and not level.all():
                 raise ValueError(
@@ -147,28 +155,28 @@ class Placement:
                     "and moves infinitely fast with it. Take a value inside (-1, 1), or fix it."
                 )
             outward = cos * x + sin * y
-            slopes = (
+            gradients = (
                 level * outward + rise * z,
                 distance * level * (cos * y - sin * x),
                 distance * (z - rise * outward / np.where(level > 0, level, np.nan)),
             )
-            by_theta[:, columns[columns >= 0]] = np.transpose(slopes)[:, columns >= 0]
-        return by_theta
+            theta_grad[:, columns[columns >= 0]] = np.transpose(gradients)[:, columns >= 0]
+        return theta_grad
 
-    def always_has_twins(self) -> bool:
+    def always_coincide(self) -> bool:
         """Whether some attackers start at one point whatever θ is."""
         return _first_alike(np.column_stack([self.offsets, self._group])) is not None
 
-    def twins(self, thetas: Array) -> Array | None:
+    def coincident(self, thetas: Array) -> Array | None:
         """(M or 1, N): for each attacker, the first at its very position. None if all differ."""
         points = self.positions(thetas if self.moved else thetas[:1])
         marks = np.sort((points * (1, math.e, math.pi)).sum(-1))
-        twins = np.tile(np.arange(points.shape[1]), (len(points), 1))
+        coincident = np.tile(np.arange(points.shape[1]), (len(points), 1))
         suspects = np.flatnonzero((marks[:, 1:] == marks[:, :-1]).any(1))
         found = {row: first for row in suspects if (first := _first_alike(points[row])) is not None}
         for row, first in found.items():
-            twins[row] = first
-        return twins if found else None
+            coincident[row] = first
+        return coincident if found else None
 
 
 def _turned(points: Array, bearing: Array) -> Array:

@@ -48,7 +48,7 @@ class StepTest:
     defender_start: Start
 
     def check(self) -> None:
-        """Refuse a step that is unstable anywhere in the prior, and warn of one that is doubtful."""
+        """Refuse a step that is unstable anywhere in the prior, and warn of a doubtful one."""
         constants, step = self.constants, self.step
         at_rest = sum(_rest_stiffness(leader, constants) for leader in self.leaders)
         swarm, source = self._swarm_stiffness(self.priors)

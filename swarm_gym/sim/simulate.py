@@ -74,12 +74,12 @@ def simulate(
         hazard = simulator.hazard(rows, clipped, luck) if states is None else states.hazard[:, -1]
         return Runs(np.exp(-hazard), loss_of(hazard) + effort, None, states)
     derivatives = simulator.differentiate(rows, clipped)
-    survival, slope = np.exp(-derivatives.hazard), derivatives.controls
-    slope *= survival[:, None, None, None]
-    slope += scenario.effort * clipped
-    slope *= given == clipped
+    survival, controls_grad = np.exp(-derivatives.hazard), derivatives.controls
+    controls_grad *= survival[:, None, None, None]
+    controls_grad += scenario.effort * clipped
+    controls_grad *= given == clipped
     states = simulator.view(simulator.trajectory(rows, clipped)) if trajectories else None
-    return Runs(survival, loss_of(derivatives.hazard) + effort, slope, states)
+    return Runs(survival, loss_of(derivatives.hazard) + effort, controls_grad, states)
 
 
 def _check_room(scenario: Scenario, episodes: int) -> None:

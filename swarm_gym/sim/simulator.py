@@ -159,8 +159,8 @@ class Simulator:
             return run_alone
 
         def run(rows: slice, tickets: Tickets) -> None:
-            own_controls = controls if len(controls) == 1 else controls[rows]
-            inputs = thetas[rows], own_controls, states[rows], draws[rows], observations[rows]
+            row_controls = controls if len(controls) == 1 else controls[rows]
+            inputs = thetas[rows], row_controls, states[rows], draws[rows], observations[rows]
             self._forward(self.world, self._workspace(), *inputs, tickets)
 
         return partial(self._share, run, len(states), controls.shape[1])
@@ -199,19 +199,21 @@ class Simulator:
         places = in_theta and states is None and self.placement.varies
         opening = self.start(thetas) if states is None else states
         final = opening.astype(self.precision, order="C")
-        twins = self.placement.twins(thetas) if states is None else None
-        kept = controls.shape[1] if costates else int(places or twins is not None)
-        by_state, by_control, by_theta = self._there_and_back(
+        coincident = self.placement.coincident(thetas) if states is None else None
+        kept = controls.shape[1] if costates else int(places or coincident is not None)
+        state_grad, control_grad, theta_grad = self._there_and_back(
             final, thetas, controls, _OF_HAZARD, kept, in_theta, luck
         )
-        if twins is not None:
-            self._check_twins(twins, by_state[:, 0])
-        self._drop_overflows(by_control, by_theta)
-        by_state[..., HAZARD] = 1
+        if coincident is not None:
+            self._check_coincident(coincident, state_grad[:, 0])
+        self._drop_overflows(control_grad, theta_grad)
+        state_grad[..., HAZARD] = 1
         if places:
-            by_position = self.view(by_state[:, 0]).attacker_position
-            by_theta += self.placement.pull_back(thetas, by_position)
-        return Derivatives(final[:, HAZARD].astype(np.float64), by_control, by_theta, by_state)
+            position_grad = self.view(state_grad[:, 0]).attacker_position
+            theta_grad += self.placement.pull_back(thetas, position_grad)
+        return Derivatives(
+            final[:, HAZARD].astype(np.float64), control_grad, theta_grad, state_grad
+        )
 
     def pull_back(
         self, states: Array, thetas: Array, controls: Array, costates: Array, in_theta: bool
@@ -226,9 +228,9 @@ class Simulator:
             states.astype(self.precision, order="C"),
             np.array(costates, float, order="C"),
         )
-        by_state, *others = self._there_and_back(final, thetas, controls, costates, 1, in_theta)
-        by_state[:, 0, HAZARD] = costates[:, HAZARD]
-        return Cotangents(by_state[:, 0], *others)
+        state_grad, *others = self._there_and_back(final, thetas, controls, costates, 1, in_theta)
+        state_grad[:, 0, HAZARD] = costates[:, HAZARD]
+        return Cotangents(state_grad[:, 0], *others)
 
     def _there_and_back(
         self,
@@ -250,29 +252,29 @@ class Simulator:
             backward = replace(backward, theta_derivatives=True)
         forces, controls = self._prepared(thetas, controls)
         count, steps = len(states), controls.shape[1]
-        by_control, by_force = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
-        by_state = np.zeros((count, kept, self.size))
+        control_grad, force_grad = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
+        state_grad = np.zeros((count, kept, self.size))
 
         def run(rows: slice, tickets: Tickets) -> None:
-            own_controls = controls if len(controls) == 1 else controls[rows]
-            inputs = forces[rows], own_controls, states[rows], draws[rows], final_costates[rows]
-            outputs = by_control[rows], by_force[rows], by_state[rows]
+            row_controls = controls if len(controls) == 1 else controls[rows]
+            inputs = forces[rows], row_controls, states[rows], draws[rows], final_costates[rows]
+            outputs = control_grad[rows], force_grad[rows], state_grad[rows]
             work, adjoint = self._workspace(), self._adjoint()
             kernel(self.world, work, backward, adjoint, *inputs, *outputs, tickets)
 
         self._share(run, count, 3 * steps)
-        by_theta = np.zeros((count, thetas.shape[1] * in_theta))
+        theta_grad = np.zeros((count, thetas.shape[1] * in_theta))
         if in_theta:
-            by_theta[:, : self._force_parameters] = by_force
-        return by_state, by_control, by_theta
+            theta_grad[:, : self._force_parameters] = force_grad
+        return state_grad, control_grad, theta_grad
 
-    def _check_twins(self, twins: Array, costates: Array) -> None:
+    def _check_coincident(self, coincident: Array, costates: Array) -> None:
         """Attackers that start as one have equal costates, unless rounding has swamped them."""
-        by_position = self.view(costates).attacker_position
+        position_grad = self.view(costates).attacker_position
         with np.errstate(invalid="ignore", over="ignore"):
-            of_twins = np.take_along_axis(by_position, twins[..., None], 1)
-            spread = np.abs(by_position - of_twins).max((1, 2))
-            agree = spread <= 1e-2 * np.abs(by_position).max((1, 2)) + 1e-30
+            of_first = np.take_along_axis(position_grad, coincident[..., None], 1)
+            spread = np.abs(position_grad - of_first).max((1, 2))
+            agree = spread <= 1e-2 * np.abs(position_grad).max((1, 2)) + 1e-30
         if not (agree.all() and np.isfinite(spread).all()):
             raise ValueError(
                 "There is no usable gradient: some attackers start at the very same point, as in "
@@ -280,15 +282,15 @@ class Simulator:
                 "group a radius, and each attacker a position of its own."
             )
 
-    def _drop_overflows(self, by_control: Array, by_theta: Array) -> None:
+    def _drop_overflows(self, control_grad: Array, theta_grad: Array) -> None:
         """The float32 searches can spare a chaotic episode; anything else must be told."""
-        lost = ~np.isfinite(by_control).all((1, 2, 3))
+        lost = ~np.isfinite(control_grad).all((1, 2, 3))
         if lost.all() or (lost.any() and self.precision == "float64"):
             raise ValueError(
                 "The gradient overflows: this scenario is chaotic over its horizon. "
                 "Use more softening, a finer step or a shorter horizon."
             )
-        by_control[lost] = by_theta[lost] = 0
+        control_grad[lost] = theta_grad[lost] = 0
 
     def rates(self, states: Array, thetas: Array, controls: Array) -> Array:
         """The continuous dynamics dx/dt at float64 `states`, from one vanishing substep."""
@@ -324,7 +326,7 @@ class Simulator:
         if not hasattr(self._local, "adjoint"):
             work = self._workspace()
             ticks = self.scenario.horizon * self.scenario.substeps
-            size = ticks * (work.swarm.state.nbytes + work.guard.state.nbytes)
+            size = ticks * (work.swarm.state.nbytes + work.team.state.nbytes)
             if size > MAX_TAPE_BYTES:
                 raise ValueError(
                     f"A gradient of this scenario needs {size / 2**30:.1f} GiB for each thread, "

@@ -68,8 +68,8 @@ def take_ticket(tickets: Tickets) -> int:
     A thread starts with its own share, which is still in its cache from the last step, and then
     helps with the others.
     """
-    shares, own = tickets
-    for turn in range(own, own + len(shares)):
+    shares, thread = tickets
+    for turn in range(thread, thread + len(shares)):
         share = shares[turn % len(shares)]
         row = _count_up(share)
         if row < share[1]:
@@ -98,8 +98,8 @@ def share_out(work: Callable[[Tickets], None], rows: int, most_threads: int) -> 
     helpers = []
     try:
         try:
-            for own in range(1, threads):
-                helpers.append(_pool().submit(work, (shares, own)))
+            for thread in range(1, threads):
+                helpers.append(_pool().submit(work, (shares, thread)))
         except RuntimeError as error:
             # Python closes its pools when the main thread ends. This thread then takes every row.
             if "shutdown" not in str(error):

@@ -1,4 +1,4 @@
-"""The stress test: the same defenders and θ, after a change at test time."""
+"""The stress test: the same controllers and θ, after a change at test time."""
 
 import numpy as np
 import pytest

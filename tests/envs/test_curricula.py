@@ -41,10 +41,10 @@ def test_a_scenario_takes_effect_from_the_next_reset(shell):
         each.step(ACTIONS[0].ravel())
     env.env.scenario = HARDER
     assert env.env.scenario == HARDER
-    twin = copy.deepcopy(env)
+    copied = copy.deepcopy(env)
     assert_same(finish(env, ACTIONS), finish(untouched, ACTIONS))
     options = {"theta": {"w_al": 0.3}}
-    for each in (env, twin):
+    for each in (env, copied):
         assert_same(episode(each, 1, options), episode(shell(HARDER), 1, options))
     env.env.scenario = SMALL_TOML
     assert_same(episode(env), episode(shell(SMALL)))

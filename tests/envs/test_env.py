@@ -117,8 +117,8 @@ def test_copies_continue_identically_and_independently(clone, make):
     actions = [env.action_space.sample() for _ in range(8)]
     for action in actions[:3]:
         env.step(action)
-    twin = clone(env)
-    first, second = ([*map(each.step, actions[3:]), each.reset()] for each in (env, twin))
+    copied = clone(env)
+    first, second = ([*map(each.step, actions[3:]), each.reset()] for each in (env, copied))
     assert data_equivalence(first, second, exact=True)
 
 

@@ -67,9 +67,9 @@ def test_a_copy_finishes_the_episode_exactly_and_only_a_seed_fixes_the_next(shel
     env.reset(seed)
     for action in ACTIONS[:3]:
         env.step(action.ravel())
-    twin = clone(env)
-    assert data_equivalence(finish(env, ACTIONS), finish(twin, ACTIONS), exact=True)
-    assert (env.reset() == twin.reset()) == (seed is not None)
+    copied = clone(env)
+    assert data_equivalence(finish(env, ACTIONS), finish(copied, ACTIONS), exact=True)
+    assert (env.reset() == copied.reset()) == (seed is not None)
 
 
 @pytest.mark.slow

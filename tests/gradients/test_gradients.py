@@ -1,4 +1,4 @@
-"""The softened costates, the lots of `sampled` coupling, and the descent that follows them."""
+"""The softened costates, the luck of `sampled` coupling, and the descent that follows them."""
 
 import dataclasses
 
@@ -37,7 +37,7 @@ def test_the_layer_needs_neither_casadi_nor_torch():
 def test_the_episodes_are_the_true_models(scenario):
     thetas, controls = theta_set(scenario, "validation", 8), random_controls(scenario)
     batch = Batch(softened_simulator(scenario), thetas, np.ones(8) / 8, np.random.default_rng(0))
-    true = simulator_for(scenario, "float32").hazard(thetas, controls[None], batch.lots.copy())
+    true = simulator_for(scenario, "float32").hazard(thetas, controls[None], batch.luck.copy())
     assert batch.derivatives(controls).hazard == pytest.approx(true, rel=1e-4)
     assert np.array_equal(batch.hazard(controls), true)
 
@@ -120,7 +120,7 @@ def test_the_descent_lowers_the_cost_on_other_theta(scenario):
     assert after < 0.7 * before
 
 
-def test_lots_repeat_each_theta_and_stay_the_same_for_every_plan():
+def test_luck_repeats_each_theta_and_stays_the_same_for_every_plan():
     thetas, controls = SAMPLED.theta_rows([{}, {"h0": 2}]), random_controls(SAMPLED)
     random = np.random.default_rng(0)
     batch = Batch(simulator_for(SAMPLED), thetas, np.array([0.25, 0.75]), random, episodes=64)

@@ -58,7 +58,7 @@ def test_a_shipped_plans_cost_survives_a_replay(env_id, name):
     repeats = max(1, 512 // len(plan.weights)) if is_sampled else 1
     costs = simulate(plan.scenario, plan.controls, plan.thetas * repeats).cost
     replayed = plan.weights @ costs.reshape(repeats, -1).mean(0)
-    tolerance = {"abs": 0.02} if is_sampled else {"rel": 0.05, "abs": 1e-6}  # the lots are new
+    tolerance = {"abs": 0.02} if is_sampled else {"rel": 0.05, "abs": 1e-6}  # the luck is new
     assert replayed == pytest.approx(plan.cost, **tolerance)
 
 

@@ -118,12 +118,12 @@ def test_focus_brings_costly_theta_and_keeps_each_group_on_one():
 
 
 @on_the_twin
-def test_lots_leave_whole_agents_and_keep_the_mean_and_its_derivative():
+def test_sampled_survivals_leave_whole_agents_and_keep_the_mean_and_its_derivative():
     trainer = Backpropagation(torch.nn.Linear(1, 1), SAMPLED, np.random.default_rng(0), TINY)
     physics, chance = trainer._physics, torch.tensor(0.3, requires_grad=True)
     state = physics.start([{}] * 2000)
     physics.view(state).defender_survival[:] = chance
-    drawn = physics.view(trainer._draw_lots(state)).defender_survival
+    drawn = physics.view(trainer._sample_survival(state)).defender_survival
     assert set(drawn.flatten().tolist()) == {0, 1}
     assert drawn.mean().item() == pytest.approx(0.3, abs=0.02)
     assert torch.autograd.grad(drawn.mean(), chance)[0].item() == pytest.approx(1, abs=0.07)

@@ -53,14 +53,14 @@ def test_each_operation_and_its_derivative_equal_casadis(name):
     )
 
     seeds = list(zip(made.components, map(expressions.number, bar), strict=True))
-    by_offset, by_slip = force.motion_adjoint(seeds)
-    by_theta = expressions.pulled_back(seeds, [force.parameter(0)])
-    outputs = [*made.components, *by_offset, *by_slip, *by_theta]
+    offset_grad, slip_grad = force.motion_adjoint(seeds)
+    theta_grad = expressions.pulled_back(seeds, [force.parameter(0)])
+    outputs = [*made.components, *offset_grad, *slip_grad, *theta_grad]
     given = force.inputs_at(point[:3], point[3:6], 0.1, point[6:])
     wanted = pytest.approx(expected(point).full().ravel(), rel=1e-12, abs=1e-14)
     assert expressions.evaluate(outputs, given) == wanted
-    in_twin = expressions.evaluate(outputs, {k: ca.SX(v) for k, v in given.items()}, _in_casadi)
-    assert [float(ca.evalf(value)) for value in in_twin] == wanted
+    in_casadi = expressions.evaluate(outputs, {k: ca.SX(v) for k, v in given.items()}, _in_casadi)
+    assert [float(ca.evalf(value)) for value in in_casadi] == wanted
 
     mirror = force.inputs_at(-point[:3], -point[3:6], 0.1, point[6:])
     assert expressions.evaluate(made.mirrored, given) == pytest.approx(

@@ -1,4 +1,4 @@
-"""`distance_k`, `azimuth_k` and `rise_k`. The twin and the gradients are in test_simulator.py."""
+"""`distance_k`, `azimuth_k` and `rise_k`. The gradients are tested in test_simulator.py."""
 
 import math
 
@@ -99,7 +99,7 @@ def test_a_rise_of_one_has_no_derivative():
     assert np.isfinite(simulate(SCATTERED, CONTROLS, [{"rise_1": 1}], gradient=True).gradient).all()
 
 
-def test_groups_are_twins_only_when_theta_puts_them_together():
+def test_groups_coincide_only_when_theta_puts_them_together():
     apart = {"azimuth_1": (-3, 3), "azimuth_2": (-3, 3)}
     scenario = SMALL.replace(attackers=10, horizon=20, prior=apart, **on((3, 0, 1), (3, 0, 1)))
     controls = random_controls(scenario)

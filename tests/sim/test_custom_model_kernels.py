@@ -81,20 +81,22 @@ def test_a_cut_off_has_the_sensitivity_of_the_built_in_one():
 
 
 @each_variant
-def test_value_and_gradients_equal_the_twin(scenario):
+def test_value_and_gradients_equal_the_symbolic_models(scenario):
     scenario = scenario.replace(model=LOPSIDED)
     controls, theta = random_controls(scenario), theta_set(scenario, "test", 1)
     u, p = ca.MX.sym("u", controls.size), ca.MX.sym("p", theta.size)
     cost = episode_cost(scenario)(u, p)
-    twin = ca.Function("twin", [u, p], [cost, ca.gradient(cost, u), ca.gradient(cost, p)])
-    value, by_control, by_theta = (x.full().ravel() for x in twin(controls.ravel(), theta.T))
+    symbolic = ca.Function("symbolic", [u, p], [cost, ca.gradient(cost, u), ca.gradient(cost, p)])
+    value, control_grad, theta_grad = (
+        x.full().ravel() for x in symbolic(controls.ravel(), theta.T)
+    )
 
     runs = simulator_for(scenario).differentiate(theta, controls[None], in_theta=True)
     survival = np.exp(-runs.hazard)
     assert 1e-4 < value[0] < 0.99
     assert 1 - survival == pytest.approx(value, abs=1e-8)
-    assert_close(survival * runs.controls.ravel(), by_control)
-    assert survival * runs.theta[0] == pytest.approx(by_theta, rel=1e-5, abs=1e-8)
+    assert_close(survival * runs.controls.ravel(), control_grad)
+    assert survival * runs.theta[0] == pytest.approx(theta_grad, rel=1e-5, abs=1e-8)
 
 
 def test_the_accelerations_are_the_sums_of_the_users_own_functions():
@@ -140,9 +142,11 @@ def test_a_changed_formula_under_the_same_name_has_its_own_kernel():
     scenarios = [SMALL.replace(model=morse(herding)) for herding in (6, 3)]
     controls = random_controls(SMALL)
     costs = [simulate(scenario, controls).cost[0] for scenario in scenarios]
-    twins = [float(episode_cost(s)(controls.ravel(), s.theta_rows([{}]).T)) for s in scenarios]
+    symbolic_costs = [
+        float(episode_cost(s)(controls.ravel(), s.theta_rows([{}]).T)) for s in scenarios
+    ]
     assert abs(costs[0] - costs[1]) > 1e-4
-    assert costs == pytest.approx(twins, abs=1e-8)
+    assert costs == pytest.approx(symbolic_costs, abs=1e-8)
 
 
 def test_a_short_range_push_is_refused_where_the_packed_swarm_would_shake():

@@ -87,19 +87,21 @@ def test_matches_the_reference_episodes(case):
 
 
 @each_variant
-def test_value_and_gradients_equal_the_casadi_twin(scenario):
+def test_value_and_gradients_equal_the_symbolic_models(scenario):
     controls, theta = random_controls(scenario), random_theta(scenario)
     u, p = ca.MX.sym("u", controls.size), ca.MX.sym("p", theta.size)
     cost = episode_cost(scenario)(u, p)
-    twin = ca.Function("twin", [u, p], [cost, ca.gradient(cost, u), ca.gradient(cost, p)])
-    value, by_control, by_theta = (x.full().ravel() for x in twin(controls.ravel(), theta.T))
+    symbolic = ca.Function("symbolic", [u, p], [cost, ca.gradient(cost, u), ca.gradient(cost, p)])
+    value, control_grad, theta_grad = (
+        x.full().ravel() for x in symbolic(controls.ravel(), theta.T)
+    )
 
     runs = simulate(scenario, controls, scenario.priors.as_dicts(theta), gradient=True)
     assert 1e-4 < value[0] < 0.9
     assert runs.cost == pytest.approx(value, abs=1e-8)
-    assert runs.gradient.ravel() == pytest.approx(by_control, abs=1e-6 * abs(by_control).max())
+    assert runs.gradient.ravel() == pytest.approx(control_grad, abs=1e-6 * abs(control_grad).max())
     adjoint = simulator_for(scenario).differentiate(theta, controls[None], in_theta=True)
-    assert runs.survival * adjoint.theta[0] == pytest.approx(by_theta, rel=1e-5, abs=1e-8)
+    assert runs.survival * adjoint.theta[0] == pytest.approx(theta_grad, rel=1e-5, abs=1e-8)
 
 
 @each_variant
@@ -109,9 +111,9 @@ def test_smoothed_gradients_equal_differences(scenario):
     exact = simulator.differentiate(theta, controls, in_theta=True)
     nudge, direction = 1e-7, random_controls(scenario, 1)
 
-    def slope(by_theta, by_control):
+    def slope(theta_grad, control_grad):
         up, down = (
-            simulator.hazard(theta + h * by_theta, controls + h * by_control)
+            simulator.hazard(theta + h * theta_grad, controls + h * control_grad)
             for h in (nudge, -nudge)
         )
         return (up - down)[0] / (2 * nudge)

@@ -1,1 +1,1 @@
-"""That method applied to swarm defence: plans, their search and check, sweeps and the twin."""
+"""That method applied to swarm defence: solving, checking and analysing plans."""

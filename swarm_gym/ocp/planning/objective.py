@@ -10,7 +10,7 @@ from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.risk import risk, tail_weights
 from swarm_gym.ocp.framework.problem.quadrature import Quadrature
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import simulator_for
 
@@ -24,7 +24,7 @@ class Objective:
     share: float = 1.0
 
     @cached_property
-    def relaxed(self) -> Scenario:
+    def twin(self) -> Scenario:
         """What IPOPT and the verdict work on: the scenario, under `weighted` if it is `sampled`."""
         return weighted_twin(self.scenario)
 
@@ -34,13 +34,13 @@ class Objective:
     def batch(
         self, random: np.random.Generator, episodes: int, precision: str = "float64"
     ) -> Batch:
-        """The nodes in the scenario that was asked for. Lots, if it has any, fill `episodes`."""
+        """The nodes in the scenario itself. Under `sampled`, they repeat to fill `episodes`."""
         simulator = simulator_for(self.scenario, precision)
         return Batch(simulator, self.nodes.thetas, self.nodes.weights, random, episodes=episodes)
 
     def losses(self, controls: Array) -> Array:
         """The chance of losing the HVU at each node."""
-        return loss_of(simulator_for(self.relaxed).hazard(self.nodes.thetas, controls[None]))
+        return loss_of(simulator_for(self.twin).hazard(self.nodes.thetas, controls[None]))
 
     def total(self, losses: Array, controls: Array) -> float:
         effort = float(self.scenario.effort_of(controls))
@@ -50,7 +50,7 @@ class Objective:
         return self.total(self.losses(controls), controls)
 
     def with_gradient(self, controls: Array) -> tuple[float, Array]:
-        runs = simulator_for(self.relaxed).differentiate(self.nodes.thetas, controls[None])
+        runs = simulator_for(self.twin).differentiate(self.nodes.thetas, controls[None])
         losses = loss_of(runs.hazard)
         weights = tail_weights(losses, self.nodes.weights, self.share)
         gradient = np.einsum("m,m...->...", weights * (1 - losses), runs.controls)
@@ -59,6 +59,6 @@ class Objective:
     def gap(self, controls: Array, gradient: Array) -> float:
         """∫ (H(u) - min H(u')) dt. H is linear in u but for the effort, so the minimum is exact."""
         effort = self.scenario.effort
-        slope = gradient - effort * controls
-        best = (-slope / effort).clip(-1, 1) if effort else -np.sign(slope)
-        return float(((slope + effort / 2 * (controls + best)) * (controls - best)).sum())
+        loss_gradient = gradient - effort * controls
+        best = (-loss_gradient / effort).clip(-1, 1) if effort else -np.sign(loss_gradient)
+        return float(((loss_gradient + effort / 2 * (controls + best)) * (controls - best)).sum())

@@ -183,21 +183,24 @@ def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
     header, arrays = read_archive(path)
     with blaming(path):
         check_stamp(header, "plan", FORMAT)
-        own = from_table(header["scenario"])
-        if wanted and wanted.control_shape != own.control_shape:
+        solved_for = from_table(header["scenario"])
+        if wanted and wanted.control_shape != solved_for.control_shape:
             raise ValueError(
-                f"this plan is for {own.defenders} defenders and {own.horizon} steps, "
-                f"but the scenario has {wanted.defenders} defenders and {wanted.horizon} steps."
+                f"this plan is for {solved_for.defenders} defenders and {solved_for.horizon} "
+                f"steps, but the scenario has {wanted.defenders} defenders and "
+                f"{wanted.horizon} steps."
             )
         weights = finite_array("weights", arrays["weights"], (header["nodes"],))
-        thetas = finite_array("thetas", arrays["thetas"], (len(weights), len(own.prior)))
+        thetas = finite_array("thetas", arrays["thetas"], (len(weights), len(solved_for.prior)))
         under_way = arrays.get("under_way")
         return Plan(
-            checked_controls(own, arrays["controls"]),
-            own,
+            checked_controls(solved_for, arrays["controls"]),
+            solved_for,
             Quadrature(header["rule"], thetas, weights),
             number("cost", header["cost"]),
             header["status"],
             cast(SolverRecord, table("solver", header["solver"])),
-            None if under_way is None else np.array([checked_controls(own, u) for u in under_way]),
+            None
+            if under_way is None
+            else np.array([checked_controls(solved_for, u) for u in under_way]),
         )

@@ -87,4 +87,4 @@ class ActorForEach(Actor):
 
 def _normalise_each(normalisers: Sequence[Normaliser | None], inputs: Array) -> Array:
     frames = zip(normalisers, inputs.swapaxes(0, 1), strict=True)
-    return np.stack([each.apply(own) if each else own for each, own in frames], 1)
+    return np.stack([each.apply(frame) if each else frame for each, frame in frames], 1)

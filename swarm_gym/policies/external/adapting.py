@@ -11,7 +11,7 @@ from swarm_gym._files import blaming
 from swarm_gym._shipped import warn_of
 from swarm_gym.envs.observations import agent_names
 from swarm_gym.policies.external.actors import Actor, ActorForEach
-from swarm_gym.policies.external.callables import CallablePolicy, Calling, own_copy
+from swarm_gym.policies.external.callables import CallablePolicy, Calling, independent_copy
 from swarm_gym.policies.interface import Stated
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
@@ -91,7 +91,7 @@ def _for_each(acts: list[Any], scenario: Scenario, stated: Stated, calling: Call
     members, stated = [], dataclasses.replace(stated, per_defender=True)
     for k, (name, act) in enumerate(zip(agent_names(scenario), acts, strict=True)):
         if hasattr(act, "reset") and any(act is other for other in acts[:k]):
-            act = own_copy(act, "This", f"{len(acts)} defenders")
+            act = independent_copy(act, "This", f"{len(acts)} defenders")
         with blaming(name):
             members.append(_actor(act, scenario, stated, calling))
     return ActorForEach(scenario, members)

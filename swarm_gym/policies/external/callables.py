@@ -8,7 +8,7 @@ import numpy as np
 
 from swarm_gym._checks import Array, finite_array
 from swarm_gym.policies.external.actors import Actor
-from swarm_gym.policies.external.lazy_pickle import Parcel
+from swarm_gym.policies.external.lazy_pickle import LazyPickle
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.policy import Policy, users_code
 from swarm_gym.scenario import Scenario
@@ -27,12 +27,12 @@ class CallablePolicy(Actor):
     def __init__(
         self,
         scenario: Scenario,
-        function: Callable[..., Any] | Parcel,
+        function: Callable[..., Any] | LazyPickle,
         interface: Interface = Policy.interface,
         calling: Calling = Calling(),  # noqa: B008 (immutable)
     ) -> None:
         super().__init__(scenario)
-        self._source = function if isinstance(function, Parcel) else Parcel(function)
+        self._source = function if isinstance(function, LazyPickle) else LazyPickle(function)
         self.interface, self.told_theta = interface, bool(calling.told_theta)
         if not calling.batched:
             self.one_at_a_time, self.shard_size = True, 32
@@ -65,11 +65,13 @@ class CallablePolicy(Actor):
     def _one_for_each(self, envs: int) -> tuple[Self, ...]:
         players = super()._one_for_each(envs)
         for player in players[1:]:
-            player._source = Parcel(own_copy(self._source.content, self.name, f"{envs} envs"))
+            player._source = LazyPickle(
+                independent_copy(self._source.content, self.name, f"{envs} envs")
+            )
         return players
 
 
-def own_copy(function: Any, name: str, users: str) -> Any:
+def independent_copy(function: Any, name: str, users: str) -> Any:
     """A copy of a callable that shares no memory with it."""
     copied = copy.deepcopy(function)
     if copied is function and hasattr(function, "reset"):

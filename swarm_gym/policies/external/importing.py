@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from swarm_gym._checks import Array
-from swarm_gym.policies.external.lazy_pickle import Parcel
+from swarm_gym.policies.external.lazy_pickle import LazyPickle
 from swarm_gym.policies.policy import Policy, users_code
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 
 
-class Imported(Parcel):
+class Imported(LazyPickle):
     """What "module:callable" names. A module in the working folder comes before any other."""
 
     def __init__(self, name: str) -> None:
@@ -108,11 +108,11 @@ class ImportedPolicy(Policy):
 
     def __init__(self, scenario: Scenario, source: Imported) -> None:
         super().__init__(scenario)
-        own: Policy = source.content.on(scenario)
-        self.interface, self.told_theta = own.interface, own.told_theta
-        self.shard_size, self.one_at_a_time = own.shard_size, own.one_at_a_time
-        self.bound_to, self.made_for = own.bound_to, own.made_for
-        self.assumptions, self._provenance = own.assumptions, own.provenance()
+        policy: Policy = source.content.on(scenario)
+        self.interface, self.told_theta = policy.interface, policy.told_theta
+        self.shard_size, self.one_at_a_time = policy.shard_size, policy.one_at_a_time
+        self.bound_to, self.made_for = policy.bound_to, policy.made_for
+        self.assumptions, self._provenance = policy.assumptions, policy.provenance()
         self._source = source
         self._player: Policy | None = None
 

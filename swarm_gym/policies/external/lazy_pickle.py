@@ -7,7 +7,7 @@ from typing import Any
 import cloudpickle
 
 
-class Parcel:
+class LazyPickle:
     """It is opened on first use, so that a failure is the job's own and not the worker's death."""
 
     def __init__(self, content: Any) -> None:

@@ -14,7 +14,7 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from swarm_gym._checks import Array
 from swarm_gym._files import blaming, check_format
 from swarm_gym.policies.external.actors import Actor
-from swarm_gym.policies.external.lazy_pickle import Parcel
+from swarm_gym.policies.external.lazy_pickle import LazyPickle
 from swarm_gym.policies.external.sb3_spaces import CHECKPOINT_FORMAT, SavedModel
 from swarm_gym.policies.interface import Interface, Stated
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
@@ -37,10 +37,10 @@ class SB3Policy(Actor):
             self.made_for = from_table(run["scenario"])
         if interface.guide is not None and interface.guide.shape[1] != scenario.horizon:
             raise ValueError(
-                f"this defender is for horizon = {interface.guide.shape[1]}, "
+                f"this controller is for horizon = {interface.guide.shape[1]}, "
                 f"not {scenario.horizon}."
             )
-        self._network = Parcel(_network(data, weights))
+        self._network = LazyPickle(_network(data, weights))
         low, high = data["action_space"].low, data["action_space"].high
         self._centre, self._reach = (high + low) / 2, (high - low) / 2
         self.reset()

@@ -86,8 +86,8 @@ class SavedModel:
         normaliser = self._normaliser(observation, stated)
         if normaliser:
             normaliser.check_size(self._seen.shape[0])
-        action, own = self._action(observation, stated), self._per_defender
-        return Interface(observation, action, normaliser=normaliser, per_defender=own)
+        action, per_defender = self._action(observation, stated), self._per_defender
+        return Interface(observation, action, normaliser=normaliser, per_defender=per_defender)
 
     def horizon(self) -> int | None:
         """The one that it was trained on, which only the default observation's space shows."""

@@ -57,10 +57,10 @@ def _squares_apart(xp: Any, rows: Any, columns: Any) -> Any:
 
 def _attend(xp: Any, seen: Layout) -> tuple[Any, Any]:
     """Weighted sums: of (1, position) for each way, and of the near attackers' (velocity, r²)."""
-    own, swarm = seen.defender_position, seen.attacker_position
+    defender, swarm = seen.defender_position, seen.attacker_position
     alive, standing = seen.attacker_survival[..., None], seen.defender_survival[..., None]
     attackers = xp.concatenate([alive, alive * swarm], -1)
-    apart, from_hvu = _squares_apart(xp, own, swarm), _square(swarm)
+    apart, from_hvu = _squares_apart(xp, defender, swarm), _square(swarm)
     close, wide = _closeness(apart, 2.5), _closeness(apart, 6)
     threat, urgency = _closeness(from_hvu, 2.5), _closeness(from_hvu, 6)
     cover = close.mT @ standing
@@ -69,11 +69,14 @@ def _attend(xp: Any, seen: Layout) -> tuple[Any, Any]:
     extras = [alive * seen.attacker_velocity, alive * from_hvu]
     near = close @ xp.concatenate([attackers, in_my_zone, *extras], -1)
     far = wide @ xp.concatenate([attackers, attackers * threat, unopposed], -1)
-    team, between = xp.concatenate([standing, standing * own], -1), _squares_apart(xp, own, own)
-    others = 1 - xp.eye(seen.defenders, dtype=own.dtype)
+    team, between = (
+        xp.concatenate([standing, standing * defender], -1),
+        _squares_apart(xp, defender, defender),
+    )
+    others = 1 - xp.eye(seen.defenders, dtype=defender.dtype)
     mates = [(_closeness(between, scale) * others) @ team for scale in (2, 5)]
     sums = xp.concatenate([near[..., :8], far, *mates], -1)
-    return sums.reshape(*own.shape[:2], _WAYS, 4), near[..., 8:]
+    return sums.reshape(*defender.shape[:2], _WAYS, 4), near[..., 8:]
 
 
 def _team_numbers(xp: Any, seen: Layout, horizon: float) -> Any:
@@ -92,28 +95,28 @@ def _team_numbers(xp: Any, seen: Layout, horizon: float) -> Any:
 
 def describe(xp: Any, seen: Layout, horizon: float) -> Any:
     """(M, K, DESCRIPTION): survival, directions, and numbers of order 1 that no turn changes."""
-    own, (sums, extras) = seen.defender_position, _attend(xp, seen)
+    defender, (sums, extras) = seen.defender_position, _attend(xp, seen)
     centres, extras = sums[..., 1:] / (sums[..., :1] + _TINY), extras / (sums[:, :, 0, :1] + _TINY)
     near = centres[:, :, 0]
     # About how far off the swarm stands, which gives away how hard it is repelled.
-    stand_off = extras[..., 3:] - 2 * (near * own).sum(-1)[..., None] + _square(own)
+    stand_off = extras[..., 3:] - 2 * (near * defender).sum(-1)[..., None] + _square(defender)
     parts = [
-        xp.stack([own, near - own], 2),
+        xp.stack([defender, near - defender], 2),
         centres[:, :, 1:5],
-        centres[:, :, 5:] - own[:, :, None],
+        centres[:, :, 5:] - defender[:, :, None],
         xp.stack([seen.defender_velocity, extras[..., :3]], 2),
     ]
     vectors = xp.concatenate(parts, 2)
     squares = _square(vectors)
     directions = vectors / xp.sqrt(squares + 0.1)
     numbers = [
-        (directions[:, :, :_BEARINGS] @ directions.mT).reshape(*own.shape[:2], -1),
+        (directions[:, :, :_BEARINGS] @ directions.mT).reshape(*defender.shape[:2], -1),
         xp.log(squares[..., 0] + 0.25) / 2 - 0.3,
         xp.log(sums[..., 0] + 1e-4) / 3 + 0.7,
         xp.log(stand_off.clip(min=0) + 0.25) - 1.5,
         _team_numbers(xp, seen, horizon),
     ]
-    flat = directions.reshape(*own.shape[:2], -1)
+    flat = directions.reshape(*defender.shape[:2], -1)
     return xp.concatenate([seen.defender_survival[..., None], flat, *numbers], -1)
 
 

@@ -57,11 +57,13 @@ def embed_team(
     """
     count, columns = len(inputs), net.columns(inputs)
     if observation == "features":
-        own = columns[:-GLOBAL_FEATURES].reshape(defenders, DEFENDER_FEATURES, count)
+        each_defender = columns[:-GLOBAL_FEATURES].reshape(defenders, DEFENDER_FEATURES, count)
         shared, phase = columns[-GLOBAL_FEATURES:], columns[-1]
     else:
         seen = Observation(columns.T, attacker_count(len(columns), defenders), defenders)
-        own = _agents(xp, seen.defender_position, seen.defender_velocity, seen.defender_survival)
+        each_defender = _agents(
+            xp, seen.defender_position, seen.defender_velocity, seen.defender_survival
+        )
         swarm = _agents(xp, seen.attacker_position, seen.attacker_velocity, seen.attacker_survival)
         swarm = net.relu(net.linear("attacker", swarm)) * swarm[:, -1:]
         shared = xp.concatenate([swarm.mean(0), xp.amax(swarm, 0), seen.hvu_survival[None]])
@@ -69,11 +71,11 @@ def embed_team(
     # All that tells defenders apart is a learned bias, which varies over the episode.
     knots = xp.arange(TIME_KNOTS, dtype=inputs.dtype, device=inputs.device)[:, None]
     role = net.linear("role", net.relu(1 - abs(phase * (TIME_KNOTS - 1) - knots)))
-    hidden = net.linear("own", own, net.linear("shared", shared))
+    hidden = net.linear("own", each_defender, net.linear("shared", shared))
     hidden += role.reshape(hidden.shape)
     hidden = net.relu(hidden)
     hidden = net.relu(net.linear("mix", hidden, net.linear("team", hidden.sum(0) / defenders)))
-    vectors = xp.stack([own[:, first : first + 3] for first in VECTORS[observation]], 1)
+    vectors = xp.stack([each_defender[:, first : first + 3] for first in VECTORS[observation]], 1)
     gates = net.linear("gates", hidden) / xp.sqrt((vectors * vectors).sum(2) + SOFTENING)
     steering = (gates[:, :, None] * vectors).sum(1)
     return xp.concatenate([hidden, steering], 1).reshape(-1, count).T

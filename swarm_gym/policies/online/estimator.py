@@ -4,8 +4,8 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.relaxation import weighted_twin
 from swarm_gym.scenario.start_parameters import hidden_parameters
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import simulator_for
 
 _ITERATIONS = 4
@@ -52,12 +52,12 @@ class ThetaEstimator:
             points = np.vstack([guess, guess + np.diag(probes)])
             self._simulator.advance(states, self.thetas(points), control[None, None])
             predicted = self._measured(states, before)
-            slopes, error = (
+            jacobian, error = (
                 (predicted[1:] - predicted[0]) / probes[:, None],
                 measured - predicted[0],
             )
             variance = error @ error / _INDEPENDENT_ERRORS + _NOISE_FLOOR**2
-            information = self._information + slopes @ slopes.T / variance
-            pull = slopes @ error / variance + self._information @ (self.mean - guess)
+            information = self._information + jacobian @ jacobian.T / variance
+            pull = jacobian @ error / variance + self._information @ (self.mean - guess)
             guess = (guess + np.linalg.solve(information, pull)).clip(0, 1)
         self.mean, self._information = guess, information

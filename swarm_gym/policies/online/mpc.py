@@ -26,6 +26,8 @@ SAMPLED_RATE = 0.2
 
 
 class _Controller:
+    """That of one episode."""
+
     def __init__(self, scenario: Scenario, warm_start: Array | None, is_robust: bool) -> None:
         self._scenario = scenario
         self._waiting = is_robust
@@ -47,7 +49,7 @@ class _Controller:
         self._waiting = self._waiting and self._in_doubt(descent)
         if not (self._waiting or self._is_decided(state)):
             is_sampled = self._scenario.coupling == "sampled"
-            resolve = self._resolve_with_lots if is_sampled else self._resolve
+            resolve = self._resolve_sampled if is_sampled else self._resolve
             self._controls[step:] = resolve(descent)
         self._last = state, self._controls[step].astype(np.float32)
         return self._last[1]
@@ -78,8 +80,8 @@ class _Controller:
                 break
         return best
 
-    def _resolve_with_lots(self, descent: Descent) -> Array:
-        """Each iterate meets other lots, so none can be called the best, and the last is kept."""
+    def _resolve_sampled(self, descent: Descent) -> Array:
+        """Each iterate meets other luck, so none can be called the best, and the last is kept."""
         for _ in range(ITERATIONS - 1):
             descent.step(self._plausible(descent, 1), SAMPLED_RATE)
         return descent.controls

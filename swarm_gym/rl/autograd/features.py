@@ -28,7 +28,7 @@ def _square(vectors: Tensor) -> Tensor:
 
 
 def _root(values: Tensor) -> Tensor:
-    """With a slope of 0 at 0, where an episode starts, in place of infinity."""
+    """With a derivative of 0 at 0, where an episode starts, in place of infinity."""
     positive = values > 0
     return torch.where(positive, values, 1).sqrt() * positive
 
@@ -56,21 +56,21 @@ def _weighted_sum(weights: Tensor, vectors: Tensor) -> Tensor:
 
 def _describe_defenders(seen: TorchView) -> Tensor:
     """(M, K, DEFENDER_FEATURES)."""
-    own, survival = seen.defender_position, seen.defender_survival[..., None]
+    defender, survival = seen.defender_position, seen.defender_survival[..., None]
     position, alive = seen.attacker_position[:, None], seen.attacker_survival[:, None]
-    offset = position - own[:, :, None]
+    offset = position - defender[:, :, None]
     square = _square(offset)
     near, far = alive * _closeness(square, 2), alive * _closeness(square, 6)
     threat = far * _closeness(_square(position), 2)
     near_mass, far_mass, threat_mass = (w.sum(-1, keepdim=True) + TINY for w in (near, far, threat))
-    to_others = own[:, None] - own[:, :, None]
+    to_others = defender[:, None] - defender[:, :, None]
     crowding = seen.defender_survival[:, None] * _closeness(_square(to_others), 3)
     parts = [
-        own / LENGTH,
+        defender / LENGTH,
         seen.defender_velocity,
         survival,
         _log_scale(1 - survival, 1e-5),
-        _root(_square(own))[..., None] / LENGTH,
+        _root(_square(defender))[..., None] / LENGTH,
         _log_scale(near_mass / seen.attackers, 1e-4),
         _root((near * square).sum(-1, keepdim=True) / near_mass) / LENGTH,
         _weighted_sum(near, offset) / (near_mass * LENGTH),

@@ -23,8 +23,8 @@ from swarm_gym.rl.autograd.step import Step, StepSettings
 from swarm_gym.rl.autograd.view import TorchView
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.scenario.relaxation import weighted_twin
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.physics.workspace import EXACT
 from swarm_gym.sim.simulator import PRECISIONS, simulator_for
 from swarm_gym.sim.state import AGENTS
@@ -75,7 +75,7 @@ class TorchSimulator:
         self._simulator = simulator_for(self.scenario, precision, float(smoothing), backward)
         self._holds_hazard = one_of("hvu", hvu, ("survival", "hazard")) == "hazard"
         self._settings = StepSettings(self._simulator, self._holds_hazard, allow_overflow)
-        self._twins_untried = self._simulator.placement.always_has_twins()
+        self._coincidence_untested = self._simulator.placement.always_coincide()
         self.size: int = self._simulator.size
         self.dtype: torch.dtype = getattr(torch, precision)
 
@@ -162,11 +162,11 @@ class TorchSimulator:
         if len(rows) not in (1, len(state)):
             raise ValueError(f"There are {len(state)} states, but {len(rows)} θ.")
         after = Step.apply(self._settings, state, controls, rows.expand(len(state), -1))
-        if after.requires_grad and self._twins_untried:
+        if after.requires_grad and self._coincidence_untested:
             # Attackers that start at one point may have no usable gradient, which this refuses.
             held = np.zeros((1, *self.scenario.control_shape))
             self._simulator.differentiate(self.scenario.theta_rows([{}]), held)
-            self._twins_untried = False
+            self._coincidence_untested = False
         return after
 
     def view(self, state: Tensor) -> TorchView:
@@ -177,7 +177,7 @@ class TorchSimulator:
 
         Returns:
             The names of `env.unwrapped.state`: `attacker_position` and `attacker_velocity`
-            (..., N, 3), `attacker_survival` (..., N), their three `defender_*` twins,
+            (..., N, 3), `attacker_survival` (..., N), the same three for `defender_*`,
             `hvu_survival`, `hazard` and `time`. `hvu_loss` is 1 - `hvu_survival`.
         """
         check_state_type(state, self.dtype, self.size, any_axes=True)

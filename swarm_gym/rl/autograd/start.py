@@ -23,9 +23,9 @@ class Begin(torch.autograd.Function):
         return state
 
     @staticmethod
-    def backward(ctx: Any, by_state: Tensor) -> tuple[None, Tensor]:
+    def backward(ctx: Any, state_grad: Tensor) -> tuple[None, Tensor]:
         if torch.is_grad_enabled():
             raise RuntimeError("TorchSimulator has first derivatives only: drop create_graph.")
-        by_position = ctx.simulator.view(numbers_of(by_state)).attacker_position
-        slopes = ctx.simulator.placement.pull_back(numbers_of(*ctx.saved_tensors), by_position)
-        return None, torch.from_numpy(slopes)
+        position_grad = ctx.simulator.view(numbers_of(state_grad)).attacker_position
+        gradients = ctx.simulator.placement.pull_back(numbers_of(*ctx.saved_tensors), position_grad)
+        return None, torch.from_numpy(gradients)

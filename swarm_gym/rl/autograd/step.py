@@ -47,7 +47,7 @@ class Step(torch.autograd.Function):
         return torch.from_numpy(states)
 
     @staticmethod
-    def backward(ctx: Any, by_next: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, next_state_grad: Tensor) -> tuple[Tensor | None, ...]:
         # torch's `once_differentiable` would let some second derivatives pass as zero.
         if torch.is_grad_enabled():
             raise RuntimeError(
@@ -55,7 +55,7 @@ class Step(torch.autograd.Function):
                 "backward) cannot pass through it. Take finite differences of the gradient."
             )
         settings, (state, controls, thetas) = ctx.settings, ctx.saved_tensors
-        costates = numbers_of(by_next).astype(float)
+        costates = numbers_of(next_state_grad).astype(float)
         if not (settings.allow_overflow or np.isfinite(costates).all()):
             raise ValueError(
                 "The gradient that reaches the simulator holds NaN or infinity. "
@@ -64,15 +64,15 @@ class Step(torch.autograd.Function):
         in_theta = ctx.needs_input_grad[3]
         with np.errstate(invalid="ignore", over="ignore"):
             if not settings.holds_hazard:
-                by_survival = costates[:, HVU_SURVIVAL] * ctx.spared
-                costates[:, HAZARD] = -by_survival * numbers_of(state)[:, HVU_SURVIVAL]
+                survival_grad = costates[:, HVU_SURVIVAL] * ctx.spared
+                costates[:, HAZARD] = -survival_grad * numbers_of(state)[:, HVU_SURVIVAL]
             inputs = settings.kernel_inputs(state, controls, thetas)
-            slopes = settings.simulator.pull_back(*inputs, costates, in_theta)
+            gradients = settings.simulator.pull_back(*inputs, costates, in_theta)
             if not settings.holds_hazard:
-                slopes.states[:, HVU_SURVIVAL] = by_survival
-            by_state = slopes.states.astype(settings.simulator.precision, copy=False)
-        by_control = np.where(np.abs(numbers_of(controls)) <= 1, slopes.controls, 0)
-        results = by_state, by_control, slopes.theta
+                gradients.states[:, HVU_SURVIVAL] = survival_grad
+            state_grad = gradients.states.astype(settings.simulator.precision, copy=False)
+        control_grad = np.where(np.abs(numbers_of(controls)) <= 1, gradients.controls, 0)
+        results = state_grad, control_grad, gradients.theta
         if not (settings.allow_overflow or all(np.isfinite(each).all() for each in results)):
             raise ValueError(
                 "The gradient overflows: this scenario is chaotic over so many steps. Use shorter "

@@ -21,7 +21,7 @@ _LONGEST = 3.0  # of one episode's derivative in positions
 
 
 class Backpropagation:
-    """Under `sampled` coupling, each step is the `weighted` twin's, and then lots are drawn.
+    """Under `sampled` coupling, each step is the `weighted` twin's, and then survival is drawn.
 
     The twin alone would teach that no defender is ever lost outright.
     """
@@ -53,15 +53,15 @@ class Backpropagation:
             precondition_1d=True,
         )
 
-    def _tamed(self, by_state: Tensor) -> Tensor:
+    def _tamed(self, state_grad: Tensor) -> Tensor:
         """Close passes are chaotic, so an episode's derivative is kept from growing on its way."""
-        tamed = by_state.nan_to_num(0, 0, 0) * self._fading
+        tamed = state_grad.nan_to_num(0, 0, 0) * self._fading
         length = tamed[:, self._positions].norm(dim=(1, 2))
         tamed *= (_LONGEST / length).clip(max=1)[:, None]
-        tamed[:, HAZARD] = by_state[:, HAZARD]  # the hazard only adds up
+        tamed[:, HAZARD] = state_grad[:, HAZARD]  # the hazard only adds up
         return tamed
 
-    def _draw_lots(self, state: Tensor) -> Tensor:
+    def _sample_survival(self, state: Tensor) -> Tensor:
         """Each survival becomes 0 or 1, and keeps the derivative that it had on average."""
         chance = state[:, self._survivals]
         spared = torch.from_numpy(self._random.random(chance.shape)) < chance
@@ -82,7 +82,7 @@ class Backpropagation:
             seen, told = physics.view(state), self._told(thetas)
             controls = fly(torch, self._actor, seen, horizon, self._recipe.action, told)
             state = physics.step(state, controls, thetas)
-            state = self._draw_lots(state) if self._sampled else state
+            state = self._sample_survival(state) if self._sampled else state
             state.register_hook(self._tamed)
             seen = physics.view(state)
             hazard = hazard.index_copy(0, rows, seen.hazard)

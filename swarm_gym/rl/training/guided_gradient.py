@@ -5,13 +5,13 @@ import torch
 
 from swarm_gym._checks import Array
 from swarm_gym.envs.actions import POSITION_GAIN, VELOCITY_GAIN
-from swarm_gym.gradients.batch import loss_slopes
+from swarm_gym.gradients.batch import loss_gradients
 from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.interface import OFFSET_RANGE, Interface, make_guide
 from swarm_gym.rl.networks import TeamPolicy
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulate import loss_of
 
 
@@ -63,22 +63,22 @@ class SimulatorGradient:
         thetas, weights = self._sampler.draw(batch)
         inputs, controls = self._roll_out(thetas)
         runs = self._simulator.differentiate(thetas, controls)
-        slopes = loss_slopes(runs) + self._scenario.effort * controls
+        gradients = loss_gradients(runs) + self._scenario.effort * controls
         self._sampler.observe(loss_of(runs.hazard))
 
         free = np.abs(controls) < 1
         for step in reversed(range(1, controls.shape[1])):
-            later = (slopes[:, step] * free[:, step])[:, None]
-            slopes[:, :step] += self._response[step:0:-1, None, None] * later
-        slopes *= free | (slopes * controls > 0)  # a saturated control may still move inward
-        slopes *= POSITION_GAIN * OFFSET_RANGE
+            later = (gradients[:, step] * free[:, step])[:, None]
+            gradients[:, :step] += self._response[step:0:-1, None, None] * later
+        gradients *= free | (gradients * controls > 0)  # a saturated control may still move inward
+        gradients *= POSITION_GAIN * OFFSET_RANGE
         costs = loss_of(runs.hazard) + self._scenario.effort_of(controls)
         shares = weights / max(weights @ costs, 1e-12)  # for the gradient of log J
-        by_action = shares[:, None, None, None] * slopes
+        action_grad = shares[:, None, None, None] * gradients
 
         actions = self._actions(inputs.reshape(-1, inputs.shape[-1]))
         self._optimizer.zero_grad()
-        actions.backward(torch.from_numpy(by_action.astype(np.float32)).reshape(actions.shape))
+        actions.backward(torch.from_numpy(action_grad.astype(np.float32)).reshape(actions.shape))
         torch.nn.utils.clip_grad_norm_(self._policy.parameters(), 1.0)
         self._optimizer.param_groups[0]["lr"] = rate
         self._optimizer.step()

@@ -22,7 +22,7 @@ def train(
     force: bool = False,
     progress: Callable[[str, int, int, float], None] | None = None,
 ) -> NetworkPolicy:
-    """Train a defender with Stable-Baselines3.
+    """Train a controller with Stable-Baselines3.
 
     Args:
         scenario: An environment id, a TOML file or a `Scenario`.

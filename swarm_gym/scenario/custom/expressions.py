@@ -1,6 +1,6 @@
 """Expression graphs of a fixed table of operations, simplified as they are built.
 
-The kernels, the twin and the step test all evaluate these. CasADi does not differentiate them,
+Kernels, the symbolic model and the step test evaluate these. CasADi does not differentiate them,
 since it makes 0 × ∞ a NaN: a drag |v| v would have no gradient at rest.
 """
 
@@ -170,17 +170,21 @@ def sign(a: Node) -> Node:
 
 
 def _smooth(
-    compute: Callable[..., Any], *slopes: Callable[..., Node], risky: bool = False
+    compute: Callable[..., Any], *derivatives: Callable[..., Node], risky: bool = False
 ) -> Operation:
-    return Operation(compute, lambda bar, *at: [scaled(bar, slope(*at)) for slope in slopes], risky)
+    return Operation(
+        compute,
+        lambda grad, *at: [scaled(grad, derivative(*at)) for derivative in derivatives],
+        risky,
+    )
 
 
-def _either(first: Node, bar: Node) -> list[Node]:
-    return [where(first, bar), where(1 - first, bar)]
+def _either(first: Node, grad: Node) -> list[Node]:
+    return [where(first, grad), where(1 - first, grad)]
 
 
-def _root_slope(root: Node, a: Node) -> Node:
-    """A norm has a kink at zero, where every agent's speed starts, and 0 is a slope of it."""
+def _root_derivative(root: Node, a: Node) -> Node:
+    """A norm has a kink at zero, where every agent's speed starts, and 0 is a derivative of it."""
     return where(root if a.is_squares else ONE, 0.5 * inverse(root))
 
 
@@ -195,19 +199,19 @@ def _erf(x: Any) -> Any:
 
 
 OPERATIONS: dict[str, Operation] = {
-    "add": Operation(np.add, lambda bar, f, a, b: [bar, bar]),
-    "neg": Operation(np.negative, lambda bar, f, a: [-bar]),
+    "add": Operation(np.add, lambda grad, f, a, b: [grad, grad]),
+    "neg": Operation(np.negative, lambda grad, f, a: [-grad]),
     "lt": Operation(lambda a, b: 1.0 * (a < b), lambda *_: [ZERO, ZERO]),
     "le": Operation(lambda a, b: 1.0 * (a <= b), lambda *_: [ZERO, ZERO]),
     "where": Operation(
-        lambda c, a: np.where(c != 0, a, 0.0), lambda bar, f, c, a: [ZERO, where(c, bar)]
+        lambda c, a: np.where(c != 0, a, 0.0), lambda grad, f, c, a: [ZERO, where(c, grad)]
     ),
-    "fmin": Operation(np.fmin, lambda bar, f, a, b: _either(apply("le", a, b), bar)),
-    "fmax": Operation(np.fmax, lambda bar, f, a, b: _either(apply("le", b, a), bar)),
+    "fmin": Operation(np.fmin, lambda grad, f, a, b: _either(apply("le", a, b), grad)),
+    "fmax": Operation(np.fmax, lambda grad, f, a, b: _either(apply("le", b, a), grad)),
     "mul": _smooth(np.multiply, lambda f, a, b: b, lambda f, a, b: a),
     "inv": _smooth(np.reciprocal, lambda f, a: -(f * f), risky=True),
     "fabs": _smooth(np.abs, lambda f, a: sign(a)),
-    "sqrt": _smooth(np.sqrt, _root_slope, risky=True),
+    "sqrt": _smooth(np.sqrt, _root_derivative, risky=True),
     "pow": _smooth(
         np.power,
         lambda f, a, b: b * power(a, b - 1),
@@ -248,15 +252,15 @@ def in_order(outputs: Iterable[Node]) -> list[Node]:
 
 def pulled_back(seeds: Sequence[tuple[Node, Node]], inputs: Iterable[Node]) -> list[Node]:
     """The derivative of Σ seed × output in each input, for pairs (output, seed)."""
-    bars: dict[Node, Node] = {}
+    grads: dict[Node, Node] = {}
     for output, seed in seeds:
-        bars[output] = bars.get(output, ZERO) + seed
-    for node in reversed(in_order(bars)):
+        grads[output] = grads.get(output, ZERO) + seed
+    for node in reversed(in_order(grads)):
         if node.arguments:
-            changes = OPERATIONS[node.operation].adjoint(bars[node], node, *node.arguments)
+            changes = OPERATIONS[node.operation].adjoint(grads[node], node, *node.arguments)
             for argument, change in zip(node.arguments, changes, strict=True):
-                bars[argument] = bars.get(argument, ZERO) + change
-    return [bars.get(each, ZERO) for each in inputs]
+                grads[argument] = grads.get(argument, ZERO) + change
+    return [grads.get(each, ZERO) for each in inputs]
 
 
 def _in_numpy(node: Node, *arguments: Any) -> Any:

@@ -60,9 +60,9 @@ class Force:
 @lru_cache(maxsize=256)
 def force_of(formula: Formula, parameters: tuple[str, ...], ramped: bool) -> Force:
     gate = _ramped if ramped else _sharp
-    own, other = _Reading(parameters, gate, 1), _Reading(parameters, gate, -1)
-    components, mirrored = own.force(formula), other.force(formula)
-    return Force(components, mirrored, tuple(own.cutoffs), tuple(own.jumps))
+    this, other = _Reading(parameters, gate, 1), _Reading(parameters, gate, -1)
+    components, mirrored = this.force(formula), other.force(formula)
+    return Force(components, mirrored, tuple(this.cutoffs), tuple(this.jumps))
 
 
 def reach_of(formula: Formula, parameters: tuple[str, ...]) -> Node:
@@ -80,9 +80,11 @@ def parameters_in(nodes: Iterable[Node], parameters: Sequence[str]) -> list[str]
 
 def motion_adjoint(seeds: Sequence[tuple[Node, Node]]) -> tuple[list[Node], list[Node]]:
     """The derivatives of Σ seed × component in d, through r too, and in dv."""
-    *bars, by_distance, by_nearness = e.pulled_back(seeds, [*OFFSET, *SLIP, DISTANCE, NEARNESS])
-    radial = (by_distance - by_nearness * (NEARNESS * NEARNESS)) * NEARNESS
-    return [bar + radial * axis for bar, axis in zip(bars[:3], OFFSET, strict=True)], bars[3:]
+    *grads, distance_grad, nearness_grad = e.pulled_back(
+        seeds, [*OFFSET, *SLIP, DISTANCE, NEARNESS]
+    )
+    radial = (distance_grad - nearness_grad * (NEARNESS * NEARNESS)) * NEARNESS
+    return [grad + radial * axis for grad, axis in zip(grads[:3], OFFSET, strict=True)], grads[3:]
 
 
 def inputs_at(offset: Any, slip: Any, softening: float, theta: Iterable[Any]) -> dict[Node, Any]:

@@ -66,7 +66,7 @@ def check_finite(term: str, force: Force, priors: Priors) -> None:
 
 
 @lru_cache(maxsize=256)
-def _slopes(force: Force) -> Sequence[Node]:
+def _jacobian_diagonals(force: Force) -> Sequence[Node]:
     """The diagonals of the force's Jacobians in position and in velocity."""
     rows = [motion_adjoint([(component, ONE)]) for component in force.components]
     return [row[which][axis] for which in (0, 1) for axis, row in enumerate(rows)]
@@ -78,7 +78,7 @@ def stiffness_of(force: Force, laws: tuple[Prior, ...], crowd: Crowd) -> float:
     lengths = np.geomspace(crowd.extent, min(crowd.softening, crowd.extent) / 30, _POINTS)
     # Three rays are at rest, and on the other three the attacker comes in at speed.
     offset, slip = _RAYS * lengths, np.maximum(-_RAYS, 0) * crowd.speed
-    outputs, estimates = [*force.components, *_slopes(force)], [0.0]
+    outputs, estimates = [*force.components, *_jacobian_diagonals(force)], [0.0]
     for theta in _corners(force, laws):
         found = evaluate(outputs, inputs_at(offset, slip, crowd.softening, theta))
         values = np.nan_to_num(np.broadcast_arrays(*found, offset[0])[:-1]).clip(-1e30, 1e30)

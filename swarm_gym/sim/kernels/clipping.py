@@ -9,11 +9,11 @@ from swarm_gym.sim.compiling import EntryPoint
 
 def _clip(controls: Array, squares: Array) -> None:
     for row in range(len(controls)):
-        own, square = controls[row, 0], 0.0
-        for k in range(len(own)):
+        control, square = controls[row, 0], 0.0
+        for k in range(len(control)):
             for axis in range(3):
-                value = own[k, axis]
-                own[k, axis] = clipped = -1.0 if value < -1 else 1.0 if value > 1 else value
+                value = control[k, axis]
+                control[k, axis] = clipped = -1.0 if value < -1 else 1.0 if value > 1 else value
                 square += clipped * clipped if math.isfinite(value) else math.nan
         squares[row] = square
 

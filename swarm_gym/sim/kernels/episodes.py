@@ -39,7 +39,7 @@ def _copy(source: Array, target: Array, count: int) -> None:
 def _record(work: Workspace, adjoint: Adjoint | None, tick: int) -> None:
     if adjoint is not None:
         copy_rows(work.swarm.state, adjoint.swarm_tape[tick])
-        copy_rows(work.guard.state, adjoint.guard_tape[tick])
+        copy_rows(work.team.state, adjoint.team_tape[tick])
 
 
 @kernel
@@ -52,11 +52,11 @@ def _run(
     controls: Array,
     state: Array,
 ) -> None:
-    guard_state = state[side_size(world.attackers) :]
-    control = work.guard.acceleration
+    team_state = state[side_size(world.attackers) :]
+    control = work.team.acceleration
     for held in controls:
         unpack_side(state, world.attackers, work.swarm.state)
-        unpack_side(guard_state, world.defenders, work.guard.state)
+        unpack_side(team_state, world.defenders, work.team.state)
         for k in range(world.defenders):
             _copy(held[k], control[:, k], 3)
         first = int(state[TIME]) * world.substeps
@@ -69,13 +69,13 @@ def _run(
         _record(work, adjoint, first + world.substeps)
         state[TIME] += 1
         pack_side(work.swarm.state, world.attackers, state)
-        pack_side(work.guard.state, world.defenders, guard_state)
+        pack_side(work.team.state, world.defenders, team_state)
 
 
 @inline
 def _read_luck(world: World, luck: Array, work: Workspace) -> None:
     _copy(luck, work.swarm.luck, world.attackers)
-    _copy(luck[world.attackers :], work.guard.luck, world.defenders)
+    _copy(luck[world.attackers :], work.team.luck, world.defenders)
 
 
 def _kernel_of(
@@ -111,7 +111,7 @@ def _forward(model: ModuleType, precision: str) -> EntryPoint:
         tickets: Tickets,
     ) -> None:
         swarm_luck = work.swarm.luck
-        guard_luck = work.guard.luck
+        team_luck = work.team.luck
         while True:
             row = take_ticket(tickets)
             if row < 0:
@@ -121,7 +121,7 @@ def _forward(model: ModuleType, precision: str) -> EntryPoint:
             _run(model, world, work, None, thetas[row], controls[row % len(controls)], states[row])
             if world.sampled:
                 _copy(swarm_luck, luck[row], world.attackers)
-                _copy(guard_luck, luck[row, world.attackers :], world.defenders)
+                _copy(team_luck, luck[row, world.attackers :], world.defenders)
             if len(observations):
                 observe(world, states[row], observations[row])
 
@@ -163,11 +163,11 @@ def _scale(rows: Array, factor: float) -> None:
 def _cap_costate(world: World, adjoint: Adjoint, limit: float) -> None:
     """Shorten the whole costate until the norm of its positions' part is at most `limit`."""
     squares = _sum_of_squares(adjoint.swarm.position, world.attackers)
-    squares += _sum_of_squares(adjoint.guard.position, world.defenders)
+    squares += _sum_of_squares(adjoint.team.position, world.defenders)
     if squares > limit * limit:
         factor = limit / math.sqrt(squares)
         _scale(adjoint.swarm.state, factor)
-        _scale(adjoint.guard.state, factor)
+        _scale(adjoint.team.state, factor)
 
 
 @cache
@@ -182,12 +182,12 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
         states: Array,
         luck: Array,
         final_costates: Array,  # with no rows, those of the final hazard
-        controls_bar: Array,
-        thetas_bar: Array,
+        controls_grad: Array,
+        thetas_grad: Array,
         costates: Array,
         tickets: Tickets,
     ) -> None:
-        control_bar = adjoint.guard.acceleration
+        control_grad = adjoint.team.acceleration
         while True:
             row = take_ticket(tickets)
             if row < 0:
@@ -197,14 +197,14 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
                 _read_luck(world, luck[row], work)
             _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])
             _clear(adjoint.swarm.state)
-            _clear(adjoint.guard.state)
-            theta_bar, hazard_bar, count = thetas_bar[row], 1.0, world.attackers
+            _clear(adjoint.team.state)
+            theta_grad, hazard_grad, count = thetas_grad[row], 1.0, world.attackers
             if len(final_costates):
                 final = final_costates[row]
-                hazard_bar = final[HAZARD]
+                hazard_grad = final[HAZARD]
                 unpack_costate(final, work.swarm.state, count, adjoint.swarm.state)
-                guard_final = final[side_size(count) :]
-                unpack_costate(guard_final, work.guard.state, world.defenders, adjoint.guard.state)
+                team_final = final[side_size(count) :]
+                unpack_costate(team_final, work.team.state, world.defenders, adjoint.team.state)
             end = (opening + controls.shape[1]) * world.substeps
             whole_hazard = _hazard_between(adjoint, opening * world.substeps, end)
             hazard_to_come = 0.0
@@ -215,19 +215,19 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
                     continue
                 for tick in range(first + world.substeps - 1, first - 1, -1):
                     substep_adjoint(
-                        model, backward, work, adjoint, theta, theta_bar, hazard_bar, tick
+                        model, backward, work, adjoint, theta, theta_grad, hazard_grad, tick
                     )
                     for k in range(world.defenders):
                         for axis in range(3):
-                            controls_bar[row, held, k, axis] += control_bar[axis, k]
+                            controls_grad[row, held, k, axis] += control_grad[axis, k]
                 if backward.costate_cap:
                     _cap_costate(world, adjoint, backward.costate_cap * hazard_to_come)
                 if held < costates.shape[1]:
                     costate = costates[row, held]
                     pack_costate(adjoint.swarm.state, adjoint.swarm_tape[first], count, costate)
                     pack_costate(
-                        adjoint.guard.state,
-                        adjoint.guard_tape[first],
+                        adjoint.team.state,
+                        adjoint.team_tape[first],
                         world.defenders,
                         costate[side_size(count) :],
                     )

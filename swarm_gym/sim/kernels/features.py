@@ -60,18 +60,18 @@ def _put(column: Array, first: int, sums: Pack, divisor: float) -> None:
 
 
 @kernel
-def _describe_defender(swarm: Array, count: int, guard: Array, k: int, out: Array) -> None:
-    own, column = splat(guard[0:3], k), out.reshape(len(out), 1)
+def _describe_defender(swarm: Array, count: int, team: Array, k: int, out: Array) -> None:
+    defender, column = splat(team[0:3], k), out.reshape(len(out), 1)
     for axis in range(3):
-        out[axis], out[3 + axis] = guard[axis, k] / LENGTH, guard[3 + axis, k]
-    out[6], out[7] = guard[6, k], _log_scale(1 - guard[6, k], 1e-5)
+        out[axis], out[3 + axis] = team[axis, k] / LENGTH, team[3 + axis, k]
+    out[6], out[7] = team[6, k], _log_scale(1 - team[6, k], 1e-5)
     out[8] = math.sqrt(out[0] ** 2 + out[1] ** 2 + out[2] ** 2)
 
     near_offset = near_velocity = far_offset = threat_offset = zeros(swarm[0:3])
     near_mass = near_square = far_mass = threat_mass = zeros(swarm[6])
     for j in range(0, count, lanes(swarm)):
         position, alive = load(swarm[0:3], j), load(swarm[6], j)
-        offset = position - own
+        offset = position - defender
         square = dot(offset, offset)
         near, far = alive * _closeness(square, 2.0), alive * _closeness(square, 6.0)
         threat = far * _closeness(dot(position, position), 2.0)
@@ -92,10 +92,10 @@ def _describe_defender(swarm: Array, count: int, guard: Array, k: int, out: Arra
     _put(column, 18, far_offset, far_total * LENGTH)
     _put(column, 21, threat_offset, (total(threat_mass) + TINY) * LENGTH)
 
-    crowding = zeros(guard[0:3])
-    for j in range(0, guard.shape[1], lanes(guard)):
-        offset = load(guard[0:3], j) - own
-        crowding += load(guard[6], j) * _closeness(dot(offset, offset), 3.0) * offset
+    crowding = zeros(team[0:3])
+    for j in range(0, team.shape[1], lanes(team)):
+        offset = load(team[0:3], j) - defender
+        crowding += load(team[6], j) * _closeness(dot(offset, offset), 3.0) * offset
     _put(column, 24, crowding, 2.0)
 
 
@@ -153,7 +153,7 @@ def _describe(
     defenders: int,
     horizon: int,
     swarm: Array,
-    guard: Array,
+    team: Array,
     features: Array,
     tickets: Tickets,
 ) -> None:
@@ -162,11 +162,11 @@ def _describe(
         if row < 0:
             return
         unpack_side(seen[row], attackers, swarm)
-        unpack_side(seen[row, side_size(attackers) :], defenders, guard)
+        unpack_side(seen[row, side_size(attackers) :], defenders, team)
         shared = features[row, DEFENDER_FEATURES * defenders :]
         for k in range(defenders):
-            _describe_defender(swarm, attackers, guard, k, features[row, DEFENDER_FEATURES * k :])
-            shared[14] += guard[6, k] / defenders
+            _describe_defender(swarm, attackers, team, k, features[row, DEFENDER_FEATURES * k :])
+            shared[14] += team[6, k] / defenders
         _describe_swarm(swarm, attackers, shared)
         shared[15] = seen[row, HVU_SURVIVAL]
         shared[16] = _log_scale(1 - seen[row, HVU_SURVIVAL], 1e-6)

@@ -46,19 +46,19 @@ def pack_side(rows: Array, count: int, flat: Array) -> None:
 
 
 @kernel
-def unpack_costate(flat: Array, rows: Array, count: int, bar: Array) -> None:
+def unpack_costate(flat: Array, rows: Array, count: int, grad: Array) -> None:
     """The inverse of `pack_costate`. Padding lanes are left alone."""
     velocities, survivals = side_offsets(count)
     for i in range(count):
-        _read_point(flat, 3 * i, bar, 0, i)
-        _read_point(flat, velocities + 3 * i, bar, 3, i)
-        bar[6, i] = flat[survivals + i] * rows[6, i]
+        _read_point(flat, 3 * i, grad, 0, i)
+        _read_point(flat, velocities + 3 * i, grad, 3, i)
+        grad[6, i] = flat[survivals + i] * rows[6, i]
 
 
 @kernel
-def pack_costate(bar: Array, rows: Array, count: int, flat: Array) -> None:
+def pack_costate(grad: Array, rows: Array, count: int, flat: Array) -> None:
     """The rows hold the derivative in log survival, and a costate that in survival."""
-    pack_side(bar, count, flat)
+    pack_side(grad, count, flat)
     _, survivals = side_offsets(count)
     for i in range(count):
-        flat[survivals + i] = bar[6, i] / rows[6, i] if rows[6, i] > 0 else 0
+        flat[survivals + i] = grad[6, i] / rows[6, i] if rows[6, i] > 0 else 0

@@ -5,9 +5,9 @@ import math
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.contacts import (
-    OTHER_SLOPES,
+    DERIVATIVES,
+    OTHER_DERIVATIVES,
     OTHER_VALUES,
-    SLOPES,
     SQUARES,
     VALUES,
     contact_count,
@@ -16,7 +16,7 @@ from swarm_gym.sim.physics.contacts import (
     settle_points,
     tally,
 )
-from swarm_gym.sim.physics.special import TAIL_END, decay, tail, tail_and_slope
+from swarm_gym.sim.physics.special import TAIL_END, decay, tail, tail_and_derivative
 from swarm_gym.sim.physics.workspace import Side, Workspace, World
 from swarm_gym.sim.simd import (
     RUN,
@@ -37,8 +37,13 @@ from swarm_gym.sim.simd import (
 
 # Survival below this becomes zero, which keeps slow denormal numbers out of the arithmetic.
 _NEGLIGIBLE = 1e-20
-# Φ and its slope for each contact: damage is to the attackers, and threat to the defender.
-_DAMAGE, _DAMAGE_SLOPE, _THREAT, _THREAT_SLOPE = VALUES, SLOPES, OTHER_VALUES, OTHER_SLOPES
+# Φ and its derivative for each contact: damage is to the attackers, and threat to the defender.
+_DAMAGE, _DAMAGE_DERIVATIVE, _THREAT, _THREAT_DERIVATIVE = (
+    VALUES,
+    DERIVATIVES,
+    OTHER_VALUES,
+    OTHER_DERIVATIVES,
+)
 
 
 @inline
@@ -53,13 +58,13 @@ def _find_tails(squares: Array, sigma: float, slots: int, values: Array) -> None
 
 
 @kernel
-def _find_tails_and_slopes(
-    squares: Array, sigma: float, slots: int, values: Array, slopes: Array
+def _find_tails_and_derivatives(
+    squares: Array, sigma: float, slots: int, values: Array, derivatives: Array
 ) -> None:
     for slot in range(0, slots, RUN):
-        value, slope = tail_and_slope(get_run(squares, slot) * (1 / sigma))
+        value, derivative = tail_and_derivative(get_run(squares, slot) * (1 / sigma))
         put(values, slot, value)
-        put(slopes, slot, slope)
+        put(derivatives, slot, derivative)
 
 
 @inline
@@ -96,16 +101,16 @@ def _weighted_sum(work: Workspace, j: int, row: int, defender_weights: Array) ->
 
 
 @kernel
-def _damage_attackers(world: World, work: Workspace, swarm: Side, guard: Side) -> None:
+def _damage_attackers(world: World, work: Workspace, swarm: Side, team: Side) -> None:
     """Half a substep's worth."""
     doses, rate = work.block_values[0], world.step / 2 * world.lambda_D
     for j in range(0, world.attackers, lanes(doses)):
-        store(doses, j, rate * _weighted_sum(work, j, _DAMAGE, guard.survival))
+        store(doses, j, rate * _weighted_sum(work, j, _DAMAGE, team.survival))
     _take_doses(world, swarm, doses)
 
 
 @inline
-def exchange_damage(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> float:
+def exchange_damage(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> float:
     """Update both sides' survival, and return the HVU's added hazard."""
     lambda_a, sigma_a, width = theta[-2], theta[-1], lanes(swarm.survival)
     rows, doses, hvu_threats = work.contact_values, work.block_values[0], work.block_values[1]
@@ -113,7 +118,7 @@ def exchange_damage(world: World, work: Workspace, theta: Array, swarm: Side, gu
     _find_tails(rows[SQUARES], sigma_a, contact_count(work), rows[_THREAT])
     _measure_to_hvu(world, swarm, hvu_threats)
     _find_tails(hvu_threats, sigma_a, len(work.near), hvu_threats)
-    _damage_attackers(world, work, swarm, guard)
+    _damage_attackers(world, work, swarm, team)
 
     hvu_dose = zeros(swarm.survival)
     for j in range(0, world.attackers, width):
@@ -122,13 +127,13 @@ def exchange_damage(world: World, work: Workspace, theta: Array, swarm: Side, gu
         hvu_dose += survival * load(hvu_threats, j)
         for contact in contacts_of(work, j):
             tally(work.tallies, work.contacts[contact], survival * get(rows[_THREAT], contact))
-    settle(world, work.tallies, guard.dose)
+    settle(world, work.tallies, team.dose)
     for k in range(0, world.defenders, width):
-        store(doses, k, world.step * lambda_a * load(guard.dose, k))
-        store(guard.dose, k, 0.0)
-    _take_doses(world, guard, doses)
+        store(doses, k, world.step * lambda_a * load(team.dose, k))
+        store(team.dose, k, 0.0)
+    _take_doses(world, team, doses)
 
-    _damage_attackers(world, work, swarm, guard)
+    _damage_attackers(world, work, swarm, team)
     return world.step * lambda_a * total(hvu_dose)
 
 
@@ -138,68 +143,73 @@ def exchange_damage_adjoint(
     work: Workspace,
     theta: Array,
     swarm: Side,
-    guard: Side,
+    team: Side,
     reached: tuple[Array, Array],
-    hazard_bar: float,
-    theta_bar: Array,
-    swarm_bar: Side,
-    guard_bar: Side,
+    hazard_grad: float,
+    theta_grad: Array,
+    swarm_grad: Side,
+    team_grad: Side,
 ) -> None:
     """`reached` is the forward pass's survival: the attackers' midway, the defenders' after.
 
     Derivatives are in log survival, where each update is a plain subtraction.
     """
-    midway, guard_after = reached
+    midway, team_after = reached
     lambda_a, sigma_a, step = theta[-2], theta[-1], world.step
     half_rate, per_sigma_a, rows = step / 2 * world.lambda_D, 1 / sigma_a, work.contact_values
     squares, count = rows[SQUARES], contact_count(work)
-    _find_tails_and_slopes(squares, world.sigma_D, count, rows[_DAMAGE], rows[_DAMAGE_SLOPE])
-    _find_tails_and_slopes(squares, sigma_a, count, rows[_THREAT], rows[_THREAT_SLOPE])
-    hvu_threats, hvu_slopes = work.block_values[0], work.block_values[1]
+    _find_tails_and_derivatives(
+        squares, world.sigma_D, count, rows[_DAMAGE], rows[_DAMAGE_DERIVATIVE]
+    )
+    _find_tails_and_derivatives(squares, sigma_a, count, rows[_THREAT], rows[_THREAT_DERIVATIVE])
+    hvu_threats, hvu_derivatives = work.block_values[0], work.block_values[1]
     _measure_to_hvu(world, swarm, hvu_threats)
-    _find_tails_and_slopes(hvu_threats, sigma_a, len(work.near), hvu_threats, hvu_slopes)
+    _find_tails_and_derivatives(hvu_threats, sigma_a, len(work.near), hvu_threats, hvu_derivatives)
 
     # The second half of the attackers' damage, and the HVU's.
-    lambda_bar = log_sigma_bar = zeros(swarm.survival)
-    hvu_step = hazard_bar * step
+    lambda_grad = log_sigma_grad = zeros(swarm.survival)
+    hvu_step = hazard_grad * step
     for j in range(0, world.attackers, lanes(swarm.survival)):
-        dose_bar = -half_rate * load(swarm_bar.survival, j)
-        store(swarm_bar.dose, j, dose_bar)
+        dose_grad = -half_rate * load(swarm_grad.survival, j)
+        store(swarm_grad.dose, j, dose_grad)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
-            tally(work.tallies, k, splat(guard_after, k) * dose_bar * get(rows[_DAMAGE], contact))
+            tally(work.tallies, k, splat(team_after, k) * dose_grad * get(rows[_DAMAGE], contact))
         position, survival = load(swarm.position, j), load(midway, j)
         z = dot(position, position) * per_sigma_a
         dose = survival * load(hvu_threats, j)
-        z_bar = hvu_step * lambda_a * survival * load(hvu_slopes, j)
-        add(swarm_bar.survival, j, hvu_step * lambda_a * dose)
-        add(swarm_bar.position, j, 2 * per_sigma_a * z_bar * position)
-        lambda_bar += hvu_step * dose
-        log_sigma_bar -= z * z_bar
-    settle(world, work.tallies, guard_bar.survival)
+        z_grad = hvu_step * lambda_a * survival * load(hvu_derivatives, j)
+        add(swarm_grad.survival, j, hvu_step * lambda_a * dose)
+        add(swarm_grad.position, j, 2 * per_sigma_a * z_grad * position)
+        lambda_grad += hvu_step * dose
+        log_sigma_grad -= z * z_grad
+    settle(world, work.tallies, team_grad.survival)
 
     # The defenders' damage, the first half of the attackers', and every contact's distance.
     for j in range(0, world.attackers, lanes(swarm.survival)):
         position, exposure = load(swarm.position, j), -step * load(midway, j)
-        by_lambda = exposure * _weighted_sum(work, j, _THREAT, guard_bar.survival)
-        lambda_bar += by_lambda
-        add(swarm_bar.survival, j, lambda_a * by_lambda)
-        first_bar, second_bar = -half_rate * load(swarm_bar.survival, j), load(swarm_bar.dose, j)
-        position_bar = zeros(swarm.position)
+        block_lambda_grad = exposure * _weighted_sum(work, j, _THREAT, team_grad.survival)
+        lambda_grad += block_lambda_grad
+        add(swarm_grad.survival, j, lambda_a * block_lambda_grad)
+        first_grad, second_grad = (
+            -half_rate * load(swarm_grad.survival, j),
+            load(swarm_grad.dose, j),
+        )
+        position_grad = zeros(swarm.position)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
-            early_bar = splat(guard.survival, k) * first_bar
-            tally(work.tallies, k, early_bar * get(rows[_DAMAGE], contact))
-            damage_bar = early_bar + splat(guard_after, k) * second_bar
-            threat_bar = lambda_a * per_sigma_a * exposure * splat(guard_bar.survival, k)
-            by_damage = damage_bar * get(rows[_DAMAGE_SLOPE], contact) * (1 / world.sigma_D)
-            by_threat = threat_bar * get(rows[_THREAT_SLOPE], contact)
-            log_sigma_bar -= by_threat * get(rows[SQUARES], contact)
-            offset_bar = 2.0 * (by_damage + by_threat) * (splat(guard.position, k) - position)
-            tally(work.point_tallies, k, offset_bar)
-            position_bar -= offset_bar
-        add(swarm_bar.position, j, position_bar)
-    settle(world, work.tallies, guard_bar.survival)
-    settle_points(world, work.point_tallies, guard_bar.position)
-    theta_bar[-2] += total(lambda_bar)
-    theta_bar[-1] += total(log_sigma_bar) * per_sigma_a
+            early_grad = splat(team.survival, k) * first_grad
+            tally(work.tallies, k, early_grad * get(rows[_DAMAGE], contact))
+            damage_grad = early_grad + splat(team_after, k) * second_grad
+            threat_grad = lambda_a * per_sigma_a * exposure * splat(team_grad.survival, k)
+            from_damage = damage_grad * get(rows[_DAMAGE_DERIVATIVE], contact) * (1 / world.sigma_D)
+            from_threat = threat_grad * get(rows[_THREAT_DERIVATIVE], contact)
+            log_sigma_grad -= from_threat * get(rows[SQUARES], contact)
+            offset_grad = 2.0 * (from_damage + from_threat) * (splat(team.position, k) - position)
+            tally(work.point_tallies, k, offset_grad)
+            position_grad -= offset_grad
+        add(swarm_grad.position, j, position_grad)
+    settle(world, work.tallies, team_grad.survival)
+    settle_points(world, work.point_tallies, team_grad.position)
+    theta_grad[-2] += total(lambda_grad)
+    theta_grad[-1] += total(log_sigma_grad) * per_sigma_a

@@ -27,14 +27,14 @@ from swarm_gym.sim.simd import (
 )
 
 # Rows: the squared distance, and room for two functions of it with their derivatives.
-SQUARES, VALUES, SLOPES, OTHER_VALUES, OTHER_SLOPES = range(5)
+SQUARES, VALUES, DERIVATIVES, OTHER_VALUES, OTHER_DERIVATIVES = range(5)
 _FEW = 16  # so many defenders are measured sooner than the boxes could rule them out
 
 
 @inline
-def find_contacts(world: World, work: Workspace, swarm: Side, guard: Side, reach: float) -> None:
+def find_contacts(world: World, work: Workspace, swarm: Side, team: Side, reach: float) -> None:
     """List each contact's defender in `work.contacts`, and fill SQUARES."""
-    width, found, points = lanes(swarm.weight), uintp(0), guard.position
+    width, found, points = lanes(swarm.weight), uintp(0), team.position
     squares, contacts, few = work.contact_values[SQUARES], work.contacts, world.defenders <= _FEW
     together = _FEW if few else width
     for block in range(len(work.near)):

@@ -42,15 +42,13 @@ def _to_midpoint(world: World, agents: Side) -> None:
 
 
 @kernel
-def _meet(
-    model: Any, world: World, work: Workspace, theta: Array, swarm: Side, guard: Side
-) -> None:
+def _meet(model: Any, world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
     """Drift to the middle of the substep, and find who is in reach of whom."""
     _to_midpoint(world, swarm)
-    _to_midpoint(world, guard)
+    _to_midpoint(world, team)
     update_boxes(work, swarm.position)
     reach = max(damage_reach(world, theta), model.defender_reach(world, theta))
-    find_contacts(world, work, swarm, guard, reach)
+    find_contacts(world, work, swarm, team, reach)
 
 
 @inline
@@ -65,32 +63,32 @@ def _from_midpoint(world: World, agents: Side, drag: float) -> None:
 @kernel
 def substep(model: Any, world: World, work: Workspace, theta: Array, tick: int) -> float:
     """Advance the workspace, whose defender acceleration is the control; return added hazard."""
-    swarm, guard = work.swarm, work.guard
-    _meet(model, world, work, theta, swarm, guard)
+    swarm, team = work.swarm, work.team
+    _meet(model, world, work, theta, swarm, team)
     steer(world, work, swarm, tick)
-    model.add_forces(world, work, theta, swarm, guard)
-    hazard = exchange_damage(world, work, theta, swarm, guard)
+    model.add_forces(world, work, theta, swarm, team)
+    hazard = exchange_damage(world, work, theta, swarm, team)
     _from_midpoint(world, swarm, world.K2)
-    _from_midpoint(world, guard, DEFENDER_DRAG)
+    _from_midpoint(world, team, DEFENDER_DRAG)
     return hazard
 
 
 @inline
-def _from_midpoint_adjoint(world: World, bar: Side, drag: float) -> None:
+def _from_midpoint_adjoint(world: World, grad: Side, drag: float) -> None:
     keep, take = _kick_factors(world.step, drag)
-    for j in range(0, len(bar.weight), lanes(bar.weight)):
-        velocity_bar = load(bar.velocity, j) + world.step / 2 * load(bar.position, j)
-        store(bar.acceleration, j, take * velocity_bar)
-        store(bar.velocity, j, keep * velocity_bar)
-        store(bar.weight, j, 0.0)
+    for j in range(0, len(grad.weight), lanes(grad.weight)):
+        velocity_grad = load(grad.velocity, j) + world.step / 2 * load(grad.position, j)
+        store(grad.acceleration, j, take * velocity_grad)
+        store(grad.velocity, j, keep * velocity_grad)
+        store(grad.weight, j, 0.0)
 
 
 @inline
-def _to_midpoint_adjoint(world: World, agents: Side, bar: Side) -> None:
-    _add_scaled(bar.velocity, world.step / 2, bar.position)
+def _to_midpoint_adjoint(world: World, agents: Side, grad: Side) -> None:
+    _add_scaled(grad.velocity, world.step / 2, grad.position)
     if world.weighted:
-        for j in range(0, len(bar.weight), lanes(bar.weight)):
-            add(bar.survival, j, load(agents.survival, j) * load(bar.weight, j))
+        for j in range(0, len(grad.weight), lanes(grad.weight)):
+            add(grad.survival, j, load(agents.survival, j) * load(grad.weight, j))
 
 
 @kernel
@@ -100,23 +98,23 @@ def substep_adjoint(
     work: Workspace,
     adjoint: Adjoint,
     theta: Array,
-    theta_bar: Array,
-    hazard_bar: float,
+    theta_grad: Array,
+    hazard_grad: float,
     tick: int,
 ) -> None:
     """Carry the derivatives back over substep `tick`."""
-    swarm, guard, swarm_bar, guard_bar = work.swarm, work.guard, adjoint.swarm, adjoint.guard
+    swarm, team, swarm_grad, team_grad = work.swarm, work.team, adjoint.swarm, adjoint.team
     copy_rows(adjoint.swarm_tape[tick], swarm.state)
-    copy_rows(adjoint.guard_tape[tick], guard.state)
-    reached = adjoint.swarm_tape[tick + 1, 7], adjoint.guard_tape[tick + 1, 6]
-    _meet(model, world, work, theta, swarm, guard)
+    copy_rows(adjoint.team_tape[tick], team.state)
+    reached = adjoint.swarm_tape[tick + 1, 7], adjoint.team_tape[tick + 1, 6]
+    _meet(model, world, work, theta, swarm, team)
 
-    _from_midpoint_adjoint(world, swarm_bar, world.K2)
-    _from_midpoint_adjoint(world, guard_bar, DEFENDER_DRAG)
+    _from_midpoint_adjoint(world, swarm_grad, world.K2)
+    _from_midpoint_adjoint(world, team_grad, DEFENDER_DRAG)
     exchange_damage_adjoint(
-        world, work, theta, swarm, guard, reached, hazard_bar, theta_bar, swarm_bar, guard_bar
+        world, work, theta, swarm, team, reached, hazard_grad, theta_grad, swarm_grad, team_grad
     )
-    model.add_forces_adjoint(world, work, theta, swarm, guard, theta_bar, swarm_bar, guard_bar)
-    steer_adjoint(world, work, swarm, swarm_bar, tick)
-    _to_midpoint_adjoint(world, swarm, swarm_bar)
-    _to_midpoint_adjoint(world, guard, guard_bar)
+    model.add_forces_adjoint(world, work, theta, swarm, team, theta_grad, swarm_grad, team_grad)
+    steer_adjoint(world, work, swarm, swarm_grad, tick)
+    _to_midpoint_adjoint(world, swarm, swarm_grad)
+    _to_midpoint_adjoint(world, team, team_grad)

@@ -41,7 +41,7 @@ def _strength(law: Law, root: Pack, unit: float) -> Pack:
 
 
 @inline
-def _slope(law: Law, root: Pack, unit: float) -> Pack:
+def _derivative(law: Law, root: Pack, unit: float) -> Pack:
     """The derivative of `_strength` in r, over r."""
     gain, rest, square = law[0] * unit * unit * unit * unit, law[1] * unit, root * root
     return (2 * gain - 3 * gain * rest * root) * (square * square)
@@ -55,16 +55,16 @@ def _on_ramp(law: Law, square: Pack) -> bool:
 
 
 @inline
-def strength_and_slope(law: Law, square: Pack) -> tuple[Pack, Pack]:
+def strength_and_derivative(law: Law, square: Pack) -> tuple[Pack, Pack]:
     """At a softened distance², the force over the offset, and its derivative in r, over r."""
     (root, unit), cutoff, smoothing = rsqrt_factors(square), law[2], law[3]
     if smoothing == 0 and cutoff < math.inf:
         root = if_less(square, cutoff * cutoff, root)
-    value, slope = _strength(law, root, unit), _slope(law, root, unit)
+    value, derivative = _strength(law, root, unit), _derivative(law, root, unit)
     if smoothing > 0 and _on_ramp(law, square):
-        gate, gate_slope = ramp(square * root * unit, cutoff, smoothing)
-        return value * gate, slope * gate - value * gate_slope * root * unit
-    return value, slope
+        gate, gate_derivative = ramp(square * root * unit, cutoff, smoothing)
+        return value * gate, derivative * gate - value * gate_derivative * root * unit
+    return value, derivative
 
 
 @inline
@@ -88,28 +88,28 @@ def find_strengths(
 
 
 @inline
-def find_strengths_and_slopes(
-    law: Law, squares: Array, softening: float, slots: int, values: Array, slopes: Array
+def find_strengths_and_derivatives(
+    law: Law, squares: Array, softening: float, slots: int, values: Array, derivatives: Array
 ) -> None:
     for slot in range(0, slots, RUN):
-        value, slope = strength_and_slope(law, get_run(squares, slot) + softening)
+        value, derivative = strength_and_derivative(law, get_run(squares, slot) + softening)
         put(values, slot, value)
-        put(slopes, slot, slope)
+        put(derivatives, slot, derivative)
 
 
 @inline
-def offset_adjoint(value: Pack, slope: Pack, offset: Pack, force_bar: Pack) -> Pack:
-    return value * force_bar + slope * dot(force_bar, offset) * offset
+def offset_adjoint(value: Pack, derivative: Pack, offset: Pack, force_grad: Pack) -> Pack:
+    return value * force_grad + derivative * dot(force_grad, offset) * offset
 
 
 @inline
-def law_adjoint(world: World, law: Law, offset: Pack, force_bar: Pack) -> tuple[float, ...]:
+def law_adjoint(world: World, law: Law, offset: Pack, force_grad: Pack) -> tuple[float, ...]:
     """The derivatives in the gain, the rest range and the cut-off."""
     gain, rest, cutoff, smoothing = law
     square = dot(offset, offset) + world.softening_squared
     inverse = rsqrt(square)
-    gate, gate_slope = within(square, inverse, cutoff, smoothing)
-    scaled_bar = dot(force_bar, offset) * inverse * inverse
-    shape_bar = (rest * inverse - 1.0) * scaled_bar
-    by_rest = gain * total(gate * inverse * scaled_bar)
-    return total(gate * shape_bar), by_rest, gain * total(gate_slope * shape_bar)
+    gate, gate_derivative = within(square, inverse, cutoff, smoothing)
+    scaled_grad = dot(force_grad, offset) * inverse * inverse
+    shape_grad = (rest * inverse - 1.0) * scaled_grad
+    rest_grad = gain * total(gate * inverse * scaled_grad)
+    return total(gate * shape_grad), rest_grad, gain * total(gate_derivative * shape_grad)

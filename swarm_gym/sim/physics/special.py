@@ -21,7 +21,7 @@ def _fit_tail_root() -> Polynomial:
 
 TAIL_ROOT = _fit_tail_root()
 _root = polynomial(list(TAIL_ROOT.coef))
-_eight_slopes = polynomial(list(8 * TAIL_ROOT.deriv().coef))
+_eight_derivatives = polynomial(list(8 * TAIL_ROOT.deriv().coef))
 _TAYLOR = [1 / math.factorial(n) for n in range(1, 7)]
 _expm1_over_x = polynomial(_TAYLOR, _TAYLOR[:4])
 
@@ -36,13 +36,13 @@ def tail(z: Pack) -> Pack:
 
 
 @inline
-def tail_and_slope(z: Pack) -> tuple[Pack, Pack]:
+def tail_and_derivative(z: Pack) -> tuple[Pack, Pack]:
     """`tail`, and its derivative."""
     z = minimum(z, TAIL_END)
     root = if_less(z, TAIL_END, _root(z))
     square = root * root
     seventh = square * square * (square * root)
-    return seventh * root, seventh * _eight_slopes(z)
+    return seventh * root, seventh * _eight_derivatives(z)
 
 
 @inline

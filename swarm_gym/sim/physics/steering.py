@@ -1,7 +1,7 @@
 """The forces that every model shares: tracking the HVU, and following virtual leaders."""
 
 from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.physics.pair_force import offset_adjoint, strength_and_slope
+from swarm_gym.sim.physics.pair_force import offset_adjoint, strength_and_derivative
 from swarm_gym.sim.physics.workspace import Side, Workspace, World
 from swarm_gym.sim.simd import Pack, add, dot, dot_plus, lanes, load, rsqrt, splat, store
 
@@ -10,11 +10,13 @@ from swarm_gym.sim.simd import Pack, add, dot, dot_plus, lanes, load, rsqrt, spl
 def _to_leader(
     world: World, work: Workspace, position: Pack, leader: int, tick: int
 ) -> tuple[Pack, Pack, Pack]:
-    """The pair force's strength and slope, and the offset from the leader."""
+    """The pair force's strength and derivative, and the offset from the leader."""
     offset, row = position - splat(work.leader_paths[tick], leader), work.leaders[leader]
     law = row[0], row[1], row[2], world.smoothing
-    value, slope = strength_and_slope(law, dot_plus(offset, offset, world.softening_squared))
-    return value, slope, offset
+    value, derivative = strength_and_derivative(
+        law, dot_plus(offset, offset, world.softening_squared)
+    )
+    return value, derivative, offset
 
 
 @inline
@@ -30,13 +32,13 @@ def steer(world: World, work: Workspace, swarm: Side, tick: int) -> None:
 
 
 @inline
-def steer_adjoint(world: World, work: Workspace, swarm: Side, bar: Side, tick: int) -> None:
+def steer_adjoint(world: World, work: Workspace, swarm: Side, grad: Side, tick: int) -> None:
     for j in range(0, world.attackers, lanes(swarm.weight)):
-        position, force_bar = load(swarm.position, j), load(bar.acceleration, j)
+        position, force_grad = load(swarm.position, j), load(grad.acceleration, j)
         inverse = rsqrt(dot_plus(position, position, world.softening_squared))
         unit = inverse * position
-        position_bar = world.K1 * inverse * (dot(force_bar, unit) * unit - force_bar)
+        position_grad = world.K1 * inverse * (dot(force_grad, unit) * unit - force_grad)
         for leader in range(len(work.leaders)):
-            value, slope, offset = _to_leader(world, work, position, leader, tick)
-            position_bar += offset_adjoint(value, slope, offset, force_bar)
-        add(bar.position, j, position_bar)
+            value, derivative, offset = _to_leader(world, work, position, leader, tick)
+            position_grad += offset_adjoint(value, derivative, offset, force_grad)
+        add(grad.position, j, position_grad)

@@ -31,7 +31,7 @@ class World(Record):
     weighted: bool
     sampled: bool
     observation_bound: float
-    theta_derivatives: bool = False  # whether the adjoint must fill theta_bar
+    theta_derivatives: bool = False  # whether the adjoint must fill theta_grad
     costate_cap: float = 0.0  # these two are those of `BackwardModel`
     skipped_share: float = 0.0
 
@@ -77,7 +77,7 @@ class Side(Record):
 @dataclass(frozen=True, eq=False)
 class Workspace(Record):
     swarm: Side
-    guard: Side
+    team: Side
     scratch: Array  # the swarm model's own rows
     lows: Array  # the low corner of the box around each block of attackers
     highs: Array
@@ -97,9 +97,9 @@ class Workspace(Record):
 @dataclass(frozen=True, eq=False)
 class Adjoint(Record):
     swarm: Side
-    guard: Side
+    team: Side
     swarm_tape: Array  # every substep's opening state
-    guard_tape: Array
+    team_tape: Array
     hazard_tape: Array  # what each substep added
 
 
@@ -160,7 +160,7 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
 
     return Workspace(
         swarm=_make_side(scenario.attackers, widths[0], dtype),
-        guard=_make_side(scenario.defenders, widths[1], dtype),
+        team=_make_side(scenario.defenders, widths[1], dtype),
         scratch=_aligned((SCRATCH_ROWS, widths[0]), dtype),
         lows=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         highs=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
@@ -180,11 +180,11 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
 
 def make_adjoint(scenario: Scenario, work: Workspace) -> Adjoint:
     length = scenario.horizon * scenario.substeps + 1
-    swarm, guard = work.swarm.state, work.guard.state
+    swarm, team = work.swarm.state, work.team.state
     return Adjoint(
         _make_side(0, swarm.shape[1], swarm.dtype),
-        _make_side(0, guard.shape[1], swarm.dtype),
+        _make_side(0, team.shape[1], swarm.dtype),
         _aligned((length, *swarm.shape), swarm.dtype),
-        _aligned((length, *guard.shape), swarm.dtype),
+        _aligned((length, *team.shape), swarm.dtype),
         _aligned((length,), np.float64),
     )

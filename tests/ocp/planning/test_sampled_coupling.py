@@ -1,4 +1,4 @@
-"""Under `sampled` coupling, defenders share their luck, and the solver draws lots."""
+"""Under `sampled` coupling, defenders share their luck, and the solver draws it too."""
 
 import dataclasses
 import warnings
@@ -57,7 +57,7 @@ def test_gradients_come_from_the_twin_and_say_so(use):
         assert np.array_equal(use(SAMPLED), use(TWIN))
 
 
-def test_a_plan_solved_with_lots_beats_the_twins_and_states_its_true_cost():
+def test_a_plan_solved_with_luck_beats_the_twins_and_states_its_true_cost():
     settings = {"uncertain": [], "search_steps": 150, "max_iterations": 3}
     with warnings.catch_warnings(action="error"):
         ours, twins = (ocp.solve_swarm(scenario, **settings) for scenario in (SAMPLED, TWIN))

@@ -20,7 +20,7 @@ _SLACK = 1e-7
 class IntervalHamiltonians:
     """∫ Σ weight × H dt over each interval, as a function of that interval's control.
 
-    The integral is the scheme's own, so its slope at the given control is exactly the cost's.
+    The integral is the scheme's own, so its derivative at the given control is exactly the cost's.
     """
 
     def __init__(self, trajectory: Trajectory) -> None:
@@ -119,10 +119,10 @@ class IntervalHamiltonians:
     def _quadratic(self) -> Piece:
         """Most H are quadratic in u, and then their stages can be summed once and for all."""
         u, m = self._equations.symbols[1], self._equations.controls
-        given, slope, curve = ca.SX.sym("given", m), ca.SX.sym("slope", m), self._curve()
+        given, gradient, curve = ca.SX.sym("given", m), ca.SX.sym("gradient", m), self._curve()
         step = u - given
-        value = ca.dot(slope, step) + ca.bilin(ca.triu2symm(curve), step, step) / 2
-        constants = ca.vertcat(given, slope, *curve.nonzeros())
+        value = ca.dot(gradient, step) + ca.bilin(ca.triu2symm(curve), step, step) / 2
+        constants = ca.vertcat(given, gradient, *curve.nonzeros())
         return Piece(u, constants, value, self._equations.clock)
 
     def _curve(self) -> ca.SX:
@@ -132,7 +132,9 @@ class IntervalHamiltonians:
         given = self._trajectory.controls
         inputs = given[self._stage_owners], self._stages
         firsts = np.searchsorted(self._stage_owners, np.arange(len(given)))
-        slopes, jacobian = np.zeros(given.shape), self._piece.jacobian
+        gradients, jacobian = np.zeros(given.shape), self._piece.jacobian
         columns = jacobian.function.sparsity_out(0).get_col()
-        slopes[:, columns] = np.add.reduceat(jacobian(*inputs)[0], firsts)
-        return np.c_[given, slopes, np.add.reduceat(self._piece.hessian(*inputs, 1.0)[0], firsts)]
+        gradients[:, columns] = np.add.reduceat(jacobian(*inputs)[0], firsts)
+        return np.c_[
+            given, gradients, np.add.reduceat(self._piece.hessian(*inputs, 1.0)[0], firsts)
+        ]

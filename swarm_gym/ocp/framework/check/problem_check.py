@@ -78,26 +78,26 @@ def _nodes_of(problem: Problem, solution: Solution) -> Ensemble:
 
 
 def _report(trajectory: Trajectory, tolerances: Tolerances) -> Report:
-    cost, final_time, own = trajectory.cost, trajectory.final_time, measure(trajectory)
-    violations = [*_inaccuracies(trajectory), *_broken_constraints(trajectory, own)]
-    by_control, by_time = trajectory.gradient
+    cost, final_time, sizes_found = trajectory.cost, trajectory.final_time, measure(trajectory)
+    violations = [*_inaccuracies(trajectory), *_broken_constraints(trajectory, sizes_found)]
+    control_grad, time_grad = trajectory.gradient
     gap = variation = hold = scale = effect = np.nan
-    if np.isfinite(by_control).all() and np.isfinite(cost):
-        steepest = np.where(by_control.any(0), -by_control / largest(by_control), 1)
+    if np.isfinite(control_grad).all() and np.isfinite(cost):
+        steepest = np.where(control_grad.any(0), -control_grad / largest(control_grad), 1)
         sizes = measure(trajectory, *reach(trajectory, steepest))
         effect = min(sizes.cost, _effect(trajectory, sizes))
         # A constant in the cost must not widen the tolerances, nor a cancellation close them.
-        scale = max(min(abs(cost), effect), min(own.cost, effect) / 100, 1e-12 * abs(cost))
+        scale = max(min(abs(cost), effect), min(sizes_found.cost, effect) / 100, 1e-12 * abs(cost))
         hamiltonians = IntervalHamiltonians(trajectory)
         gap = hamiltonians.gap(positive(sizes), max(scale, effect / 1e3) or 1) + _slack(trajectory)
         variation, hold = _variation(trajectory, hamiltonians)
         allowed = tolerances.hamiltonian + tolerances.relative_hamiltonian * scale / final_time
-        if abs(unused := _unused_time(trajectory, by_time)) > allowed:
+        if abs(unused := _unused_time(trajectory, time_grad)) > allowed:
             violations.append(
                 f"H is {unused:.3g} at the free final time; {allowed:.3g} is allowed."
             )
     idle = "The control has no effect on the cost." if effect <= _ROUNDING * abs(cost) else None
-    negligible = not idle and _is_negligible(trajectory, own)
+    negligible = not idle and _is_negligible(trajectory, sizes_found)
     if negligible:
         scale = abs(cost)
     evidence = Evidence(
@@ -149,11 +149,11 @@ def _slack(trajectory: Trajectory) -> float:
     )
 
 
-def _unused_time(trajectory: Trajectory, by_time: float) -> float:
+def _unused_time(trajectory: Trajectory, time_grad: float) -> float:
     """dJ/dT, which is H at the end, unless a bound on the final time stands in the way."""
     low, high = trajectory.equations.problem.final_times
-    room = trajectory.final_time - low if by_time > 0 else high - trajectory.final_time
-    return by_time if room > 1e-6 * trajectory.final_time + 1e-9 * high else 0.0
+    room = trajectory.final_time - low if time_grad > 0 else high - trajectory.final_time
+    return time_grad if room > 1e-6 * trajectory.final_time + 1e-9 * high else 0.0
 
 
 def _effect(trajectory: Trajectory, sizes: Sizes) -> float:

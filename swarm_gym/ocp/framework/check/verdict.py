@@ -21,7 +21,7 @@ EXPLANATIONS: dict[Verdict, str] = {
         "so little is left to gain."
     ),
     "degenerate": "The conditions hold only because the control has no effect on the loss.",
-    "chaotic": "The first-order gap is many times the whole cost, so exact slopes say nothing.",
+    "chaotic": "The first-order gap is many times the whole cost, so exact gradients say nothing.",
     "not stationary": "The minimum principle fails, so a better control is near.",
 }
 

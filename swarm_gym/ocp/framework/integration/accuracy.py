@@ -94,9 +94,9 @@ def _errors(trajectory: Trajectory, segments: _Segments, sizes: Sizes) -> Array:
     drift = difference("states")
     cost = np.abs(segments.costates * drift).sum((1, 2))
     cost += difference("running") @ np.abs(trajectory.ensemble.weights)
-    slope = difference("costates").sum(1) @ sizes.states
-    slope_size = _slope_size(trajectory, sizes)
-    errors = _relative(drift, sizes.states).max((1, 2)), _relative(slope, 10 * slope_size)
+    derivative = difference("costates").sum(1) @ sizes.states
+    derivative_size = _derivative_size(trajectory, sizes)
+    errors = _relative(drift, sizes.states).max((1, 2)), _relative(derivative, 10 * derivative_size)
     return np.max([*errors, _relative(cost, sizes.cost or np.inf)], 0)
 
 
@@ -121,11 +121,11 @@ def costate_misfit(trajectory: Trajectory) -> float:
     )
     sizes = measure(trajectory)
     return float(
-        _relative(np.abs(defects).sum((0, 1)) @ sizes.states, _slope_size(trajectory, sizes))
+        _relative(np.abs(defects).sum((0, 1)) @ sizes.states, _derivative_size(trajectory, sizes))
     )
 
 
-def _slope_size(trajectory: Trajectory, sizes: Sizes) -> float:
+def _derivative_size(trajectory: Trajectory, sizes: Sizes) -> float:
     return max(sizes.cost, float(largest(np.abs(trajectory.costates).sum(1)) @ sizes.states))
 
 
@@ -141,9 +141,9 @@ def path_excess(trajectory: Trajectory, sizes: Sizes) -> Array:
     values = values.reshape(shape) / np.maximum(sizes.path, 1e-100)
     # A parabola through each three values tells where a peak may hide, so integrate to there.
     before, middle, after = values[:, :, :-2], values[:, :, 1:-1], values[:, :, 2:]
-    slope, bend = (after - before) / 2, 2 * middle - before - after
-    offsets = np.nan_to_num(np.where(bend > 0, slope / bend, 0)).clip(-1, 1)
-    peaks = (middle + offsets * slope - bend * offsets**2 / 2).reshape(*shape[:3])
+    derivative, bend = (after - before) / 2, 2 * middle - before - after
+    offsets = np.nan_to_num(np.where(bend > 0, derivative / bend, 0)).clip(-1, 1)
+    peaks = (middle + offsets * derivative - bend * offsets**2 / 2).reshape(*shape[:3])
     places = (offsets + np.arange(1, 2 * scheme.steps)[:, None]).reshape(peaks.shape)
     shares = np.take_along_axis(places, peaks.argmax(-1)[..., None], -1) / (2 * scheme.steps)
     x, u, final_time, spans, thetas = trajectory.segments

@@ -16,7 +16,7 @@ _ROOTS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
 _ELSEWHERE = "or start from an `initial` control that stays clear of it"
 _SMOOTH_ROOT = f"Write x / (x**2 + 1e-6)**0.25 for sqrt(x) (fmax leaves a kink), {_ELSEWHERE}"
 _NEGATIVE_ROOT = "takes the root of a negative number, which is NaN", _SMOOTH_ROOT
-_ROOT_OF_ZERO = "takes the root of zero, where its slope is infinite", _SMOOTH_ROOT
+_ROOT_OF_ZERO = "takes the root of zero, where its derivative is infinite", _SMOOTH_ROOT
 _NORM_OF_ZERO = (
     "has no derivative, since it takes the norm of zero",
     "Smooth it, as in casadi.sqrt(casadi.sumsqr(u) + 1e-8), or use the square, casadi.sumsqr(u)",
@@ -54,8 +54,10 @@ def fault_along(trajectory: Trajectory, names: tuple[str, ...] = _ALONG + _AT_EN
 def _fault(equations: Equations, name: str, points: tuple[Any, ...]) -> str | None:
     expression, variables = equations.traced[name], ca.vertcat(*equations.symbols[:2])
     ones = ca.DM.ones(variables.numel())
-    slope = ca.jtimes(expression, variables, ones)
-    totals = [ca.sum1(each) for each in (expression, slope, ca.jtimes(slope, variables, ones))]
+    derivative = ca.jtimes(expression, variables, ones)
+    totals = [
+        ca.sum1(each) for each in (expression, derivative, ca.jtimes(derivative, variables, ones))
+    ]
     (values,) = equations.batch(ca.vertcat(*totals))(*points)
     broken = ~np.isfinite(values).all(-1) & (np.abs(points[0]) < 1e100).all(-1)
     if not broken.any():

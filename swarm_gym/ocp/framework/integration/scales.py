@@ -11,7 +11,7 @@ from swarm_gym.ocp.framework.problem.equations import Term
 
 _DECADES = 10.0 ** np.arange(-15, 16)
 _CHEAP = 2e6  # operations, for one trial of every control
-# Where a cost is flat, its slope this share of the way off stands in for its size.
+# Where a cost is flat, its derivative this share of the way off stands in for its size.
 _NUDGE = 1e-5
 
 
@@ -58,17 +58,17 @@ def measure(trajectory: Trajectory, states: Any = None, controls: Any = None) ->
     controls = largest(trajectory.controls) if controls is None else controls
     sizes, along, end = np.r_[states, controls], trajectory.openings, trajectory.end
 
-    def slopes(term: Term, point: tuple[Any, ...]) -> Array:
-        near = [term.slopes(*nudged(point, sizes, s), sizes)[0] for s in (0, _NUDGE, -_NUDGE)]
+    def sensitivity(term: Term, point: tuple[Any, ...]) -> Array:
+        near = [term.sensitivity(*nudged(point, sizes, s), sizes)[0] for s in (0, _NUDGE, -_NUDGE)]
         return largest(np.stack(near).reshape(3, -1)).reshape(near[0].shape)
 
     def rows(term: Term, point: tuple[Any, ...]) -> Array:
         excess = term.excess(term.values(*point)[0])
-        return np.maximum(largest(slopes(term, point)), largest(excess))
+        return np.maximum(largest(sensitivity(term, point)), largest(excess))
 
-    cost = trajectory.durations @ slopes(equations.running, along)[..., 0]
-    cost += slopes(equations.terminal, end)[:, 0]
-    if equations.problem.is_free:  # then even a constant running cost is a slope
+    cost = trajectory.durations @ sensitivity(equations.running, along)[..., 0]
+    cost += sensitivity(equations.terminal, end)[:, 0]
+    if equations.problem.is_free:  # then even a constant running cost is a derivative
         cost += np.nan_to_num(np.abs(trajectory.running), posinf=0).sum(0)
     constraints = (equations.path, along), (equations.target, end), (equations.admissible, along)
     return Sizes(states, controls, float(weights @ cost), *(rows(*each) for each in constraints))

@@ -230,10 +230,10 @@ class Trajectory:
     def gradient(self) -> tuple[Array, float]:
         """The Lagrangian's derivatives by the controls, and by the final time."""
         if self.given_costates is None:
-            _, by_control, by_time = self._sweep
+            _, control_grad, time_grad = self._sweep
         else:
-            _, by_control, by_time = self.grid.scheme.step_back(*self.segments, *self.factors)
-        return self.grid.by_interval(by_control), float(by_time.sum())
+            _, control_grad, time_grad = self.grid.scheme.step_back(*self.segments, *self.factors)
+        return self.grid.by_interval(control_grad), float(time_grad.sum())
 
     @cached_property
     def _sweep(self) -> list[Array]:

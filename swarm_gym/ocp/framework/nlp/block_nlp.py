@@ -97,24 +97,24 @@ class BlockNlp:
         self.undefined_at: Array | None = None  # the last point with a NaN in it
         self._last: dict[str, tuple[bytes, Any]] = {}
 
-        slopes, curvatures = (
+        derivatives, curvatures = (
             [_triplet(getattr(block.piece, name)) for block in blocks]
             for name in ("jacobian", "hessian")
         )
-        pairs = zip(blocks * 2, slopes + curvatures, strict=True)
+        pairs = zip(blocks * 2, derivatives + curvatures, strict=True)
         if (count := sum(len(b.variables) * len(rows) for b, (rows, _) in pairs)) > MAX_NONZEROS:
             raise ValueError(
                 f"This problem's derivatives have {count:,} entries, and the limit is "
                 f"{MAX_NONZEROS:,}. Use fewer nodes or intervals."
             )
-        self._in_objective = [rows == 0 for rows, _ in slopes]
-        rows, columns, sloped = [], [], []
-        for block, first, (row, column) in zip(blocks, self._ends, slopes, strict=False):
+        self._in_objective = [rows == 0 for rows, _ in derivatives]
+        rows, columns, in_gradient = [], [], []
+        for block, first, (row, column) in zip(blocks, self._ends, derivatives, strict=False):
             starts = first + np.arange(block.shape[0])[:, None] * block.shape[1]
             rows.append(starts + row[row > 0] - 1)
             columns.append(block.variables[:, column[row > 0]])
-            sloped.append(block.variables[:, column[row == 0]])
-        self._sloped = np.concatenate(sloped, None)
+            in_gradient.append(block.variables[:, column[row == 0]])
+        self._in_gradient = np.concatenate(in_gradient, None)
         self._jacobian = _Pattern((int(self._ends[-1]), len(sizes)), rows, columns)
         clock.check()
         both = [b.variables[:, np.array(c)] for b, c in zip(blocks, curvatures, strict=True)]
@@ -125,7 +125,7 @@ class BlockNlp:
         parts = [np.broadcast_to(getattr(block, name), block.shape) for block in self._blocks]
         return np.concatenate(parts, None).astype(float)
 
-    def by_block(self, rows: Array) -> list[Array]:
+    def split_into_blocks(self, rows: Array) -> list[Array]:
         parts = np.split(rows, self._ends[1:-1])
         return [part.reshape(block.shape) for part, block in zip(parts, self._blocks, strict=True)]
 
@@ -150,19 +150,24 @@ class BlockNlp:
         parts = zip(
             self._blocks, self._evaluate("jacobian", scaled), self._in_objective, strict=True
         )
-        slopes = [np.reshape(block.weights, (-1, 1)) * each[:, own] for block, each, own in parts]
-        gradient = np.bincount(self._sloped, np.concatenate(slopes, None), len(scaled))
+        derivatives = [
+            np.reshape(block.weights, (-1, 1)) * each[:, in_objective]
+            for block, each, in_objective in parts
+        ]
+        gradient = np.bincount(self._in_gradient, np.concatenate(derivatives, None), len(scaled))
         return self._values(scaled)[0], gradient * self._sizes
 
-    def _slopes(self, scaled: Array, *_: Array) -> tuple[Array, Array]:
+    def _constraint_jacobian(self, scaled: Array, *_: Array) -> tuple[Array, Array]:
         parts = zip(self._evaluate("jacobian", scaled), self._in_objective, strict=True)
         pattern = self._jacobian
-        slopes = pattern.gather([each[:, ~own] for each, own in parts])
-        slopes = slopes * self._sizes[pattern.columns] / self._row_sizes[pattern.rows]
-        return self._values(scaled)[1], slopes
+        derivatives = pattern.gather([each[:, ~in_objective] for each, in_objective in parts])
+        derivatives = derivatives * self._sizes[pattern.columns] / self._row_sizes[pattern.rows]
+        return self._values(scaled)[1], derivatives
 
     def _curvature(self, scaled: Array, _: Array, share: Array, multipliers: Array) -> list[Array]:
-        parts = zip(self._blocks, self.by_block(multipliers / self._row_sizes), strict=True)
+        parts = zip(
+            self._blocks, self.split_into_blocks(multipliers / self._row_sizes), strict=True
+        )
         factors = [copies(np.reshape(share * b.weights, (-1, 1)), each) for b, each in parts]
         pattern = self._hessian
         entries = pattern.gather(self._evaluate("hessian", scaled, factors))
@@ -174,7 +179,9 @@ class BlockNlp:
         scalar, vector, column = (ca.Sparsity.dense(size) for size in (1, count, rows))
         derivatives = {
             "grad_f": driver.sparse([count, 0], [scalar, vector], self._gradient),
-            "jac_g": driver.sparse([count, 0], [column, self._jacobian.sparsity], self._slopes),
+            "jac_g": driver.sparse(
+                [count, 0], [column, self._jacobian.sparsity], self._constraint_jacobian
+            ),
             "hess_lag": driver.sparse(
                 [count, 0, 1, rows], [self._hessian.sparsity], self._curvature
             ),

@@ -126,8 +126,8 @@ class Driver:
             return last[x.tobytes()]
 
         vector, scalar = ca.Sparsity.dense(size), ca.Sparsity.scalar()
-        slope = self._guarded(lambda x: both(x)[1].reshape(1, -1), np.zeros((1, size)))
-        jacobian = _PythonFunction([vector, scalar], vector.T, slope)
+        gradient = self._guarded(lambda x: both(x)[1].reshape(1, -1), np.zeros((1, size)))
+        jacobian = _PythonFunction([vector, scalar], vector.T, gradient)
         value = self._guarded(lambda x: both(x)[0], math.nan)
         self._alive += [jacobian, _PythonFunction([vector], scalar, value, jacobian)]
         return self._alive[-1]

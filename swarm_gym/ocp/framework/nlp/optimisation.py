@@ -161,12 +161,12 @@ class Optimisation:
 
         One that keeps its size from round to round is truly that small.
         """
-        own = measure(found)
-        if self._last_cost_size / 10 < own.cost < self._last_cost_size * 10:
+        latest = measure(found)
+        if self._last_cost_size / 10 < latest.cost < self._last_cost_size * 10:
             self._anchor = used
-        self._last_cost_size = own.cost
-        sizes = np.maximum(own.variables, _SHRINK * self._anchor.variables)
-        return positive(measure(found, *np.split(sizes, [len(own.states)])), used)
+        self._last_cost_size = latest.cost
+        sizes = np.maximum(latest.variables, _SHRINK * self._anchor.variables)
+        return positive(measure(found, *np.split(sizes, [len(latest.states)])), used)
 
 
 def _moved_to(grid: Grid, found: Trajectory) -> Trajectory:
@@ -204,13 +204,15 @@ def _trajectory_of(iterate: Iterate, grid: Grid, sizes: Sizes) -> Trajectory:
     controls, final_time = iterate.controls, iterate.final_time
     if iterate.states is None or iterate.costates is None:
         return grid.replay(controls, final_time)
-    own = grid.through(controls, final_time, iterate.states).with_multipliers(iterate.multipliers)
+    latest = grid.through(controls, final_time, iterate.states).with_multipliers(
+        iterate.multipliers
+    )
     replayed = grid.replay(controls, final_time).with_multipliers(iterate.multipliers)
-    if not (np.abs(replayed.states - own.states) <= 1e-7 * state_sizes(own.states)).all():
-        return replace(own, given_costates=iterate.costates)
+    if not (np.abs(replayed.states - latest.states) <= 1e-7 * state_sizes(latest.states)).all():
+        return replace(latest, given_costates=iterate.costates)
     apart = largest(np.nan_to_num(replayed.costates - iterate.costates, nan=1e300)) @ sizes.states
     if apart > 1e-7 * max(sizes.cost, float(largest(iterate.costates) @ sizes.states)):
-        return replace(own, given_costates=iterate.costates)
+        return replace(latest, given_costates=iterate.costates)
     # An interior-point method ends just short of a bound, and rounding just beside zero.
     for exact in (*grid.ensemble.problem.bounds, 0):
         controls = np.where(np.abs(controls - exact) < 1e-7 * sizes.controls, exact, controls)

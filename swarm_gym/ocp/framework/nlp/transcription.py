@@ -162,7 +162,7 @@ class Transcription:
         def read(z: Array) -> tuple[Array, float, Array]:
             return *self._read(guess, z), z[-guess.states.size :].reshape(guess.states.shape)
 
-        start, steps, end, _ = nlp.by_block(outcome.multipliers * sizes.cost / _COST)
+        start, steps, end, _ = nlp.split_into_blocks(outcome.multipliers * sizes.cost / _COST)
         steps = steps.reshape(len(grid), len(start), -1)
         costates = np.concatenate([start[None], steps[..., :n]])
         fault = None
@@ -177,8 +177,8 @@ class Transcription:
 
         def evaluate(scaled: Array) -> tuple[float, Array]:
             trajectory = guess.grid.replay(*self._read(guess, scaled * scales))
-            by_control, by_time = trajectory.gradient
-            gradient = np.r_[by_control.ravel(), [by_time] * self._free]
+            control_grad, time_grad = trajectory.gradient
+            gradient = np.r_[control_grad.ravel(), [time_grad] * self._free]
             return factor * trajectory.cost, factor * gradient * scales
 
         z, intervals = ca.MX.sym("z", len(start)), guess.grid.intervals

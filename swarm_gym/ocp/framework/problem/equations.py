@@ -30,9 +30,11 @@ class Term:
         self.values = Batch(self.function, clock)
         variables = ca.vertcat(*symbols[:2])
         sizes = ca.SX.sym("sizes", variables.numel())
-        slopes = ca.densify(ca.fabs(ca.jacobian(self.expression, variables)) @ sizes)
+        sensitivity = ca.densify(ca.fabs(ca.jacobian(self.expression, variables)) @ sizes)
         # How far each row moves, to first order, when states and controls move by `sizes`.
-        self.slopes = Batch(ca.Function("slopes", [*symbols, sizes], [slopes]), clock)
+        self.sensitivity = Batch(
+            ca.Function("sensitivity", [*symbols, sizes], [sensitivity]), clock
+        )
 
     def __len__(self) -> int:
         return len(self.names)

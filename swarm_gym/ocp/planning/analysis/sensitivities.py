@@ -14,8 +14,8 @@ from swarm_gym.ocp.planning.plan import checked_controls
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.custom.force import parameters_in
 from swarm_gym.scenario.models import parameters_of
-from swarm_gym.scenario.relaxation import weighted_twin
 from swarm_gym.scenario.start_parameters import is_start_parameter
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import Simulator, simulator_for
 
 FORMAT = 1
@@ -49,21 +49,21 @@ def sensitivity(
     """
     scenario = weighted_twin(load_scenario(scenario), "The sensitivity")
     simulator = simulator_for(scenario, "float64", number("smoothing", smoothing, 1e-3))
-    return _slopes_in_theta(simulator, controls, thetas)
+    return _theta_gradients(simulator, controls, thetas)
 
 
-def _slopes_in_theta(
+def _theta_gradients(
     simulator: Simulator, controls: Any, thetas: Sequence[Mapping[str, float]]
 ) -> dict[str, Array]:
     scenario = simulator.scenario
     hidden = _behind_jumps(scenario)
     controls = checked_controls(scenario, controls)[None]
     runs = simulator.differentiate(scenario.theta_rows(thetas), controls, in_theta=True)
-    slopes = zip(scenario.prior, np.exp(-runs.hazard) * runs.theta.T, strict=True)
+    gradients = zip(scenario.prior, np.exp(-runs.hazard) * runs.theta.T, strict=True)
     return {
-        name: slope
-        for name, slope in slopes
-        if name not in hidden and not (is_start_parameter(name) and np.isnan(slope).any())
+        name: gradient
+        for name, gradient in gradients
+        if name not in hidden and not (is_start_parameter(name) and np.isnan(gradient).any())
     }
 
 
@@ -113,9 +113,9 @@ def rank_parameters(
         raise ValueError("No parameter is uncertain, so there is nothing to rank.")
     count, random = whole("samples", samples, 2, MAX_NODES), generator(Stream.SENSITIVITY, seed)
     thetas = priors.as_dicts(priors.quantiles(sobol(len(priors.uncertain), count, random)))
-    slopes = sensitivity(scenario, controls, thetas)
+    gradients = sensitivity(scenario, controls, thetas)
     rows: list[RankedParameter] = []
-    softened = _slopes_in_theta(
+    softened = _theta_gradients(
         softened_simulator(scenario, "float64", every_step=True), controls, thetas
     )
     for name in priors.uncertain:
@@ -126,7 +126,7 @@ def rank_parameters(
                 "name": name,
                 "effect": float(effects.mean()),
                 "effect_error": float(effects.std(ddof=1) / np.sqrt(count)),
-                "uncapped_effect": float(np.abs(slopes[name]).mean() * width),
+                "uncapped_effect": float(np.abs(gradients[name]).mean() * width),
                 "mean_derivative": float(softened[name].mean()),
                 "is_cutoff": name in parameters and parameters[name].is_cutoff,
             }

@@ -11,7 +11,7 @@ from swarm_gym._checks import Array, finite_array, one_of, table, whole
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.solve.many import solve_many
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulate import simulate
 
 FORMAT = 1

@@ -12,7 +12,7 @@ from swarm_gym.gradients.costates import softened_simulator
 from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean, scoring_precision
 from swarm_gym.gradients.risk import tail_weights
 from swarm_gym.ocp.planning.objective import Objective
-from swarm_gym.scenario.relaxation import weighted_twin
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import simulator_for
 
@@ -24,7 +24,7 @@ class EpisodeTerms(NamedTuple):
 
     losses: Array
     hamiltonians: Array  # (M, horizon)
-    slopes: Array  # (M, horizon, K, 3): of the loss in the controls
+    gradients: Array  # (M, horizon, K, 3): of the loss in the controls
     costates: Array  # (M, horizon, state size)
 
 
@@ -33,7 +33,7 @@ def episode_terms(batch: Batch, controls: Array) -> EpisodeTerms:
     simulator = batch.simulator
     runs = batch.derivatives(controls, costates=True)
     survival = np.exp(-runs.hazard)[:, None, None]
-    states = simulator.trajectory(batch.thetas, controls[None], batch.lots.copy())[:, :-1]
+    states = simulator.trajectory(batch.thetas, controls[None], batch.luck.copy())[:, :-1]
     rates = simulator_for(weighted_twin(simulator.scenario)).rates(
         states.reshape(-1, simulator.size).astype(np.float64),
         batch.thetas.repeat(len(controls), 0),
@@ -41,8 +41,8 @@ def episode_terms(batch: Batch, controls: Array) -> EpisodeTerms:
     )
     costates = survival * runs.costates
     hamiltonians = (costates * rates.reshape(costates.shape)).sum(-1)
-    slopes = survival[..., None] * runs.controls
-    return EpisodeTerms(loss_of(runs.hazard), hamiltonians, slopes, costates)
+    gradients = survival[..., None] * runs.controls
+    return EpisodeTerms(loss_of(runs.hazard), hamiltonians, gradients, costates)
 
 
 class SmoothedHamiltonianRecord(TypedDict):

@@ -35,7 +35,7 @@ from swarm_gym.ocp.planning.nodes import fresh_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, checked_controls
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.relaxation import ON_THE_TWIN
+from swarm_gym.scenario.weighted_twin import ON_THE_TWIN
 
 _PLATEAU = 0.9
 # A θ is out of the defenders' hands if moving them this far changes its loss by under this share.
@@ -167,22 +167,25 @@ def check_plan(plan: Plan, tolerances: Tolerances | None = None) -> PlanReport:
 def check_swarm(
     objective: Objective, controls: Any, tolerances: Tolerances | None = None
 ) -> PlanReport:
-    scenario, nodes, tolerances = objective.relaxed, objective.nodes, tolerances or Tolerances()
+    scenario, nodes, tolerances = objective.twin, objective.nodes, tolerances or Tolerances()
     controls = checked_controls(scenario, controls)
     batch = Objective(scenario, nodes).batch(generator(Stream.CHECK, 0), 1)
     parts = [episode_terms(part, controls) for part in batch.parts(EPISODES_AT_ONCE)]
-    losses, hamiltonians, slopes, costates = map(np.concatenate, zip(*parts, strict=True))
+    losses, hamiltonians, gradients, costates = map(np.concatenate, zip(*parts, strict=True))
     weights = tail_weights(losses, nodes.weights, objective.share)
-    running, slope = scenario.effort_of(controls[:, None]), np.tensordot(weights, slopes, 1)
+    running, loss_gradient = (
+        scenario.effort_of(controls[:, None]),
+        np.tensordot(weights, gradients, 1),
+    )
     hamiltonian = weights @ hamiltonians + running
     # A sparse grid's negative weights can cancel a large cost, which must not pass as negligible.
     scale = float(np.abs(weights) @ losses + running.sum())
     evidence = Evidence(
         scale=scale,
         horizon=scenario.horizon,
-        gap=objective.gap(controls, slope + scenario.effort * controls),
+        gap=objective.gap(controls, loss_gradient + scenario.effort * controls),
         variation=float(np.ptp(hamiltonian)) / 2,
-        hold=_hold_allowance(scenario, controls, slope),
+        hold=_hold_allowance(scenario, controls, loss_gradient),
         negligible=scale <= NEGLIGIBLE_COST,
         idleness=lambda: _idleness(objective, controls, losses, np.abs(weights) * losses, scale),
     )
@@ -203,11 +206,11 @@ def check_swarm(
     )
 
 
-def _hold_allowance(scenario: Scenario, controls: Array, slope: Array) -> float:
+def _hold_allowance(scenario: Scenario, controls: Array, loss_gradient: Array) -> float:
     """H jumps where a held control does, by about the jump times the drift of ∂H/∂u."""
     if any(len(set(leader.positions)) > 1 for leader in scenario.leaders):
         return np.inf  # a moving leader makes H depend on time
-    jumps = np.abs(np.diff(controls, axis=0) * np.diff(slope, axis=0)).sum((1, 2))
+    jumps = np.abs(np.diff(controls, axis=0) * np.diff(loss_gradient, axis=0)).sum((1, 2))
     return float(jumps.max(initial=0)) / 2
 
 
@@ -217,7 +220,7 @@ def _idleness(
     """`parts` are what the loss at each node adds to `cost`."""
     on_plateau = losses > _PLATEAU
     if parts @ on_plateau > cost / 2:
-        return "Most of J lies on the plateau where the HVU is surely lost, and slopes vanish."
+        return "Most of J lies on the plateau where the HVU is surely lost, and derivatives vanish."
     offsets = _PROBE_SIZE * random_offsets(controls.shape, generator(Stream.CHECK, 0, 3))
     probes = [objective.losses(displaced(controls, sign * offsets)) for sign in (1, -1)]
     unmoved = (np.abs(np.array(probes) - losses) <= _PROBE_EFFECT * losses).all(0)

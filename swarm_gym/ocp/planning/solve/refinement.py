@@ -43,7 +43,7 @@ def refine(state: SolverState, controls: Array) -> str:
         return outcome.status
     # IPOPT's verdict is on its last iterate. With free control that may have overfitted its nodes,
     # and under `sampled` coupling it is for another model.
-    is_trusted = goal.scenario.effort and goal.relaxed is goal.scenario
+    is_trusted = goal.scenario.effort and goal.twin is goal.scenario
     if not (is_trusted or score <= state.score * (1 + 1e-3) + 1e-9):
         return "kept_earlier"
     state.adopt(outcome.variables, score)

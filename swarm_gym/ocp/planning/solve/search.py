@@ -35,7 +35,7 @@ def run_search(state: SolverState, controls: Array, random: np.random.Generator)
     record = state.record
     total = record["search_steps"]
     search = make_search(state.objective, controls, random)
-    is_monitor_exact = not (state.objective.nodes.is_sampled or state.monitor.lots.size)
+    is_monitor_exact = not (state.objective.nodes.is_sampled or state.monitor.luck.size)
     try:
         for step in range(record["searched"], total):
             search.step(step / total)

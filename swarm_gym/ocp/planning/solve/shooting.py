@@ -77,8 +77,8 @@ class Shooting:
     def _minimise(
         self, evaluate: Evaluation | None, controls: Array, cost: float, iterations: int, gap: float
     ) -> Outcome:
-        """`cost` is that of `controls`. With no `evaluate`, CasADi differentiates the twin."""
-        scenario, nodes = self._objective.relaxed, self._objective.nodes
+        """`cost` is that of `controls`. With no `evaluate`, CasADi differentiates its model."""
+        scenario, nodes = self._objective.twin, self._objective.nodes
         driver, shape, cost = Driver(), controls.shape, max(abs(cost), _COST_SCALE)
         to_path = _path_basis(len(controls), scenario.effort, cost)
         in_time = sparse.csc_matrix(np.diff(to_path, axis=0, prepend=0))
@@ -109,12 +109,14 @@ class Shooting:
 
 
 def _tilted(coarse: Objective, start: Array, cost: float, gradient: Array) -> Evaluation:
-    own_cost, own_gradient = coarse.with_gradient(start)
-    tilt = gradient - own_gradient
+    start_cost, start_gradient = coarse.with_gradient(start)
+    tilt = gradient - start_gradient
 
     def evaluate(controls: Array) -> tuple[float, Array]:
-        value, slope = coarse.with_gradient(controls)
-        return value + cost - own_cost + float(np.vdot(tilt, controls - start)), slope + tilt
+        value, coarse_gradient = coarse.with_gradient(controls)
+        return value + cost - start_cost + float(
+            np.vdot(tilt, controls - start)
+        ), coarse_gradient + tilt
 
     return evaluate
 

@@ -62,7 +62,7 @@ def solve_swarm(
 
     Args:
         scenario: An environment id, a TOML file or a `Scenario`. Under `sampled` coupling, the
-            search and every score draw lots, and IPOPT works under `weighted`.
+            search and every score draw luck, and IPOPT works under `weighted`.
         uncertain: The parameters to keep uncertain. None keeps all; `[]` gives the nominal plan.
         nodes: The size of the quadrature in θ, as `rule` counts it.
         rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
@@ -100,7 +100,7 @@ def solve_swarm(
                 return earlier
             starts = resumed_starts(earlier, record, starts)
         supervision = Supervision(deadline_after(time_budget), path, progress)
-        starts = starts or formations(goal.relaxed)
+        starts = starts or formations(goal.twin)
         return _solve(SolverState(goal, record, supervision), starts, earlier)
 
 

@@ -1,4 +1,4 @@
-"""The twin of `sim.physics.models.custom`."""
+"""The symbolic model of `sim.physics.models.custom`."""
 
 import operator
 from collections.abc import Callable
@@ -37,12 +37,12 @@ def _in_casadi(node: Node, *arguments: Any) -> Any:
 
 
 def forces(
-    model: SwarmModel, swarm: Agents, guard: Agents, theta: dict[str, Any], constants: Constants
+    model: SwarmModel, swarm: Agents, team: Agents, theta: dict[str, Any], constants: Constants
 ) -> Any:
     """Here `survival` is the weight of the forces that an agent exerts."""
     count = swarm.position.size1()
     origin = Agents(ca.DM.zeros(1, 3), ca.DM.zeros(1, 3), ca.DM.ones(1))
-    sources = {"between_attackers": swarm, "from_defender": guard, "alone": origin}
+    sources = {"between_attackers": swarm, "from_defender": team, "alone": origin}
     d, dv, p = ca.SX.sym("d", 3), ca.SX.sym("dv", 3), ca.SX.sym("theta", len(model.prior))
     given = inputs_at(d, dv, constants.softening, p.elements()) | {RAMP: ca.SX(constants.ramp)}
     row = ca.vertcat(ca.SX(0, 1), *(theta[name] for name in model.prior))

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym.ocp.framework.problem.definition import Problem
-from swarm_gym.ocp.planning.symbolic import custom as own
+from swarm_gym.ocp.planning.symbolic import custom
 from swarm_gym.ocp.planning.symbolic.geometry import (
     Agents,
     offsets,
@@ -17,8 +17,8 @@ from swarm_gym.ocp.planning.symbolic.geometry import (
     summed,
 )
 from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
-from swarm_gym.scenario.relaxation import weighted_twin
 from swarm_gym.scenario.start_parameters import Placement, cartesian
+from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.state import HAZARD, TIME, side_offsets, side_size, state_size
 
 _HVU = ca.DM.zeros(1, 3)
@@ -31,12 +31,12 @@ def _split(scenario: Scenario, state: Any) -> tuple[Agents, Agents, Any, Any]:
         return Agents(ca.reshape(x, 3, count).T, ca.reshape(v, 3, count).T, survival)
 
     swarm = side(0, scenario.attackers)
-    guard = side(side_size(scenario.attackers), scenario.defenders)
-    return swarm, guard, state[HAZARD], state[TIME]
+    team = side(side_size(scenario.attackers), scenario.defenders)
+    return swarm, team, state[HAZARD], state[TIME]
 
 
-def _join(swarm: Agents, guard: Agents, hazard: Any, time: Any) -> Any:
-    return ca.veccat(*(part.T for part in (*swarm, *guard)), hazard, time)
+def _join(swarm: Agents, team: Agents, hazard: Any, time: Any) -> Any:
+    return ca.veccat(*(part.T for part in (*swarm, *team)), hazard, time)
 
 
 def _leader_position(leader: Leader, time: Any) -> Any:
@@ -47,10 +47,10 @@ def _leader_position(leader: Leader, time: Any) -> Any:
     return position
 
 
-def _acceleration(scenario: Scenario, swarm: Agents, guard: Agents, time: Any, theta: Any) -> Any:
+def _acceleration(scenario: Scenario, swarm: Agents, team: Agents, time: Any, theta: Any) -> Any:
     softening, one = scenario.constants.softening, ca.DM(1)
     if scenario.coupling == "decoupled":
-        swarm, guard = (s._replace(survival=ca.DM.ones(s.survival.shape)) for s in (swarm, guard))
+        swarm, team = (s._replace(survival=ca.DM.ones(s.survival.shape)) for s in (swarm, team))
     outward = offsets(swarm.position, _HVU)
     total = summed(-scenario.constants.K1 / softened(outward, softening), outward, one)
     for leader in scenario.leaders:
@@ -58,12 +58,12 @@ def _acceleration(scenario: Scenario, swarm: Agents, guard: Agents, time: Any, t
         away = offsets(swarm.position, _leader_position(leader, time))
         total += pair_force(away, one, law, softening)
     if not isinstance(scenario.model, str):
-        return total + own.forces(scenario.model, swarm, guard, theta, scenario.constants)
+        return total + custom.forces(scenario.model, swarm, team, theta, scenario.constants)
     model = importlib.import_module(f"{__package__}.{scenario.model}")
-    return total + model.forces(swarm, guard, theta, scenario.constants)
+    return total + model.forces(swarm, team, theta, scenario.constants)
 
 
-def _damage(scenario: Scenario, swarm: Agents, guard: Agents, theta: Any) -> tuple[Any, Any, Any]:
+def _damage(scenario: Scenario, swarm: Agents, team: Agents, theta: Any) -> tuple[Any, Any, Any]:
     """The rates on attackers (N, K), on defenders (K, N) and on the HVU (1, N)."""
 
     def rate(intensity: Any, sigma: Any, targets: Any) -> Any:
@@ -71,8 +71,8 @@ def _damage(scenario: Scenario, swarm: Agents, guard: Agents, theta: Any) -> tup
         return intensity * (1 - ca.erf(z / np.sqrt(2))) / 2
 
     constants, attack = scenario.constants, (theta["lambda_A"], theta["sigma_A"])
-    fire = rate(constants.lambda_D, constants.sigma_D, guard.position)
-    return fire, rate(*attack, guard.position).T, rate(*attack, _HVU).T
+    fire = rate(constants.lambda_D, constants.sigma_D, team.position)
+    return fire, rate(*attack, team.position).T, rate(*attack, _HVU).T
 
 
 def _start(scenario: Scenario, theta: Any) -> Any:
@@ -87,15 +87,15 @@ def _start(scenario: Scenario, theta: Any) -> Any:
         x = x + ca.DM(inside) @ ca.horzcat(*cartesian(distance, azimuth, rise, ca))
     x = ca.horzcat(cos * x[:, 0] - sin * x[:, 1], sin * x[:, 0] + cos * x[:, 1], x[:, 2])
     y = ca.DM(scenario.defender_start.place("defenders", scenario.defenders))
-    swarm, guard = (Agents(p, ca.DM.zeros(p.shape), ca.DM.ones(p.size1())) for p in (x, y))
-    return _join(swarm, guard, 0, 0)
+    swarm, team = (Agents(p, ca.DM.zeros(p.shape), ca.DM.ones(p.size1())) for p in (x, y))
+    return _join(swarm, team, 0, 0)
 
 
 def _rates(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
-    swarm, guard, _, time = _split(scenario, state)
-    fire, threat, on_hvu = _damage(scenario, swarm, guard, theta)
-    (_, v, q), (_, w, p) = swarm, guard
-    a = _acceleration(scenario, swarm, guard, time, theta) - scenario.constants.K2 * v
+    swarm, team, _, time = _split(scenario, state)
+    fire, threat, on_hvu = _damage(scenario, swarm, team, theta)
+    (_, v, q), (_, w, p) = swarm, team
+    a = _acceleration(scenario, swarm, team, time, theta) - scenario.constants.K2 * v
     u = ca.reshape(control, 3, -1).T
     return _join(Agents(v, a, -q * (fire @ p)), Agents(w, u - w, -p * (threat @ q)), on_hvu @ q, 1)
 
@@ -104,9 +104,9 @@ def _substep(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
     (x, v, q), (y, w, p), hazard, time = _split(scenario, state)
     h, drag = 1 / scenario.substeps, scenario.constants.K2
     x, y = x + h / 2 * v, y + h / 2 * w
-    swarm, guard = Agents(x, v, q), Agents(y, w, p)
-    a = _acceleration(scenario, swarm, guard, time + h / 2, theta)
-    fire, threat, on_hvu = _damage(scenario, swarm, guard, theta)
+    swarm, team = Agents(x, v, q), Agents(y, w, p)
+    a = _acceleration(scenario, swarm, team, time + h / 2, theta)
+    fire, threat, on_hvu = _damage(scenario, swarm, team, theta)
     q = q * ca.exp(-h / 2 * fire @ p)
     p = p * ca.exp(-h * threat @ q)
     hazard = hazard + h * on_hvu @ q

@@ -11,10 +11,11 @@ class Agents(NamedTuple):
     survival: Any
 
 
-def offsets(own: Any, sources: Any) -> list[Any]:
+def offsets(targets: Any, sources: Any) -> list[Any]:
     """own_i - sources_j, one matrix for each axis."""
     return [
-        ca.repmat(own[:, axis], 1, sources.size1()) - ca.repmat(sources[:, axis].T, own.size1(), 1)
+        ca.repmat(targets[:, axis], 1, sources.size1())
+        - ca.repmat(sources[:, axis].T, targets.size1(), 1)
         for axis in range(3)
     ]
 

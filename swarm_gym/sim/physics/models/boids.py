@@ -60,7 +60,7 @@ def _is_other(swarm: Side, start: int, j: int) -> Pack:
 
 
 @kernel
-def _gather(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> None:
+def _gather(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
     width, smoothing = lanes(swarm.weight), world.smoothing
     r_al, r_coh, r_sep, r_herd = theta[0], theta[2], theta[4], theta[6]
     for start in range(0, world.attackers, width):
@@ -87,10 +87,10 @@ def _gather(world: World, work: Workspace, theta: Array, swarm: Side, guard: Sid
         herd, herders = zeros(swarm.position), zeros(swarm.weight)
         for contact in contacts_of(work, start):
             k = work.contacts[contact]
-            offset = position - splat(guard.position, k)
+            offset = position - splat(team.position, k)
             square = dot(offset, offset) + world.softening_squared
             inverse = rsqrt(square)
-            share = splat(guard.weight, k) * within(square, inverse, r_herd, smoothing)[0]
+            share = splat(team.weight, k) * within(square, inverse, r_herd, smoothing)[0]
             herd += share * inverse * offset
             herders += share
         for rule, (sums, counts) in enumerate(
@@ -101,8 +101,8 @@ def _gather(world: World, work: Workspace, theta: Array, swarm: Side, guard: Sid
 
 
 @kernel
-def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> None:
-    _gather(world, work, theta, swarm, guard)
+def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
+    _gather(world, work, theta, swarm, team)
     for rule in range(4):
         gain = _SIGN[rule] * theta[2 * rule + 1]
         for j in range(0, world.attackers, lanes(swarm.weight)):
@@ -118,24 +118,24 @@ def _rule_adjoint(
 
     Returns the derivatives in the range test and, where it holds, the term and the block's weight.
     """
-    own_weight, other_weight = load(swarm.weight, start), splat(swarm.weight, j)
-    own_bar, other_bar = load(_mean(work, rule).sums, start), splat(_mean(work, rule).sums, j)
-    weight_bar = splat(_mean(work, rule).counts, j) - dot(other_bar, term)
-    share_bar = load(_mean(work, rule).counts, start) + dot(own_bar, term)
-    gate_bar = other_weight * share_bar + own_weight * weight_bar
-    return gate_bar, other_weight * own_bar - own_weight * other_bar, weight_bar
+    block_weight, other_weight = load(swarm.weight, start), splat(swarm.weight, j)
+    block_grad, other_grad = load(_mean(work, rule).sums, start), splat(_mean(work, rule).sums, j)
+    weight_grad = splat(_mean(work, rule).counts, j) - dot(other_grad, term)
+    share_grad = load(_mean(work, rule).counts, start) + dot(block_grad, term)
+    gate_grad = other_weight * share_grad + block_weight * weight_grad
+    return gate_grad, other_weight * block_grad - block_weight * other_grad, weight_grad
 
 
 @kernel
 def _flock_adjoint(
-    world: World, work: Workspace, theta: Array, swarm: Side, theta_bar: Array, bar: Side
+    world: World, work: Workspace, theta: Array, swarm: Side, theta_grad: Array, grad: Side
 ) -> None:
     width, smoothing = lanes(swarm.weight), world.smoothing
     r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
-    r_al_bar = r_coh_bar = r_sep_bar = zeros(swarm.weight)
+    r_al_grad = r_coh_grad = r_sep_grad = zeros(swarm.weight)
     for start in range(0, world.attackers, width):
-        position_bar = velocity_bar = zeros(swarm.position)
-        weight_bar = zeros(swarm.weight)
+        position_grad = velocity_grad = zeros(swarm.position)
+        weight_grad = zeros(swarm.weight)
         for block in work.near[: near_block(work, start, _flock_reach(world, theta), False)]:
             for j in range(block, min(block + width, world.attackers)):
                 offset = load(swarm.position, start) - splat(swarm.position, j)
@@ -145,36 +145,42 @@ def _flock_adjoint(
                     square += 1e20 * (1.0 - _is_other(swarm, start, j))
 
                 slip = load(swarm.velocity, start) - splat(swarm.velocity, j)
-                gate, slope = within(square, inverse, r_al, smoothing)
-                gate_bar, term_bar, by_weight = _rule_adjoint(work, swarm, ALIGN, start, j, slip)
-                velocity_bar += gate * term_bar
-                weight_bar += gate * by_weight
-                by_r_al = slope * gate_bar
+                gate, derivative = within(square, inverse, r_al, smoothing)
+                gate_grad, term_grad, rule_weight_grad = _rule_adjoint(
+                    work, swarm, ALIGN, start, j, slip
+                )
+                velocity_grad += gate * term_grad
+                weight_grad += gate * rule_weight_grad
+                pair_al_grad = derivative * gate_grad
 
-                gate, slope = within(square, inverse, r_coh, smoothing)
-                gate_bar, term_bar, by_weight = _rule_adjoint(work, swarm, COHERE, start, j, offset)
-                position_bar += gate * term_bar
-                weight_bar += gate * by_weight
-                by_r_coh = slope * gate_bar
+                gate, derivative = within(square, inverse, r_coh, smoothing)
+                gate_grad, term_grad, rule_weight_grad = _rule_adjoint(
+                    work, swarm, COHERE, start, j, offset
+                )
+                position_grad += gate * term_grad
+                weight_grad += gate * rule_weight_grad
+                pair_coh_grad = derivative * gate_grad
 
                 unit = inverse * offset
-                gate, slope = within(square, inverse, r_sep, smoothing)
-                gate_bar, term_bar, by_weight = _rule_adjoint(work, swarm, SEPARATE, start, j, unit)
-                position_bar += gate * inverse * (term_bar - dot(term_bar, unit) * unit)
-                weight_bar += gate * by_weight
-                by_r_sep = slope * gate_bar
+                gate, derivative = within(square, inverse, r_sep, smoothing)
+                gate_grad, term_grad, rule_weight_grad = _rule_adjoint(
+                    work, swarm, SEPARATE, start, j, unit
+                )
+                position_grad += gate * inverse * (term_grad - dot(term_grad, unit) * unit)
+                weight_grad += gate * rule_weight_grad
+                pair_sep_grad = derivative * gate_grad
 
-                position_bar -= (by_r_al + by_r_coh + by_r_sep) * unit
-                r_al_bar += by_r_al
-                r_coh_bar += by_r_coh
-                r_sep_bar += by_r_sep
-        add(bar.position, start, position_bar)
-        add(bar.velocity, start, velocity_bar)
-        add(bar.weight, start, weight_bar)
+                position_grad -= (pair_al_grad + pair_coh_grad + pair_sep_grad) * unit
+                r_al_grad += pair_al_grad
+                r_coh_grad += pair_coh_grad
+                r_sep_grad += pair_sep_grad
+        add(grad.position, start, position_grad)
+        add(grad.velocity, start, velocity_grad)
+        add(grad.weight, start, weight_grad)
     # Each pair was met from both ends.
-    theta_bar[0] += total(r_al_bar) / 2
-    theta_bar[2] += total(r_coh_bar) / 2
-    theta_bar[4] += total(r_sep_bar) / 2
+    theta_grad[0] += total(r_al_grad) / 2
+    theta_grad[2] += total(r_coh_grad) / 2
+    theta_grad[4] += total(r_sep_grad) / 2
 
 
 @kernel
@@ -183,39 +189,41 @@ def add_forces_adjoint(
     work: Workspace,
     theta: Array,
     swarm: Side,
-    guard: Side,
-    theta_bar: Array,
-    swarm_bar: Side,
-    guard_bar: Side,
+    team: Side,
+    theta_grad: Array,
+    swarm_grad: Side,
+    team_grad: Side,
 ) -> None:
-    _gather(world, work, theta, swarm, guard)
+    _gather(world, work, theta, swarm, team)
     for rule in range(4):
         gain = _SIGN[rule] * theta[2 * rule + 1]
         for j in range(0, world.attackers, lanes(swarm.weight)):
             count = load(_mean(work, rule).counts, j)
             share = 1.0 / maximum(count, 1.0)
-            force_bar = load(swarm_bar.acceleration, j)
-            gain_bar = share * dot(force_bar, load(_mean(work, rule).sums, j))
-            theta_bar[2 * rule + 1] += _SIGN[rule] * total(gain_bar)
-            store(_mean(work, rule).sums, j, gain * share * force_bar)
-            store(_mean(work, rule).counts, j, if_less(1.0, count, -gain * share * gain_bar))
-    _flock_adjoint(world, work, theta, swarm, theta_bar, swarm_bar)
-    r_herd, r_herd_bar = theta[6], zeros(swarm.weight)
+            force_grad = load(swarm_grad.acceleration, j)
+            gain_grad = share * dot(force_grad, load(_mean(work, rule).sums, j))
+            theta_grad[2 * rule + 1] += _SIGN[rule] * total(gain_grad)
+            store(_mean(work, rule).sums, j, gain * share * force_grad)
+            store(_mean(work, rule).counts, j, if_less(1.0, count, -gain * share * gain_grad))
+    _flock_adjoint(world, work, theta, swarm, theta_grad, swarm_grad)
+    r_herd, r_herd_grad = theta[6], zeros(swarm.weight)
     for j in range(0, world.attackers, lanes(swarm.weight)):
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
-            offset = load(swarm.position, j) - splat(guard.position, k)
+            offset = load(swarm.position, j) - splat(team.position, k)
             square = dot(offset, offset) + world.softening_squared
-            inverse, weight = rsqrt(square), splat(guard.weight, k)
-            gate, slope = within(square, inverse, r_herd, world.smoothing)
-            unit, sum_bar = inverse * offset, load(_mean(work, HERD).sums, j)
-            along = dot(sum_bar, unit)
-            share_bar = along + load(_mean(work, HERD).counts, j)
-            offset_bar = gate * inverse * (sum_bar - along * unit) - slope * share_bar * unit
-            add(swarm_bar.position, j, weight * offset_bar)
-            tally(work.point_tallies, k, -1.0 * weight * offset_bar)
-            tally(work.tallies, k, gate * share_bar)
-            r_herd_bar += weight * slope * share_bar
-    settle_points(world, work.point_tallies, guard_bar.position)
-    settle(world, work.tallies, guard_bar.weight)
-    theta_bar[6] += total(r_herd_bar)
+            inverse, weight = rsqrt(square), splat(team.weight, k)
+            gate, derivative = within(square, inverse, r_herd, world.smoothing)
+            unit, sum_grad = inverse * offset, load(_mean(work, HERD).sums, j)
+            along = dot(sum_grad, unit)
+            share_grad = along + load(_mean(work, HERD).counts, j)
+            offset_grad = (
+                gate * inverse * (sum_grad - along * unit) - derivative * share_grad * unit
+            )
+            add(swarm_grad.position, j, weight * offset_grad)
+            tally(work.point_tallies, k, -1.0 * weight * offset_grad)
+            tally(work.tallies, k, gate * share_grad)
+            r_herd_grad += weight * derivative * share_grad
+    settle_points(world, work.point_tallies, team_grad.position)
+    settle(world, work.tallies, team_grad.weight)
+    theta_grad[6] += total(r_herd_grad)

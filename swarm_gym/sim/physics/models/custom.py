@@ -74,19 +74,19 @@ def _attackers(world: World, work: Workspace, swarm: Side, i: int, j: int) -> An
 
 
 @inline
-def _defender(world: World, swarm: Side, guard: Side, j: int, k: int) -> Any:
+def _defender(world: World, swarm: Side, team: Side, j: int, k: int) -> Any:
     """Block j against defender k."""
-    offset = load(swarm.position, j) - splat(guard.position, k)
-    slip = load(swarm.velocity, j) - splat(guard.velocity, k)
-    weight = load(swarm.presence, j) * splat(guard.weight, k)
+    offset = load(swarm.position, j) - splat(team.position, k)
+    slip = load(swarm.velocity, j) - splat(team.velocity, k)
+    weight = load(swarm.presence, j) * splat(team.weight, k)
     return _pair(world, offset, slip, weight, weight)
 
 
 @inline
 def _defenders_near(
-    world: World, work: Workspace, guard: Side, j: int, first: int, reach: float
+    world: World, work: Workspace, team: Side, j: int, first: int, reach: float
 ) -> int:
-    block, points = j // lanes(guard.weight), guard.position
+    block, points = j // lanes(team.weight), team.position
     return in_reach(work, block, reach, points, points, first, world.defenders)
 
 
@@ -97,9 +97,9 @@ def _alone(swarm: Side, j: int) -> Any:
 
 @inline
 def _add_forces(
-    model: Any, world: World, work: Workspace, theta: Array, swarm: Side, guard: Side
+    model: Any, world: World, work: Workspace, theta: Array, swarm: Side, team: Side
 ) -> None:
-    known, reach, guard_reach = model.prepare(theta, world.smoothing, swarm.weight)
+    known, reach, team_reach = model.prepare(theta, world.smoothing, swarm.weight)
     width = lanes(swarm.weight)
     if model.given[_BETWEEN]:
         _number(world, work, swarm)
@@ -119,9 +119,9 @@ def _add_forces(
         for j in range(0, world.attackers, width):
             push = load(swarm.acceleration, j)
             for first in range(0, world.defenders, width):
-                hits = _defenders_near(world, work, guard, j, first, guard_reach)
+                hits = _defenders_near(world, work, team, j, first, team_reach)
                 while hits:
-                    contact = _defender(world, swarm, guard, j, first + trailing_zeros(hits))
+                    contact = _defender(world, swarm, team, j, first + trailing_zeros(hits))
                     push += model.from_defender_force(known, contact, ())[0]
                     hits &= hits - 1
             store(swarm.acceleration, j, push)
@@ -133,9 +133,9 @@ def _add_forces(
 
 
 @inline
-def _gather(theta_bar: Array, changes: tuple[Pack, ...]) -> None:
+def _gather(theta_grad: Array, changes: tuple[Pack, ...]) -> None:
     for entry, change in enumerate(changes):
-        theta_bar[entry] += total(change)
+        theta_grad[entry] += total(change)
 
 
 @kernel
@@ -145,38 +145,38 @@ def _between_adjoint(
     work: Workspace,
     theta: Array,
     swarm: Side,
-    theta_bar: Array,
-    bar: Side,
+    theta_grad: Array,
+    grad: Side,
 ) -> None:
     known, reach, _ = model.prepare(theta, world.smoothing, swarm.weight)
     _number(world, work, swarm)
     for start in range(0, world.attackers, lanes(swarm.weight)):
         blocks = near_block(work, start, reach, True)
         for i in range(start, min(start + lanes(swarm.weight), world.attackers), TILE):
-            position_bar = velocity_bar = tile_zeros(swarm.position)
-            weight_bar = tile_zeros(swarm.weight)
+            position_grad = velocity_grad = tile_zeros(swarm.position)
+            weight_grad = tile_zeros(swarm.weight)
             for n in range(blocks):
                 j = work.near[n]
                 pair = _attackers(world, work, swarm, i, j)
-                bars = tile(bar.acceleration, i), load(bar.acceleration, j)
-                by_offset, by_slip, by_block, by_tile = model.between_attackers_adjoint(
-                    known, pair, bars
+                grads = tile(grad.acceleration, i), load(grad.acceleration, j)
+                offset_grad, slip_grad, block_weight_grad, tile_weight_grad = (
+                    model.between_attackers_adjoint(known, pair, grads)
                 )
-                position_bar += by_offset
-                subtract(bar.position, j, by_offset)
+                position_grad += offset_grad
+                subtract(grad.position, j, offset_grad)
                 if model.reads_velocity:
-                    velocity_bar += by_slip
-                    subtract(bar.velocity, j, by_slip)
+                    velocity_grad += slip_grad
+                    subtract(grad.velocity, j, slip_grad)
                 if world.weighted:
-                    add(bar.weight, j, _if_met(work, i, j, by_block))
-                    weight_bar += _if_met(work, i, j, by_tile)
+                    add(grad.weight, j, _if_met(work, i, j, block_weight_grad))
+                    weight_grad += _if_met(work, i, j, tile_weight_grad)
                 if world.theta_derivatives:
-                    _gather(theta_bar, model.between_attackers_by_theta(known, pair, bars))
-            add_total(bar.position, i, position_bar)
+                    _gather(theta_grad, model.between_attackers_theta_grad(known, pair, grads))
+            add_total(grad.position, i, position_grad)
             if model.reads_velocity:
-                add_total(bar.velocity, i, velocity_bar)
+                add_total(grad.velocity, i, velocity_grad)
             if world.weighted:
-                add_total(bar.weight, i, weight_bar)
+                add_total(grad.weight, i, weight_grad)
 
 
 @kernel
@@ -186,32 +186,34 @@ def _from_defender_adjoint(
     work: Workspace,
     theta: Array,
     swarm: Side,
-    guard: Side,
-    theta_bar: Array,
-    swarm_bar: Side,
-    guard_bar: Side,
+    team: Side,
+    theta_grad: Array,
+    swarm_grad: Side,
+    team_grad: Side,
 ) -> None:
     known, _, reach = model.prepare(theta, world.smoothing, swarm.weight)
     for j in range(0, world.attackers, lanes(swarm.weight)):
-        bars = (load(swarm_bar.acceleration, j),)
+        grads = (load(swarm_grad.acceleration, j),)
         for first in range(0, world.defenders, lanes(swarm.weight)):
-            hits = _defenders_near(world, work, guard, j, first, reach)
+            hits = _defenders_near(world, work, team, j, first, reach)
             while hits:
                 k = first + trailing_zeros(hits)
-                pair = _defender(world, swarm, guard, j, k)
-                by_offset, by_slip, by_weight = model.from_defender_adjoint(known, pair, bars)
-                add(swarm_bar.position, j, by_offset)
-                tally(work.point_tallies, k, -1.0 * by_offset)
+                pair = _defender(world, swarm, team, j, k)
+                offset_grad, slip_grad, added_weight_grad = model.from_defender_adjoint(
+                    known, pair, grads
+                )
+                add(swarm_grad.position, j, offset_grad)
+                tally(work.point_tallies, k, -1.0 * offset_grad)
                 if model.reads_velocity:
-                    add(swarm_bar.velocity, j, by_slip)
-                    add_total(guard_bar.velocity, k, -1.0 * by_slip)
+                    add(swarm_grad.velocity, j, slip_grad)
+                    add_total(team_grad.velocity, k, -1.0 * slip_grad)
                 if world.weighted:
-                    tally(work.tallies, k, if_less(0.0, load(swarm.presence, j), by_weight))
+                    tally(work.tallies, k, if_less(0.0, load(swarm.presence, j), added_weight_grad))
                 if world.theta_derivatives:
-                    _gather(theta_bar, model.from_defender_by_theta(known, pair, bars))
+                    _gather(theta_grad, model.from_defender_theta_grad(known, pair, grads))
                 hits &= hits - 1
-    settle_points(world, work.point_tallies, guard_bar.position)
-    settle(world, work.tallies, guard_bar.weight)
+    settle_points(world, work.point_tallies, team_grad.position)
+    settle(world, work.tallies, team_grad.weight)
 
 
 @inline
@@ -221,30 +223,30 @@ def _add_forces_adjoint(
     work: Workspace,
     theta: Array,
     swarm: Side,
-    guard: Side,
-    theta_bar: Array,
-    swarm_bar: Side,
-    guard_bar: Side,
+    team: Side,
+    theta_grad: Array,
+    swarm_grad: Side,
+    team_grad: Side,
 ) -> None:
-    blameless = is_moderate(world, swarm_bar, theta_bar)
+    blameless = is_moderate(world, swarm_grad, theta_grad)
     if model.given[_BETWEEN]:
-        _between_adjoint(model, world, work, theta, swarm, theta_bar, swarm_bar)
-        check_adjoint(world, work, theta, theta_bar, swarm_bar, _BETWEEN, blameless)
+        _between_adjoint(model, world, work, theta, swarm, theta_grad, swarm_grad)
+        check_adjoint(world, work, theta, theta_grad, swarm_grad, _BETWEEN, blameless)
     if model.given[_FROM_DEFENDER]:
         _from_defender_adjoint(
-            model, world, work, theta, swarm, guard, theta_bar, swarm_bar, guard_bar
+            model, world, work, theta, swarm, team, theta_grad, swarm_grad, team_grad
         )
-        check_adjoint(world, work, theta, theta_bar, swarm_bar, _FROM_DEFENDER, blameless)
+        check_adjoint(world, work, theta, theta_grad, swarm_grad, _FROM_DEFENDER, blameless)
     if model.given[_ALONE]:
         known = model.prepare(theta, world.smoothing, swarm.weight)[0]
         for j in range(0, world.attackers, lanes(swarm.weight)):
-            own, bars = _alone(swarm, j), (load(swarm_bar.acceleration, j),)
-            by_position, by_velocity, _ = model.alone_adjoint(known, own, bars)
-            add(swarm_bar.position, j, by_position)
-            add(swarm_bar.velocity, j, by_velocity)
+            motion, grads = _alone(swarm, j), (load(swarm_grad.acceleration, j),)
+            added_position_grad, added_velocity_grad, _ = model.alone_adjoint(known, motion, grads)
+            add(swarm_grad.position, j, added_position_grad)
+            add(swarm_grad.velocity, j, added_velocity_grad)
             if world.theta_derivatives:
-                _gather(theta_bar, model.alone_by_theta(known, own, bars))
-        check_adjoint(world, work, theta, theta_bar, swarm_bar, _ALONE, blameless)
+                _gather(theta_grad, model.alone_theta_grad(known, motion, grads))
+        check_adjoint(world, work, theta, theta_grad, swarm_grad, _ALONE, blameless)
 
 
 @inline

@@ -56,17 +56,17 @@ def check_force(world: World, work: Workspace, theta: Array, swarm: Side, term: 
 
 
 @kernel
-def _bars_below(world: World, bar: Side, theta_bar: Array, scale: float) -> bool:
-    passed = _all_below(world, bar.position, scale, 1.0)
-    for value in theta_bar:
+def _grads_below(world: World, grad: Side, theta_grad: Array, scale: float) -> bool:
+    passed = _all_below(world, grad.position, scale, 1.0)
+    for value in theta_grad:
         passed &= math.fabs(scale * value) < 1
-    return passed and _all_below(world, bar.velocity, scale, 1.0)
+    return passed and _all_below(world, grad.velocity, scale, 1.0)
 
 
 @inline
-def is_moderate(world: World, bar: Side, theta_bar: Array) -> bool:
+def is_moderate(world: World, grad: Side, theta_grad: Array) -> bool:
     """If the derivatives are huge already, chaos is to blame for an overflow, and not a term."""
-    return _bars_below(world, bar, theta_bar, 1 / _MODERATE)
+    return _grads_below(world, grad, theta_grad, 1 / _MODERATE)
 
 
 @inline
@@ -74,12 +74,12 @@ def check_adjoint(
     world: World,
     work: Workspace,
     theta: Array,
-    theta_bar: Array,
-    bar: Side,
+    theta_grad: Array,
+    grad: Side,
     term: int,
     was_moderate: bool,
 ) -> None:
-    if was_moderate and not _bars_below(world, bar, theta_bar, 0.0):
+    if was_moderate and not _grads_below(world, grad, theta_grad, 0.0):
         _note(work, theta, _NO_DERIVATIVE, term)
 
 

@@ -27,26 +27,28 @@ Packs: TypeAlias = Sequence[Sequence[Node]]  # one node for a number, or three f
 # The weights of the force on this attacker, and of that on the other.
 _WEIGHT, _OTHER_WEIGHT = e.symbol("weight", e.SCALAR), e.symbol("other weight", e.SCALAR)
 _PAIR: Packs = f.OFFSET, f.SLIP, [_WEIGHT], [f.SQUARE], [e.NEARNESS], [e.DISTANCE], [_OTHER_WEIGHT]
-_BARS: Packs = f.vector("bar"), f.vector("other bar")
+_GRADS: Packs = f.vector("grad"), f.vector("other grad")
 _NO_FORCE = Formula((("number", 0.0),), (0, 0, 0))
 
 
 class Outputs(NamedTuple):
     force: Packs  # weighted, on this attacker and, between attackers, on the other
     adjoint: Packs  # the derivatives in d, dv and each weight
-    by_theta: Packs
+    theta_grad: Packs
 
 
 def _outputs(force: f.Force, both_ways: bool, parameters: int) -> Outputs:
-    sides = [(force.components, _WEIGHT, _BARS[0]), (force.mirrored, _OTHER_WEIGHT, _BARS[1])]
-    forces, seeds, by_weight = [], [], []
-    for components, weight, bars in sides[: 1 + both_ways]:
-        pairs = list(zip(components, bars, strict=True))
+    sides = [(force.components, _WEIGHT, _GRADS[0]), (force.mirrored, _OTHER_WEIGHT, _GRADS[1])]
+    forces, seeds, weight_grad = [], [], []
+    for components, weight, grads in sides[: 1 + both_ways]:
+        pairs = list(zip(components, grads, strict=True))
         forces.append([e.scaled(weight, component) for component in components])
-        seeds += [(component, weight * bar) for component, bar in pairs]
-        by_weight.append([sum((component * bar for component, bar in pairs), ZERO)])
-    by_theta = e.pulled_back(seeds, map(f.parameter, range(max(parameters, 1))))
-    return Outputs(forces, [*f.motion_adjoint(seeds), *by_weight], [[node] for node in by_theta])
+        seeds += [(component, weight * grad) for component, grad in pairs]
+        weight_grad.append([sum((component * grad for component, grad in pairs), ZERO)])
+    theta_grad = e.pulled_back(seeds, map(f.parameter, range(max(parameters, 1))))
+    return Outputs(
+        forces, [*f.motion_adjoint(seeds), *weight_grad], [[node] for node in theta_grad]
+    )
 
 
 def compile_terms(model: SwarmModel) -> tuple[str, dict[str, Any]]:
@@ -135,7 +137,7 @@ def _function(known: Sequence[Node], sharp: Packs, ramped: Packs) -> Any:
         has_ramp, fixed = cgutils.unpack_tuple(builder, values[0])
         given = {n: [builder.extract_value(fixed, i)] * layers.depth for i, n in enumerate(known)}
         for inputs, kinds, packs in zip(
-            (_PAIR, _BARS), signature.args[1:], values[1:], strict=True
+            (_PAIR, _GRADS), signature.args[1:], values[1:], strict=True
         ):
             unpacked = cgutils.unpack_tuple(builder, packs, len(kinds))
             for nodes, kind, value in zip(inputs, kinds, unpacked, strict=False):
@@ -156,12 +158,12 @@ def _function(known: Sequence[Node], sharp: Packs, ramped: Packs) -> Any:
                     builder.store(results(outputs), result)
         return builder.load(result)
 
-    def term(_: Any, fixed: Any, pair: Any, bars: Any) -> Any:
+    def term(_: Any, fixed: Any, pair: Any, grads: Any) -> Any:
         shape = result_type(*pair)
         if shape is None:
             return None
         packs = [PackType(shape.dtype, len(nodes), shape.depth) for nodes in sharp]
-        return types.Tuple(packs)(fixed, pair, bars), generate
+        return types.Tuple(packs)(fixed, pair, grads), generate
 
     return intrinsic(term)
 

@@ -11,7 +11,7 @@ from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.blocks import all_within, near_block
 from swarm_gym.sim.physics.contacts import (
-    SLOPES,
+    DERIVATIVES,
     SQUARES,
     VALUES,
     contact_count,
@@ -23,7 +23,7 @@ from swarm_gym.sim.physics.contacts import (
 from swarm_gym.sim.physics.pair_force import (
     Law,
     find_strengths,
-    find_strengths_and_slopes,
+    find_strengths_and_derivatives,
     law_adjoint,
     offset_adjoint,
     reach_of,
@@ -116,10 +116,10 @@ def _measure(world: World, work: Workspace, swarm: Side, start: int, blocks: int
 
 
 @inline
-def _push(work: Workspace, swarm: Side, i: int, own: int, slot: int, weighted: bool) -> None:
-    """Apply tile i's forces: both ways with the earlier blocks, and one way within its own."""
+def _push(work: Workspace, swarm: Side, i: int, home: int, slot: int, weighted: bool) -> None:
+    """Apply tile i's forces: both ways with the earlier blocks, and one way within its `home`."""
     position, force = tile(swarm.position, i), tile_zeros(swarm.position)
-    for n in range(own):
+    for n in range(home):
         j = work.near[n]
         offset = position - load(swarm.position, j)
         on_tile = on_block = get_tile(work.pairs[0], slot + n * TILE)
@@ -128,8 +128,8 @@ def _push(work: Workspace, swarm: Side, i: int, own: int, slot: int, weighted: b
             on_block *= tile(swarm.weight, i)
         force = multiply_add(on_tile, offset, force)
         subtract(swarm.acceleration, j, on_block * offset)
-    j = work.near[own]
-    on_tile = get_tile(work.pairs[0], slot + own * TILE) * load(swarm.weight, j)
+    j = work.near[home]
+    on_tile = get_tile(work.pairs[0], slot + home * TILE) * load(swarm.weight, j)
     add_total(swarm.acceleration, i, force + on_tile * _offsets(swarm, i, j))
 
 
@@ -148,106 +148,109 @@ def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
 
 
 @inline
-def _herd(world: World, work: Workspace, law: Law, swarm: Side, guard: Side) -> None:
+def _herd(world: World, work: Workspace, law: Law, swarm: Side, team: Side) -> None:
     rows, count = work.contact_values, contact_count(work)
     find_strengths(law, rows[SQUARES], world.softening_squared, count, rows[VALUES], False)
     for j in range(0, world.attackers, lanes(swarm.weight)):
         position, force = load(swarm.position, j), load(swarm.acceleration, j)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
-            value = splat(guard.weight, k) * get(rows[VALUES], contact)
-            force += value * (position - splat(guard.position, k))
+            value = splat(team.weight, k) * get(rows[VALUES], contact)
+            force += value * (position - splat(team.position, k))
         store(swarm.acceleration, j, force)
 
 
 @inline
-def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, guard: Side) -> None:
+def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
     _cohere(world, work, _cohesion_law(world, theta), swarm)
-    _herd(world, work, _herding_law(theta), swarm, guard)
+    _herd(world, work, _herding_law(theta), swarm, team)
 
 
 @inline
-def _force_bar(swarm: Side, bar: Side, i: int, j: int, both_ways: bool) -> Pack:
+def _force_grad(swarm: Side, grad: Side, i: int, j: int, both_ways: bool) -> Pack:
     """The derivative in the force between tile i and block j."""
-    force_bar = load(swarm.weight, j) * tile(bar.acceleration, i)
+    force_grad = load(swarm.weight, j) * tile(grad.acceleration, i)
     if both_ways:
-        force_bar -= tile(swarm.weight, i) * load(bar.acceleration, j)
-    return force_bar
+        force_grad -= tile(swarm.weight, i) * load(grad.acceleration, j)
+    return force_grad
 
 
 @inline
-def _offset_bar(
-    work: Workspace, swarm: Side, bar: Side, own: Pack, j: int, slot: int, weighted: bool
+def _offset_grad(
+    work: Workspace, swarm: Side, grad: Side, half: Pack, j: int, slot: int, weighted: bool
 ) -> Pack:
-    """The derivative in the offsets from block j to the half tile that `own` describes."""
-    position, weight, own_bar = own
-    other_bar = load(bar.acceleration, j)
+    """The derivative in the offsets from block j to the half tile that `half` describes."""
+    position, weight, half_grad = half
+    other_grad = load(grad.acceleration, j)
     if weighted:
-        force_bar = load(swarm.weight, j) * own_bar - weight * other_bar
+        force_grad = load(swarm.weight, j) * half_grad - weight * other_grad
     else:
-        force_bar = own_bar - other_bar
-    value, slope = get_half_tile(work.pairs[0], slot), get_half_tile(work.pairs[1], slot)
-    return offset_adjoint(value, slope, position - load(swarm.position, j), force_bar)
+        force_grad = half_grad - other_grad
+    value, derivative = get_half_tile(work.pairs[0], slot), get_half_tile(work.pairs[1], slot)
+    return offset_adjoint(value, derivative, position - load(swarm.position, j), force_grad)
 
 
 @inline
 def _push_adjoint(
-    work: Workspace, swarm: Side, bar: Side, i: int, own: int, slot: int, weighted: bool
+    work: Workspace, swarm: Side, grad: Side, i: int, home: int, slot: int, weighted: bool
 ) -> None:
     """For the half tile from i on. Within its own block, the other ends take their own turns."""
-    half = half_tile(swarm.position, i), half_tile(swarm.weight, i), half_tile(bar.acceleration, i)
-    position_bar = _offset_bar(work, swarm, bar, half, work.near[own], slot + own * TILE, True)
-    for n in range(own):
+    half = half_tile(swarm.position, i), half_tile(swarm.weight, i), half_tile(grad.acceleration, i)
+    position_grad = _offset_grad(work, swarm, grad, half, work.near[home], slot + home * TILE, True)
+    for n in range(home):
         j = work.near[n]
-        offset_bar = _offset_bar(work, swarm, bar, half, j, slot + n * TILE, weighted)
-        subtract(bar.position, j, offset_bar)
-        position_bar += offset_bar
-    add_total(bar.position, i, position_bar)
+        offset_grad = _offset_grad(work, swarm, grad, half, j, slot + n * TILE, weighted)
+        subtract(grad.position, j, offset_grad)
+        position_grad += offset_grad
+    add_total(grad.position, i, position_grad)
 
 
 @inline
-def _weight_adjoint(work: Workspace, swarm: Side, bar: Side, i: int, own: int, slot: int) -> None:
-    weight_bar = tile_zeros(swarm.weight)
-    for n in range(own + 1):
+def _weight_adjoint(work: Workspace, swarm: Side, grad: Side, i: int, home: int, slot: int) -> None:
+    weight_grad = tile_zeros(swarm.weight)
+    for n in range(home + 1):
         j = work.near[n]
         offset, value = _offsets(swarm, i, j), get_tile(work.pairs[0], slot + n * TILE)
-        add(bar.weight, j, value * dot(tile(bar.acceleration, i), offset))
-        if n < own:
-            weight_bar -= value * dot(load(bar.acceleration, j), offset)
-    add_total(bar.weight, i, weight_bar)
+        add(grad.weight, j, value * dot(tile(grad.acceleration, i), offset))
+        if n < home:
+            weight_grad -= value * dot(load(grad.acceleration, j), offset)
+    add_total(grad.weight, i, weight_grad)
 
 
 @inline
-def _cohere_adjoint(world: World, work: Workspace, law: Law, swarm: Side, bar: Side) -> None:
+def _cohere_adjoint(world: World, work: Workspace, law: Law, swarm: Side, grad: Side) -> None:
     law = _cut_if_needed(world, work, law, swarm)
     for start in range(0, world.attackers, lanes(swarm.weight)):
         blocks = _earlier_blocks(work, law, start)
         slots = _measure(world, work, swarm, start, blocks)
-        find_strengths_and_slopes(
+        find_strengths_and_derivatives(
             law, work.pairs[0], _SOFTENED, slots, work.pairs[0], work.pairs[1]
         )
         for i in _tiles(world, swarm, start):
-            own, slot = blocks - 1, (i - start) * blocks
+            home, slot = blocks - 1, (i - start) * blocks
             for half in range(0, TILE, HALF_TILE):
                 if _weights_matter(world, i):
-                    _push_adjoint(work, swarm, bar, i + half, own, slot + half, True)
+                    _push_adjoint(work, swarm, grad, i + half, home, slot + half, True)
                 else:
-                    _push_adjoint(work, swarm, bar, i + half, own, slot + half, False)
+                    _push_adjoint(work, swarm, grad, i + half, home, slot + half, False)
             if world.weighted:
-                _weight_adjoint(work, swarm, bar, i, own, slot)
+                _weight_adjoint(work, swarm, grad, i, home, slot)
 
 
 @kernel
 def _cohesion_law_adjoint(
-    world: World, work: Workspace, law: Law, swarm: Side, bar: Side, theta_bar: Array
+    world: World, work: Workspace, law: Law, swarm: Side, grad: Side, theta_grad: Array
 ) -> None:
     for start in range(0, world.attackers, lanes(swarm.weight)):
         blocks = work.near[: near_block(work, start, reach_of(law), True)]
         for i in _tiles(world, swarm, start):
             for j in blocks:
-                offset, force_bar = _offsets(swarm, i, j), _force_bar(swarm, bar, i, j, j != start)
-                for entry, change in enumerate(law_adjoint(world, law, offset, force_bar)):
-                    theta_bar[entry] += change
+                offset, force_grad = (
+                    _offsets(swarm, i, j),
+                    _force_grad(swarm, grad, i, j, j != start),
+                )
+                for entry, change in enumerate(law_adjoint(world, law, offset, force_grad)):
+                    theta_grad[entry] += change
 
 
 @inline
@@ -256,34 +259,36 @@ def add_forces_adjoint(
     work: Workspace,
     theta: Array,
     swarm: Side,
-    guard: Side,
-    theta_bar: Array,
-    swarm_bar: Side,
-    guard_bar: Side,
+    team: Side,
+    theta_grad: Array,
+    swarm_grad: Side,
+    team_grad: Side,
 ) -> None:
     cohesion, herding = _cohesion_law(world, theta), _herding_law(theta)
-    _cohere_adjoint(world, work, cohesion, swarm, swarm_bar)
+    _cohere_adjoint(world, work, cohesion, swarm, swarm_grad)
     if world.theta_derivatives:
-        _cohesion_law_adjoint(world, work, cohesion, swarm, swarm_bar, theta_bar)
+        _cohesion_law_adjoint(world, work, cohesion, swarm, swarm_grad, theta_grad)
 
     rows, softening, count = work.contact_values, world.softening_squared, contact_count(work)
-    find_strengths_and_slopes(herding, rows[SQUARES], softening, count, rows[VALUES], rows[SLOPES])
+    find_strengths_and_derivatives(
+        herding, rows[SQUARES], softening, count, rows[VALUES], rows[DERIVATIVES]
+    )
     for j in range(0, world.attackers, lanes(swarm.weight)):
-        position, force_bar = load(swarm.position, j), load(swarm_bar.acceleration, j)
-        position_bar = zeros(swarm.position)
+        position, force_grad = load(swarm.position, j), load(swarm_grad.acceleration, j)
+        position_grad = zeros(swarm.position)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
-            offset, weight = position - splat(guard.position, k), splat(guard.weight, k)
-            value, slope = get(rows[VALUES], contact), get(rows[SLOPES], contact)
-            source_bar = offset_adjoint(value, slope, offset, (-1.0 * weight) * force_bar)
-            position_bar -= source_bar
-            tally(work.point_tallies, k, source_bar)
+            offset, weight = position - splat(team.position, k), splat(team.weight, k)
+            value, derivative = get(rows[VALUES], contact), get(rows[DERIVATIVES], contact)
+            source_grad = offset_adjoint(value, derivative, offset, (-1.0 * weight) * force_grad)
+            position_grad -= source_grad
+            tally(work.point_tallies, k, source_grad)
             if world.weighted:
-                tally(work.tallies, k, value * dot(force_bar, offset))
+                tally(work.tallies, k, value * dot(force_grad, offset))
             if world.theta_derivatives:
-                by_gain, by_rest, _ = law_adjoint(world, herding, offset, force_bar)
-                theta_bar[3] += guard.weight[k] * by_gain
-                theta_bar[4] += guard.weight[k] * by_rest
-        add(swarm_bar.position, j, position_bar)
-    settle_points(world, work.point_tallies, guard_bar.position)
-    settle(world, work.tallies, guard_bar.weight)
+                gain_grad, rest_grad, _ = law_adjoint(world, herding, offset, force_grad)
+                theta_grad[3] += team.weight[k] * gain_grad
+                theta_grad[4] += team.weight[k] * rest_grad
+        add(swarm_grad.position, j, position_grad)
+    settle_points(world, work.point_tallies, team_grad.position)
+    settle(world, work.tallies, team_grad.weight)

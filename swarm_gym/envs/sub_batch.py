@@ -19,7 +19,7 @@ from swarm_gym.sim.state import HAZARD, TIME, Observation
 _PER_EPISODE = ("thetas", "states", "running", "_seen", "_luck", "_score", "_effort", "_cut_off")
 
 
-class Cohort:
+class SubBatch:
     """`rows` are its episodes' places in the batch, rising. A slot is a place in its own arrays."""
 
     def __init__(self, scenario: Scenario, rows: Sequence[int], settings: Settings) -> None:
@@ -43,7 +43,7 @@ class Cohort:
     def slots(self, rows: Any) -> Any:
         return self.rows.searchsorted(rows)
 
-    def take_over(self, other: "Cohort") -> None:
+    def take_over(self, other: "SubBatch") -> None:
         """Go on with the episodes that `other`, of the same scenario, has in these rows."""
         _, ours, theirs = np.intersect1d(self.rows, other.rows, return_indices=True)
         for name in _PER_EPISODE:

@@ -1,4 +1,4 @@
-"""Loading the defenders that a command names, and reporting on their behalf."""
+"""Loading the controllers that a command names, and reporting on their behalf."""
 
 import traceback
 import warnings
@@ -11,14 +11,14 @@ from typer import Option
 from swarm_gym._shipped import DefenderWarning
 from swarm_gym.cli.output import note
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.relaxation import TwinWarning
+from swarm_gym.scenario.weighted_twin import TwinWarning
 
 if TYPE_CHECKING:
     from swarm_gym.policies.policy import Policy
 
 
 def _stating(metavar: str, what: str) -> Any:
-    scope = "For every zip and callable, or as DEFENDER=VALUE for one; repeatable."
+    scope = "For every zip and callable, or as CONTROLLER=VALUE for one; repeatable."
     return Option(metavar=metavar, help=f"{what} {scope}", rich_help_panel="Your own models")
 
 
@@ -27,7 +27,7 @@ Action = Annotated[list[str] | None, _stating("KIND", "What it gives: accelerati
 Normaliser = Annotated[list[str] | None, _stating("FILE", "Its normaliser (runs pickle), or none.")]
 
 
-def load_defenders(
+def load_controllers(
     names: Sequence[str], scenario: Scenario, **options: list[str] | None
 ) -> dict[str, "Policy"]:
     """`options` are the values of --observation, --action and --normaliser."""
@@ -42,7 +42,7 @@ def load_defenders(
             else:
                 shared.append(value)
         if len(set(shared)) > 1:
-            raise ValueError(f"--{option} has several values. Give each as DEFENDER=VALUE.")
+            raise ValueError(f"--{option} has several values. Give each as CONTROLLER=VALUE.")
         if shared:
             # If there is no such model, the others must agree with the value.
             for name in list(filter(is_users_model, names)) or names:
@@ -51,8 +51,8 @@ def load_defenders(
 
 
 @contextmanager
-def reporting_on_defenders() -> Iterator[None]:
-    """Print warnings of defenders and twins as notes, and a defender's error with its traceback."""
+def reporting_on_controllers() -> Iterator[None]:
+    """Print the package's warnings as notes, and a controller's error with its traceback."""
     with warnings.catch_warnings(action="always", category=DefenderWarning):
         show_other, shown = warnings.showwarning, set()
 
