@@ -31,10 +31,8 @@ def needles(_: Executor | None) -> Any:
     }
     figure = viz.lines({"time": curves}, "H", log=False, bands=bands)
     figure.savefig(FIGURES / "needles.png", dpi=110)
-    costate_h, costate_margin = (
-        smoothed.hamiltonian[intervals],
-        (smoothed.high - smoothed.low)[intervals] / 2,
-    )
+    costate_h = smoothed.hamiltonian[intervals]
+    costate_margin = (smoothed.high - smoothed.low)[intervals] / 2
     return {
         "times": len(intervals),
         "agreeing": int((abs(costate_h - measured) <= np.hypot(margin, costate_margin)).sum()),

@@ -4,6 +4,7 @@ from pathlib import Path
 
 FLAGSHIP = "SwarmDefense-v0"
 ROOT = Path(__file__).parents[1]
-RESULTS, FIGURES = ROOT / "baselines" / "results", ROOT / "docs" / "figures"
+RESULTS = ROOT / "baselines" / "results"
+FIGURES = ROOT / "docs" / "figures"
 PLANS_KEPT = ROOT / "runs" / "study"
 SEEDS = ROOT / "train" / "seeds"

@@ -47,7 +47,8 @@ def with_interval(values: Any) -> dict[str, float]:
 
 def sweeps(name: str, executor: Executor | None) -> Any:
     """What `swarm-gym sweep --solve` does, with its default budget."""
-    scenario, folder = load_scenario(SWEPT[name]), PLANS_KEPT / name
+    scenario = load_scenario(SWEPT[name])
+    folder = PLANS_KEPT / name
     swept = [each for each, prior in scenario.prior.items() if not prior.is_fixed]
     problems = {folder / "nominal.npz": scenario.with_uncertain([])}
     problems |= {folder / f"robust-{each}.npz": scenario.with_uncertain([each]) for each in swept}
@@ -125,10 +126,8 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
         for name, policy in rivals.items():
             costs[name].append(episode_costs(policy, scenario, possible).mean())
         costs["informed"].append(episode_costs(plan, plan.scenario, possible).mean())
-    informed_costs, scripted = (
-        np.array(costs["informed"]),
-        min(costs["cage"], costs["interceptor"], key=sum),
-    )
+    informed_costs = np.array(costs["informed"])
+    scripted = min(costs["cage"], costs["interceptor"], key=sum)
     return {
         "thetas": count,
         "costs": {name: with_interval(each) for name, each in costs.items()},

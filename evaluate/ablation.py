@@ -15,7 +15,9 @@ from table_text import RESULTS, ROOT
 from swarm_gym import benchmark, rl
 
 FLAGSHIP = "SwarmDefense-v0"
-STEPS, SEEDS, EPISODES = 300_000, range(3), 1024
+STEPS = 300_000
+SEEDS = range(3)
+EPISODES = 1024
 VARIANTS: dict[str, dict[str, Any]] = {
     "nothing": {},
     "features": {"observation": "state"},
@@ -33,7 +35,8 @@ def trained(name: str) -> list[Any]:
 
 
 def publish() -> None:
-    thetas, rows = benchmark.theta_set(FLAGSHIP, "test", EPISODES), {}
+    thetas = benchmark.theta_set(FLAGSHIP, "test", EPISODES)
+    rows = {}
     for name, change in VARIANTS.items():
         policies = trained(name)
         rows[name] = {

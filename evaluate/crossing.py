@@ -28,14 +28,16 @@ SHIPPED = ROOT / "swarm_gym" / "policies" / "shipped" / RANDOM
 SPREADS = 0.0, 0.0625, 0.25, 0.5625, 1.0  # evenly spaced on the figure's square-root axis
 COLOURS = {"plan": "#d55e00", "replan": "#e69f00", "mpc": "#009e73", "learned": "#0072b2"}
 # These play fewer θ, at every other spread. The learned policy plays those too, as their match.
-SLOW, MATCH = ("replan", "mpc"), "learned on their θ"
+SLOW = ("replan", "mpc")
+MATCH = "learned on their θ"
 # By coupling, controller and spread.
 Scores = dict[str, dict[str, dict[str, Any]]]
 
 
 def at_spread(spread: float, coupling: str) -> Scenario:
     """Each start parameter's range shrinks toward the pincer, to this share of its width."""
-    full, prior = load_scenario(RANDOM).replace(coupling=coupling), {}
+    full = load_scenario(RANDOM).replace(coupling=coupling)
+    prior = {}
     if spread == 1:
         return full
     spread = max(spread, 1e-9)  # still drawn, so every spread meets the same hidden θ and luck
@@ -180,7 +182,8 @@ def main(
             few = name in (*SLOW, MATCH)
             if few and spread not in SPREADS[::2]:
                 continue
-            kept, key = scores.setdefault(coupling, {}).setdefault(name, {}), f"{spread:g}"
+            kept = scores.setdefault(coupling, {}).setdefault(name, {})
+            key = f"{spread:g}"
             settings = made_with[name] | {"episodes": slow_episodes if few else episodes}
             if not redo and settings.items() <= kept.get(key, {}).items():
                 continue

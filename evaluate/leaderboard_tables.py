@@ -9,7 +9,8 @@ from table_text import RESULTS, markdown, with_interval
 from swarm_gym import ENV_IDS
 from swarm_gym.benchmark import Results, load_results, ranking_table, stress_table
 
-FLAGSHIP, RANDOM = "SwarmDefense-v0", "SwarmDefenseRandom-v0"
+FLAGSHIP = "SwarmDefense-v0"
+RANDOM = "SwarmDefenseRandom-v0"
 _HEADLINE = {
     "apg": "learned from the simulator's gradient",
     "ppo": "learned by Stable-Baselines3",

@@ -38,7 +38,8 @@ class _Tuned:
         return points.T.copy()
 
     def __init__(self, x: Any, sources: Any) -> None:
-        self._x, self._sources = x, sources
+        self._x = x
+        self._sources = sources
         self.squares = sum((x[axis] - sources[axis][:, None]) ** 2 for axis in range(3))
 
     def force(self, strength: Any) -> Any:
@@ -58,7 +59,8 @@ def _substep(
         strength = gain * (rest * inverse - 1) * inverse * inverse
         return between.force(xp.where(square < cutoff**2, strength, 0))
 
-    to_hvu, to_team = (x * x).sum(pairs.AXIS), pairs(x, y)
+    to_hvu = (x * x).sum(pairs.AXIS)
+    to_team = pairs(x, y)
     a = -c.K1 * x / xp.expand_dims(xp.sqrt(to_hvu + c.softening**2), pairs.AXIS)
     a += pair_force(pairs(x, x), theta["alpha"], theta["d0"], theta["d1"])
     a += pair_force(to_team, theta["alpha_h"], theta["h0"], theta["h0"])
@@ -93,7 +95,8 @@ def jax_functions(scenario: Scenario, tuned: bool) -> list[Callable[..., Any]]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    jnp, pairs = jax.numpy, _Tuned if tuned else _Broadcast
+    jnp = jax.numpy
+    pairs = _Tuned if tuned else _Broadcast
 
     def cdf(z: Any) -> Any:
         return jax.scipy.special.erfc(-z / np.sqrt(2)) / 2

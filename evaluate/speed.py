@@ -60,7 +60,8 @@ def race(
 
 
 def one_core() -> dict[str, Any]:
-    controls, theta = cage(FLAGSHIP), SCENARIO.priors.nominal
+    controls = cage(FLAGSHIP)
+    theta = SCENARIO.priors.nominal
     values: dict[str, Any] = {
         "swarm-gym": partial(episodes, gym.make(FLAGSHIP), controls.reshape(45, -1), theta),
         "swarm-gym, float32 batch": batched(FLAGSHIP, 64, "float32", theta),
@@ -96,7 +97,8 @@ def one_core() -> dict[str, Any]:
 def own_model() -> dict[str, dict[str, float]]:
     """`potential` as a `SwarmModel` against the built-in one, in the CPU time of one thread."""
     set_num_threads(1)
-    controls, theta = cage(FLAGSHIP), SCENARIO.priors.nominal
+    controls = cage(FLAGSHIP)
+    theta = SCENARIO.priors.nominal
     scenarios = {"built in": SCENARIO, "own": SCENARIO.replace(model=own_potential.model)}
     races: dict[str, Callable[[Scenario], Callable[[], Any]]] = {
         "episode": lambda scenario: partial(
@@ -120,7 +122,8 @@ def show_own_model(rows: Mapping[str, Mapping[str, float]]) -> None:
 
 
 def two_cores() -> dict[str, Any]:
-    controls, thetas = cage(FLAGSHIP), theta_set(SCENARIO, "validation", 128)
+    controls = cage(FLAGSHIP)
+    thetas = theta_set(SCENARIO, "validation", 128)
     jobs: dict[str, Any] = {
         f"{BATCH} envs, float64": batched(FLAGSHIP, BATCH, "float64", {}),
         f"{BATCH} envs, float32": batched(FLAGSHIP, BATCH, "float32", {}),
@@ -145,7 +148,9 @@ def two_cores() -> dict[str, Any]:
 
 def scale() -> list[dict[str, Any]]:
     """One step of a swarm that is packed around the HVU, or split into far-apart groups of 100."""
-    rows, steps, stepping = [], {}, 0.0
+    rows = []
+    steps = {}
+    stepping = 0.0
 
     def first_step(env: Any, still: Any) -> None:
         """Only the step counts on the race's clock."""

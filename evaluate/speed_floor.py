@@ -20,7 +20,8 @@ MULTIPLICATIONS = {
     "SwarmDefenseBoids-v0 gradient": (28 + 40, 42 + 80, 3 * 77),
 }
 # At the nominal θ: d1 or the widest range of `boids`, and where Φ is cut off.
-ATTACKER_RANGES, DEFENDER_RANGE = {"potential": 6.0, "boids": 2.0}, 13**0.5
+ATTACKER_RANGES = {"potential": 6.0, "boids": 2.0}
+DEFENDER_RANGE = 13**0.5
 SIDE = 768
 
 

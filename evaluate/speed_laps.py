@@ -19,7 +19,8 @@ TURN = 0.1  # seconds
 
 def turn(lap: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> float:
     """The mean seconds of a lap. One lap alone would favour those that fit between disturbances."""
-    began, laps = clock(), 0
+    began = clock()
+    laps = 0
     while (took := clock() - began) < TURN or laps == 0:
         lap()
         laps += 1
@@ -28,8 +29,11 @@ def turn(lap: Callable[[], Any], clock: Callable[[], float] = time.perf_counter)
 
 def cage(env_id: str) -> Any:
     """Its controls at the nominal θ."""
-    scenario, env, policy = load_scenario(env_id), gym.make(env_id), load_policy("cage", env_id)
-    seen, controls = env.reset(options={"theta": scenario.priors.nominal})[0], []
+    scenario = load_scenario(env_id)
+    env = gym.make(env_id)
+    policy = load_policy("cage", env_id)
+    seen = env.reset(options={"theta": scenario.priors.nominal})[0]
+    controls = []
     for _ in range(scenario.horizon):
         controls.append(policy(seen))
         seen = env.step(controls[-1])[0]

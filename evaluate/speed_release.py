@@ -85,7 +85,8 @@ def starts(trees: dict[str, Path]) -> dict[str, dict[str, float]]:
 
 def memory(tree: Path) -> int:
     """The peak resident bytes of 1,024 gradients on two threads, with the kernels on disk."""
-    program, cores = [sys.executable, "-c", MEMORY], min(2, len(os.sched_getaffinity(0)))
+    program = [sys.executable, "-c", MEMORY]
+    cores = min(2, len(os.sched_getaffinity(0)))
     return 1024 * int(subprocess.check_output(program, **in_tree(tree, cores)))
 
 

@@ -101,7 +101,8 @@ def _scale(speed: Any) -> str:
     cells = {}
     for row in speed["scale"]:
         agents = f"{row['attackers']:,} against {row['attackers'] // 10:,}"
-        step, pair = f"{row['step'] * 1e3:,.2f} ms", f"{row['step'] / row['pairs'] * 1e9:.2f} ns"
+        step = f"{row['step'] * 1e3:,.2f} ms"
+        pair = f"{row['step'] / row['pairs'] * 1e9:.2f} ns"
         if row["apart"]:
             cells[f"{agents}, in far-apart groups of 100"] = step
         else:

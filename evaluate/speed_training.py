@@ -57,7 +57,8 @@ def in_tree(tree: Path, cores: int, **variables: str) -> dict[str, Any]:
 
 def seconds(tree: Path, arguments: Sequence[Any], cores: int = 1, **variables: str) -> float:
     """Of a new Python, from start to exit."""
-    began, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
+    began = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(
         command, capture_output=True, text=True, **in_tree(tree, cores, **variables)
     )
@@ -89,7 +90,8 @@ def write_profile(path: Path, arguments: Sequence[str]) -> None:
             stack.add(f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_code.co_name}")
             frame = frame.f_back
         part = next((part for part, marks in PARTS.items() if stack.intersection(marks)), "rest")
-        before, last = last, time.perf_counter()
+        before = last
+        last = time.perf_counter()
         spent[part] += last - before  # type: ignore[assignment]
 
     signal.signal(signal.SIGALRM, sample)
@@ -114,7 +116,8 @@ def training(
     "command" has the seconds of `swarm-gym train` on one core and the best policy's test J, for
     each tree and seed. "shares" are of this tree, at the first seed.
     """
-    trees, module = {"release": release.resolve(), "now": ROOT}, ["-m", "swarm_gym"]
+    trees = {"release": release.resolve(), "now": ROOT}
+    module = ["-m", "swarm_gym"]
     command: dict[str, Any] = {name: {"seconds": [], "costs": []} for name in trees}
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch)

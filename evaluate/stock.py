@@ -21,7 +21,8 @@ from table_text import RESULTS, ROOT
 from swarm_gym import benchmark
 
 SMALL = "SwarmDefenseSmall-v0"
-SEEDS, POINTS = range(3), 12
+SEEDS = range(3)
+POINTS = 12
 VALIDATION = benchmark.theta_set(SMALL, "validation", 128)
 # The steps give each about the same time.
 LEARNERS: dict[str, tuple[Any, str, int]] = {
@@ -50,7 +51,8 @@ class LearningCurve(BaseCallback):
 
 def run(name: str, seed: int) -> dict[str, Any]:
     algorithm, policy, steps = LEARNERS[name]
-    began, curve = time.process_time(), LearningCurve(steps // POINTS)
+    began = time.process_time()
+    curve = LearningCurve(steps // POINTS)
     model = algorithm(policy, gym.make(SMALL), seed=seed, device="cpu").learn(steps, curve)
     took = time.process_time() - began
     (score,) = benchmark.without_episodes(benchmark.compare({name: model}, SMALL))["results"]

@@ -88,7 +88,8 @@ def _plan_tables(shipped: Any) -> dict[str, str]:
     plans, steps = [], []
     for env_id, entry in shipped.items():
         for name, plan in entry["plans"].items():
-            check, fresh = plan["check"], plan["check"].get("fresh")
+            check = plan["check"]
+            fresh = plan["check"].get("fresh")
             solved = [name, f"`{plan['options']}`", f"{plan['status']} in {_minutes(plan)}"]
             on_its_nodes = [check["cost"], f"{check['relative_gap']:.1e}"]
             confirmed = [f"{fresh['cost']:.4g}", f"{fresh['relative_gap']:.1e}"] if fresh else []

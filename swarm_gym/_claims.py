@@ -41,7 +41,8 @@ class Claim:
 
     def make_room(self) -> None:
         """Move the earlier files aside together, or with `force` delete them."""
-        found, self.earlier = [path for path in self.earlier if os.path.lexists(path)], []
+        found = [path for path in self.earlier if os.path.lexists(path)]
+        self.earlier = []
         if self.force:
             for path in found:
                 _delete(path)

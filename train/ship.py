@@ -29,7 +29,8 @@ RUNS = [
 
 def rebuild(name: str, env_id: str, recipe: str, seeds: int) -> None:
     """Ship the seed that is best on validation θ, and keep all of them for the leaderboard."""
-    out, settings = HERE.parent / "runs" / "ship" / env_id / name, HERE / f"{recipe}.toml"
+    out = HERE.parent / "runs" / "ship" / env_id / name
+    settings = HERE / f"{recipe}.toml"
     policies = [train(env_id, settings, seed, out, resume=True) for seed in range(seeds)]
     files = [out / f"seed-{seed}" / "best.npz" for seed in range(seeds)]
     costs = [policy.training["chosen"]["cost"] for policy in policies]

@@ -80,7 +80,8 @@ def compare(
         for name in defenders
     ]
     if stress:
-        ranked, under = {name: policies[name] for name in defenders}, {UNCHANGED: played}
+        ranked = {name: policies[name] for name in defenders}
+        under = {UNCHANGED: played}
         for change, (changed, pins) in stressed(scenario, thetas, split, seed).items():
             report = partial(progress, change)
             under[change] = play_all(ranked, changed, pins, seed, executor, report)

@@ -45,7 +45,8 @@ def episode_costs(
         Each episode's J.
     """
     scenario = load_scenario(scenario)
-    policy, rows = to_policy(defender, scenario), scenario.theta_rows(thetas)
+    policy = to_policy(defender, scenario)
+    rows = scenario.theta_rows(thetas)
     first_seed = episode_seed(whole("seed", seed, 0), 0)
     return rollout.play_episodes(policy, scenario, rows, first_seed).costs
 

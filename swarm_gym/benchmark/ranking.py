@@ -46,7 +46,8 @@ def ranking_table(results: Results) -> list[list[str]]:
     Returns:
         Rows of text: the header, and then the controllers from best to worst.
     """
-    baseline, rows = results["baseline"], ranked(results)
+    baseline = results["baseline"]
+    rows = ranked(results)
     # Without effort, J is the chance of losing the HVU.
     has_effort = bool(results["scenario"].get("effort"))
     table = [["defender", "J [95% interval]", *["HVU lost"] * has_effort, "worst 5%"]]

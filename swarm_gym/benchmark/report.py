@@ -13,7 +13,8 @@ from swarm_gym.policies.loading import to_policy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.reader import from_table
 
-RESULTS_FILE, REPORT_FILE = "results.json", "report.html"
+RESULTS_FILE = "results.json"
+REPORT_FILE = "report.html"
 
 
 def write_report(
@@ -38,7 +39,8 @@ def write_report(
     check_stamp(results, "results", FORMAT)
     if "thetas" not in results:
         raise ValueError("These results leave out the episodes, which the report draws on.")
-    folder, policies = Path(folder), {} if defenders is None else _policies(results, defenders)
+    folder = Path(folder)
+    policies = {} if defenders is None else _policies(results, defenders)
     with claim(folder / RESULTS_FILE, folder / REPORT_FILE):
         write_json(folder / RESULTS_FILE, results)
         write_text(folder / REPORT_FILE, page(results, policies, checked or {}))
@@ -46,7 +48,8 @@ def write_report(
 
 
 def _policies(results: Results, defenders: Mapping[str, Any]) -> dict[str, Policy]:
-    scenario, names = from_table(results["scenario"]), [row["name"] for row in results["results"]]
+    scenario = from_table(results["scenario"])
+    names = [row["name"] for row in results["results"]]
     if missing := [name for name in names if name not in defenders]:
         raise ValueError(f"The results rank {', '.join(missing)}, but defenders has no such label.")
     return {name: to_policy(defenders[name], scenario, name) for name in names}

@@ -123,7 +123,8 @@ def page(
     policies: Mapping[str, Policy],
     checked: Mapping[str, tuple[Plan, PlanReport]],
 ) -> str:
-    scenario, rows = from_table(results["scenario"]), ranked(results)
+    scenario = from_table(results["scenario"])
+    rows = ranked(results)
     order = [_shown(row) for row in rows]
     checks = {legible(name): pair for name, pair in checked.items()}
     for name, policy in policies.items():

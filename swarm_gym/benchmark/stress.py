@@ -51,7 +51,9 @@ def _with_other_starts(
     rows = placed.theta_rows([{}]).repeat(len(thetas), 0)
     rows[:, [names.index(name) for name in scenario.prior]] = thetas
     columns = np.reshape([names.index(name) for name in placement], (-1, 3))
-    moved, turned, shape = rows.copy(), rows.copy(), (len(rows), len(columns))
+    moved = rows.copy()
+    turned = rows.copy()
+    shape = (len(rows), len(columns))
     noise, draws = (generator(SPLITS[split], seed, VERSION, label) for label in (1, 2))
 
     centers = np.stack(cartesian(*rows[:, columns].transpose(2, 0, 1)), -1)

@@ -17,20 +17,23 @@ class Turns:
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._group: Hashable = None
-        self._running, self._charged = 0, 0.0
+        self._running = 0
+        self._charged = 0.0
 
     def run(self, group: Hashable, job: Callable[[], Result]) -> tuple[Result, float]:
         """The job's result, and the CPU seconds that no other job has been charged for."""
         with self._changed:
             self._changed.wait_for(lambda: not self._running or self._group == group)
             if not self._running:
-                self._group, self._charged = group, time.process_time()
+                self._group = group
+                self._charged = time.process_time()
             self._running += 1
         try:
             result = job()
         finally:
             with self._changed:
-                before, self._charged = self._charged, time.process_time()
+                before = self._charged
+                self._charged = time.process_time()
                 seconds = self._charged - before
                 self._running -= 1
                 self._changed.notify_all()

@@ -54,7 +54,8 @@ def load_controllers(
 def reporting_on_controllers() -> Iterator[None]:
     """Print the package's warnings as notes, and a controller's error with its traceback."""
     with warnings.catch_warnings(action="always", category=DefenderWarning):
-        show_other, shown = warnings.showwarning, set()
+        show_other = warnings.showwarning
+        shown = set()
 
         def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
             if category not in (DefenderWarning, TwinWarning):

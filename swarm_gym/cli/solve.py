@@ -106,7 +106,8 @@ def command(
         try:
             if nodes == "auto":
                 last = _choose_nodes(solve, path, resume, force)
-                plan, extra = last.plan, {"nodes_settled": last.settled}
+                plan = last.plan
+                extra = {"nodes_settled": last.settled}
             else:
                 plan = solve(None if nodes is None else int(nodes), checkpoint=path, resume=resume)
         except ocp.Interrupted as stop:

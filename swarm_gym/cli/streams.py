@@ -31,15 +31,18 @@ class _PlainLines(logging.Handler):
 @contextmanager
 def plain_notes() -> Iterator[None]:
     """Print the package's log and warnings as plain lines, whatever a user's code configures."""
-    handler, before = _PlainLines(), (log.level, log.propagate)
+    handler = _PlainLines()
+    before = (log.level, log.propagate)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
-    shown, warnings.showwarning = warnings.showwarning, show_warning_plainly
+    shown = warnings.showwarning
+    warnings.showwarning = show_warning_plainly
     try:
         yield
     finally:
-        warnings.showwarning, log.propagate = shown, before[1]
+        warnings.showwarning = shown
+        log.propagate = before[1]
         log.setLevel(before[0])
         log.removeHandler(handler)
 

@@ -11,7 +11,8 @@ from swarm_gym.sim.kernels.clipping import clipping_kernel
 from swarm_gym.sim.state import Layout
 
 WAYPOINT_RANGE = 6.0
-POSITION_GAIN, VELOCITY_GAIN = 0.6, 0.5
+POSITION_GAIN = 0.6
+VELOCITY_GAIN = 0.5
 
 
 class WaypointBox(spaces.Box):

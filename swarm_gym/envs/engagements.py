@@ -80,7 +80,8 @@ class Engagements:
         self._assigned |= {row: self._fitting(source) for row, source in sources.items()}
 
     def _fitting(self, source: ScenarioLike) -> Scenario:
-        new, old = load_scenario(source), self.scenario
+        new = load_scenario(source)
+        old = self.scenario
         self.observation_kind.check_same_space(old, new)  # which fixes the action space too
         if self.settings.info == "flat" and list(new.prior) != list(old.prior):
             raise ValueError(

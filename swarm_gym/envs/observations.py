@@ -149,7 +149,9 @@ class Features(ObservationKind):
     def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
         rows = rows.reshape(-1, rows.shape[-1])
         each = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
-        position, survival, radius = each[..., :3], each[..., 6], each[..., 8]
+        position = each[..., :3]
+        survival = each[..., 6]
+        radius = each[..., 8]
         mean_survival, time = rows[:, -4], rows[:, -1]
         lengths = np.linalg.norm(position, axis=-1).clip(max=radius.max())
         consistent = np.allclose(lengths, radius, 1e-3, 1e-5)

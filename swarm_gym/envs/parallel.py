@@ -137,7 +137,8 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         """
         if not self.agents:
             raise ResetNeeded("No episode is running: call reset() before step().")
-        given, agents = table("actions", actions, self.agents), self.agents
+        given = table("actions", actions, self.agents)
+        agents = self.agents
         if missing := [name for name in agents if name not in given]:
             raise ValueError(f"No action for {', '.join(missing)}.")
         joint = [finite_array(f"The action of {name}", given[name], (3,)) for name in agents]

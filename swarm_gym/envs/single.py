@@ -49,7 +49,8 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
         self.observation_space = self._batch.observation_space
         self.action_space = self._batch.action_space
         self.render_mode = self._batch.settings.render_mode
-        self._seeded, self._process = False, os.getpid()
+        self._seeded = False
+        self._process = os.getpid()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

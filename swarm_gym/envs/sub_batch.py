@@ -23,7 +23,9 @@ class SubBatch:
     """`rows` are its episodes' places in the batch, rising. A slot is a place in its own arrays."""
 
     def __init__(self, scenario: Scenario, rows: Sequence[int], settings: Settings) -> None:
-        self.scenario, self.rows, count = scenario, np.asarray(rows), len(rows)
+        self.scenario = scenario
+        self.rows = np.asarray(rows)
+        count = len(rows)
         self.simulator = simulator_for(scenario, settings.precision)
         self.thetas = scenario.theta_rows([{}]).repeat(count, 0)
         self.states = self.simulator.start(self.thetas)
@@ -31,9 +33,11 @@ class SubBatch:
         self._seen = np.zeros(self.states.shape, np.float32)
         self.observation = Observation(self._seen, scenario.attackers, scenario.defenders)
         self._luck = self.simulator.draw_luck([np.random.default_rng(0)]).repeat(count, 0)
-        self._score, self._effort = np.zeros(count), np.zeros(count)
+        self._score = np.zeros(count)
+        self._effort = np.zeros(count)
         self._cut_off = np.zeros(count)  # the time at which an episode is truncated
-        self._reward, self._limit = settings.reward, settings.max_episode_steps or math.inf
+        self._reward = settings.reward
+        self._limit = settings.max_episode_steps or math.inf
         self._controls = ControlBuffer(ACTIONS[settings.action], self.observation)
         self._stepper: Callable[[], None] | None = None
 
@@ -57,7 +61,8 @@ class SubBatch:
     ) -> list[dict[str, float]]:
         """Start new episodes, and return their θ. A pin leaves the other draws as they were."""
         priors = self.scenario.priors
-        axes, names = len(priors.uncertain), list(priors)
+        axes = len(priors.uncertain)
+        names = list(priors)
         thetas = priors.quantiles(np.array([generator.random(axes) for generator in generators]))
         for theta, opening in zip(thetas, openings, strict=True):
             for name, value in opening.pins.items():
@@ -84,8 +89,10 @@ class SubBatch:
         self._score[slot] = SCORES[self._reward](self._hazard()[slot], self._effort[slot])
 
     def snapshot(self, row: int) -> Snapshot:
-        slot, counts = self.slots(row), (self.scenario.attackers, self.scenario.defenders)
-        effort, luck = self._effort.item(slot), self._luck[slot].copy()
+        slot = self.slots(row)
+        counts = (self.scenario.attackers, self.scenario.defenders)
+        effort = self._effort.item(slot)
+        luck = self._luck[slot].copy()
         return Snapshot(self.states[slot].copy(), *counts, effort, luck)
 
     def theta(self, row: int) -> dict[str, float]:
@@ -94,7 +101,8 @@ class SubBatch:
     def step(self, actions: Array) -> tuple[Array, Array, Array]:
         """Advance the episodes that are running; return rewards, terminations and truncations."""
         self._controls.fill(actions)
-        moving, controls = self.running, self._controls.array
+        moving = self.running
+        controls = self._controls.array
         if moving.all():
             self._advance_all()
         elif moving.any():
@@ -107,7 +115,8 @@ class SubBatch:
         terminated = moving & (time >= self.scenario.horizon)
         truncated = moving & (time >= self._cut_off)
         self.running = moving ^ (terminated | truncated)
-        before, self._score = self._score, SCORES[self._reward](self._hazard(), self._effort)
+        before = self._score
+        self._score = SCORES[self._reward](self._hazard(), self._effort)
         return self._score - before, terminated, truncated
 
     def step_alone(self, action: Array) -> tuple[float, bool, bool, dict[str, Any]]:
@@ -116,7 +125,8 @@ class SubBatch:
         Python numbers take half the time of tiny arrays.
         """
         self._controls.fill(action)
-        square, effort = self._controls.squares.item(), self._effort.item()
+        square = self._controls.squares.item()
+        effort = self._effort.item()
         if math.isnan(square):
             finite_array("The action", action)
         self._advance_all()
@@ -124,8 +134,10 @@ class SubBatch:
         info = {"hvu_survival": float(np.exp(-hazard))}
         if self.scenario.effort:
             effort += self.scenario.effort / 2 * square
-            self._effort[0], info["cost"] = effort, float(loss_of(hazard)) + effort
-        terminated, truncated = time >= self.scenario.horizon, time >= self._cut_off.item()
+            self._effort[0] = effort
+            info["cost"] = float(loss_of(hazard)) + effort
+        terminated = time >= self.scenario.horizon
+        truncated = time >= self._cut_off.item()
         before = self._score.item()
         self._score[0] = score = float(SCORES[self._reward](hazard, effort))
         if terminated or truncated:

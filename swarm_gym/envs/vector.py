@@ -48,7 +48,8 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self._batch = batch = Engagements(num_envs, scenario, **keywords)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**SwarmDefenseEnv.metadata, "autoreset_mode": self.autoreset_mode}
-        self.num_envs, self.render_mode = batch.count, batch.settings.render_mode
+        self.num_envs = batch.count
+        self.render_mode = batch.settings.render_mode
         self.single_observation_space = batch.observation_space
         self.single_action_space = batch.action_space
         self.observation_space = batch_space(batch.observation_space, batch.count)
@@ -195,7 +196,8 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         thetas = [info["theta"] for info in infos]
         columns: dict[str, Array] = {}
         for name in dict.fromkeys(chain.from_iterable(thetas)):
-            values, known = np.zeros(self.num_envs), mask.copy()
+            values = np.zeros(self.num_envs)
+            known = mask.copy()
             values[mask] = [theta.get(name, 0) for theta in thetas]
             known[mask] = [name in theta for theta in thetas]
             columns |= {name: values, f"_{name}": known}
@@ -220,7 +222,8 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         Returns:
             The observations, rewards, terminations, truncations and infos.
         """
-        batch, restarting = self._batch, ~self._batch.running
+        batch = self._batch
+        restarting = ~self._batch.running
         rewards, terminated, truncated = batch.step(
             batch.checked_actions(actions), self.autoreset_mode == AutoresetMode.NEXT_STEP
         )
@@ -235,7 +238,8 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         return batch.observations(), rewards, terminated, truncated, infos | self._infos()
 
     def _final(self, ended: Array) -> dict[str, Any]:
-        final, observations = np.full(self.num_envs, None, object), self._batch.observations()
+        final = np.full(self.num_envs, None, object)
+        observations = self._batch.observations()
         for row in np.flatnonzero(ended):
             final[row] = observations[row]
         masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}

@@ -29,7 +29,8 @@ def view(observation: Any, scenario: ScenarioLike) -> Observation:
     counts = scenario.attackers, scenario.defenders
     if not hasattr(observation, "shape"):
         observation = finite_array("The observation", observation)
-    size, shape = state_size(*counts), tuple(observation.shape)
+    size = state_size(*counts)
+    shape = tuple(observation.shape)
     is_features = shape[-1:] in ((feature_count(scenario.defenders),), (feature_count(1),))
     if shape[-1:] == (size,):
         # For a few numbers of agents, only the values tell the two kinds apart.

@@ -41,7 +41,8 @@ def random_offsets(shape: tuple[int, ...], random: np.random.Generator) -> Array
 def displaced(controls: Array, offsets: Array) -> Array:
     """Admissible controls whose running sum moves as nearly by `offsets` as it can."""
     path = controls.cumsum(0) + offsets
-    controls, reached = np.empty_like(path), np.zeros(path.shape[1:])
+    controls = np.empty_like(path)
+    reached = np.zeros(path.shape[1:])
     for step, target in enumerate(path):
         controls[step] = (target - reached).clip(-1, 1)
         reached += controls[step]

@@ -18,11 +18,13 @@ class ImportanceSampler:
     """Regresses log cost on θ, and samples by the square root of the predicted cost."""
 
     def __init__(self, priors: Priors, random: np.random.Generator) -> None:
-        self._priors, self._random = priors, random
+        self._priors = priors
+        self._random = random
         self._axes = len(priors.uncertain)
         self._lattice = sobol(self._axes, _CANDIDATES, random)
         size = self._terms(self._lattice).shape[1]
-        self._gram, self._moment = np.zeros((size, size)), np.zeros(size)
+        self._gram = np.zeros((size, size))
+        self._moment = np.zeros(size)
         self._drawn = np.zeros((0, size))
 
     @staticmethod

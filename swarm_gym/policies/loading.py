@@ -125,7 +125,8 @@ def _is_import(name: PathLike) -> bool:
 
 def _named(name: str, wanted: Scenario | None) -> Policy:
     name = FORMER_NAMES.get(name, name)
-    scenario, path = wanted or load_scenario(), Path(name)
+    scenario = wanted or load_scenario()
+    path = Path(name)
     if name not in NAMES and (path.exists() or path.suffix or len(path.parts) > 1):
         return _from_file(path, wanted)
     if one_of("controller", name, NAMES) in SCRIPTED:

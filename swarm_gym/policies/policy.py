@@ -117,11 +117,13 @@ class Policy(ABC):
             ValueError: If it cannot, as when a plan meets another number of defenders.
         """
         for field in self.bound_to:
-            present, wanted = getattr(self.scenario, field), getattr(scenario, field)
+            present = getattr(self.scenario, field)
+            wanted = getattr(scenario, field)
             if present != wanted:
                 raise ValueError(f"this controller is for {field} = {present}, not {wanted}.")
         moved = copy.copy(self)
-        moved.scenario, moved._players = scenario, ()
+        moved.scenario = scenario
+        moved._players = ()
         return moved
 
     def __call__(self, observation: Any, theta: Any = None) -> Array:
@@ -160,11 +162,13 @@ class Policy(ABC):
         if not self.has_memory:
             return self(observation), None
         seen = self._checked(observation)
-        starting, players = seen.time == 0, self._players if state is None else state
+        starting = seen.time == 0
+        players = self._players if state is None else state
         if episode_start is not None:
             starting |= np.asarray(episode_start, bool)
         if len(players) != len(starting):
-            players, starting[:] = self._one_for_each(len(starting)), True
+            players = self._one_for_each(len(starting))
+            starting[:] = True
         self._players = players
         for row in np.flatnonzero(starting):
             players[row].reset()
@@ -187,8 +191,10 @@ class Policy(ABC):
         return finite_array("theta, one for each observation,", rows, (count, len(names)))
 
     def _checked(self, observation: Any) -> Observation:
-        counts, horizon = (self.scenario.attackers, self.scenario.defenders), self.scenario.horizon
-        given, size = finite_array("The observation", observation), state_size(*counts)
+        counts = (self.scenario.attackers, self.scenario.defenders)
+        horizon = self.scenario.horizon
+        given = finite_array("The observation", observation)
+        size = state_size(*counts)
         if given.ndim not in (1, 2) or given.shape[-1] != size:
             raise ValueError(
                 f"A policy takes the default observation of shape ({size},), or a batch of them; "

@@ -21,7 +21,8 @@ class Replay(Policy):
             raise ValueError(
                 f"these controls are for shape {controls.shape}, not {scenario.control_shape}."
             )
-        self._controls, self._provenance = controls, provenance
+        self._controls = controls
+        self._provenance = provenance
 
     def controls(self, seen: Observation) -> Array:
         return self._controls[step_numbers(seen, self.scenario.horizon)]
@@ -33,7 +34,8 @@ class Replay(Policy):
 class PlanReplay(Replay):
     def __init__(self, scenario: Scenario, plan: Plan) -> None:
         super().__init__(scenario, plan.controls, {"status": plan.status})
-        self.plan, self.made_for = plan, plan.scenario
+        self.plan = plan
+        self.made_for = plan.scenario
 
     def provenance(self) -> Provenance:
         return super().provenance() | {"core_seconds": self.plan.core_seconds}

@@ -97,8 +97,10 @@ class _ActorAndCritic(nn.Module):
 
     def __init__(self, defenders: int, row: int, width: int, tell_theta: bool) -> None:
         super().__init__()
-        self.latent_dim_pi, self.latent_dim_vf = 3 * defenders, 2 * width
-        self._shape, self._told = (defenders, row), row - DESCRIPTION
+        self.latent_dim_pi = 3 * defenders
+        self.latent_dim_vf = 2 * width
+        self._shape = (defenders, row)
+        self._told = row - DESCRIPTION
         self._actor_row = row - 1 if tell_theta else DESCRIPTION  # the damage is the critic's alone
         self.actor = _Layers(self._actor_row - DESCRIPTION, width, gates=True)
         self.critic = _Layers(self._told, width, gates=False)
@@ -139,6 +141,7 @@ class AttentionPolicy(ActorCriticPolicy):
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
-        self.action_dist, self.action_net = LeanGaussian(self.log_std.numel()), nn.Identity()
+        self.action_dist = LeanGaussian(self.log_std.numel())
+        self.action_net = nn.Identity()
         settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **settings)

@@ -18,7 +18,9 @@ class LeanGaussian(DiagGaussianDistribution):
     """The same values and draws, with one deviation for the batch. A `Normal` is on demand."""
 
     def proba_distribution(self, mean_actions: torch.Tensor, log_std: torch.Tensor) -> Self:
-        self._mean, self._log_std, self._std = mean_actions.contiguous(), log_std, log_std.exp()
+        self._mean = mean_actions.contiguous()
+        self._log_std = log_std
+        self._std = log_std.exp()
         vars(self).pop("distribution", None)
         return self
 

@@ -68,7 +68,8 @@ class TeamExtractor(BaseFeaturesExtractor):
         self.kind = kind_of_space(observation_space).name
         if self.kind == "features" and observation_space.shape != (feature_count(defenders),):
             raise ValueError(f"These features are not those of {defenders} defenders.")
-        self.defenders, self.horizon = defenders, float(observation_space.high[TIME])
+        self.defenders = defenders
+        self.horizon = float(observation_space.high[TIME])
         sizes = layer_sizes(self.kind, defenders, width)
         self.layers = nn.ModuleDict({name: nn.Linear(*size) for name, size in sizes.items()})
 

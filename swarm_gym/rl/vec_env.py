@@ -21,7 +21,8 @@ class SwarmDefenseVecEnv(VecEnv):
     """What `make_vec_env` gives. It equals a `DummyVecEnv` of `SwarmDefenseEnv`, but is faster."""
 
     def __init__(self, batch: Engagements) -> None:
-        self.batch, self.render_mode = batch, batch.settings.render_mode
+        self.batch = batch
+        self.render_mode = batch.settings.render_mode
         super().__init__(batch.count, batch.observation_space, batch.action_space)
         self.metadata = dict(SwarmDefenseEnv.metadata)
         self._generators = Generators(batch.count)

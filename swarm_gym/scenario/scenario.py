@@ -96,7 +96,8 @@ class Scenario:
         return parameters_of(self.model) | start_parameters(self.attacker_start)
 
     def _completed_prior(self) -> Priors:
-        parameters, given = self._parameters, table("prior", self.prior)
+        parameters = self._parameters
+        given = table("prior", self.prior)
         check_start_names(self.attacker_start, given)
         for name in given:
             one_of(f"{self.model} parameter", name, parameters)

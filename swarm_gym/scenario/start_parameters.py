@@ -97,7 +97,8 @@ class Placement:
 
     def __init__(self, start: Start, attackers: int, priors: Priors) -> None:
         names = list(priors)
-        self._priors, self._turns = priors, "bearing" in priors
+        self._priors = priors
+        self._turns = "bearing" in priors
         self.offsets = start.place("attackers", attackers)
         """(N, 3): from its group's centre if θ moves that, and otherwise from the origin."""
         self.moved: list[tuple[slice, list[str], Point]] = []
@@ -147,8 +148,11 @@ class Placement:
             position_grad = _turned(position_grad, -thetas[:, -1])
         groups = zip(self.moved, self._columns, self._coordinates(thetas).T, strict=True)
         for (members, names, _), columns, coordinates in groups:
-            (distance, azimuth, rise), (x, y, z) = coordinates.T, position_grad[:, members].sum(1).T
-            level, cos, sin = np.sqrt(1 - rise**2), np.cos(azimuth), np.sin(azimuth)
+            (distance, azimuth, rise) = coordinates.T
+            (x, y, z) = position_grad[:, members].sum(1).T
+            level = np.sqrt(1 - rise**2)
+            cos = np.cos(azimuth)
+            sin = np.sin(azimuth)
             if names[2] in self._priors.uncertain and not level.all():
                 raise ValueError(
                     f"There is no derivative in {names[2]} at ±1, where the group is on the z axis "

@@ -49,7 +49,8 @@ class StepTest:
 
     def check(self) -> None:
         """Refuse a step that is unstable anywhere in the prior, and warn of a doubtful one."""
-        constants, step = self.constants, self.step
+        constants = self.constants
+        step = self.step
         at_rest = sum(_rest_stiffness(leader, constants) for leader in self.leaders)
         swarm, source = self._swarm_stiffness(self.priors)
         stiffness = max(swarm, constants.K1 / constants.softening, constants.K2**2, at_rest)
@@ -112,9 +113,11 @@ def _crowds(test: StepTest, farthest: float) -> dict[str, Crowd]:
     ]
     extent = max(1.0, farthest, *(float(np.linalg.norm(start, axis=1).max()) for start in starts))
     # Defenders press on attackers with their unit control and speed, even if nothing else does.
-    pull, speed = max(1.0, constants.K1), max(1.0, constants.K1 / constants.K2)
+    pull = max(1.0, constants.K1)
+    speed = max(1.0, constants.K1 / constants.K2)
     alone = Crowd(1, constants.softening, extent, pull, speed)
-    pair, packs = alone._replace(extent=2 * extent), test.attackers > 1
+    pair = alone._replace(extent=2 * extent)
+    packs = test.attackers > 1
     return {
         "between_attackers": pair._replace(sources=test.attackers * packs, packs=packs),
         "from_defender": pair._replace(sources=test.defenders),
@@ -128,7 +131,8 @@ def _rest_stiffness(leader: Leader, constants: Constants) -> float:
 
 def _rebound_stiffness(leader: Leader, constants: Constants) -> float:
     """The stiffness where an attacker, pulled in past the rest range, is turned back."""
-    at_rest, rest = _rest_stiffness(leader, constants), max(leader.rest_range, constants.softening)
+    at_rest = _rest_stiffness(leader, constants)
+    rest = max(leader.rest_range, constants.softening)
     # Its kinetic energy over the gain: that of the terminal speed, or of the whole fall if less.
     fall = math.log(max(leader.cutoff_range / rest, 1))
     energy = min(at_rest / (32 * constants.K2**2), fall)

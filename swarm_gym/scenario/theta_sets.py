@@ -22,7 +22,8 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
     In "shifted", one parameter of each θ lies outside its range, by up to SHIFT of its width.
     It stays valid, so one whose range leaves no room is never chosen.
     """
-    priors, axes = scenario.priors, len(scenario.priors.uncertain)
+    priors = scenario.priors
+    axes = len(scenario.priors.uncertain)
     random = generator(SPLITS[one_of("split", split, SPLITS)], seed, VERSION)
     draws = random.random((whole("episodes", episodes, 1, MAX_EPISODES), axes + 3))
     rows = priors.quantiles(draws[:, :axes])
@@ -37,7 +38,9 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
         )
     for row, (which, side, depth) in zip(rows, draws[:, axes:], strict=True):
         name = movable[int(which * len(movable))]
-        low, high, (under, over) = priors[name].low, priors[name].high, rooms[name]
+        low = priors[name].low
+        high = priors[name].high
+        (under, over) = rooms[name]
         below = under and (side < 0.5 or not over)
         value = low - (1 - depth) * under if below else high + (1 - depth) * over
         row[list(priors).index(name)] = value
@@ -54,7 +57,8 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
 def _room(scenario: Scenario, name: str, prior: Prior) -> tuple[float, float]:
     """How far a parameter may be shifted below its range, and above it."""
     low, high = prior.low, prior.high
-    under, over = max(low / 2, 0), math.inf
+    under = max(low / 2, 0)
+    over = math.inf
     if name == "bearing":
         under = over = 0
     elif placing := start_parameters(scenario.attacker_start).get(name):

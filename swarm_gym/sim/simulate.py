@@ -59,14 +59,16 @@ def simulate(
     Returns:
         Each episode's survival and cost, and whatever else was asked for.
     """
-    scenario, thetas = load_scenario(scenario), sequence("thetas", thetas)
+    scenario = load_scenario(scenario)
+    thetas = sequence("thetas", thetas)
     if trajectories:
         _check_room(scenario, len(thetas))
     rows = scenario.theta_rows(thetas)
     shape = scenario.control_shape
     given = finite_array("controls", controls, shape, (len(rows), *shape)).reshape(-1, *shape)
     clipped = given.clip(-1, 1)
-    simulator, effort = simulator_for(scenario), scenario.effort_of(clipped)
+    simulator = simulator_for(scenario)
+    effort = scenario.effort_of(clipped)
     if not gradient:
         generator = np.random.default_rng(whole("seed", seed, 0))
         luck = simulator.draw_luck([generator] * len(rows))
@@ -74,7 +76,8 @@ def simulate(
         hazard = simulator.hazard(rows, clipped, luck) if states is None else states.hazard[:, -1]
         return Runs(np.exp(-hazard), loss_of(hazard) + effort, None, states)
     derivatives = simulator.differentiate(rows, clipped)
-    survival, controls_grad = np.exp(-derivatives.hazard), derivatives.controls
+    survival = np.exp(-derivatives.hazard)
+    controls_grad = derivatives.controls
     controls_grad *= survival[:, None, None, None]
     controls_grad += scenario.effort * clipped
     controls_grad *= given == clipped

@@ -224,10 +224,8 @@ class Simulator:
         an agent with no survival is gone for good, so both get 0. So does whatever acts only
         through `start`. `theta` has no columns unless `in_theta`. An overflow is passed on.
         """
-        final, costates = (
-            states.astype(self.precision, order="C"),
-            np.array(costates, float, order="C"),
-        )
+        final = states.astype(self.precision, order="C")
+        costates = np.array(costates, float, order="C")
         state_grad, *others = self._there_and_back(final, thetas, controls, costates, 1, in_theta)
         state_grad[:, 0, HAZARD] = costates[:, HAZARD]
         return Cotangents(state_grad[:, 0], *others)
@@ -251,8 +249,10 @@ class Simulator:
         if in_theta:
             backward = replace(backward, theta_derivatives=True)
         forces, controls = self._prepared(thetas, controls)
-        count, steps = len(states), controls.shape[1]
-        control_grad, force_grad = np.zeros((count, *controls.shape[1:])), np.zeros(forces.shape)
+        count = len(states)
+        steps = controls.shape[1]
+        control_grad = np.zeros((count, *controls.shape[1:]))
+        force_grad = np.zeros(forces.shape)
         state_grad = np.zeros((count, kept, self.size))
 
         def run(rows: slice, tickets: Tickets) -> None:
@@ -312,7 +312,8 @@ class Simulator:
         work = max(1, self._step_work * steps)
         batch = num_threads() * max(1, int(_WORK_PER_CALL / work))
         for first in range(0, count, batch):
-            rows, size = slice(first, first + batch), min(batch, count - first)
+            rows = slice(first, first + batch)
+            size = min(batch, count - first)
             share_out(partial(run, rows), size, min(size, int(size * work / _WORK_PER_THREAD)))
 
     def _workspace(self) -> Workspace:

@@ -9,14 +9,20 @@ from PIL import Image, ImageDraw, ImageFont
 from swarm_gym._checks import Array
 from swarm_gym.sim.state import Observation, State
 
-PANEL, HEADER = 400, 48
+PANEL = 400
+HEADER = 48
 TRAIL_STEPS = 5
 CLOSE_UP_RADIUS = 4.5
 _OVERSAMPLE = 2
-_PAPER, _INK, _GRID = (250, 250, 247), (35, 38, 45), (218, 220, 222)
-_ATTACKER, _DEFENDER, _HVU = (213, 78, 20), (0, 104, 178), (16, 140, 96)
+_PAPER = (250, 250, 247)
+_INK = (35, 38, 45)
+_GRID = (218, 220, 222)
+_ATTACKER = (213, 78, 20)
+_DEFENDER = (0, 104, 178)
+_HVU = (16, 140, 96)
 
-_AZIMUTH, _ELEVATION = np.radians(-58), np.radians(26)
+_AZIMUTH = np.radians(-58)
+_ELEVATION = np.radians(26)
 _RIGHT = np.array([-np.sin(_AZIMUTH), np.cos(_AZIMUTH), 0])
 _TOWARD = np.array([*(np.cos(_ELEVATION) * np.array([_RIGHT[1], -_RIGHT[0]])), np.sin(_ELEVATION)])
 # Rows: the screen's right, its up, and the direction toward the viewer.
@@ -36,7 +42,8 @@ class _Panel:
     """A perspective view of the ball of `radius` around the HVU."""
 
     def __init__(self, radius: float) -> None:
-        self.radius, self.size = radius, PANEL * _OVERSAMPLE
+        self.radius = radius
+        self.size = PANEL * _OVERSAMPLE
         self.image = Image.new("RGB", (self.size, self.size), _PAPER)
         self.pen = ImageDraw.Draw(self.image, "RGBA")
 
@@ -73,7 +80,8 @@ class _Panel:
         def draw(chosen: Array) -> None:
             for agent in chosen:
                 (colour, scale), (x, y) = looks[agent], pixels[agent]
-                r, opacity = dot * scale * zoom[agent] ** 2, 0.08 + 0.92 * alive[agent]
+                r = dot * scale * zoom[agent] ** 2
+                opacity = 0.08 + 0.92 * alive[agent]
                 box = x - r, y - r, x + r, y + r
                 self.pen.ellipse(box, _ink(colour, opacity), _ink(_PAPER, opacity), 1)
 

@@ -70,7 +70,8 @@ def _write_gif(path: Path, episode: Observation) -> None:
     samples = _frames(episode, -(-2 * len(episode.vector) // _PALETTE_FRAMES))
     sheet = Image.fromarray(np.vstack(list(samples)))
     palette = sheet.quantize(_GIF_COLOURS, Image.Quantize.MAXCOVERAGE)
-    colours, clear = palette.getpalette() or [], _GIF_COLOURS
+    colours = palette.getpalette() or []
+    clear = _GIF_COLOURS
     screen = Image.new("P", (2 * PANEL, HEADER + PANEL))
     screen.putpalette(colours + [0] * (3 * (clear + 1) - len(colours)))
     with path.open("wb") as stream:

@@ -66,7 +66,8 @@ def lines(
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, sharey=share_y).ravel()
     names = [*order, *(name for curves in panels.values() for name in curves)]
-    colours, handles = _colours(list(dict.fromkeys(names))), {}
+    colours = _colours(list(dict.fromkeys(names)))
+    handles = {}
     for axes, (x_label, curves) in zip(grid, panels.items(), strict=False):
         for name, (x, y) in curves.items():
             (handles[name],) = axes.plot(x, np.maximum(y, FLOOR) if log else y, color=colours[name])
@@ -88,7 +89,8 @@ def lines(
 def intervals(rows: Mapping[str, Any], x_label: str) -> Figure:
     """A dot for each named (value, low, high), on a logarithmic axis, from the top down."""
     figure = Figure(figsize=(7, 0.9 + 0.34 * len(rows)), layout="constrained")
-    axes, colours = _tidy(figure.subplots()), _colours(list(rows))
+    axes = _tidy(figure.subplots())
+    colours = _colours(list(rows))
     for height, (name, numbers) in enumerate(rows.items()):
         value, low, high = np.maximum(numbers, FLOOR)
         axes.plot([low, high], [height, height], color=colours[name], linewidth=2.5)

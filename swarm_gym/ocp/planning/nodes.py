@@ -10,7 +10,8 @@ from swarm_gym.scenario import Scenario
 FINE_GAUSS_NODES = 96
 FRESH_NODES = 1024
 # A swarm this small averages little of θ's effect away, and its episodes are cheap.
-_FEW_AGENTS, _NODES_FOR_FEW = 32, 1024
+_FEW_AGENTS = 32
+_NODES_FOR_FEW = 1024
 
 
 def plan_nodes(scenario: Scenario, nodes: int | None, rule: str, seed: int) -> Quadrature:

@@ -28,7 +28,8 @@ class Actor(Policy):
         return self.told_controls(seen, None)
 
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
-        inputs, episodes = self.interface.inputs(seen, self.scenario.horizon), len(seen.vector)
+        inputs = self.interface.inputs(seen, self.scenario.horizon)
+        episodes = len(seen.vector)
         rows = inputs.reshape(-1, inputs.shape[-1])
         actions = self.act(
             rows, None if thetas is None else thetas.repeat(len(rows) // episodes, 0)
@@ -41,11 +42,13 @@ class ActorForEach(Actor):
 
     def __init__(self, scenario: Scenario, members: Sequence[Actor]) -> None:
         super().__init__(scenario)
-        self._members, interfaces = tuple(members), [member.interface for member in members]
+        self._members = tuple(members)
+        interfaces = [member.interface for member in members]
         kinds = sorted({(each.observation, each.action) for each in interfaces})
         if len(kinds) > 1:
             raise ValueError(f"The defenders must share an observation and an action: {kinds}.")
-        normalisers, joint = [each.normaliser for each in interfaces], None
+        normalisers = [each.normaliser for each in interfaces]
+        joint = None
         if used := [each for each in normalisers if each]:
             sources = " and ".join(dict.fromkeys(each.source for each in used))
             joint = Normaliser(sources, used[0].size, partial(_normalise_each, normalisers))
@@ -70,7 +73,8 @@ class ActorForEach(Actor):
         return any(member.has_memory for member in self._members)
 
     def act(self, inputs: Array, thetas: Array | None) -> Array:
-        actions, count = np.empty((len(inputs), 3)), len(self._members)
+        actions = np.empty((len(inputs), 3))
+        count = len(self._members)
         for k, member in enumerate(self._members):
             member.name = f"{self.name} (defender_{k})"
             told = None if thetas is None else thetas[k::count]

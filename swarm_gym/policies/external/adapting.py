@@ -88,7 +88,8 @@ def _in_agents_order(acts: Any, scenario: Scenario) -> list[Any]:
 
 
 def _for_each(acts: list[Any], scenario: Scenario, stated: Stated, calling: Calling) -> Policy:
-    members, stated = [], dataclasses.replace(stated, per_defender=True)
+    members = []
+    stated = dataclasses.replace(stated, per_defender=True)
     for k, (name, act) in enumerate(zip(agent_names(scenario), acts, strict=True)):
         if hasattr(act, "reset") and any(act is other for other in acts[:k]):
             act = independent_copy(act, "This", f"{len(acts)} defenders")

@@ -33,9 +33,11 @@ class CallablePolicy(Actor):
     ) -> None:
         super().__init__(scenario)
         self._source = function if isinstance(function, LazyPickle) else LazyPickle(function)
-        self.interface, self.told_theta = interface, bool(calling.told_theta)
+        self.interface = interface
+        self.told_theta = bool(calling.told_theta)
         if not calling.batched:
-            self.one_at_a_time, self.shard_size = True, 32
+            self.one_at_a_time = True
+            self.shard_size = 32
 
     def reset(self) -> None:
         if reset := getattr(self._source.content, "reset", None):
@@ -47,7 +49,9 @@ class CallablePolicy(Actor):
         return self.one_at_a_time or hasattr(self._source.content, "reset")
 
     def act(self, inputs: Array, thetas: Array | None) -> Array:
-        function, priors, rows = self._source.content, self.scenario.priors, len(inputs)
+        function = self._source.content
+        priors = self.scenario.priors
+        rows = len(inputs)
         count = self.scenario.defenders
         shapes = [(3,)] if self.interface.per_defender else [(3 * count,), (count, 3)]
         if self.one_at_a_time:

@@ -19,7 +19,8 @@ from swarm_gym.scenario import Scenario
 
 # Solvers end a little outside their bounds: IPOPT by 1e-8.
 _OVERSHOOT = 1e-6
-_SPARE_BYTES, _BYTES_PER_CONTROL = 2**20, 200
+_SPARE_BYTES = 2**20
+_BYTES_PER_CONTROL = 200
 _LARGEST_FILE = 2**30
 _NOT_CONTROLS = "cut off, damaged, or not an array of plain numbers."
 
@@ -40,7 +41,8 @@ def read_controls(path: Path, scenario: Scenario) -> tuple[Array, str]:
     """The controls (horizon, K, 3), and a few words on how they were found in the file."""
     if path.is_file() and path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"{path}: over 1 GiB. Save the controls in a file of their own.")
-    content, shape = read_bytes(path), scenario.control_shape
+    content = read_bytes(path)
+    shape = scenario.control_shape
     with blaming(path):
         variables = _variables(content, path.suffix.lower())
         if variables is None:
@@ -123,7 +125,8 @@ def _from_array(array: Array, shape: tuple[int, int, int]) -> tuple[Array, str]:
 
 def _from_table(table: Array, names: list[str], shape: tuple[int, int, int]) -> tuple[Array, str]:
     steps, defenders, _ = shape
-    width, (rows, columns) = 3 * defenders, table.shape
+    width = 3 * defenders
+    (rows, columns) = table.shape
     if rows == columns == steps == width and not any(map(AXIS.search, names)):
         cause = "it is square, so steps could be its rows or columns. Add a header: x1, y1, z1, ..."
         raise _misfit(cause, shape)

@@ -21,7 +21,8 @@ class Imported(LazyPickle):
     """What "module:callable" names. A module in the working folder comes before any other."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._folder = name, Path.cwd()
+        self._name = name
+        self._folder = Path.cwd()
         super().__init__(self._import())
 
     def assumptions(self) -> tuple[str, ...]:
@@ -109,10 +110,14 @@ class ImportedPolicy(Policy):
     def __init__(self, scenario: Scenario, source: Imported) -> None:
         super().__init__(scenario)
         policy: Policy = source.content.on(scenario)
-        self.interface, self.told_theta = policy.interface, policy.told_theta
-        self.shard_size, self.one_at_a_time = policy.shard_size, policy.one_at_a_time
-        self.bound_to, self.made_for = policy.bound_to, policy.made_for
-        self.assumptions, self._provenance = policy.assumptions, policy.provenance()
+        self.interface = policy.interface
+        self.told_theta = policy.told_theta
+        self.shard_size = policy.shard_size
+        self.one_at_a_time = policy.one_at_a_time
+        self.bound_to = policy.bound_to
+        self.made_for = policy.made_for
+        self.assumptions = policy.assumptions
+        self._provenance = policy.provenance()
         self._source = source
         self._player: Policy | None = None
 

@@ -31,7 +31,8 @@ class SB3Policy(Actor):
         super().__init__(scenario)
         data = saved.data
         self.interface = interface = saved.interface()
-        self.assumptions, self._horizon = tuple(saved.assumptions), saved.horizon()
+        self.assumptions = tuple(saved.assumptions)
+        self._horizon = saved.horizon()
         self.bound_to = interface.bound_to(any_swarm_size=False)
         if run := data.get("swarm_gym_run"):
             self.made_for = from_table(run["scenario"])
@@ -42,7 +43,8 @@ class SB3Policy(Actor):
             )
         self._network = LazyPickle(_network(data, weights))
         low, high = data["action_space"].low, data["action_space"].high
-        self._centre, self._reach = (high + low) / 2, (high - low) / 2
+        self._centre = (high + low) / 2
+        self._reach = (high - low) / 2
         self.reset()
 
     @classmethod
@@ -106,7 +108,8 @@ def _attention_actor(run: Mapping[str, Any], weights: Any, stated: Stated) -> Ne
 
 def _network(data: Mapping[str, Any], weights: Any) -> Any:
     """Built as its algorithm builds it. The zip does not say which algorithm that is."""
-    kind, keywords = data["policy_class"], dict(data["policy_kwargs"])
+    kind = data["policy_class"]
+    keywords = dict(data["policy_kwargs"])
     if issubclass(kind, ActorCriticPolicy):
         keywords["use_sde"] = data["use_sde"]
     arguments = [data["observation_space"], data["action_space"]]

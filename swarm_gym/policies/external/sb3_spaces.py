@@ -43,8 +43,12 @@ class SavedModel:
     def __init__(
         self, data: Mapping[str, Any], source: Any, scenario: Scenario, stated: Stated
     ) -> None:
-        self.data, self._source, self._scenario, self._stated = data, source, scenario, stated
-        self._seen, self._acts = data["observation_space"], data["action_space"]
+        self.data = data
+        self._source = source
+        self._scenario = scenario
+        self._stated = stated
+        self._seen = data["observation_space"]
+        self._acts = data["action_space"]
         self._per_defender = bool(stated.per_defender) or self._shows_one_defender()
         self._spaces = {
             kind: Interface(kind, per_defender=self._per_defender).input_space(scenario)
@@ -86,7 +90,8 @@ class SavedModel:
         normaliser = self._normaliser(observation, stated)
         if normaliser:
             normaliser.check_size(self._seen.shape[0])
-        action, per_defender = self._action(observation, stated), self._per_defender
+        action = self._action(observation, stated)
+        per_defender = self._per_defender
         return Interface(observation, action, normaliser=normaliser, per_defender=per_defender)
 
     def horizon(self) -> int | None:

@@ -16,7 +16,9 @@ from swarm_gym.policies.learned.network import LayerSizes, Network
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Layout, Observation
 
-VECTORS, _WAYS, _TEAM_NUMBERS = 10, 7, 5
+VECTORS = 10
+_WAYS = 7
+_TEAM_NUMBERS = 5
 _BEARINGS = 3  # the first vectors, against which the angles of all are taken
 NUMBERS = (_BEARINGS + 1) * VECTORS + _WAYS + 1 + _TEAM_NUMBERS
 DESCRIPTION = 1 + 3 * VECTORS + NUMBERS
@@ -60,7 +62,8 @@ def _attend(xp: Any, seen: Layout) -> tuple[Any, Any]:
     defender, swarm = seen.defender_position, seen.attacker_position
     alive, standing = seen.attacker_survival[..., None], seen.defender_survival[..., None]
     attackers = xp.concatenate([alive, alive * swarm], -1)
-    apart, from_hvu = _squares_apart(xp, defender, swarm), _square(swarm)
+    apart = _squares_apart(xp, defender, swarm)
+    from_hvu = _square(swarm)
     close, wide = _closeness(apart, 2.5), _closeness(apart, 6)
     threat, urgency = _closeness(from_hvu, 2.5), _closeness(from_hvu, 6)
     cover = close.mT @ standing
@@ -69,10 +72,8 @@ def _attend(xp: Any, seen: Layout) -> tuple[Any, Any]:
     extras = [alive * seen.attacker_velocity, alive * from_hvu]
     near = close @ xp.concatenate([attackers, in_my_zone, *extras], -1)
     far = wide @ xp.concatenate([attackers, attackers * threat, unopposed], -1)
-    team, between = (
-        xp.concatenate([standing, standing * defender], -1),
-        _squares_apart(xp, defender, defender),
-    )
+    team = xp.concatenate([standing, standing * defender], -1)
+    between = _squares_apart(xp, defender, defender)
     others = 1 - xp.eye(seen.defenders, dtype=defender.dtype)
     mates = [(_closeness(between, scale) * others) @ team for scale in (2, 5)]
     sums = xp.concatenate([near[..., :8], far, *mates], -1)
@@ -95,8 +96,10 @@ def _team_numbers(xp: Any, seen: Layout, horizon: float) -> Any:
 
 def describe(xp: Any, seen: Layout, horizon: float) -> Any:
     """(M, K, DESCRIPTION): survival, directions, and numbers of order 1 that no turn changes."""
-    defender, (sums, extras) = seen.defender_position, _attend(xp, seen)
-    centres, extras = sums[..., 1:] / (sums[..., :1] + _TINY), extras / (sums[:, :, 0, :1] + _TINY)
+    defender = seen.defender_position
+    (sums, extras) = _attend(xp, seen)
+    centres = sums[..., 1:] / (sums[..., :1] + _TINY)
+    extras = extras / (sums[:, :, 0, :1] + _TINY)
     near = centres[:, :, 0]
     # About how far off the swarm stands, which gives away how hard it is repelled.
     stand_off = extras[..., 3:] - 2 * (near * defender).sum(-1)[..., None] + _square(defender)

@@ -55,10 +55,12 @@ def embed_team(
     The direction is a gated sum of the vectors that the defender sees. A rule such as "lean toward
     the threat" is then one number, learned once for every defender and every axis.
     """
-    count, columns = len(inputs), net.columns(inputs)
+    count = len(inputs)
+    columns = net.columns(inputs)
     if observation == "features":
         each_defender = columns[:-GLOBAL_FEATURES].reshape(defenders, DEFENDER_FEATURES, count)
-        shared, phase = columns[-GLOBAL_FEATURES:], columns[-1]
+        shared = columns[-GLOBAL_FEATURES:]
+        phase = columns[-1]
     else:
         seen = Observation(columns.T, attacker_count(len(columns), defenders), defenders)
         each_defender = _agents(

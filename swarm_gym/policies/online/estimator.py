@@ -25,7 +25,8 @@ class ThetaEstimator:
         # A defender that is either whole or gone says next to nothing of the rate of damage.
         self._sees_damage = scenario.coupling != "sampled"
         axes = len(self._priors.uncertain)
-        self.mean, self._information = np.full(axes, 0.5), 12 * np.eye(axes)
+        self.mean = np.full(axes, 0.5)
+        self._information = 12 * np.eye(axes)
 
     def thetas(self, points: Array) -> Array:
         return self._priors.quantiles(points.clip(0, 1))
@@ -45,19 +46,19 @@ class ThetaEstimator:
 
     def update(self, before: Array, control: Array, after: Array) -> None:
         """Learn from one step between two states."""
-        measured, guess = self._measured(after[None], before)[0], self.mean
+        measured = self._measured(after[None], before)[0]
+        guess = self.mean
         for _ in range(_ITERATIONS):
             probes = np.where(guess > 0.5, -_PROBE, _PROBE)
             states = np.tile(before, (len(guess) + 1, 1))
             points = np.vstack([guess, guess + np.diag(probes)])
             self._simulator.advance(states, self.thetas(points), control[None, None])
             predicted = self._measured(states, before)
-            jacobian, error = (
-                (predicted[1:] - predicted[0]) / probes[:, None],
-                measured - predicted[0],
-            )
+            jacobian = (predicted[1:] - predicted[0]) / probes[:, None]
+            error = measured - predicted[0]
             variance = error @ error / _INDEPENDENT_ERRORS + _NOISE_FLOOR**2
             information = self._information + jacobian @ jacobian.T / variance
             pull = jacobian @ error / variance + self._information @ (self.mean - guess)
             guess = (guess + np.linalg.solve(information, pull)).clip(0, 1)
-        self.mean, self._information = guess, information
+        self.mean = guess
+        self._information = information

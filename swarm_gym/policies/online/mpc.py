@@ -70,7 +70,8 @@ class _Controller:
     def _resolve(self, descent: Descent) -> Array:
         """Every iterate meets the same θ, and the best is kept."""
         batch = self._plausible(descent, 1)
-        best, least = descent.controls, np.inf
+        best = descent.controls
+        least = np.inf
         for _ in range(ITERATIONS):
             controls = descent.controls
             cost = descent.step(batch, RATE).mean() + batch.effort(controls)

@@ -64,7 +64,8 @@ class Replan(Policy):
         states, steps = states_and_steps(seen, self.scenario.horizon)
         beginning = steps == 0
         if len(self._plans) != len(states):
-            self._plans, beginning[:] = np.zeros((len(states), *self.scenario.control_shape)), True
+            self._plans = np.zeros((len(states), *self.scenario.control_shape))
+            beginning[:] = True
         for row in np.flatnonzero(beginning):
             self._plans[row, steps[row] :] = plan_from(self._model, states[row], GRADIENTS)
         return self._plans[np.arange(len(steps)), steps]

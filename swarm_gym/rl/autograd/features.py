@@ -44,7 +44,8 @@ def _log_scale(value: Tensor, floor: float) -> Tensor:
 
 def _tail(z: Tensor) -> Tensor:
     """The kernels' own fit to Φ(-z): the features magnify its far end."""
-    near, root = z.clip(max=TAIL_END), torch.zeros_like(z)
+    near = z.clip(max=TAIL_END)
+    root = torch.zeros_like(z)
     for coefficient in TAIL_ROOT.coef[::-1]:
         root = root * near + float(coefficient)
     return root**8 * (z < TAIL_END)
@@ -56,7 +57,8 @@ def _weighted_sum(weights: Tensor, vectors: Tensor) -> Tensor:
 
 def _describe_defenders(seen: TorchView) -> Tensor:
     """(M, K, DEFENDER_FEATURES)."""
-    defender, survival = seen.defender_position, seen.defender_survival[..., None]
+    defender = seen.defender_position
+    survival = seen.defender_survival[..., None]
     position, alive = seen.attacker_position[:, None], seen.attacker_survival[:, None]
     offset = position - defender[:, :, None]
     square = _square(offset)
@@ -98,8 +100,10 @@ def _describe_swarm(seen: TorchView) -> Tensor:
         seen.attacker_velocity,
         seen.attacker_survival,
     )
-    mass, square = alive.sum(1) + TINY, _square(position)
-    share, inverse = alive / mass[:, None], (square + 1e-6).rsqrt()
+    mass = alive.sum(1) + TINY
+    square = _square(position)
+    share = alive / mass[:, None]
+    inverse = (square + 1e-6).rsqrt()
     radius = (share * square * inverse).sum(1)
     threat = alive * _tail(square * 0.4)
     threat_mass = threat.sum(1)

@@ -147,7 +147,8 @@ class TorchSimulator:
             The states (M, size) after the last step.
         """
         check_state_type(state, self.dtype, self.size)
-        given, each = finite_tensor("controls", controls), (self.scenario.defenders, 3)
+        given = finite_tensor("controls", controls)
+        each = (self.scenario.defenders, 3)
         plans = given.expand(len(state), -1, -1, -1) if given.ndim == 3 else given
         if plans.shape[:1] + plans.shape[2:] != (len(state), *each) or not plans.numel():
             raise ValueError(
@@ -157,7 +158,8 @@ class TorchSimulator:
         return self._advance(state, plans, thetas)
 
     def _advance(self, state: Tensor, controls: Tensor, thetas: Any) -> Tensor:
-        numbers, rows = self._simulator.view(numbers_of(state)), self.thetas(thetas)
+        numbers = self._simulator.view(numbers_of(state))
+        rows = self.thetas(thetas)
         check_can_step(numbers, controls.shape[1], self.scenario.horizon, self._holds_hazard)
         if len(rows) not in (1, len(state)):
             raise ValueError(f"There are {len(state)} states, but {len(rows)} θ.")

@@ -29,7 +29,9 @@ class Backpropagation:
     def __init__(
         self, actor: nn.Module, scenario: Scenario, random: np.random.Generator, recipe: Recipe
     ) -> None:
-        self._actor, self._random, self._recipe = actor, random, recipe
+        self._actor = actor
+        self._random = random
+        self._recipe = recipe
         self._sampled = scenario.coupling == "sampled"
         self._sampler = ImportanceSampler(scenario.priors, random)
         self._physics = physics = TorchSimulator(
@@ -75,11 +77,14 @@ class Backpropagation:
 
     def _play(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """Each episode's final hazard, and its effort."""
-        physics, horizon = self._physics, self._physics.scenario.horizon
-        state, rows = physics.start(thetas), torch.arange(len(thetas))
+        physics = self._physics
+        horizon = self._physics.scenario.horizon
+        state = physics.start(thetas)
+        rows = torch.arange(len(thetas))
         hazard, effort = torch.zeros(2, len(thetas))
         for _ in range(horizon):
-            seen, told = physics.view(state), self._told(thetas)
+            seen = physics.view(state)
+            told = self._told(thetas)
             controls = fly(torch, self._actor, seen, horizon, self._recipe.action, told)
             state = physics.step(state, controls, thetas)
             state = self._sample_survival(state) if self._sampled else state

@@ -43,7 +43,8 @@ class MLPBuilder:
         if isinstance(model, SAC):
             trunk, head = policy.actor.latent_pi, policy.actor.mu
         else:
-            trunk, head = policy.mlp_extractor.policy_net, policy.action_net
+            trunk = policy.mlp_extractor.policy_net
+            head = policy.action_net
         hidden = (layer for layer in trunk if isinstance(layer, nn.Linear))
         layers = {f"hidden{depth}": layer for depth, layer in enumerate(hidden)} | {"head": head}
         weights = dict(nn.ModuleDict(layers).state_dict())

@@ -37,7 +37,9 @@ class SimulatorGradient:
         random: np.random.Generator,
     ) -> None:
         scenario = weighted_twin(scenario, "The gradient phase")
-        self._policy, self._scenario, self._interface = policy, scenario, interface
+        self._policy = policy
+        self._scenario = scenario
+        self._interface = interface
         self._sampler = ImportanceSampler(scenario.priors, random)
         self._simulator = softened_simulator(scenario, softening=FINAL_SOFTENING)
         self._response = _feedback_response(scenario)
@@ -48,7 +50,8 @@ class SimulatorGradient:
 
     def _roll_out(self, thetas: Array) -> tuple[Array, Array]:
         """The network's inputs and the controls, both (M, horizon, ...), in the env's physics."""
-        scenario, simulator = self._scenario, self._simulator
+        scenario = self._scenario
+        simulator = self._simulator
         states = simulator.start(thetas)
         seen = simulator.observe(states)
         inputs, controls = [], []

@@ -31,7 +31,9 @@ from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.sim.threads import num_threads
 
 FORMAT = 1
-BEST, CHECKPOINT, LOGS = "best.npz", "checkpoint.zip", "tensorboard"
+BEST = "best.npz"
+CHECKPOINT = "checkpoint.zip"
+LOGS = "tensorboard"
 _CHECKPOINT_SECONDS = 30
 _LOGGED = "validation/cost"
 Progress = Callable[[str, int, int, float], None]
@@ -99,7 +101,10 @@ class _Run:
         folder: Path,
         progress: Progress | None,
     ) -> None:
-        self.recipe, self.scenario, self.folder, self.progress = recipe, scenario, folder, progress
+        self.recipe = recipe
+        self.scenario = scenario
+        self.folder = folder
+        self.progress = progress
         self.validation = Validation(recipe, scenario)
         self.record: _RunRecord = {
             "format": FORMAT,
@@ -127,7 +132,8 @@ class _Run:
         stream_seed = int(self.random.integers(2**31))
         self.env: Any = make_env(recipe, scenario, self.interface, self.random)
         if self.record["starts"]:
-            inner, self.env = self.env.venv, pickle.loads(self.record["normaliser"])
+            inner = self.env.venv
+            self.env = pickle.loads(self.record["normaliser"])
             self.env.set_venv(inner)
             self.model.set_env(self.env)
         else:
@@ -135,7 +141,8 @@ class _Run:
         self.model.set_random_seed(stream_seed)
         self.model.set_logger(configure(str(folder / LOGS), ["tensorboard"]))
         self.record["starts"] += 1
-        self.clock, self.saved = time.process_time(), time.monotonic()
+        self.clock = time.process_time()
+        self.saved = time.monotonic()
 
     def _restore(self, path: Path, seed: int) -> None:
         with blaming(path):
@@ -186,7 +193,9 @@ class _Run:
         return Backpropagation(actor, self.scenario, self.random, self.recipe)
 
     def _follow_gradients(self) -> None:
-        recipe, record, total = self.recipe, self.record, self.recipe.gradient_steps
+        recipe = self.recipe
+        record = self.record
+        total = self.recipe.gradient_steps
         if record["gradient_steps"] >= total:
             return
         trainer = self._gradient_trainer()
@@ -197,7 +206,8 @@ class _Run:
             self._tick("gradient", step, step + 1, total)
 
     def _on_step(self) -> None:
-        done, total = self.model.num_timesteps, self.recipe.steps
+        done = self.model.num_timesteps
+        total = self.recipe.steps
         if done < total:
             self._tick(self.recipe.algorithm, done - self.recipe.envs, done, total)
 
@@ -244,7 +254,8 @@ class _Run:
 
     def _collect(self) -> None:
         if self.pending:
-            (cost, *rest), self.pending = self.pending, None
+            (cost, *rest) = self.pending
+            self.pending = None
             self._note(cost.result(), *rest)
 
     def _note(self, cost: float, policy: NetworkPolicy, phase: str, steps: int) -> None:
@@ -269,7 +280,8 @@ class _Run:
 
     def _checkpoint(self) -> None:
         self.record["core_seconds"] += time.process_time() - self.clock
-        self.clock, self.saved = time.process_time(), time.monotonic()
+        self.clock = time.process_time()
+        self.saved = time.monotonic()
         self.model.swarm_gym_run = self.record | {"normaliser": pickle.dumps(self.env)}
         with replacing(self.folder / CHECKPOINT) as draft:
             self.model.save(draft)

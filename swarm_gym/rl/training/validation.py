@@ -12,9 +12,11 @@ from swarm_gym.scenario.theta_sets import theta_set
 
 class Validation:
     def __init__(self, recipe: Recipe, scenario: Scenario) -> None:
-        self._scenario, self._precision = scenario, recipe.precision
+        self._scenario = scenario
+        self._precision = recipe.precision
         self._thetas = theta_set(scenario, "validation", recipe.validation_episodes)
-        self._thread, self._closed = ThreadPoolExecutor(1, "validation"), threading.Event()
+        self._thread = ThreadPoolExecutor(1, "validation")
+        self._closed = threading.Event()
 
     def cost(self, policy: Policy, precision: str | None = None) -> float:
         """The mean J, by default in the recipe's precision."""

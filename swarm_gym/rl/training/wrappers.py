@@ -18,7 +18,8 @@ class Guided(VecEnvWrapper):
 
     def __init__(self, venv: SwarmDefenseVecEnv, interface: Interface) -> None:
         super().__init__(venv, interface.input_space(venv.scenario))
-        self._batch, self._interface = venv.batch, interface
+        self._batch = venv.batch
+        self._interface = interface
 
     def _inputs(self) -> Array:
         batch = self._batch
@@ -46,7 +47,8 @@ class Paired(VecEnvWrapper):
 
     def __init__(self, venv: VecEnv, group: int, centred: bool) -> None:
         super().__init__(venv)
-        self._group, self._centred = group, centred
+        self._group = group
+        self._centred = centred
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         seeds = self.venv.seed(seed)
@@ -75,7 +77,9 @@ class Focused(VecEnvWrapper):
         from swarm_gym.gradients.sampler import ImportanceSampler  # slow to import
 
         super().__init__(venv)
-        self._batched, self._group, self._priors = batched, group, batched.scenario.priors
+        self._batched = batched
+        self._group = group
+        self._priors = batched.scenario.priors
         self._sampler = ImportanceSampler(self._priors, random)
 
     def reset(self) -> Any:

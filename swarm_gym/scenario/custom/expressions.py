@@ -73,8 +73,10 @@ def _node(value: Node | float) -> Node:
     return value if isinstance(value, Node) else number(value)
 
 
-ZERO, ONE = number(0), number(1)
-DISTANCE, NEARNESS = symbol("r", SCALAR, 1), symbol("1/r", SCALAR, -1)
+ZERO = number(0)
+ONE = number(1)
+DISTANCE = symbol("r", SCALAR, 1)
+NEARNESS = symbol("1/r", SCALAR, -1)
 
 
 def apply(operation: str, *arguments: Node) -> Node:

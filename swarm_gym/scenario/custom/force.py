@@ -24,7 +24,8 @@ def parameter(index: int) -> Node:
 
 
 # d and dv; for an attacker alone, x and v.
-OFFSET, SLIP = vector("d"), vector("dv")
+OFFSET = vector("d")
+SLIP = vector("dv")
 SQUARE = e.symbol("r²", e.SCALAR)  # read only by range tests, so it has no derivative
 RAMP = e.symbol("ramp", FIXED)
 
@@ -113,7 +114,9 @@ class _Reading:
     ) -> None:
         self.cutoffs: list[Node] = []
         self.jumps: list[Node] = []
-        self._parameters, self._gate, self._direction = parameters, gate, direction
+        self._parameters = parameters
+        self._gate = gate
+        self._direction = direction
         self._tests = {ZERO, ONE}  # the values that are 0 or 1, or on a ramp between them
 
     def force(self, formula: Formula) -> tuple[Node, ...]:

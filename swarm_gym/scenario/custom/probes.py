@@ -77,12 +77,16 @@ def stiffness_of(force: Force, laws: tuple[Prior, ...], crowd: Crowd) -> float:
     """An estimate of the largest ω² over the prior, from the force along each axis."""
     lengths = np.geomspace(crowd.extent, min(crowd.softening, crowd.extent) / 30, _POINTS)
     # Three rays are at rest, and on the other three the attacker comes in at speed.
-    offset, slip = _RAYS * lengths, np.maximum(-_RAYS, 0) * crowd.speed
-    outputs, estimates = [*force.components, *_jacobian_diagonals(force)], [0.0]
+    offset = _RAYS * lengths
+    slip = np.maximum(-_RAYS, 0) * crowd.speed
+    outputs = [*force.components, *_jacobian_diagonals(force)]
+    estimates = [0.0]
     for theta in _corners(force, laws):
         found = evaluate(outputs, inputs_at(offset, slip, crowd.softening, theta))
         values = np.nan_to_num(np.broadcast_arrays(*found, offset[0])[:-1]).clip(-1e30, 1e30)
-        push, springs, damping = (values[:3] * _RAYS).sum(0), -values[3:6], -values[6:]
+        push = (values[:3] * _RAYS).sum(0)
+        springs = -values[3:6]
+        damping = -values[6:]
         damping = damping.max(0).clip(0)
         # Damping is explicit, so a rate c is as hard to follow as a frequency c.
         rates = np.fmax(crowd.sources * springs.max(0), (crowd.sources * damping) ** 2)
@@ -132,7 +136,8 @@ def _in_a_ball(crowd: Crowd, lengths: Array, push: Array, springs: Array, dampin
     apart = np.interp(0, excess[around], lengths[around]) * distances
     # In the quickest mode the nearest neighbours move against each other, which counts them twice.
     # The core bears more than the mean load; that factor is from runs of 3 to 300 attackers.
-    nearest, core = distances == distances[0], min(crowd.sources ** (1 / 3), 4.5)
+    nearest = distances == distances[0]
+    core = min(crowd.sources ** (1 / 3), 4.5)
     spring = np.interp(apart, lengths, springs) @ (sizes * np.where(nearest, 2 * core, 1))
     drag = np.interp(apart, lengths, damping) @ (sizes * np.where(nearest, 2, 1))
     return float(max(spring, drag**2))

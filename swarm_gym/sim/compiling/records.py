@@ -31,7 +31,8 @@ class Record:
     words: ClassVar[bytes]
 
     def __post_init__(self) -> None:
-        words, fields = b"", {}
+        words = b""
+        fields = {}
         for name, value in vars(self).items():
             fields[name] = numba.typeof(value), len(words) // 8
             words += _words_of(value)
@@ -92,9 +93,11 @@ def _read_field(context: Any, builder: Any, record: RecordType, words: Any, name
     if not isinstance(kind, types.Array):
         return read(0, context.get_value_type(kind))
 
-    model, number = context.data_model_manager[kind], context.get_data_type(kind.dtype)
+    model = context.data_model_manager[kind]
+    number = context.get_data_type(kind.dtype)
     itemsize = _WORD(kind.dtype.bitwidth // 8)
-    array, count = model.get_value_type()(None), _WORD(1)
+    array = model.get_value_type()(None)
+    count = _WORD(1)
     for axis in reversed(range(kind.ndim)):
         length = read(1 + axis)
         array = builder.insert_value(array, length, [model.get_field_position("shape"), axis])

@@ -9,7 +9,8 @@ from swarm_gym.sim.compiling import EntryPoint
 
 def _clip(controls: Array, squares: Array) -> None:
     for row in range(len(controls)):
-        control, square = controls[row, 0], 0.0
+        control = controls[row, 0]
+        square = 0.0
         for k in range(len(control)):
             for axis in range(3):
                 value = control[k, axis]

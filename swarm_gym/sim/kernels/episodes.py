@@ -192,13 +192,16 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
             row = take_ticket(tickets)
             if row < 0:
                 return
-            opening, theta = int(states[row, TIME]), thetas[row]
+            opening = int(states[row, TIME])
+            theta = thetas[row]
             if world.sampled:
                 _read_luck(world, luck[row], work)
             _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])
             _clear(adjoint.swarm.state)
             _clear(adjoint.team.state)
-            theta_grad, hazard_grad, count = thetas_grad[row], 1.0, world.attackers
+            theta_grad = thetas_grad[row]
+            hazard_grad = 1.0
+            count = world.attackers
             if len(final_costates):
                 final = final_costates[row]
                 hazard_grad = final[HAZARD]

@@ -61,16 +61,20 @@ def _put(column: Array, first: int, sums: Pack, divisor: float) -> None:
 
 @kernel
 def _describe_defender(swarm: Array, count: int, team: Array, k: int, out: Array) -> None:
-    defender, column = splat(team[0:3], k), out.reshape(len(out), 1)
+    defender = splat(team[0:3], k)
+    column = out.reshape(len(out), 1)
     for axis in range(3):
-        out[axis], out[3 + axis] = team[axis, k] / LENGTH, team[3 + axis, k]
-    out[6], out[7] = team[6, k], _log_scale(1 - team[6, k], 1e-5)
+        out[axis] = team[axis, k] / LENGTH
+        out[3 + axis] = team[3 + axis, k]
+    out[6] = team[6, k]
+    out[7] = _log_scale(1 - team[6, k], 1e-5)
     out[8] = math.sqrt(out[0] ** 2 + out[1] ** 2 + out[2] ** 2)
 
     near_offset = near_velocity = far_offset = threat_offset = zeros(swarm[0:3])
     near_mass = near_square = far_mass = threat_mass = zeros(swarm[6])
     for j in range(0, count, lanes(swarm)):
-        position, alive = load(swarm[0:3], j), load(swarm[6], j)
+        position = load(swarm[0:3], j)
+        alive = load(swarm[6], j)
         offset = position - defender
         square = dot(offset, offset)
         near, far = alive * _closeness(square, 2.0), alive * _closeness(square, 6.0)
@@ -105,7 +109,8 @@ def _crowding(swarm: Array, position: Pack, first: int, end: int) -> tuple[Pack,
     tight = loose = zeros(swarm[6])
     for i in range(first, end):
         offset = position - splat(swarm[0:3], i)
-        alive, apart = splat(swarm[6], i), dot(offset, offset)
+        alive = splat(swarm[6], i)
+        apart = dot(offset, offset)
         tight += alive * _closeness(apart, 1.0)
         loose += alive * _closeness(apart, 3.0)
     return tight, loose
@@ -116,7 +121,9 @@ def _describe_swarm(swarm: Array, count: int, out: Array) -> None:
     centre = threat_centre = zeros(swarm[0:3])
     mass = radii = squares = closing = speeds = threats = tight = loose = zeros(swarm[6])
     for j in range(0, count, lanes(swarm)):
-        position, velocity, alive = load(swarm[0:3], j), load(swarm[3:6], j), load(swarm[6], j)
+        position = load(swarm[0:3], j)
+        velocity = load(swarm[3:6], j)
+        alive = load(swarm[6], j)
         square = dot(position, position)
         inverse = rsqrt(square + 1e-6)
         threat = alive * tail(square * 0.4)
@@ -133,7 +140,8 @@ def _describe_swarm(swarm: Array, count: int, out: Array) -> None:
         tight_within, loose_within = _crowding(swarm, position, j, min(j + lanes(swarm), count))
         tight += alive * (2.0 * tight_before + tight_within)
         loose += alive * (2.0 * loose_before + loose_within)
-    alive_total, column = total(mass) + TINY, out.reshape(len(out), 1)
+    alive_total = total(mass) + TINY
+    column = out.reshape(len(out), 1)
     radius = total(radii) / alive_total
     out[0] = alive_total / count
     out[1] = radius / (2 * LENGTH)
@@ -182,7 +190,8 @@ def features_of(seen: Observation, horizon: int) -> Array:
     """The features (..., feature_count) of observations (..., size)."""
     rows = np.array(seen.vector, np.float32, order="C").reshape(-1, seen.vector.shape[-1])
     features = np.zeros((len(rows), feature_count(seen.defenders)), np.float32)
-    counts, width = (seen.attackers, seen.defenders), PACK_BYTES // 4
+    counts = (seen.attackers, seen.defenders)
+    width = PACK_BYTES // 4
 
     def run(tickets: Tickets) -> None:
         sides = [np.empty((SIDE_ROWS, n + -n % width), np.float32) for n in counts]

@@ -13,16 +13,22 @@ side_size = inline(state.side_size)
 @inline
 def _read_point(flat: Array, first: int, rows: Array, row: int, column: int) -> None:
     """Unsigned indices spare Numba's test for negatives."""
-    x, y, z = uintp(first), uintp(first + 1), uintp(first + 2)
+    x = uintp(first)
+    y = uintp(first + 1)
+    z = uintp(first + 2)
     i = uintp(column)
     rows[row, i], rows[row + 1, i], rows[row + 2, i] = flat[x], flat[y], flat[z]
 
 
 @inline
 def _write_point(rows: Array, row: int, column: int, flat: Array, first: int) -> None:
-    x, y, z = uintp(first), uintp(first + 1), uintp(first + 2)
+    x = uintp(first)
+    y = uintp(first + 1)
+    z = uintp(first + 2)
     i = uintp(column)
-    flat[x], flat[y], flat[z] = rows[row, i], rows[row + 1, i], rows[row + 2, i]
+    flat[x] = rows[row, i]
+    flat[y] = rows[row + 1, i]
+    flat[z] = rows[row + 2, i]
 
 
 @kernel

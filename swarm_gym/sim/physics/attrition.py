@@ -38,12 +38,10 @@ from swarm_gym.sim.simd import (
 # Survival below this becomes zero, which keeps slow denormal numbers out of the arithmetic.
 _NEGLIGIBLE = 1e-20
 # Φ and its derivative for each contact: damage is to the attackers, and threat to the defender.
-_DAMAGE, _DAMAGE_DERIVATIVE, _THREAT, _THREAT_DERIVATIVE = (
-    VALUES,
-    DERIVATIVES,
-    OTHER_VALUES,
-    OTHER_DERIVATIVES,
-)
+_DAMAGE = VALUES
+_DAMAGE_DERIVATIVE = DERIVATIVES
+_THREAT = OTHER_VALUES
+_THREAT_DERIVATIVE = OTHER_DERIVATIVES
 
 
 @inline
@@ -81,7 +79,8 @@ def _take_doses(world: World, agents: Side, doses: Array) -> None:
     for slot in range(0, len(agents.survival) // width, RUN):
         put(doses, slot, decay(get_run(doses, slot)))
     for j in range(0, len(agents.survival), width):
-        factor, survival = load(doses, j), load(agents.survival, j)
+        factor = load(doses, j)
+        survival = load(agents.survival, j)
         if world.sampled:
             # Luck starts at 1 / uniform, so it stays above 1 with the right probability.
             luck = load(agents.luck, j) * factor
@@ -94,7 +93,8 @@ def _take_doses(world: World, agents: Side, doses: Array) -> None:
 @inline
 def _weighted_sum(work: Workspace, j: int, row: int, defender_weights: Array) -> Pack:
     """Over the contacts of block j."""
-    result, values = zeros(defender_weights), work.contact_values[row]
+    result = zeros(defender_weights)
+    values = work.contact_values[row]
     for contact in contacts_of(work, j):
         result += splat(defender_weights, work.contacts[contact]) * get(values, contact)
     return result
@@ -103,7 +103,8 @@ def _weighted_sum(work: Workspace, j: int, row: int, defender_weights: Array) ->
 @kernel
 def _damage_attackers(world: World, work: Workspace, swarm: Side, team: Side) -> None:
     """Half a substep's worth."""
-    doses, rate = work.block_values[0], world.step / 2 * world.lambda_D
+    doses = work.block_values[0]
+    rate = world.step / 2 * world.lambda_D
     for j in range(0, world.attackers, lanes(doses)):
         store(doses, j, rate * _weighted_sum(work, j, _DAMAGE, team.survival))
     _take_doses(world, swarm, doses)
@@ -112,8 +113,12 @@ def _damage_attackers(world: World, work: Workspace, swarm: Side, team: Side) ->
 @inline
 def exchange_damage(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> float:
     """Update both sides' survival, and return the HVU's added hazard."""
-    lambda_a, sigma_a, width = theta[-2], theta[-1], lanes(swarm.survival)
-    rows, doses, hvu_threats = work.contact_values, work.block_values[0], work.block_values[1]
+    lambda_a = theta[-2]
+    sigma_a = theta[-1]
+    width = lanes(swarm.survival)
+    rows = work.contact_values
+    doses = work.block_values[0]
+    hvu_threats = work.block_values[1]
     _find_tails(rows[SQUARES], world.sigma_D, contact_count(work), rows[_DAMAGE])
     _find_tails(rows[SQUARES], sigma_a, contact_count(work), rows[_THREAT])
     _measure_to_hvu(world, swarm, hvu_threats)
@@ -155,9 +160,14 @@ def exchange_damage_adjoint(
     Derivatives are in log survival, where each update is a plain subtraction.
     """
     midway, team_after = reached
-    lambda_a, sigma_a, step = theta[-2], theta[-1], world.step
-    half_rate, per_sigma_a, rows = step / 2 * world.lambda_D, 1 / sigma_a, work.contact_values
-    squares, count = rows[SQUARES], contact_count(work)
+    lambda_a = theta[-2]
+    sigma_a = theta[-1]
+    step = world.step
+    half_rate = step / 2 * world.lambda_D
+    per_sigma_a = 1 / sigma_a
+    rows = work.contact_values
+    squares = rows[SQUARES]
+    count = contact_count(work)
     _find_tails_and_derivatives(
         squares, world.sigma_D, count, rows[_DAMAGE], rows[_DAMAGE_DERIVATIVE]
     )
@@ -175,7 +185,8 @@ def exchange_damage_adjoint(
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
             tally(work.tallies, k, splat(team_after, k) * dose_grad * get(rows[_DAMAGE], contact))
-        position, survival = load(swarm.position, j), load(midway, j)
+        position = load(swarm.position, j)
+        survival = load(midway, j)
         z = dot(position, position) * per_sigma_a
         dose = survival * load(hvu_threats, j)
         z_grad = hvu_step * lambda_a * survival * load(hvu_derivatives, j)
@@ -187,14 +198,13 @@ def exchange_damage_adjoint(
 
     # The defenders' damage, the first half of the attackers', and every contact's distance.
     for j in range(0, world.attackers, lanes(swarm.survival)):
-        position, exposure = load(swarm.position, j), -step * load(midway, j)
+        position = load(swarm.position, j)
+        exposure = -step * load(midway, j)
         block_lambda_grad = exposure * _weighted_sum(work, j, _THREAT, team_grad.survival)
         lambda_grad += block_lambda_grad
         add(swarm_grad.survival, j, lambda_a * block_lambda_grad)
-        first_grad, second_grad = (
-            -half_rate * load(swarm_grad.survival, j),
-            load(swarm_grad.dose, j),
-        )
+        first_grad = -half_rate * load(swarm_grad.survival, j)
+        second_grad = load(swarm_grad.dose, j)
         position_grad = zeros(swarm.position)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]

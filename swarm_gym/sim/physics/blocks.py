@@ -39,7 +39,8 @@ def all_within(work: Workspace, position: Array, reach_squared: float) -> bool:
     width, centre = lanes(position), zeros(position)
     for j in range(0, position.shape[1], width):
         centre += load(position, j)
-    centre, most = spread_total(centre) * (1 / position.shape[1]), zeros(position[0])
+    centre = spread_total(centre) * (1 / position.shape[1])
+    most = zeros(position[0])
     for block in range(len(work.near)):
         offset = load(position, block * width) - centre
         most = maximum(dot(offset, offset), most)
@@ -63,7 +64,8 @@ def near_block(work: Workspace, start: int, reach: float, earlier_only: bool) ->
 
     The block itself is among them, and comes last if `earlier_only`.
     """
-    width, found = lanes(work.lows), uintp(0)
+    width = lanes(work.lows)
+    found = uintp(0)
     block = start // width
     end = block if earlier_only else len(work.near)
     for first in range(0, end, width):

@@ -34,8 +34,12 @@ _FEW = 16  # so many defenders are measured sooner than the boxes could rule the
 @inline
 def find_contacts(world: World, work: Workspace, swarm: Side, team: Side, reach: float) -> None:
     """List each contact's defender in `work.contacts`, and fill SQUARES."""
-    width, found, points = lanes(swarm.weight), uintp(0), team.position
-    squares, contacts, few = work.contact_values[SQUARES], work.contacts, world.defenders <= _FEW
+    width = lanes(swarm.weight)
+    found = uintp(0)
+    points = team.position
+    squares = work.contact_values[SQUARES]
+    contacts = work.contacts
+    few = world.defenders <= _FEW
     together = _FEW if few else width
     for block in range(len(work.near)):
         position = load(swarm.position, block * width)

@@ -103,7 +103,10 @@ def substep_adjoint(
     tick: int,
 ) -> None:
     """Carry the derivatives back over substep `tick`."""
-    swarm, team, swarm_grad, team_grad = work.swarm, work.team, adjoint.swarm, adjoint.team
+    swarm = work.swarm
+    team = work.team
+    swarm_grad = adjoint.swarm
+    team_grad = adjoint.team
     copy_rows(adjoint.swarm_tape[tick], swarm.state)
     copy_rows(adjoint.team_tape[tick], team.state)
     reached = adjoint.swarm_tape[tick + 1, 7], adjoint.team_tape[tick + 1, 6]

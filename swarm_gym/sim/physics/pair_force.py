@@ -36,14 +36,17 @@ def reach_of(law: Law) -> float:
 @inline
 def _strength(law: Law, root: Pack, unit: float) -> Pack:
     """The force over the offset, within the cut-off, where 1 / r is root * unit."""
-    gain, rest = law[0] * unit * unit, law[1] * unit
+    gain = law[0] * unit * unit
+    rest = law[1] * unit
     return (gain * rest * root - gain) * (root * root)
 
 
 @inline
 def _derivative(law: Law, root: Pack, unit: float) -> Pack:
     """The derivative of `_strength` in r, over r."""
-    gain, rest, square = law[0] * unit * unit * unit * unit, law[1] * unit, root * root
+    gain = law[0] * unit * unit * unit * unit
+    rest = law[1] * unit
+    square = root * root
     return (2 * gain - 3 * gain * rest * root) * (square * square)
 
 
@@ -57,7 +60,9 @@ def _on_ramp(law: Law, square: Pack) -> bool:
 @inline
 def strength_and_derivative(law: Law, square: Pack) -> tuple[Pack, Pack]:
     """At a softened distance², the force over the offset, and its derivative in r, over r."""
-    (root, unit), cutoff, smoothing = rsqrt_factors(square), law[2], law[3]
+    (root, unit) = rsqrt_factors(square)
+    cutoff = law[2]
+    smoothing = law[3]
     if smoothing == 0 and cutoff < math.inf:
         root = if_less(square, cutoff * cutoff, root)
     value, derivative = _strength(law, root, unit), _derivative(law, root, unit)

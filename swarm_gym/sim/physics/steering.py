@@ -11,7 +11,8 @@ def _to_leader(
     world: World, work: Workspace, position: Pack, leader: int, tick: int
 ) -> tuple[Pack, Pack, Pack]:
     """The pair force's strength and derivative, and the offset from the leader."""
-    offset, row = position - splat(work.leader_paths[tick], leader), work.leaders[leader]
+    offset = position - splat(work.leader_paths[tick], leader)
+    row = work.leaders[leader]
     law = row[0], row[1], row[2], world.smoothing
     value, derivative = strength_and_derivative(
         law, dot_plus(offset, offset, world.softening_squared)

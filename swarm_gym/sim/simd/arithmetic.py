@@ -121,7 +121,8 @@ def _reduce(builder: Any, pack: PackType, how: str, vector: Any) -> Any:
 
 def _reduction(how: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pack, layers = signature.args[0], cgutils.unpack_tuple(builder, values[0])
+        pack = signature.args[0]
+        layers = cgutils.unpack_tuple(builder, values[0])
         result = _reduce(builder, pack, how, sum_of(builder, layers))
         return context.cast(builder, result, pack.dtype, types.float64)
 

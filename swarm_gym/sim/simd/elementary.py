@@ -70,7 +70,8 @@ def _lane_by_lane(name: str) -> Callable[..., Any]:
     """From the C library, and so several times slower than the rest."""
 
     def emit(builder: Any, pack: PackType, *vectors: Any) -> Any:
-        result, function = pack.vector(ir.Undefined), name + "f" * (pack.dtype == types.float32)
+        result = pack.vector(ir.Undefined)
+        function = name + "f" * (pack.dtype == types.float32)
         for lane in map(I32, range(pack.lanes)):
             numbers = [builder.extract_element(vector, lane) for vector in vectors]
             value = call(builder, function, pack.vector.element, *numbers)

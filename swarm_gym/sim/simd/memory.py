@@ -113,13 +113,15 @@ def _shuffled(builder: Any, order: Iterable[int], first: Any, second: Any = None
 
 def _add_total(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
     """Halve every layer's width at each stage: by merging pairs of vectors, and then in place."""
-    width, every = pack.lanes, range(2 * pack.lanes)
+    width = pack.lanes
+    every = range(2 * pack.lanes)
     while len(layers) > 1:
         width //= 2
         halves = [[i for i in every if i // width % 2 == half] for half in (0, 1)]
         pairs = zip(layers[::2], layers[1::2], strict=True)
         layers = [builder.fadd(*(_shuffled(builder, h, *two) for h in halves)) for two in pairs]
-    (sums,), firsts = layers, range(0, pack.lanes, width)
+    (sums,) = layers
+    firsts = range(0, pack.lanes, width)
     while width > 1:
         width //= 2
         sums = builder.fadd(sums, _shuffled(builder, (i ^ width for i in range(pack.lanes)), sums))

@@ -26,7 +26,9 @@ I32 = ir.IntType(32)
 
 class PackType(types.Type):
     def __init__(self, dtype: Any, rows: int, depth: int = 1) -> None:
-        self.dtype, self.rows, self.depth = dtype, rows, depth
+        self.dtype = dtype
+        self.rows = rows
+        self.depth = depth
         self.lanes = PACK_BYTES * 8 // dtype.bitwidth
         super().__init__(f"Pack({dtype}, {depth}x{rows}x{self.lanes})")
 

@@ -23,8 +23,10 @@ def _estimate(builder: Any, pack: PackType, x: Any) -> Any:
         return call(builder, "llvm.x86.avx.rsqrt.ps.256", x.type, x)
     # AVX has no estimate for doubles. Shifting a double's bits makes a float of its upper half, far
     # sooner than converting it does. What the lower half then holds is below the estimate's error.
-    words, singles = ir.VectorType(ir.IntType(64), 4), ir.VectorType(ir.FloatType(), 8)
-    shift, bias = words([3] * 4), words([1023 - 127 << 52] * 4)
+    words = ir.VectorType(ir.IntType(64), 4)
+    singles = ir.VectorType(ir.FloatType(), 8)
+    shift = words([3] * 4)
+    bias = words([1023 - 127 << 52] * 4)
     upper = builder.shl(builder.sub(builder.bitcast(x, words), bias), shift)
     roots = call(builder, "llvm.x86.avx.rsqrt.ps.256", singles, builder.bitcast(upper, singles))
     widened = builder.add(builder.lshr(builder.bitcast(roots, words), shift), bias)

@@ -83,13 +83,16 @@ def _trusted_states(replayed: Trajectory) -> Array | None:
 
 def _likely_time(grid: Grid, controls: Array) -> float:
     """The final time at which the controls best meet the constraints, and then cost least."""
-    equations, (low, high) = grid.ensemble.equations, grid.ensemble.problem.final_times
+    equations = grid.ensemble.equations
+    (low, high) = grid.ensemble.problem.final_times
     middle = first_guess(grid, controls, middle_time(low, high))
-    sizes, times = measure(middle), np.geomspace(low or high / 1e4, high, 200)
+    sizes = measure(middle)
+    times = np.geomspace(low or high / 1e4, high, 200)
     node = np.argmax(grid.ensemble.weights)
     start, theta = grid.ensemble.start[node], grid.ensemble.thetas[node]
     states, running, limits = middle.grid.march(start, controls, times[:, None], theta)
-    end, target = (states[-1], controls[-1], times[:, None], theta), equations.target
+    end = (states[-1], controls[-1], times[:, None], theta)
+    target = equations.target
     costs = running.sum(0) + equations.terminal.values(*end)[0][:, 0]
     excess = (target.excess(target.values(*end)[0]) / np.maximum(sizes.target, 1e-300)).sum(-1)
     excess += (

@@ -24,9 +24,13 @@ class IntervalHamiltonians:
     """
 
     def __init__(self, trajectory: Trajectory) -> None:
-        self._trajectory, self._equations = trajectory, trajectory.equations
-        grid, scheme, n = trajectory.grid, trajectory.grid.scheme, trajectory.equations.states
-        thetas, shape = grid.ensemble.thetas[:, None], (*trajectory.running.shape, -1, n)
+        self._trajectory = trajectory
+        self._equations = trajectory.equations
+        grid = trajectory.grid
+        scheme = trajectory.grid.scheme
+        n = trajectory.equations.states
+        thetas = grid.ensemble.thetas[:, None]
+        shape = (*trajectory.running.shape, -1, n)
         stages, points = (each.reshape(shape) for each in scheme.visits(*trajectory.segments))
         costates = scheme.stage_costates(*trajectory.segments, *trajectory.factors)[0]
         shares = np.multiply.outer(trajectory.durations, grid.ensemble.weights)
@@ -43,7 +47,9 @@ class IntervalHamiltonians:
         self._multipliers = copies(spread[..., self._equations.mixed])
 
         x, u, t, p = self._equations.symbols
-        costate, share, clock = ca.SX.sym("costate", n), ca.SX.sym("share"), self._equations.clock
+        costate = ca.SX.sym("costate", n)
+        share = ca.SX.sym("share")
+        clock = self._equations.clock
         self._integrand = self._equations.hamiltonian.function(x, u, t, p, costate, share)
         self._piece = Piece(u, ca.vertcat(x, t, p, costate, share), self._integrand, clock)
         mixed = [self._equations.path.expression[int(row)] for row in self._equations.mixed]
@@ -69,7 +75,8 @@ class IntervalHamiltonians:
 
     def gap(self, sizes: Sizes, scale: float) -> float:
         """Σ (the integral - its least), from several starts since H need not be convex in u."""
-        given, (low, high) = self._trajectory.controls, self._equations.problem.bounds
+        given = self._trajectory.controls
+        (low, high) = self._equations.problem.bounds
         given = given.clip(low, high)
 
         def box(reach: float) -> Array:
@@ -92,7 +99,8 @@ class IntervalHamiltonians:
         return float(-least.sum()) + 0.0
 
     def _allows(self, controls: Array, sizes: Sizes) -> Array:
-        admissible, given = self._equations.admissible, self._trajectory.controls
+        admissible = self._equations.admissible
+        given = self._trajectory.controls
         values = self._admissible.values(controls, np.zeros(0))[0][:, 1:]
         allowed: Array = np.all(admissible.excess(values) <= _SLACK * sizes.admissible, axis=1)
         if self._equations.mixed.size:
@@ -102,7 +110,8 @@ class IntervalHamiltonians:
         return allowed
 
     def _blocks(self, sizes: Sizes, weight: float) -> list[Block]:
-        equations, given = self._equations, self._trajectory.controls
+        equations = self._equations
+        given = self._trajectory.controls
         u = np.arange(given.size).reshape(given.shape)
         rows = bounds_of_rows(equations.admissible.is_equality)
         blocks = [Block(self._admissible, u, u[:, :0], 0.0, sizes.admissible, **rows)]
@@ -111,15 +120,19 @@ class IntervalHamiltonians:
         else:
             blocks.append(Block(self._piece, u[self._stage_owners], self._stages, weight))
         if equations.mixed.size:
-            size, owners = sizes.path[equations.mixed], self._point_owners
+            size = sizes.path[equations.mixed]
+            owners = self._point_owners
             high = self._limits(given).clip(0) / size
             blocks.append(Block(self._mixed, u[owners], self._points, 0.0, size, high=high))
         return blocks
 
     def _quadratic(self) -> Piece:
         """Most H are quadratic in u, and then their stages can be summed once and for all."""
-        u, m = self._equations.symbols[1], self._equations.controls
-        given, gradient, curve = ca.SX.sym("given", m), ca.SX.sym("gradient", m), self._curve()
+        u = self._equations.symbols[1]
+        m = self._equations.controls
+        given = ca.SX.sym("given", m)
+        gradient = ca.SX.sym("gradient", m)
+        curve = self._curve()
         step = u - given
         value = ca.dot(gradient, step) + ca.bilin(ca.triu2symm(curve), step, step) / 2
         constants = ca.vertcat(given, gradient, *curve.nonzeros())
@@ -132,7 +145,8 @@ class IntervalHamiltonians:
         given = self._trajectory.controls
         inputs = given[self._stage_owners], self._stages
         firsts = np.searchsorted(self._stage_owners, np.arange(len(given)))
-        gradients, jacobian = np.zeros(given.shape), self._piece.jacobian
+        gradients = np.zeros(given.shape)
+        jacobian = self._piece.jacobian
         columns = jacobian.function.sparsity_out(0).get_col()
         gradients[:, columns] = np.add.reduceat(jacobian(*inputs)[0], firsts)
         return np.c_[

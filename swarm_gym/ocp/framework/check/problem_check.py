@@ -31,7 +31,9 @@ from swarm_gym.ocp.framework.problem.equations import Equations
 from swarm_gym.ocp.framework.problem.quadrature import Quadrature
 
 # By how much of its size a constraint may be broken, and the integration be off.
-_ON_CONTROLS, _ON_STATES, _INTEGRATION = 1e-7, 1e-4, 1e-4
+_ON_CONTROLS = 1e-7
+_ON_STATES = 1e-4
+_INTEGRATION = 1e-4
 _ROUNDING = 1e-15
 
 
@@ -53,7 +55,8 @@ def check_problem(
         final_time = number("final_time", final_time, low or 1e-300, high)
     states = None
     if solution and choice.is_default:
-        ensemble, states = _nodes_of(problem, solution), solution.states
+        ensemble = _nodes_of(problem, solution)
+        states = solution.states
     else:
         ensemble = choice.ensemble(problem, Clock())
     grid = ensemble.grid(len(controls), whole("substeps", substeps, 1, MAX_SUBSTEPS))
@@ -78,7 +81,9 @@ def _nodes_of(problem: Problem, solution: Solution) -> Ensemble:
 
 
 def _report(trajectory: Trajectory, tolerances: Tolerances) -> Report:
-    cost, final_time, sizes_found = trajectory.cost, trajectory.final_time, measure(trajectory)
+    cost = trajectory.cost
+    final_time = trajectory.final_time
+    sizes_found = measure(trajectory)
     violations = [*_inaccuracies(trajectory), *_broken_constraints(trajectory, sizes_found)]
     control_grad, time_grad = trajectory.gradient
     gap = variation = hold = scale = effect = np.nan
@@ -124,7 +129,9 @@ def _inaccuracies(trajectory: Trajectory) -> list[str]:
 
 def _broken_constraints(trajectory: Trajectory, sizes: Sizes) -> list[str]:
     equations, controls = trajectory.equations, trajectory.controls
-    admissible, target, broken = equations.admissible, equations.target, []
+    admissible = equations.admissible
+    target = equations.target
+    broken = []
     outside = np.abs(controls - controls.clip(*equations.problem.bounds))
     excess = admissible.excess(admissible.values(*trajectory.openings)[0])
     if not (
@@ -158,7 +165,9 @@ def _unused_time(trajectory: Trajectory, time_grad: float) -> float:
 
 def _effect(trajectory: Trajectory, sizes: Sizes) -> float:
     """How much the cost and the weighted constraints change when the control changes in earnest."""
-    grid, controls, problem = trajectory.grid, trajectory.controls, trajectory.equations.problem
+    grid = trajectory.grid
+    controls = trajectory.controls
+    problem = trajectory.equations.problem
     noise = np.random.default_rng(0).uniform(0.3, 1, controls.shape) * sizes.controls
     tried = [((controls + s * noise).clip(*problem.bounds), trajectory.final_time) for s in (1, -1)]
     if problem.is_free:
@@ -171,7 +180,8 @@ def _effect(trajectory: Trajectory, sizes: Sizes) -> float:
 
 def _is_negligible(trajectory: Trajectory, sizes: Sizes) -> bool:
     """Whether each term of the cost sits at a zero that is its minimum, to 0.1% of each size."""
-    equations, steps = trajectory.equations, np.maximum(sizes.variables, 1e-100)
+    equations = trajectory.equations
+    steps = np.maximum(sizes.variables, 1e-100)
     weights = np.abs(trajectory.ensemble.weights)
     along = np.multiply.outer(trajectory.durations, weights)
     terms = (
@@ -194,13 +204,15 @@ def _variation(trajectory: Trajectory, hamiltonians: IntervalHamiltonians) -> tu
     Within an interval H changes only as time itself enters it. So what counts is its jumps where
     the control switches, each taken at one time, state and costate.
     """
-    controls, length = trajectory.controls, trajectory.final_time / trajectory.grid.intervals
+    controls = trajectory.controls
+    length = trajectory.final_time / trajectory.grid.intervals
     earlier, later = (np.roll(controls, shift, 0) for shift in (1, -1))
     jumps = (trajectory.hamiltonian - trajectory.hamiltonian_under(earlier))[1:]
     # The same jumps, by H's mean after the switch and before it. An optimum has 0 between them.
     means = np.array([-hamiltonians.rise(earlier)[1:], hamiltonians.rise(later)[:-1]]) / length
     if trajectory.equations.mixed.size:
         rises = -hamiltonians.constraint_rise(earlier)[1:], hamiltonians.constraint_rise(later)[:-1]
-        means, jumps = means + np.array(rises) / length, jumps + np.mean(rises, 0) / length
+        means = means + np.array(rises) / length
+        jumps = jumps + np.mean(rises, 0) / length
     variation = np.ptp(np.r_[0, jumps].cumsum()) / 2
     return float(variation), float(np.abs(jumps - means).max(0).sum() / 2)

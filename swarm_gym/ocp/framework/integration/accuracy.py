@@ -16,7 +16,8 @@ PATH_TOLERANCE = 1e-5
 
 _UNDEFINED = 1e300
 _MAX_LEVELS = 32
-_MAX_REPLAYS, _MAX_BLIND = 8, 3
+_MAX_REPLAYS = 8
+_MAX_BLIND = 3
 _MAX_SEGMENTS = 20_000
 _MAX_OPERATIONS = 5e8  # in one pass over the mesh, and so a second or two
 _MAX_STIFF_STATES = 200
@@ -57,7 +58,8 @@ def _inputs(trajectory: Trajectory, ends: Array, states: Array) -> tuple[Array |
 
 
 def _cross(trajectory: Trajectory, segments: _Segments) -> _Crossing:
-    scheme, inputs = trajectory.grid.scheme, _inputs(trajectory, *segments[:2])
+    scheme = trajectory.grid.scheme
+    inputs = _inputs(trajectory, *segments[:2])
     factors = trajectory.ensemble.weights[:, None], np.zeros(len(scheme.limit_rows))
     states, running, limits = scheme.step(*inputs)
     earlier = scheme.step_back(*inputs, segments.costates, *factors)[0]
@@ -66,7 +68,8 @@ def _cross(trajectory: Trajectory, segments: _Segments) -> _Crossing:
 
 def _halves(trajectory: Trajectory, segments: _Segments) -> tuple[list[_Segments], _Crossing]:
     """The two halves of each segment, and the crossing through both."""
-    (begin, end), middle = segments.ends.T, segments.ends.mean(1)
+    (begin, end) = segments.ends.T
+    middle = segments.ends.mean(1)
     early, late = np.stack([begin, middle], 1), np.stack([middle, end], 1)
     halfway = trajectory.grid.scheme.step(*_inputs(trajectory, early, segments.states))[0]
     second = _Segments(late, halfway, segments.costates)
@@ -133,15 +136,19 @@ def path_excess(trajectory: Trajectory, sizes: Sizes) -> Array:
     """(K,): how far the path constraints are broken, between the steps too, by their sizes."""
     if not trajectory.equations.path:
         return np.zeros(len(trajectory.grid))
-    scheme, path = trajectory.grid.scheme, trajectory.equations.path
+    scheme = trajectory.grid.scheme
+    path = trajectory.equations.path
     shape = *trajectory.running.shape, -1, len(path)
     limits = _halves(trajectory, _segments(trajectory))[1].limits
     opening = path.values(*trajectory.openings)[0]
     values = np.concatenate([opening, limits[..., np.tile(scheme.limit_points, 2) > 0]], -1)
     values = values.reshape(shape) / np.maximum(sizes.path, 1e-100)
     # A parabola through each three values tells where a peak may hide, so integrate to there.
-    before, middle, after = values[:, :, :-2], values[:, :, 1:-1], values[:, :, 2:]
-    derivative, bend = (after - before) / 2, 2 * middle - before - after
+    before = values[:, :, :-2]
+    middle = values[:, :, 1:-1]
+    after = values[:, :, 2:]
+    derivative = (after - before) / 2
+    bend = 2 * middle - before - after
     offsets = np.nan_to_num(np.where(bend > 0, derivative / bend, 0)).clip(-1, 1)
     peaks = (middle + offsets * derivative - bend * offsets**2 / 2).reshape(*shape[:3])
     places = (offsets + np.arange(1, 2 * scheme.steps)[:, None]).reshape(peaks.shape)
@@ -218,13 +225,16 @@ def crosses_a_jump(trajectory: Trajectory) -> bool:
 
     The costates would have to jump there. At a fixed time they need not, so time is held still.
     """
-    equations, short = trajectory.equations, np.diff(trajectory.grid.mesh) < 2.0**-6
+    equations = trajectory.equations
+    short = np.diff(trajectory.grid.mesh) < 2.0**-6
     if not (short.any() and equations.can_jump):
         return False
     segments = _Segments(*(each[short] for each in _segments(trajectory)))
-    crossing, weights = _cross(trajectory, segments), trajectory.ensemble.weights[:, None]
+    crossing = _cross(trajectory, segments)
+    weights = trajectory.ensemble.weights[:, None]
     times = trajectory.times_at(np.array([0, equations.problem.is_free]))[short]
-    held, thetas = trajectory.held[short], trajectory.ensemble.thetas
+    held = trajectory.held[short]
+    thetas = trajectory.ensemble.thetas
     sides = (segments.states, crossing.costates), (crossing.states, segments.costates)
     before, after = (
         equations.hamiltonian(x, held, times[..., k, None], thetas, costates, weights)[0]
@@ -240,7 +250,8 @@ def suited(trajectory: Trajectory) -> Grid:
     if grid.scheme.implicit or equations.states > _MAX_STIFF_STATES:
         return grid
     x, u, t, thetas = trajectory.openings
-    at, node = np.linspace(0, len(grid) - 1, 8).astype(int), np.array([0, -1] * 4)
+    at = np.linspace(0, len(grid) - 1, 8).astype(int)
+    node = np.array([0, -1] * 4)
     points = x[at, node, None], u[at], t[at], thetas[node, None]
     jacobians = equations.linearised(*points, np.eye(equations.states))[0]
     usable = np.isfinite(jacobians).all((1, 2)) & (np.abs(points[0]) < 1e100).all((1, 2))

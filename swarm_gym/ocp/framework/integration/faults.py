@@ -37,7 +37,8 @@ class Undefined(ValueError):
 
 def fault_along(trajectory: Trajectory, names: tuple[str, ...] = _ALONG + _AT_END) -> str | None:
     """The first place where a function or its derivative is undefined. Overflow is no fault."""
-    equations, scheme = trajectory.equations, trajectory.grid.scheme
+    equations = trajectory.equations
+    scheme = trajectory.grid.scheme
     x, u, _, thetas = trajectory.openings
     stages = scheme.visits(*trajectory.segments)[0].reshape(*x.shape[:2], -1, x.shape[2])
     stages = np.where(np.isfinite(stages), stages, x[:, :, None]) if scheme.implicit else stages
@@ -52,7 +53,8 @@ def fault_along(trajectory: Trajectory, names: tuple[str, ...] = _ALONG + _AT_EN
 
 
 def _fault(equations: Equations, name: str, points: tuple[Any, ...]) -> str | None:
-    expression, variables = equations.traced[name], ca.vertcat(*equations.symbols[:2])
+    expression = equations.traced[name]
+    variables = ca.vertcat(*equations.symbols[:2])
     ones = ca.DM.ones(variables.numel())
     derivative = ca.jtimes(expression, variables, ones)
     totals = [

@@ -34,8 +34,6 @@ class NodeChoice:
         elif self.weights is not None:
             raise ValueError("weights belong to samples; give those too.")
         else:
-            names, quadrature = (
-                list(priors),
-                make_quadrature(priors, self.nodes, self.rule, self.seed),
-            )
+            names = list(priors)
+            quadrature = make_quadrature(priors, self.nodes, self.rule, self.seed)
         return Ensemble(Equations(problem, names, clock), quadrature)

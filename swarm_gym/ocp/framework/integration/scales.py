@@ -53,10 +53,13 @@ def nudged(point: tuple[Any, ...], sizes: Array, share: float) -> tuple[Any, ...
 
 def measure(trajectory: Trajectory, states: Any = None, controls: Any = None) -> Sizes:
     """The sizes along a trajectory. Those of the variables are its own, unless they are given."""
-    equations, weights = trajectory.equations, np.abs(trajectory.ensemble.weights)
+    equations = trajectory.equations
+    weights = np.abs(trajectory.ensemble.weights)
     states = state_sizes(trajectory.states) if states is None else states
     controls = largest(trajectory.controls) if controls is None else controls
-    sizes, along, end = np.r_[states, controls], trajectory.openings, trajectory.end
+    sizes = np.r_[states, controls]
+    along = trajectory.openings
+    end = trajectory.end
 
     def sensitivity(term: Term, point: tuple[Any, ...]) -> Array:
         near = [term.sensitivity(*nudged(point, sizes, s), sizes)[0] for s in (0, _NUDGE, -_NUDGE)]
@@ -93,9 +96,11 @@ def reach(trajectory: Trajectory, directions: Any = 1.0) -> tuple[Array, Array]:
     """
     grid, equations, controls = trajectory.grid, trajectory.equations, trajectory.controls
     low, high = equations.problem.bounds
-    node, final_time = np.argmax(grid.ensemble.weights), trajectory.final_time
+    node = np.argmax(grid.ensemble.weights)
+    final_time = trajectory.final_time
     start, theta = grid.ensemble.start[node], grid.ensemble.thetas[node]
-    sizes, states = largest(controls), state_sizes(trajectory.states)
+    sizes = largest(controls)
+    states = state_sizes(trajectory.states)
     work = grid.scheme.operations * len(grid) * controls.shape[1]
     decades = _DECADES if work < _CHEAP else _DECADES[::5]
     for j, direction in enumerate(np.broadcast_to(directions, controls.shape).T):

@@ -14,7 +14,8 @@ INSIDE = 1e-8
 # Up to this many operations, derivatives are written out in full: slower to build, faster to run.
 _WRITTEN_OUT = 100_000
 
-_RK4_TIMES, _RK4_WEIGHTS = np.array([INSIDE, 0.5, 0.5, 1 - INSIDE]), np.array([1, 2, 2, 1]) / 6
+_RK4_TIMES = np.array([INSIDE, 0.5, 0.5, 1 - INSIDE])
+_RK4_WEIGHTS = np.array([1, 2, 2, 1]) / 6
 _RADAU_TIMES = np.array([*ca.collocation_points(3, "radau")[:2], 1 - INSIDE])
 _POWERS = np.vander(ca.collocation_points(3, "radau"), 4, increasing=True)
 _RADAU = _POWERS[:, 1:] / [1, 2, 3] @ np.linalg.inv(_POWERS[:, :3])
@@ -28,7 +29,9 @@ class Scheme:
     """
 
     def __init__(self, equations: Equations, steps: int, implicit: bool) -> None:
-        self.equations, self.steps, self.implicit = equations, steps, implicit
+        self.equations = equations
+        self.steps = steps
+        self.implicit = implicit
         times, weights = (_RADAU_TIMES, _RADAU[-1]) if implicit else (_RK4_TIMES, _RK4_WEIGHTS)
         # Where in the segment the rates are sampled, and the weight of each sample.
         self.stage_times = (np.arange(steps)[:, None] + times).ravel() / steps
@@ -60,15 +63,20 @@ class Scheme:
     def _cross(self, kicks: Any) -> list[Any]:
         """The state, cost, limits, stage states and step states, with `kicks` added to rates."""
         x, u, final_time, span, p = self._inputs
-        begin, length = final_time * span[0], final_time * (span[1] - span[0])
+        begin = final_time * span[0]
+        length = final_time * (span[1] - span[0])
         advance = self._radau if self.implicit else self._rk4
         count = len(self.stage_times) // self.steps
-        points, stages, cost = [x], self.symbol(x.numel(), 0), 0
+        points = [x]
+        stages = self.symbol(x.numel(), 0)
+        cost = 0
         for first in range(0, len(self.stage_times), count):
             times = begin + length * ca.DM(self.stage_times[first : first + count]).T
             pushes = kicks[:, first : first + count]
             x, added, visited = advance(x, u, times, p, length / self.steps, pushes)
-            points, stages, cost = [*points, x], ca.horzcat(stages, visited), cost + added
+            points = [*points, x]
+            stages = ca.horzcat(stages, visited)
+            cost = cost + added
         path = self.equations.path.function
         limits = [
             path(point, u, begin + length * share, p)
@@ -78,7 +86,10 @@ class Scheme:
         return [x, cost, ca.vertcat(*limits), stages, ca.horzcat(*points)]
 
     def _rk4(self, x: Any, u: Any, times: Any, p: Any, h: Any, kicks: Any) -> tuple[Any, ...]:
-        stages, rate, change, cost = [], 0, 0, 0
+        stages = []
+        rate = 0
+        change = 0
+        cost = 0
         for k, (reach, weight) in enumerate(zip((0, 0.5, 0.5, 1), _RK4_WEIGHTS, strict=True)):
             stages.append(x + reach * h * rate)
             rate, running = self._rates(stages[-1], u, times[k], p)
@@ -97,7 +108,8 @@ class Scheme:
     def _collocation(self) -> Any:
         x, u, _, p = self.equations.symbols
         changes, kicks = ca.SX.sym("changes", x.numel(), 3), ca.SX.sym("kicks", x.numel(), 3)
-        times, h = ca.SX.sym("times", 3), ca.SX.sym("h")
+        times = ca.SX.sym("times", 3)
+        h = ca.SX.sym("h")
         rates = [self._rates(x + changes[:, k], u, times[k], p)[0] for k in range(3)]
         residual = changes - h * (ca.horzcat(*rates) + kicks) @ ca.DM(_RADAU.T)
         inputs = [ca.vec(changes), ca.veccat(x, u, times, p, h, kicks)]

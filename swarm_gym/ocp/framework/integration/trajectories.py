@@ -25,8 +25,10 @@ class Ensemble:
     """Problem P^M: the equations at each node."""
 
     def __init__(self, equations: Equations, nodes: Quadrature) -> None:
-        self.equations, self.problem = equations, equations.problem
-        self.nodes, self.thetas = nodes, nodes.thetas
+        self.equations = equations
+        self.problem = equations.problem
+        self.nodes = nodes
+        self.thetas = nodes.thetas
         # Costates are kept weighted, and a node of weight zero has one too.
         self.weights = np.where(np.abs(nodes.weights) < 1e-100, 1e-100, nodes.weights)
         self._schemes: dict[tuple[int, bool], Scheme] = {}
@@ -121,7 +123,8 @@ class Grid:
 
     def through(self, controls: Array, final_time: float, states: Array) -> "Trajectory":
         """Take `states` as they are, and integrate each segment from its own start."""
-        held, thetas = controls[self.owners, None], self.ensemble.thetas
+        held = controls[self.owners, None]
+        thetas = self.ensemble.thetas
         _, running, limits = self.scheme.step(states[:-1], held, final_time, self.spans, thetas)
         return Trajectory(self, controls, final_time, states, running[..., 0], limits)
 
@@ -237,8 +240,11 @@ class Trajectory:
 
     @cached_property
     def _sweep(self) -> list[Array]:
-        grid, thetas, weights = self.grid, self.ensemble.thetas, self.ensemble.weights[:, None]
-        multipliers, held = self.multipliers, self.held
+        grid = self.grid
+        thetas = self.ensemble.thetas
+        weights = self.ensemble.weights[:, None]
+        multipliers = self.multipliers
+        held = self.held
         steps = [self.ensemble.transversality(*self.end, weights, multipliers.target)]
         for k in reversed(range(len(grid))):
             segment = self.states[k], held[k], self.final_time, grid.spans[k], thetas
@@ -254,6 +260,7 @@ class Trajectory:
 
     def hamiltonian_under(self, controls: Array) -> Array:
         x, _, t, thetas = self.openings
-        first, weights = self.grid.knots[:-1], self.ensemble.weights[:, None]
+        first = self.grid.knots[:-1]
+        weights = self.ensemble.weights[:, None]
         arguments = x[first], controls[:, None], t[first], thetas, self.costates[first], weights
         return self.equations.hamiltonian(*arguments)[0].sum((1, 2))

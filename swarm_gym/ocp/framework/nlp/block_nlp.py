@@ -24,7 +24,9 @@ class Piece:
     """A term of the objective and then some constraints, from variables and constants."""
 
     def __init__(self, variables: Any, constants: Any, outputs: Any, clock: Clock) -> None:
-        self._inputs, self._outputs, self._clock = [variables, constants], outputs, clock
+        self._inputs = [variables, constants]
+        self._outputs = outputs
+        self._clock = clock
         self.constraints = outputs.numel() - 1
         self.values = self._batch(self._inputs, ca.densify(outputs))
 
@@ -91,7 +93,9 @@ class BlockNlp:
     """IPOPT sees each variable and constraint divided by its size."""
 
     def __init__(self, blocks: list[Block], sizes: Array, clock: Clock) -> None:
-        self._blocks, self._sizes, self._clock = blocks, sizes, clock
+        self._blocks = blocks
+        self._sizes = sizes
+        self._clock = clock
         self._ends = np.cumsum([0, *(np.prod(block.shape) for block in blocks)])
         self._row_sizes = self._of_rows("sizes")
         self.undefined_at: Array | None = None  # the last point with a NaN in it
@@ -132,7 +136,8 @@ class BlockNlp:
     def _evaluate(self, name: str, scaled: Array, factors: Any = None) -> list[Array]:
         if factors is None and self._last.get(name, [None])[0] == scaled.tobytes():
             return list(self._last[name][1])
-        z, results = scaled * self._sizes, []
+        z = scaled * self._sizes
+        results = []
         for k, block in enumerate(self._blocks):
             extra = [] if factors is None else [factors[k]]
             results += getattr(block.piece, name)(z[block.variables], block.constants, *extra)
@@ -175,7 +180,9 @@ class BlockNlp:
 
     def solve(self, start: Array, bounds: Array, options: Mapping[str, Any]) -> Outcome:
         """Variables and multipliers are in the problem's own units."""
-        driver, count, rows = Driver(self._clock.deadline), len(start), len(self._row_sizes)
+        driver = Driver(self._clock.deadline)
+        count = len(start)
+        rows = len(self._row_sizes)
         scalar, vector, column = (ca.Sparsity.dense(size) for size in (1, count, rows))
         derivatives = {
             "grad_f": driver.sparse([count, 0], [scalar, vector], self._gradient),
@@ -211,11 +218,13 @@ def run_until_deadline(
     derivatives: Mapping[str, Any] | None = None,
 ) -> Outcome:
     """Run IPOPT. If time runs out within an evaluation, end with the last iterate."""
-    latest, iterations = arguments["x0"], -1
+    latest = arguments["x0"]
+    iterations = -1
 
     def keep(iterate: Array) -> None:
         nonlocal latest, iterations
-        latest, iterations = iterate, iterations + 1
+        latest = iterate
+        iterations = iterations + 1
 
     try:
         return driver.run(nlp, arguments, options, keep, derivatives)

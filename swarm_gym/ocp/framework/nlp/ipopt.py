@@ -41,8 +41,10 @@ class _PythonFunction(ca.Callback):
         self, inputs: list[Any], output: Any, function: Callable[[Array], Any], jacobian: Any = None
     ) -> None:
         super().__init__()
-        self._inputs, self._output = inputs, output
-        self._function, self._jacobian = function, jacobian
+        self._inputs = inputs
+        self._output = output
+        self._function = function
+        self._jacobian = jacobian
         self.construct("python", {})
 
     def get_n_in(self) -> int:
@@ -70,7 +72,9 @@ class _BufferedFunction(ca.Callback):
 
     def __init__(self, inputs: list[Any], outputs: list[Any], function: Callable[..., Any]) -> None:
         super().__init__()
-        self._inputs, self._outputs, self._function = inputs, outputs, function
+        self._inputs = inputs
+        self._outputs = outputs
+        self._function = function
         self.construct("buffered", {})
 
     def get_n_in(self) -> int:
@@ -125,7 +129,8 @@ class Driver:
                 last[x.tobytes()] = evaluate(x)
             return last[x.tobytes()]
 
-        vector, scalar = ca.Sparsity.dense(size), ca.Sparsity.scalar()
+        vector = ca.Sparsity.dense(size)
+        scalar = ca.Sparsity.scalar()
         gradient = self._guarded(lambda x: both(x)[1].reshape(1, -1), np.zeros((1, size)))
         jacobian = _PythonFunction([vector, scalar], vector.T, gradient)
         value = self._guarded(lambda x: both(x)[0], math.nan)

@@ -87,10 +87,14 @@ def middle_time(low: float, high: float) -> float:
 class Optimisation:
     def __init__(self, guess: Trajectory, max_iterations: int, warm: bool = False) -> None:
         """A `warm` guess is taken to be at an optimum, and IPOPT starts without moving off."""
-        self._guess, self._limit, self._warm = guess, max_iterations, warm
+        self._guess = guess
+        self._limit = max_iterations
+        self._warm = warm
         self._iterate: Iterate | None = None
         self._verified: Result | None = None
-        self._iterations, self._grid, self._last_cost_size = 0, guess.grid, 0.0
+        self._iterations = 0
+        self._grid = guess.grid
+        self._last_cost_size = 0.0
 
     def run(self) -> Result:
         try:
@@ -109,7 +113,10 @@ class Optimisation:
         return Result(status, message, self._iterations, self._iterate, self._grid, found)
 
     def _rounds(self) -> Result:
-        guess, warm, retries, tolerance = self._guess, self._warm, 0, accuracy.TOLERANCE
+        guess = self._guess
+        warm = self._warm
+        retries = 0
+        tolerance = accuracy.TOLERANCE
         if broken := _broken_at_the_start(guess):
             return self._result("infeasible", broken)
         transcription = Transcription(guess.equations, guess.is_replay)
@@ -119,19 +126,22 @@ class Optimisation:
             outcome = iterate.outcome
             if outcome.ipopt_status == "Invalid_Number_Detected" and self._iterate is None:
                 raise Undefined(iterate.fault or fault_along(guess) or _OVERFLOW)
-            self._iterate, self._grid = iterate, guess.grid
+            self._iterate = iterate
+            self._grid = guess.grid
             self._iterations += outcome.iterations
             if outcome.status in ("time_budget", "iteration_limit"):
                 return self._result(outcome.status, iterate.fault)
             found = _trajectory_of(iterate, guess.grid, sizes)
-            used, sizes = sizes, self._rescaled(found, sizes)
+            used = sizes
+            sizes = self._rescaled(found, sizes)
             misscaled = _misscaled(used, sizes)
             if outcome.status != "converged":
                 retries += 1
                 grid = accuracy.suited(found)
                 if retries > _MAX_RETRIES or not (misscaled or grid is not guess.grid):
                     return self._result(outcome.status, iterate.fault)
-                guess, warm = _moved_to(grid, found), False
+                guess = _moved_to(grid, found)
+                warm = False
                 continue
             warm = True
             if misscaled or accuracy.misfit(found) > accuracy.TOLERANCE:

@@ -116,7 +116,8 @@ def solve(
         solution = replace(solution, status=result.status, message=result.message)
         replays = accurate_replay(result.grid, controls, final_time)
         if result.trajectory:
-            clock.deadline, replays = math.inf, iter([result.trajectory])
+            clock.deadline = math.inf
+            replays = iter([result.trajectory])
         for trajectory in replays:
             solution = _with_states(solution, trajectory)
             solution = _with_costates(solution, trajectory, result)
@@ -124,7 +125,8 @@ def solve(
 
 
 def _start(problem: Problem, intervals: int, initial: Any) -> tuple[Array, float]:
-    shape, final_time = (intervals, problem.bounds.shape[1]), middle_time(*problem.final_times)
+    shape = (intervals, problem.bounds.shape[1])
+    final_time = middle_time(*problem.final_times)
     if isinstance(initial, Solution):
         final_time = float(np.clip(initial.times[-1], *problem.final_times))
         middles = (np.arange(intervals) + 0.5) / intervals
@@ -134,7 +136,8 @@ def _start(problem: Problem, intervals: int, initial: Any) -> tuple[Array, float
 
 
 def _unintegrated(result: Result, controls: Array, final_time: float) -> Solution:
-    ensemble, names = result.grid.ensemble, result.grid.ensemble.equations.parameters
+    ensemble = result.grid.ensemble
+    names = result.grid.ensemble.equations.parameters
     missing = np.full((len(ensemble.weights), len(controls) + 1, ensemble.equations.states), np.nan)
     return Solution(
         cost=math.nan,

@@ -75,7 +75,8 @@ class Transcription:
     def __init__(self, equations: Equations, replayable: bool) -> None:
         """A system whose replay runs away is not `replayable`, and needs multiple shooting."""
         self._replayable = replayable
-        self._equations, self._free = equations, int(equations.problem.is_free)
+        self._equations = equations
+        self._free = int(equations.problem.is_free)
         self._steps: dict[Scheme, Piece] = {}
         x, _, _, p = equations.symbols
         ending = ca.vertcat(equations.terminal.expression, equations.target.expression)
@@ -92,7 +93,8 @@ class Transcription:
 
     def _decisions(self, guess: Trajectory, sizes: Sizes) -> Array:
         """The start, size, least and most of each control, and of a free final time."""
-        problem, time = self._equations.problem, guess.final_time
+        problem = self._equations.problem
+        time = guess.final_time
         controls = np.stack(np.broadcast_arrays(guess.controls, sizes.controls, *problem.bounds))
         times = np.array([time, time or problem.final_times[1], *problem.final_times])
         return np.c_[controls.reshape(4, -1), times[:, None][:, : self._free]]
@@ -104,10 +106,12 @@ class Transcription:
 
     def _step(self, scheme: Scheme) -> Piece:
         if scheme not in self._steps:
-            equations, sym = self._equations, scheme.symbol.sym
+            equations = self._equations
+            sym = scheme.symbol.sym
             x, following = sym("x", equations.states), sym("following", equations.states)
             u, time = sym("u", equations.controls), sym("time", self._free)
-            span, p = sym("span", 2), sym("theta", len(equations.parameters))
+            span = sym("span", 2)
+            p = sym("theta", len(equations.parameters))
             final_time = time if self._free else equations.problem.final_times[0]
             reached, running, limits = scheme.step.function(x, u, final_time, span, p)
             outputs = ca.vertcat(running, reached - following, limits)
@@ -116,12 +120,15 @@ class Transcription:
         return self._steps[scheme]
 
     def _blocks(self, grid: Grid, sizes: Sizes) -> list[Block]:
-        equations, thetas, n = self._equations, grid.ensemble.thetas, self._equations.states
+        equations = self._equations
+        thetas = grid.ensemble.thetas
+        n = self._equations.states
         u = np.arange(grid.intervals * equations.controls).reshape(grid.intervals, -1)
         time = u.size + np.arange(self._free)
         x = np.arange((len(grid) + 1) * len(thetas) * n).reshape(-1, len(thetas), n)
         x += u.size + self._free
-        weights, rows = grid.ensemble.weights * _COST / sizes.cost, grid.scheme.limit_rows
+        weights = grid.ensemble.weights * _COST / sizes.cost
+        rows = grid.scheme.limit_rows
         return [
             Block(self._start, x[0], thetas, 0.0, sizes.states, low=0),
             Block(
@@ -151,7 +158,8 @@ class Transcription:
         ]
 
     def _multiple_shooting(self, guess: Trajectory, sizes: Sizes, options: Any) -> Iterate:
-        grid, n = guess.grid, self._equations.states
+        grid = guess.grid
+        n = self._equations.states
         states = np.stack(np.broadcast_arrays(guess.states, sizes.states, -np.inf, np.inf))
         variables = np.c_[self._decisions(guess, sizes), states.reshape(4, -1)]
         nlp = BlockNlp(self._blocks(grid, sizes), variables[1], self._equations.clock)
@@ -172,8 +180,10 @@ class Transcription:
         return Iterate(outcome, *read(outcome.variables), costates, multipliers, fault)
 
     def _single_shooting(self, guess: Trajectory, sizes: Sizes, options: Any) -> Iterate:
-        equations, (start, scales, low, high) = self._equations, self._decisions(guess, sizes)
-        driver, factor = Driver(equations.clock.deadline), _COST / sizes.cost
+        equations = self._equations
+        (start, scales, low, high) = self._decisions(guess, sizes)
+        driver = Driver(equations.clock.deadline)
+        factor = _COST / sizes.cost
 
         def evaluate(scaled: Array) -> tuple[float, Array]:
             trajectory = guess.grid.replay(*self._read(guess, scaled * scales))
@@ -181,7 +191,8 @@ class Transcription:
             gradient = np.r_[control_grad.ravel(), [time_grad] * self._free]
             return factor * trajectory.cost, factor * gradient * scales
 
-        z, intervals = ca.MX.sym("z", len(start)), guess.grid.intervals
+        z = ca.MX.sym("z", len(start))
+        intervals = guess.grid.intervals
         controls = ca.reshape((z * scales)[: guess.controls.size], -1, intervals)
         limits = self._admissible.values.function.map(intervals)(controls, ca.DM(0, 1))[1:, :]
         rows = bounds_of_rows(np.tile(equations.admissible.is_equality, intervals))

@@ -16,7 +16,8 @@ class Batch:
     """The last axis of each argument is the function's input, and the others broadcast."""
 
     def __init__(self, function: Any, clock: Clock) -> None:
-        self.function, self._clock = function, clock
+        self.function = function
+        self._clock = clock
         self._widths = [function.nnz_out(index) for index in range(function.n_out())]
         self._maps: dict[int, Any] = {}
         self._piece = 1
@@ -25,7 +26,8 @@ class Batch:
         """The nonzeros of each output, along the last axis."""
         arrays = [np.atleast_1d(argument) for argument in arguments]
         shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        count, inputs = math.prod(shape), []
+        count = math.prod(shape)
+        inputs = []
         for array in arrays:
             full = np.empty((*shape, array.shape[-1]))
             full[...] = array
@@ -34,7 +36,8 @@ class Batch:
         done = 0
         while done < count and any(self._widths):
             self._clock.check()
-            size, began = min(self._piece, count - done), time.monotonic()
+            size = min(self._piece, count - done)
+            began = time.monotonic()
             self._run(slice(done, done + size), inputs, outputs)
             done += size
             if size == self._piece and time.monotonic() < began + _PIECE_SECONDS:

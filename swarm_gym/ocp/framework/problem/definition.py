@@ -83,7 +83,8 @@ def _final_times(horizon: Any) -> tuple[float, float]:
         return positive("horizon", horizon), float(horizon)
     if np.shape(horizon) != (2,):
         raise ValueError(f"horizon must be a number or (low, high), got {horizon!r}.")
-    low, high = number("horizon's low", horizon[0], 0), positive("horizon's high", horizon[1])
+    low = number("horizon's low", horizon[0], 0)
+    high = positive("horizon's high", horizon[1])
     if low > high:
         raise ValueError(f"horizon {horizon!r} is reversed.")
     return low, high

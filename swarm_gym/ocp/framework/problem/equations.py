@@ -48,8 +48,11 @@ class Equations:
     """The user's functions, traced once. `parameters` names the columns of θ."""
 
     def __init__(self, problem: Problem, parameters: Sequence[str], clock: Clock) -> None:
-        self.problem, self.parameters, self.clock = problem, list(parameters), clock
-        p, t = ca.SX.sym("theta", len(parameters)), ca.SX.sym("t")
+        self.problem = problem
+        self.parameters = list(parameters)
+        self.clock = clock
+        p = ca.SX.sym("theta", len(parameters))
+        t = ca.SX.sym("t")
         theta = Theta(zip(parameters, p.elements(), strict=True))
         start = trace("initial_state", problem.initial_state, theta)
         self.states = whole("The number of states from initial_state", start.numel())
@@ -74,7 +77,8 @@ class Equations:
         on_path: list[tuple[str, Any, bool]] = []
         for row in self._rows("path_constraint", x, u, t, theta):
             (on_path if ca.depends_on(row[1], ca.vertcat(x, t, p)) else on_control).append(row)
-        self.admissible, self.path = self._term(on_control), self._term(on_path)
+        self.admissible = self._term(on_control)
+        self.path = self._term(on_path)
         if self.path.is_equality.any():
             raise ValueError(
                 "path_constraint holds `==`, which a control that is held over each interval "
@@ -84,7 +88,8 @@ class Equations:
         self.mixed = np.flatnonzero([ca.depends_on(row, u) for _, row, _ in on_path])
         self._refuse_unused(p)
 
-        costate, weight = ca.SX.sym("costate", self.states), ca.SX.sym("weight")
+        costate = ca.SX.sym("costate", self.states)
+        weight = ca.SX.sym("weight")
         weighted = ca.dot(costate, flow) + weight * running
         inputs = [*self.symbols, costate, weight]
         self.hamiltonian = Batch(ca.Function("hamiltonian", inputs, [weighted]), clock)
@@ -129,6 +134,7 @@ class Equations:
     @cached_property
     def linearised(self) -> Batch:
         """∂f/∂x times a direction."""
-        x, direction = self.symbols[0], ca.SX.sym("direction", self.states)
+        x = self.symbols[0]
+        direction = ca.SX.sym("direction", self.states)
         product = ca.densify(ca.jtimes(self.traced["dynamics"], x, direction))
         return Batch(ca.Function("linearised", [*self.symbols, direction], [product]), self.clock)

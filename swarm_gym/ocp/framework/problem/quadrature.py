@@ -104,7 +104,8 @@ def _gauss(prior: Prior, count: int) -> tuple[Array, Array]:
     if not prior.is_bounded:
         return _unbounded_gauss(prior, count)
     roots, weights = special.roots_legendre(count if prior.distribution is None else 2_000)
-    points, weights = prior.quantile((roots + 1) / 2), weights / 2
+    points = prior.quantile((roots + 1) / 2)
+    weights = weights / 2
     if prior.distribution is None:
         return points, weights
     diagonal, beside, _ = _recurrence(points, weights, count)
@@ -116,13 +117,16 @@ def _recurrence(
     points: Array, weights: Array, count: int
 ) -> tuple[list[float], list[float], Array]:
     """Stieltjes' coefficients from a fine rule, and each point's share of the last moment used."""
-    previous, current = np.zeros_like(points), np.sqrt(weights)
-    diagonal, beside = [], [0.0]
+    previous = np.zeros_like(points)
+    current = np.sqrt(weights)
+    diagonal = []
+    beside = [0.0]
     for _ in range(count):
         diagonal.append(current @ (points * current))
         following = (points - diagonal[-1]) * current - beside[-1] * previous
         beside.append(float(np.linalg.norm(following)))
-        previous, current = current, following / beside[-1]
+        previous = current
+        current = following / beside[-1]
     shares = np.abs(points) * previous**2
     return diagonal, beside, shares / shares.sum()
 
@@ -134,12 +138,15 @@ def _unbounded_gauss(prior: Prior, count: int) -> tuple[Array, Array]:
         roots, weights = special.roots_hermitenorm(count)
         return law.mean() + dict(prior.arguments).get("scale", 1) * roots, weights / weights.sum()
     # Even steps in a Gaussian variable reach far into the tails, which decide the high moments.
-    z, centre, width = np.arange(0.005, 30, 0.01), law.median(), law.isf(0.25) - law.ppf(0.25)
+    z = np.arange(0.005, 30, 0.01)
+    centre = law.median()
+    width = law.isf(0.25) - law.ppf(0.25)
     with np.errstate(all="ignore"):
         tail = special.ndtr(-z)
         points = (np.concatenate([law.ppf(tail)[::-1], law.isf(tail)]) - centre) / width
         kept = np.abs(points) < 1e60
-        points, weights = points[kept], np.exp(-(np.concatenate([z[::-1], z])[kept] ** 2) / 2)
+        points = points[kept]
+        weights = np.exp(-(np.concatenate([z[::-1], z])[kept] ** 2) / 2)
         diagonal, beside, shares = _recurrence(points, weights / weights.sum(), count)
     if not shares[:20].sum() + shares[-20:].sum() < 1e-9:
         raise ValueError(

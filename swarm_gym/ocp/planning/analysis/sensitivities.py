@@ -69,7 +69,8 @@ def _theta_gradients(
 
 def _behind_jumps(scenario: Scenario) -> set[str]:
     """The fixed parameters whose effect a derivative would miss. Uncertain ones are refused."""
-    model, hidden = scenario.model, set[str]()
+    model = scenario.model
+    hidden = set[str]()
     if isinstance(model, str):
         return hidden
     for term, force in model.forces().items():
@@ -108,10 +109,12 @@ def rank_parameters(
     from the softened costates; "uncapped_effect" is the mean of the plain ones.
     """
     scenario = weighted_twin(scenario, "The sensitivity")
-    priors, parameters = scenario.priors, parameters_of(scenario.model)
+    priors = scenario.priors
+    parameters = parameters_of(scenario.model)
     if not priors.uncertain:
         raise ValueError("No parameter is uncertain, so there is nothing to rank.")
-    count, random = whole("samples", samples, 2, MAX_NODES), generator(Stream.SENSITIVITY, seed)
+    count = whole("samples", samples, 2, MAX_NODES)
+    random = generator(Stream.SENSITIVITY, seed)
     thetas = priors.as_dicts(priors.quantiles(sobol(len(priors.uncertain), count, random)))
     gradients = sensitivity(scenario, controls, thetas)
     rows: list[RankedParameter] = []

@@ -39,7 +39,8 @@ from swarm_gym.scenario.weighted_twin import ON_THE_TWIN
 
 _PLATEAU = 0.9
 # A θ is out of the defenders' hands if moving them this far changes its loss by under this share.
-_PROBE_SIZE, _PROBE_EFFECT = 0.5, 1e-2
+_PROBE_SIZE = 0.5
+_PROBE_EFFECT = 1e-2
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,8 @@ class PlanReport(Report):
             return (*remarks, str(self.finite_steps))
         if not self._has_pass_to_confirm:
             return remarks
-        fresh, where = self.fresh, "on its own nodes only" if self.own_nodes_only else "there too"
+        fresh = self.fresh
+        where = "on its own nodes only" if self.own_nodes_only else "there too"
         return (
             *remarks,
             f"On {fresh.nodes:,} fresh θ, J is {fresh.cost:.3g} and gap / J is "
@@ -167,16 +169,16 @@ def check_plan(plan: Plan, tolerances: Tolerances | None = None) -> PlanReport:
 def check_swarm(
     objective: Objective, controls: Any, tolerances: Tolerances | None = None
 ) -> PlanReport:
-    scenario, nodes, tolerances = objective.twin, objective.nodes, tolerances or Tolerances()
+    scenario = objective.twin
+    nodes = objective.nodes
+    tolerances = tolerances or Tolerances()
     controls = checked_controls(scenario, controls)
     batch = Objective(scenario, nodes).batch(generator(Stream.CHECK, 0), 1)
     parts = [episode_terms(part, controls) for part in batch.parts(EPISODES_AT_ONCE)]
     losses, hamiltonians, gradients, costates = map(np.concatenate, zip(*parts, strict=True))
     weights = tail_weights(losses, nodes.weights, objective.share)
-    running, loss_gradient = (
-        scenario.effort_of(controls[:, None]),
-        np.tensordot(weights, gradients, 1),
-    )
+    running = scenario.effort_of(controls[:, None])
+    loss_gradient = np.tensordot(weights, gradients, 1)
     hamiltonian = weights @ hamiltonians + running
     # A sparse grid's negative weights can cancel a large cost, which must not pass as negligible.
     scale = float(np.abs(weights) @ losses + running.sum())

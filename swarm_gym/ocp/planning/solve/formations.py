@@ -13,7 +13,8 @@ def fly_to(scenario: Scenario, targets: Array) -> Array:
     """The controls that take the defenders to `targets` and park them there."""
     simulator = simulator_for(scenario)
     theta = scenario.theta_rows([{}])
-    states, controls = simulator.start(theta), []
+    states = simulator.start(theta)
+    controls = []
     for _ in range(scenario.horizon):
         controls.append(track(targets, simulator.view(states)))
         simulator.advance(states, theta, controls[-1][:, None])

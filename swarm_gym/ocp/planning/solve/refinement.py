@@ -28,7 +28,8 @@ def refine(state: SolverState, controls: Array) -> str:
         return "iteration_limit"
     if warms_up(goal) and not record["iterations"]:
         controls = _warm_up(state, controls)
-    is_due, counts = _pace(state, goal), itertools.count(record["iterations"])
+    is_due = _pace(state, goal)
+    counts = itertools.count(record["iterations"])
 
     def on_iterate(iterate: Array) -> None:
         record["iterations"] = next(counts)
@@ -55,7 +56,8 @@ def _warm_up(state: SolverState, controls: Array) -> Array:
     record, goal = state.record, state.objective
     count = 2 ** round(math.log2(len(goal.nodes.weights) / _COARSENING))
     coarse = goal.on(sobol_nodes(goal.scenario, count, Stream.WARM_UP, record["seed"]))
-    total, is_due = _COARSENING * record["max_iterations"], _pace(state, coarse)
+    total = _COARSENING * record["max_iterations"]
+    is_due = _pace(state, coarse)
     counts = itertools.count(record["warm_up_iterations"])
 
     def on_iterate(iterate: Array) -> None:

@@ -31,14 +31,16 @@ def resumed_starts(
 ) -> list[Array] | None:
     """Take over the counts of `earlier`, and return the controls to go on from."""
     done, under_way = earlier.solver, earlier.under_way
-    record["seconds"], record["core_seconds"] = done["seconds"], earlier.core_seconds
+    record["seconds"] = done["seconds"]
+    record["core_seconds"] = earlier.core_seconds
     past_race = earlier.finished or done["searched"] or done["iterations"]
     if under_way is None:  # a finished plan, or one stopped at once or by the first release
         if not (past_race or starts):
             return None
     elif len(under_way) > 1 and done["search_steps"] != record["search_steps"]:
         return None  # the heats have another length now
-    record["raced"], record["race_scores"] = done.get("raced", 0), done.get("race_scores", [])
+    record["raced"] = done.get("raced", 0)
+    record["race_scores"] = done.get("race_scores", [])
     record["searched"], record["iterations"] = done["searched"], done["iterations"]
     record["warm_up_iterations"] = done.get("warm_up_iterations", 0)
     record["stage_costs"] = done.get("stage_costs", {})

@@ -44,7 +44,8 @@ class Shooting:
     """Runs of IPOPT on one objective. `on_iterate` gets the controls of every iterate."""
 
     def __init__(self, objective: Objective, on_iterate: Callable[[Array], None]) -> None:
-        self._objective, self._on_iterate = objective, on_iterate
+        self._objective = objective
+        self._on_iterate = on_iterate
 
     def run(self, controls: Array, iterations: int, backend: str = "numba") -> Outcome:
         """Minimise the objective. The outcome's variables are controls."""
@@ -71,7 +72,8 @@ class Shooting:
             reached, gradient = self._objective.with_gradient(outcome.variables)
             if not reached < cost:
                 break
-            controls, cost = outcome.variables, reached
+            controls = outcome.variables
+            cost = reached
         return controls
 
     def _minimise(
@@ -79,7 +81,9 @@ class Shooting:
     ) -> Outcome:
         """`cost` is that of `controls`. With no `evaluate`, CasADi differentiates its model."""
         scenario, nodes = self._objective.twin, self._objective.nodes
-        driver, shape, cost = Driver(), controls.shape, max(abs(cost), _COST_SCALE)
+        driver = Driver()
+        shape = controls.shape
+        cost = max(abs(cost), _COST_SCALE)
         to_path = _path_basis(len(controls), scenario.effort, cost)
         in_time = sparse.csc_matrix(np.diff(to_path, axis=0, prepend=0))
         to_controls = sparse.kron(in_time, sparse.eye(controls[0].size), "csc")

@@ -21,7 +21,8 @@ from swarm_gym.ocp.planning.plan import UNFINISHED, Plan, SolverRecord
 Progress: TypeAlias = Callable[[str, int, int, float], None]
 
 _CHECKPOINT_SECONDS = 5.0
-_MONITOR_NODES, _SMOOTH_MONITOR_NODES = 512, 256
+_MONITOR_NODES = 512
+_SMOOTH_MONITOR_NODES = 256
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,11 @@ class SolverState:
     def __init__(
         self, objective: Objective, record: SolverRecord, supervision: Supervision
     ) -> None:
-        self.objective, self.record, self._supervision = objective, record, supervision
-        self.controls, self.score = np.zeros(objective.scenario.control_shape), np.inf
+        self.objective = objective
+        self.record = record
+        self._supervision = supervision
+        self.controls = np.zeros(objective.scenario.control_shape)
+        self.score = np.inf
         self.monitor = _monitor(objective, record["seed"])
         self._under_way: Sequence[Array] = ()
         self._cost: float | None = None
@@ -76,7 +80,8 @@ class SolverState:
 
     def tick(self, phase: str, done: int, total: int, under_way: Sequence[Array]) -> None:
         """Report a step. `under_way` are the controls from which a resumed solve would go on."""
-        self._under_way, watching = under_way, self._supervision
+        self._under_way = under_way
+        watching = self._supervision
         if watching.progress:
             watching.progress(phase, done, total, self.score)
         if watching.checkpoint is not None and time.monotonic() > self._saved + _CHECKPOINT_SECONDS:

@@ -43,13 +43,16 @@ def forces(
     count = swarm.position.size1()
     origin = Agents(ca.DM.zeros(1, 3), ca.DM.zeros(1, 3), ca.DM.ones(1))
     sources = {"between_attackers": swarm, "from_defender": team, "alone": origin}
-    d, dv, p = ca.SX.sym("d", 3), ca.SX.sym("dv", 3), ca.SX.sym("theta", len(model.prior))
+    d = ca.SX.sym("d", 3)
+    dv = ca.SX.sym("dv", 3)
+    p = ca.SX.sym("theta", len(model.prior))
     given = inputs_at(d, dv, constants.softening, p.elements()) | {RAMP: ca.SX(constants.ramp)}
     row = ca.vertcat(ca.SX(0, 1), *(theta[name] for name in model.prior))
     total = ca.SX.zeros(count, 3)
     for term, force in model.forces(constants.ramp > 0).items():
         value = ca.vertcat(*evaluate(force.components, given, _in_casadi))
-        function, others = ca.Function(term, [d, dv, p], [value]), sources[term]
+        function = ca.Function(term, [d, dv, p], [value])
+        others = sources[term]
         for i, j in np.ndindex(count, others.position.size1()):
             if i != j or term != "between_attackers":
                 offset = swarm.position[i, :] - others.position[j, :]

@@ -48,7 +48,8 @@ def _leader_position(leader: Leader, time: Any) -> Any:
 
 
 def _acceleration(scenario: Scenario, swarm: Agents, team: Agents, time: Any, theta: Any) -> Any:
-    softening, one = scenario.constants.softening, ca.DM(1)
+    softening = scenario.constants.softening
+    one = ca.DM(1)
     if scenario.coupling == "decoupled":
         swarm, team = (s._replace(survival=ca.DM.ones(s.survival.shape)) for s in (swarm, team))
     outward = offsets(swarm.position, _HVU)
@@ -70,7 +71,8 @@ def _damage(scenario: Scenario, swarm: Agents, team: Agents, theta: Any) -> tupl
         z = squared(offsets(swarm.position, targets)) / sigma
         return intensity * (1 - ca.erf(z / np.sqrt(2))) / 2
 
-    constants, attack = scenario.constants, (theta["lambda_A"], theta["sigma_A"])
+    constants = scenario.constants
+    attack = (theta["lambda_A"], theta["sigma_A"])
     fire = rate(constants.lambda_D, constants.sigma_D, team.position)
     return fire, rate(*attack, team.position).T, rate(*attack, _HVU).T
 
@@ -102,7 +104,8 @@ def _rates(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
 
 def _substep(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
     (x, v, q), (y, w, p), hazard, time = _split(scenario, state)
-    h, drag = 1 / scenario.substeps, scenario.constants.K2
+    h = 1 / scenario.substeps
+    drag = scenario.constants.K2
     x, y = x + h / 2 * v, y + h / 2 * w
     swarm, team = Agents(x, v, q), Agents(y, w, p)
     a = _acceleration(scenario, swarm, team, time + h / 2, theta)
@@ -120,12 +123,14 @@ def episode_cost(scenario: Scenario) -> Any:
     """A CasADi function of (flat controls, a row of θ): the cost, stepped as the kernels step."""
     scenario = weighted_twin(scenario, "CasADi")
     state = ca.SX.sym("state", state_size(scenario.attackers, scenario.defenders))
-    u, p = ca.SX.sym("u", 3 * scenario.defenders), ca.SX.sym("theta", len(scenario.prior))
+    u = ca.SX.sym("u", 3 * scenario.defenders)
+    p = ca.SX.sym("theta", len(scenario.prior))
     theta = dict(zip(scenario.prior, ca.vertsplit(p), strict=True))
     substep = ca.Function("substep", [state, u, p], [_substep(scenario, state, u, theta)])
     start = ca.Function("start", [p], [_start(scenario, theta)])
 
-    controls, row = ca.MX.sym("controls", scenario.horizon * u.numel()), ca.MX.sym("row", p.numel())
+    controls = ca.MX.sym("controls", scenario.horizon * u.numel())
+    row = ca.MX.sym("row", p.numel())
     ticks = np.arange(scenario.horizon).repeat(scenario.substeps)
     held = ca.reshape(controls, u.numel(), -1)[:, ticks]
     states = substep.mapaccum("episode", len(ticks), {"base": -1})(start(row), held, row)

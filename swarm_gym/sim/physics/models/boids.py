@@ -61,7 +61,8 @@ def _is_other(swarm: Side, start: int, j: int) -> Pack:
 
 @kernel
 def _gather(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
-    width, smoothing = lanes(swarm.weight), world.smoothing
+    width = lanes(swarm.weight)
+    smoothing = world.smoothing
     r_al, r_coh, r_sep, r_herd = theta[0], theta[2], theta[4], theta[6]
     for start in range(0, world.attackers, width):
         position, velocity = load(swarm.position, start), load(swarm.velocity, start)
@@ -118,8 +119,10 @@ def _rule_adjoint(
 
     Returns the derivatives in the range test and, where it holds, the term and the block's weight.
     """
-    block_weight, other_weight = load(swarm.weight, start), splat(swarm.weight, j)
-    block_grad, other_grad = load(_mean(work, rule).sums, start), splat(_mean(work, rule).sums, j)
+    block_weight = load(swarm.weight, start)
+    other_weight = splat(swarm.weight, j)
+    block_grad = load(_mean(work, rule).sums, start)
+    other_grad = splat(_mean(work, rule).sums, j)
     weight_grad = splat(_mean(work, rule).counts, j) - dot(other_grad, term)
     share_grad = load(_mean(work, rule).counts, start) + dot(block_grad, term)
     gate_grad = other_weight * share_grad + block_weight * weight_grad
@@ -130,7 +133,8 @@ def _rule_adjoint(
 def _flock_adjoint(
     world: World, work: Workspace, theta: Array, swarm: Side, theta_grad: Array, grad: Side
 ) -> None:
-    width, smoothing = lanes(swarm.weight), world.smoothing
+    width = lanes(swarm.weight)
+    smoothing = world.smoothing
     r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
     r_al_grad = r_coh_grad = r_sep_grad = zeros(swarm.weight)
     for start in range(0, world.attackers, width):
@@ -206,15 +210,18 @@ def add_forces_adjoint(
             store(_mean(work, rule).sums, j, gain * share * force_grad)
             store(_mean(work, rule).counts, j, if_less(1.0, count, -gain * share * gain_grad))
     _flock_adjoint(world, work, theta, swarm, theta_grad, swarm_grad)
-    r_herd, r_herd_grad = theta[6], zeros(swarm.weight)
+    r_herd = theta[6]
+    r_herd_grad = zeros(swarm.weight)
     for j in range(0, world.attackers, lanes(swarm.weight)):
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
             offset = load(swarm.position, j) - splat(team.position, k)
             square = dot(offset, offset) + world.softening_squared
-            inverse, weight = rsqrt(square), splat(team.weight, k)
+            inverse = rsqrt(square)
+            weight = splat(team.weight, k)
             gate, derivative = within(square, inverse, r_herd, world.smoothing)
-            unit, sum_grad = inverse * offset, load(_mean(work, HERD).sums, j)
+            unit = inverse * offset
+            sum_grad = load(_mean(work, HERD).sums, j)
             along = dot(sum_grad, unit)
             share_grad = along + load(_mean(work, HERD).counts, j)
             offset_grad = (

@@ -86,7 +86,8 @@ def _defender(world: World, swarm: Side, team: Side, j: int, k: int) -> Any:
 def _defenders_near(
     world: World, work: Workspace, team: Side, j: int, first: int, reach: float
 ) -> int:
-    block, points = j // lanes(team.weight), team.position
+    block = j // lanes(team.weight)
+    points = team.position
     return in_reach(work, block, reach, points, points, first, world.defenders)
 
 
@@ -240,7 +241,8 @@ def _add_forces_adjoint(
     if model.given[_ALONE]:
         known = model.prepare(theta, world.smoothing, swarm.weight)[0]
         for j in range(0, world.attackers, lanes(swarm.weight)):
-            motion, grads = _alone(swarm, j), (load(swarm_grad.acceleration, j),)
+            motion = _alone(swarm, j)
+            grads = (load(swarm_grad.acceleration, j),)
             added_position_grad, added_velocity_grad, _ = model.alone_adjoint(known, motion, grads)
             add(swarm_grad.position, j, added_position_grad)
             add(swarm_grad.velocity, j, added_velocity_grad)

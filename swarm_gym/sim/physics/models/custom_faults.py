@@ -14,7 +14,9 @@ from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.workspace import Side, Workspace, World
 from swarm_gym.sim.simd import dot, lanes, less_bits, load
 
-_NOT_FINITE, _TOO_STRONG, _NO_DERIVATIVE = 1, 2, 3
+_NOT_FINITE = 1
+_TOO_STRONG = 2
+_NO_DERIVATIVE = 3
 _MODERATE = 1e12
 _CAUSES = {
     _NOT_FINITE: "became NaN or infinite during an episode{at}. Look for a division by zero, or "
@@ -90,7 +92,8 @@ def raising_faults(model: SwarmModel, entry: Callable[..., None]) -> Callable[..
         work.fault[0] = 0
         entry(world, work, *arguments)
         if work.fault[0]:
-            kind, term = int(work.fault[0]), list(TERMS)[int(work.fault[1])]
+            kind = int(work.fault[0])
+            term = list(TERMS)[int(work.fault[1])]
             theta = [f"{k} = {v:.6g}" for k, v in zip(model.prior, work.fault[2:], strict=False)]
             cause = _CAUSES[kind].format(at=f", at {', '.join(theta)}" if theta else "")
             has_ramp = any(

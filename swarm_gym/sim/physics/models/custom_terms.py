@@ -25,7 +25,8 @@ from swarm_gym.sim.simd.pack import PackType, broadcast, constant, result_type, 
 Packs: TypeAlias = Sequence[Sequence[Node]]  # one node for a number, or three for a vector
 
 # The weights of the force on this attacker, and of that on the other.
-_WEIGHT, _OTHER_WEIGHT = e.symbol("weight", e.SCALAR), e.symbol("other weight", e.SCALAR)
+_WEIGHT = e.symbol("weight", e.SCALAR)
+_OTHER_WEIGHT = e.symbol("other weight", e.SCALAR)
 _PAIR: Packs = f.OFFSET, f.SLIP, [_WEIGHT], [f.SQUARE], [e.NEARNESS], [e.DISTANCE], [_OTHER_WEIGHT]
 _GRADS: Packs = f.vector("grad"), f.vector("other grad")
 _NO_FORCE = Formula((("number", 0.0),), (0, 0, 0))

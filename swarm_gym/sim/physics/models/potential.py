@@ -118,7 +118,8 @@ def _measure(world: World, work: Workspace, swarm: Side, start: int, blocks: int
 @inline
 def _push(work: Workspace, swarm: Side, i: int, home: int, slot: int, weighted: bool) -> None:
     """Apply tile i's forces: both ways with the earlier blocks, and one way within its `home`."""
-    position, force = tile(swarm.position, i), tile_zeros(swarm.position)
+    position = tile(swarm.position, i)
+    force = tile_zeros(swarm.position)
     for n in range(home):
         j = work.near[n]
         offset = position - load(swarm.position, j)
@@ -149,7 +150,8 @@ def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
 
 @inline
 def _herd(world: World, work: Workspace, law: Law, swarm: Side, team: Side) -> None:
-    rows, count = work.contact_values, contact_count(work)
+    rows = work.contact_values
+    count = contact_count(work)
     find_strengths(law, rows[SQUARES], world.softening_squared, count, rows[VALUES], False)
     for j in range(0, world.attackers, lanes(swarm.weight)):
         position, force = load(swarm.position, j), load(swarm.acceleration, j)
@@ -210,7 +212,8 @@ def _weight_adjoint(work: Workspace, swarm: Side, grad: Side, i: int, home: int,
     weight_grad = tile_zeros(swarm.weight)
     for n in range(home + 1):
         j = work.near[n]
-        offset, value = _offsets(swarm, i, j), get_tile(work.pairs[0], slot + n * TILE)
+        offset = _offsets(swarm, i, j)
+        value = get_tile(work.pairs[0], slot + n * TILE)
         add(grad.weight, j, value * dot(tile(grad.acceleration, i), offset))
         if n < home:
             weight_grad -= value * dot(load(grad.acceleration, j), offset)
@@ -227,7 +230,8 @@ def _cohere_adjoint(world: World, work: Workspace, law: Law, swarm: Side, grad: 
             law, work.pairs[0], _SOFTENED, slots, work.pairs[0], work.pairs[1]
         )
         for i in _tiles(world, swarm, start):
-            home, slot = blocks - 1, (i - start) * blocks
+            home = blocks - 1
+            slot = (i - start) * blocks
             for half in range(0, TILE, HALF_TILE):
                 if _weights_matter(world, i):
                     _push_adjoint(work, swarm, grad, i + half, home, slot + half, True)
@@ -245,10 +249,8 @@ def _cohesion_law_adjoint(
         blocks = work.near[: near_block(work, start, reach_of(law), True)]
         for i in _tiles(world, swarm, start):
             for j in blocks:
-                offset, force_grad = (
-                    _offsets(swarm, i, j),
-                    _force_grad(swarm, grad, i, j, j != start),
-                )
+                offset = _offsets(swarm, i, j)
+                force_grad = _force_grad(swarm, grad, i, j, j != start)
                 for entry, change in enumerate(law_adjoint(world, law, offset, force_grad)):
                     theta_grad[entry] += change
 
@@ -264,12 +266,15 @@ def add_forces_adjoint(
     swarm_grad: Side,
     team_grad: Side,
 ) -> None:
-    cohesion, herding = _cohesion_law(world, theta), _herding_law(theta)
+    cohesion = _cohesion_law(world, theta)
+    herding = _herding_law(theta)
     _cohere_adjoint(world, work, cohesion, swarm, swarm_grad)
     if world.theta_derivatives:
         _cohesion_law_adjoint(world, work, cohesion, swarm, swarm_grad, theta_grad)
 
-    rows, softening, count = work.contact_values, world.softening_squared, contact_count(work)
+    rows = work.contact_values
+    softening = world.softening_squared
+    count = contact_count(work)
     find_strengths_and_derivatives(
         herding, rows[SQUARES], softening, count, rows[VALUES], rows[DERIVATIVES]
     )
@@ -278,7 +283,8 @@ def add_forces_adjoint(
         position_grad = zeros(swarm.position)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
-            offset, weight = position - splat(team.position, k), splat(team.weight, k)
+            offset = position - splat(team.position, k)
+            weight = splat(team.weight, k)
             value, derivative = get(rows[VALUES], contact), get(rows[DERIVATIVES], contact)
             source_grad = offset_adjoint(value, derivative, offset, (-1.0 * weight) * force_grad)
             position_grad -= source_grad
