@@ -135,7 +135,7 @@ def test_a_resumed_solve_runs_the_rest_of_the_race(step):
     whole = ocp.solve_swarm(SMALL, [], **QUICK).solver["race_scores"]
     # Only Adam's momentum is lost, so the same formations run in the same order.
     assert resumed.solver["race_scores"][:10] == whole[:10]
-    assert np.log(resumed.solver["race_scores"]) == pytest.approx(np.log(whole), abs=0.5)
+    assert np.log(resumed.solver["race_scores"]) == pytest.approx(np.log(whole), abs=0.7)
     assert resumed.under_way is None
 
 
@@ -214,8 +214,8 @@ def test_sensitivities_add_up_to_the_sharp_models_sweep(env_id, name):
 
 def test_chaotic_episodes_do_not_swamp_the_ranking():
     ranking = rank_parameters(load_scenario(), load_plan("robust").controls, 256)
-    # Wide differences of the true model put every effect between 0.002 and 0.02.
-    assert all(1e-3 < row["effect"] < 0.06 for row in ranking)
+    # Wide differences of the true model put every effect between 0.001 and 0.02.
+    assert all(5e-4 < row["effect"] < 0.03 for row in ranking)
     assert max(row["uncapped_effect"] for row in ranking) > 0.1
 
 

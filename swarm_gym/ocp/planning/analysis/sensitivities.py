@@ -84,6 +84,10 @@ def _behind_jumps(scenario: Scenario) -> set[str]:
     return hidden
 
 
+# An episode is chaotic if its exact derivatives are this many times its softened ones.
+_CHAOTIC_RATIO = 2
+
+
 class RankedParameter(TypedDict):
     """One row of the ranking, as sensitivity.json holds it."""
 
@@ -105,8 +109,8 @@ def rank_parameters(
 ) -> list[RankedParameter]:
     """The uncertain parameters by the mean over the prior of |dJ/dθ| × the range's width.
 
-    In a chaotic episode the derivative is huge, and holds over no useful distance. So they come
-    from the softened costates; "uncapped_effect" is the mean of the plain ones.
+    In a chaotic episode the derivative is huge, and holds over no useful distance. So such an
+    episode's come from the softened costates; "uncapped_effect" is the mean of the plain ones.
     """
     scenario = weighted_twin(scenario, "The sensitivity")
     priors = scenario.priors
@@ -116,21 +120,26 @@ def rank_parameters(
     count = whole("samples", samples, 2, MAX_NODES)
     random = generator(Stream.SENSITIVITY, seed)
     thetas = priors.as_dicts(priors.quantiles(sobol(len(priors.uncertain), count, random)))
-    gradients = sensitivity(scenario, controls, thetas)
+    exact = sensitivity(scenario, controls, thetas)
+    simulator = softened_simulator(scenario, "float64", every_step=True)
+    softened = _theta_gradients(simulator, controls, thetas)
+    widths = {name: priors[name].high - priors[name].low for name in priors.uncertain}
+
+    def size(gradients: Mapping[str, Array]) -> Array:
+        return np.sum([np.abs(gradients[name]) * width for name, width in widths.items()], 0)
+
+    is_chaotic = size(exact) > _CHAOTIC_RATIO * size(softened)
     rows: list[RankedParameter] = []
-    softened = _theta_gradients(
-        softened_simulator(scenario, "float64", every_step=True), controls, thetas
-    )
-    for name in priors.uncertain:
-        width = priors[name].high - priors[name].low
-        effects = np.abs(softened[name]) * width
+    for name, width in widths.items():
+        derivatives = np.where(is_chaotic, softened[name], exact[name])
+        effects = np.abs(derivatives) * width
         rows.append(
             {
                 "name": name,
                 "effect": float(effects.mean()),
                 "effect_error": float(effects.std(ddof=1) / np.sqrt(count)),
-                "uncapped_effect": float(np.abs(gradients[name]).mean() * width),
-                "mean_derivative": float(softened[name].mean()),
+                "uncapped_effect": float(np.abs(exact[name]).mean() * width),
+                "mean_derivative": float(derivatives.mean()),
                 "is_cutoff": name in parameters and parameters[name].is_cutoff,
             }
         )
@@ -143,4 +152,4 @@ def ranking_figure(ranking: Sequence[RankedParameter]) -> Any:
     bars = {
         row["name"]: row["effect"] + np.array([0, -1, 1]) * row["effect_error"] for row in ranking
     }
-    return intervals(bars, "mean softened |dJ/dθ| × range, with its standard error")
+    return intervals(bars, "mean |dJ/dθ| × range, with its standard error")
