@@ -101,7 +101,7 @@ def real_array(what: str, value: Any, *shapes: tuple[int, ...]) -> Array:
 def finite_array(what: str, value: Any, *shapes: tuple[int, ...]) -> Array:
     """The same, as finite float64."""
     array = real_array(what, value, *shapes)
-    if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than all()
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # This is quicker than all().
         raise ValueError(f"{what} must be finite, but holds NaN or infinity.")
     return array.astype(np.float64, copy=False)
 

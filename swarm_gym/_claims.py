@@ -137,7 +137,7 @@ def _delete(path: Path) -> None:
 
 def _move(path: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    if path.is_symlink():  # a relative link would lead nowhere from its new place
+    if path.is_symlink():  # A relative link would lead nowhere from its new place.
         target.symlink_to(os.path.realpath(path))
         path.unlink()
     else:
@@ -173,7 +173,7 @@ def _locked(path: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
     marker = path.absolute().with_name(f".{path.name}.run-lock")
-    lock = FileLock(marker, _WAIT_SECONDS, fallback_to_soft=False)  # a soft lock outlives a kill
+    lock = FileLock(marker, _WAIT_SECONDS, fallback_to_soft=False)  # A soft lock outlives a kill.
     _allow_open_files(len(_held) + 256)
     with _tidying(marker.parent):
         try:

@@ -16,7 +16,8 @@ _SPELLINGS = {"≤": "<=", "≥": ">=", "×": "x", "−": "-", "…": "...", "±
 
 
 def _spelled(character: str) -> str:
-    if "\udc80" <= character <= "\udcff":  # how Python holds a file name's undecodable byte
+    # Python holds a file name's undecodable byte in this range.
+    if "\udc80" <= character <= "\udcff":
         return f"\\x{ord(character) - 0xDC00:x}"
     if (name := unicodedata.name(character, "")).startswith("GREEK SMALL LETTER "):
         return name.removeprefix("GREEK SMALL LETTER ").lower().replace("lamda", "lambda")

@@ -26,7 +26,7 @@ def interface_lines(results: Results) -> list[str]:
     """How each controller was scored, unless it was on the default spaces as they are."""
     lines = []
     for row in ranked(results):
-        used = row.get("interface")  # the first results files have none
+        used = row.get("interface")  # Older results have none.
         if used and used != Interface().record():
             action = "offset from its guide" if used["guided"] else used["action"]
             whose = " for each defender" * used.get("per_defender", False)

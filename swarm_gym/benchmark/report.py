@@ -34,7 +34,8 @@ def write_report(
     Returns:
         The path of the page.
     """
-    from swarm_gym.benchmark.report_page import page  # loads Matplotlib, which scoring does without
+    # This loads Matplotlib, which scoring does without.
+    from swarm_gym.benchmark.report_page import page
 
     check_stamp(results, "results", FORMAT)
     if "thetas" not in results:

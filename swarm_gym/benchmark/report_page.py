@@ -129,7 +129,7 @@ def page(
     checks = {legible(name): pair for name, pair in checked.items()}
     for name, policy in policies.items():
         if isinstance(policy, PlanReplay) and name not in checked:
-            episodes = min(EPISODES, results["episodes"])  # a quick look stays quick
+            episodes = min(EPISODES, results["episodes"])  # A quick look stays quick.
             check = dataclasses.replace(check_plan(policy.plan), step_episodes=episodes)
             checks[legible(name)] = policy.plan, check
 

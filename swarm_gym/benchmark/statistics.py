@@ -45,7 +45,7 @@ def estimate(values: Any) -> Estimate:
         method="percentile",
         rng=generator(Stream.BOOTSTRAP, 0),
     ).confidence_interval
-    mean = float(values.mean())  # rounding can put a constant's mean just outside its interval
+    mean = float(values.mean())  # Rounding can put a constant's mean just outside its interval.
     return Estimate(mean, min(float(interval.low), mean), max(float(interval.high), mean))
 
 

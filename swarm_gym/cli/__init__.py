@@ -83,7 +83,7 @@ def _root(
 
 
 def main() -> None:
-    sys.path.append(os.getcwd())  # so that `module:callable` finds a file beside the user
+    sys.path.append(os.getcwd())  # `module:callable` must find a file beside the user.
     accept_any_text()
     try:
         app(prog_name="swarm-gym")

@@ -19,7 +19,7 @@ _FRESH_EPISODES = 512
 def _is_copy(path: Path, checkpoints: Iterable[Path]) -> bool:
     from swarm_gym.ocp.planning.plan import load_plan
 
-    with suppress(ValueError):  # whatever is there need not be a plan
+    with suppress(ValueError):  # Whatever is there need not be a plan.
         controls = load_plan(path).controls.tobytes()
         return any(c.exists() and load_plan(c).controls.tobytes() == controls for c in checkpoints)
     return False

@@ -54,7 +54,7 @@ def _flush() -> None:
 
 
 def _divert_descriptor() -> None:
-    with suppress(OSError, ValueError):  # the reader may have gone
+    with suppress(OSError, ValueError):  # The reader may have gone.
         _flush()
         os.dup2(2, 1)
 
@@ -63,14 +63,14 @@ def _restore_descriptor(original: int) -> None:
     _flush()
     os.dup2(original, 1)
     os.close(original)
-    atexit.register(_divert_descriptor)  # it runs before the exit hooks of a user's code
+    atexit.register(_divert_descriptor)  # It runs before the exit hooks of a user's code.
 
 
 @contextmanager
 def diverting_stdout() -> Iterator[None]:
     """Until `end_diversion`, send to standard error what Python, C or a worker prints."""
     with _diversion:
-        with suppress(OSError, AttributeError):  # a stream may have no descriptor, or be None
+        with suppress(OSError, AttributeError):  # A stream may have no descriptor, or be None.
             if (sys.stdout.fileno(), sys.stderr.fileno()) == (1, 2):
                 _diversion.callback(_restore_descriptor, os.dup(1))
                 _divert_descriptor()

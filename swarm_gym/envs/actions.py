@@ -61,11 +61,12 @@ class ControlBuffer:
         self._kind = kind
         self._seen = seen
         self.array = np.zeros((len(seen.vector), 1, seen.defenders, 3))
-        self.squares = np.zeros(len(seen.vector))  # each env's |u|²
+        self.squares = np.zeros(len(seen.vector))  # This holds each env's |u|².
 
     def fill(self, actions: Array) -> None:
         """An acceleration that is not finite leaves NaN in `squares`."""
-        if self._kind.name != ACCELERATION.name:  # which the kernel alone converts, and sooner
+        # For accelerations the kernel below is enough, and quicker.
+        if self._kind.name != ACCELERATION.name:
             flat = finite_array("The action", actions).reshape(len(self.array), -1)
             actions = self._kind.controls(flat, self._seen)
         self.array[...] = actions.reshape(self.array.shape)

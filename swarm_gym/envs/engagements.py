@@ -49,7 +49,8 @@ class Engagements:
             vars(space)["swarm_gym_action"] = settings.action
         self.started = False
         self._action_shapes = self.action_space.shape, (scenario.defenders, 3)
-        self._assigned: dict[int, Scenario] = {}  # by row, until its next reset
+        # Each row's new scenario waits here until its next reset.
+        self._assigned: dict[int, Scenario] = {}
         self._arrange([SubBatch(scenario, range(self.count), settings)])
         self._history: list[list[Array]] = [[] for _ in range(self.count)]
         self._window: Any = None
@@ -82,7 +83,8 @@ class Engagements:
     def _fitting(self, source: ScenarioLike) -> Scenario:
         new = load_scenario(source)
         old = self.scenario
-        self.observation_kind.check_same_space(old, new)  # which fixes the action space too
+        # The same observation space implies the same action space.
+        self.observation_kind.check_same_space(old, new)
         if self.settings.info == "flat" and list(new.prior) != list(old.prior):
             raise ValueError(
                 f"This scenario changes what info['theta'] holds: {', '.join(new.prior)}, "
@@ -152,7 +154,8 @@ class Engagements:
             for row in rows:
                 self._history[row] = [self.state(row).vector]
         infos = self.infos()
-        return [{"theta": thetas[row]} | infos[row] for row in rows]  # a flat θ takes its place
+        # Under info="flat", the array of θ replaces the dict.
+        return [{"theta": thetas[row]} | infos[row] for row in rows]
 
     @property
     def running(self) -> Array:

@@ -110,7 +110,7 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0))
             self._seeded = True
-        elif self._process != os.getpid():  # a fork copies without `__setstate__`
+        elif self._process != os.getpid():  # A fork copies without `__setstate__`.
             self._part_from_original()
         (info,) = self._batch.reset([0], [self.np_random], [opening])
         self._batch.show()

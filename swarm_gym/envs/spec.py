@@ -26,14 +26,15 @@ class Horizon(int):
 class ScenarioSpec(EnvSpec):
     """Its `kwargs` are as the user gave them, and its JSON stands alone."""
 
-    _files: Mapping[Any, Scenario] = {}  # as they were read; they may since have changed
+    # The files are kept as they were read, since they may have changed.
+    _files: Mapping[Any, Scenario] = {}
 
     @classmethod
     def of(cls, spec: EnvSpec, scenario: Scenario) -> "ScenarioSpec":
         """`spec`, for an env that has just been made from it and so has `scenario`."""
         kwargs = dict(spec.kwargs)
         if not isinstance(kwargs.get("uncertain"), str | list | tuple | None):
-            kwargs["uncertain"] = scenario.priors.uncertain  # an iterator is spent by now
+            kwargs["uncertain"] = scenario.priors.uncertain  # An iterator is spent by now.
         made = cls(**_arguments(spec, kwargs=kwargs))
         if is_file(source := kwargs.get("scenario", scenario)):
             made._files = {source: load_scenario(source)}

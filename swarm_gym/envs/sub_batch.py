@@ -35,7 +35,7 @@ class SubBatch:
         self._luck = self.simulator.draw_luck([np.random.default_rng(0)]).repeat(count, 0)
         self._score = np.zeros(count)
         self._effort = np.zeros(count)
-        self._cut_off = np.zeros(count)  # the time at which an episode is truncated
+        self._cut_off = np.zeros(count)  # Each episode is truncated at this time.
         self._reward = settings.reward
         self._limit = settings.max_episode_steps or math.inf
         self._controls = ControlBuffer(ACTIONS[settings.action], self.observation)
@@ -69,7 +69,7 @@ class SubBatch:
                 theta[names.index(name)] = value
         slots = self.slots(rows)
         self.thetas[slots] = thetas
-        self._stepper = None  # it may hold a copy of the old θ
+        self._stepper = None  # It may hold a copy of the old θ.
         self.states[slots] = self.simulator.start(thetas)
         self._luck[slots] = self.simulator.draw_luck(generators)
         self._score[slots] = self._effort[slots] = 0
@@ -78,7 +78,8 @@ class SubBatch:
             if opening.state is not None:
                 self._restore(slot, opening.state)
         self._seen[slots] = self.simulator.observe(self.states[slots]).vector
-        self._cut_off[slots] = self.states[slots, TIME] + self._limit  # as `TimeLimit` counts
+        # `TimeLimit` counts steps in the same way.
+        self._cut_off[slots] = self.states[slots, TIME] + self._limit
         return priors.as_dicts(thetas)
 
     def _restore(self, slot: int, state: Snapshot) -> None:

@@ -95,7 +95,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         """
         if name in PER_ENV_ATTRIBUTES:
             return tuple(self._batch.attribute(name, row) for row in range(self.num_envs))
-        single = f"single_{name}"  # the spaces
+        single = f"single_{name}"  # A vector env keeps one env's spaces under this name.
         return (getattr(self, single if hasattr(self, single) else name),) * self.num_envs
 
     def set_attr(self, name: str, values: Any) -> None:

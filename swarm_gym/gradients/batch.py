@@ -12,7 +12,7 @@ from swarm_gym.gradients.risk import risk, tail_weights
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Derivatives, Simulator
 
-_LOST = 20.0  # a hazard past which nothing is left to save
+_LOST = 20.0  # Past this hazard, nothing is left to save.
 
 
 def loss_gradients(runs: Derivatives) -> Array:

@@ -13,7 +13,7 @@ from swarm_gym.sim.simulator import Simulator, simulator_for
 
 SOFTENING = 0.35
 FINAL_SOFTENING = 0.2
-RAMP = 0.3  # a derivative cannot see the jump at a force's cut-off range
+RAMP = 0.3  # A derivative cannot see the jump at a force's cut-off range.
 COSTATE_CAP = 50.0
 # Losing an agent outright makes the rest of an episode less predictable still.
 SAMPLED_COSTATE_CAP = 10.0
@@ -23,7 +23,7 @@ SKIPPED_SHARE = 0.002
 def falling_softening(progress: float) -> float:
     """Soft costates find a good region, but point to the soft model's optimum within it."""
     softening = SOFTENING + progress * (FINAL_SOFTENING - SOFTENING)
-    return round(softening, 2)  # so that many steps share a simulator
+    return round(softening, 2)  # Rounding lets many steps share a simulator.
 
 
 def softened_adjoint(softening: float) -> BackwardModel:

@@ -9,7 +9,7 @@ from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.simulator import Simulator
 
-_DRAW = 32  # in a larger draw the sampler would repeat its costliest θ
+_DRAW = 32  # In a larger draw the sampler would repeat its costliest θ.
 _PILOT_DRAWS = 6
 
 

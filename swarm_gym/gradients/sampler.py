@@ -39,7 +39,7 @@ class ImportanceSampler:
         log_cost = terms @ np.linalg.solve(self._gram + np.eye(len(self._gram)), self._moment)
         appeal = np.exp((log_cost - log_cost.max()) / 2)
         chance = _UNIFORM_SHARE / len(points) + (1 - _UNIFORM_SHARE) * appeal / appeal.sum()
-        order = np.argsort(log_cost)  # evenly spaced picks along this order stratify the batch
+        order = np.argsort(log_cost)  # Evenly spaced picks along this order stratify the batch.
         spokes = (np.arange(count) + self._random.random()) / count
         picks = order[np.searchsorted(np.cumsum(chance[order])[:-1], spokes)]
         self._drawn = terms[picks]

@@ -34,7 +34,7 @@ def _work(function: Callable[..., Result], /, *arguments: Any, **keywords: Any) 
     try:
         return function(*arguments, **keywords)
     finally:
-        if _stopping:  # or the pool would hand this worker its next job
+        if _stopping:  # The pool would otherwise hand this worker its next job.
             os._exit(1)
 
 
@@ -50,7 +50,7 @@ def _start_worker(threads: int, plain_warnings: bool) -> None:
     set_num_threads(threads)
     if plain_warnings:
         warnings.showwarning = show_warning_plainly
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
     signal.signal(signal.SIGTERM, _stop_worker)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 

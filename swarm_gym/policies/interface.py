@@ -175,5 +175,5 @@ def guided_interface(scenario: Scenario, controls: Array) -> Interface:
     seen = simulator.observe(states[:, :-1])
     features = FEATURES.observe(seen, scenario.horizon)
     normalisation = np.stack([features.mean(0), features.std(0) + _LEAST_DEVIATION])
-    normalisation[..., -1] = [[0], [1]]  # the time stays as it is
+    normalisation[..., -1] = [[0], [1]]  # The time stays as it is.
     return Interface("features", "waypoint", make_guide(scenario, controls), normalisation)

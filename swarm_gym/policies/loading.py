@@ -108,7 +108,8 @@ def to_policy(controller: Any, scenario: Scenario, label: str | None = None) -> 
     with blaming(label) if label else nullcontext():
         policy = adapt(controller, scenario, Stated(), Calling())
     policy.name = label or policy.name
-    if not (isinstance(controller, Policy) and controller.scenario == scenario):  # or it has warned
+    # Otherwise it has warned already.
+    if not (isinstance(controller, Policy) and controller.scenario == scenario):
         warn_of(policy.notes())
     return policy
 

@@ -58,7 +58,7 @@ def unpack_normaliser(content: bytes, source: str) -> Normaliser | None:
 
 
 def _from_object(saved: Any, source: str) -> Normaliser | None:
-    if hasattr(saved, "normalize_obs"):  # a VecNormalize
+    if hasattr(saved, "normalize_obs"):  # It is a VecNormalize.
         if not saved.norm_obs:
             return None
         # An unpickled one lacks these, and cannot be pickled again without them.
@@ -69,7 +69,8 @@ def _from_object(saved: Any, source: str) -> Normaliser | None:
         return Normaliser(
             source, int(np.prod(frozen.observation_space.shape)), frozen.normalize_obs
         )
-    while not hasattr(saved, "obs_rms") and hasattr(saved, "env"):  # down Gymnasium's wrappers
+    # This goes down through Gymnasium's wrappers.
+    while not hasattr(saved, "obs_rms") and hasattr(saved, "env"):
         saved = saved.env
     statistics = getattr(saved, "obs_rms", saved)
     if not (hasattr(statistics, "mean") and hasattr(statistics, "var")) or callable(statistics.var):

@@ -36,7 +36,7 @@ def _play(
     envs = gym.make_vec(FLAGSHIP, num_envs=len(thetas), scenario=scenario, precision=precision)
     pins = scenario.priors.as_dicts(thetas)
     observations, _ = envs.reset(seed=list(seeds), options={"theta": pins})  # type: ignore[arg-type]
-    policy = policy.on(scenario)  # its memory is this batch's alone
+    policy = policy.on(scenario)  # Its memory is this batch's alone.
     policy.reset()
     yield _Step(None, observations, np.zeros(len(thetas)), np.ones(len(thetas)))
     for _ in range(scenario.horizon):
@@ -76,7 +76,7 @@ def play_episodes(
             losses[first : first + size] = 1 - step.survival
     if scenario.effort:
         return Outcomes(costs, losses)
-    costs = costs.clip(0, 1)  # a sum of rewards can round past either end
+    costs = costs.clip(0, 1)  # A sum of rewards can round past either end.
     return Outcomes(costs, costs)
 
 

@@ -60,7 +60,8 @@ class Described(VecEnvWrapper):
         _, rewards, ended, infos = self.venv.step_wait()
         if ended.any():
             self._note_thetas()
-            for info in infos:  # of the wrong kind now, and no value is ever bootstrapped from it
+            # The last observation is of the wrong kind now, and no value is bootstrapped from it.
+            for info in infos:
                 info.pop("terminal_observation", None)
         return self._inputs(), rewards, ended, infos
 
@@ -101,7 +102,8 @@ class _ActorAndCritic(nn.Module):
         self.latent_dim_vf = 2 * width
         self._shape = (defenders, row)
         self._told = row - DESCRIPTION
-        self._actor_row = row - 1 if tell_theta else DESCRIPTION  # the damage is the critic's alone
+        # The damage is the critic's alone.
+        self._actor_row = row - 1 if tell_theta else DESCRIPTION
         self.actor = _Layers(self._actor_row - DESCRIPTION, width, gates=True)
         self.critic = _Layers(self._told, width, gates=False)
         self.judge = nn.Linear(width + self._told, 2 * width)

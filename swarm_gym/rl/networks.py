@@ -146,14 +146,14 @@ class TeamPolicy(ActorCriticPolicy):
         self.action_net = _EachDefender(self.width + 3, 3)
         self.value_net = _TeamValue(self.width + 3)  # type: ignore[assignment]
         self.init_weights(self.action_net, gain=0.01)
-        with torch.no_grad():  # the steering direction passes straight through
+        with torch.no_grad():  # The steering direction passes straight through.
             self.action_net.weight[:, -3:] = torch.eye(3) * 0.3
         for name, layer in self.features_extractor.named_modules():
             self.init_weights(layer, gain={"layers.role": 4.0, "layers.gates": 0.01}.get(name, 0.7))
         settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         plain_adam = self.optimizer_class is torch.optim.Adam and not _ADAM_MODES & settings.keys()
         if plain_adam and torch.__version__ >= "2.4":
-            settings["fused"] = True  # one call for all the small tensors
+            settings["fused"] = True  # One call then updates all the small tensors.
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
 

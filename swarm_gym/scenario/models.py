@@ -3,9 +3,18 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from swarm_gym._checks import SMALLEST
 from swarm_gym.scenario.custom.model import SwarmModel as CustomModel
-from swarm_gym.scenario.parameters import ATTRITION, Parameter, gain, length
-from swarm_gym.scenario.prior import Priors
+from swarm_gym.scenario.parameters import ATTRITION, Parameter
+from swarm_gym.scenario.prior import Prior, Priors
+
+
+def _gain(nominal: float, low: float, high: float) -> Parameter:
+    return Parameter(Prior(nominal, low, high), 0.0)
+
+
+def _length(nominal: float, low: float, high: float, is_cutoff: bool = False) -> Parameter:
+    return Parameter(Prior(nominal, low, high), SMALLEST, is_cutoff)
 
 
 @dataclass(frozen=True)
@@ -16,7 +25,8 @@ class BuiltInModel:
     stiffness: Callable[[Priors, int, int, float], float]
 
 
-SwarmModel = BuiltInModel  # its released name; users' own models are `swarm_gym.SwarmModel`
+# This released name must stay. A user's model is a `swarm_gym.SwarmModel`.
+SwarmModel = BuiltInModel
 
 
 def _potential_stiffness(prior: Priors, attackers: int, defenders: int, softening: float) -> float:
@@ -35,24 +45,24 @@ def _boids_stiffness(prior: Priors, attackers: int, defenders: int, softening: f
 MODELS = {
     "potential": BuiltInModel(
         {
-            "alpha": gain(0.5, 0.1, 0.9),
-            "d0": length(1.0, 0.5, 1.5),
-            "d1": length(6.0, 4.0, 8.0, is_cutoff=True),
-            "alpha_h": gain(6.0, 5.0, 7.0),
-            "h0": length(3.0, 2.0, 4.0),
+            "alpha": _gain(0.5, 0.1, 0.9),
+            "d0": _length(1.0, 0.5, 1.5),
+            "d1": _length(6.0, 4.0, 8.0, is_cutoff=True),
+            "alpha_h": _gain(6.0, 5.0, 7.0),
+            "h0": _length(3.0, 2.0, 4.0),
         },
         _potential_stiffness,
     ),
     "boids": BuiltInModel(
         {
-            "r_al": length(2.0, 1.5, 2.5, is_cutoff=True),
-            "w_al": gain(0.75, 0.25, 1.25),
-            "r_coh": length(2.0, 1.5, 2.5, is_cutoff=True),
-            "w_coh": gain(0.75, 0.25, 1.25),
-            "r_sep": length(1.0, 0.5, 1.5, is_cutoff=True),
-            "w_sep": gain(0.5, 0.1, 0.9),
-            "r_I": length(2.0, 1.5, 2.5, is_cutoff=True),
-            "w_I": gain(4.5, 3.5, 5.5),
+            "r_al": _length(2.0, 1.5, 2.5, is_cutoff=True),
+            "w_al": _gain(0.75, 0.25, 1.25),
+            "r_coh": _length(2.0, 1.5, 2.5, is_cutoff=True),
+            "w_coh": _gain(0.75, 0.25, 1.25),
+            "r_sep": _length(1.0, 0.5, 1.5, is_cutoff=True),
+            "w_sep": _gain(0.5, 0.1, 0.9),
+            "r_I": _length(2.0, 1.5, 2.5, is_cutoff=True),
+            "w_I": _gain(4.5, 3.5, 5.5),
         },
         _boids_stiffness,
     ),

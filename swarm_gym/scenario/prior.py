@@ -119,7 +119,7 @@ class Prior:
         """
         if self.distribution is None:
             return self.low + (self.high - self.low) * probability
-        if not self.is_bounded:  # a Sobol point can be exactly 0
+        if not self.is_bounded:  # A Sobol point can be exactly 0.
             probability = np.clip(probability, 2.0**-53, 1 - 2.0**-53)
         return np.asarray(self.law.ppf(probability))
 
@@ -136,7 +136,7 @@ class Prior:
 
 @lru_cache(maxsize=256)
 def _scipy_law(name: str, arguments: tuple[tuple[str, float], ...]) -> Any:
-    from scipy import stats  # slow to import, and uniform priors never need it
+    from scipy import stats  # It is slow to import, and uniform priors never need it.
 
     families = {k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous)}
     family = families[one_of("distribution", name, families)]
@@ -161,7 +161,8 @@ def _as_prior(spec: Any) -> Prior:
         if len(spec) != 2:
             raise ValueError(f"a range is [low, high], got {spec!r}.")
         return Prior.uniform(*spec)
-    if hasattr(spec, "dist") and hasattr(spec, "kwds"):  # frozen, as stats.norm(1, 0.1) is
+    # It is a frozen distribution, such as stats.norm(1, 0.1).
+    if hasattr(spec, "dist") and hasattr(spec, "kwds"):
         names = [*(spec.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         return Prior.scipy(spec.dist.name, **dict(zip(names, spec.args, strict=False)), **spec.kwds)
     return Prior.fixed(spec)

@@ -106,4 +106,4 @@ def to_table(scenario: Scenario) -> dict[str, Any]:
     content = {"format": FORMAT, **dataclasses.asdict(scenario), "prior": prior}
     if isinstance(scenario.model, SwarmModel):
         content["model"] = scenario.model.to_table()
-    return json.loads(json.dumps(content))  # tuples become lists, as they would in a file
+    return json.loads(json.dumps(content))  # Tuples become lists, as they would in a file.

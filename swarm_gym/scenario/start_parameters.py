@@ -117,7 +117,8 @@ class Placement:
             for name in moving
         ]
         self._columns = np.array(columns, int).reshape(-1, 3)
-        self._group = np.full(attackers, len(self.moved))  # past the last for those that stay
+        # Those that stay get an index past the last group.
+        self._group = np.full(attackers, len(self.moved))
         for index, (members, *_) in enumerate(self.moved):
             self._group[members] = index
 

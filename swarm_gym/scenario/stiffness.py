@@ -136,7 +136,8 @@ def _rebound_stiffness(leader: Leader, constants: Constants) -> float:
     # Its kinetic energy over the gain: that of the terminal speed, or of the whole fall if less.
     fall = math.log(max(leader.cutoff_range / rest, 1))
     energy = min(at_rest / (32 * constants.K2**2), fall)
-    depth = 1 + energy + math.sqrt(2 * energy)  # rest range / nearest distance
+    # The depth is the rest range over the nearest distance.
+    depth = 1 + energy + math.sqrt(2 * energy)
     for _ in range(20):
         depth = 1 + energy + math.log(depth)
     depth = min(depth, rest / constants.softening)

@@ -63,7 +63,7 @@ def _room(scenario: Scenario, name: str, prior: Prior) -> tuple[float, float]:
         under = over = 0
     elif placing := start_parameters(scenario.attacker_start).get(name):
         over = placing.maximum - high
-        if name.startswith("azimuth"):  # any further would come round into the range again
+        if name.startswith("azimuth"):  # Any further would come round into the range again.
             under = over = max(math.pi - (high - low) / 2, 0)
         else:
             under = min(under, low - placing.minimum) if placing.minimum > 0 else low + 1

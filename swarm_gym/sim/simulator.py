@@ -31,7 +31,7 @@ MAX_TAPE_BYTES = 4 * 2**30
 # kernel call stays under the second, so that Ctrl-C is heard within a second.
 _WORK_PER_THREAD = 5e5
 _WORK_PER_CALL = 4e8
-_WORK_BESIDE_PAIRS = 400  # what a substep of any swarm costs, however small
+_WORK_BESIDE_PAIRS = 400  # A substep of any swarm costs this, however small the swarm is.
 _NO_OBSERVATIONS = np.zeros((0, 0), np.float32)
 _OF_HAZARD = np.zeros((0, 0))
 
@@ -153,7 +153,7 @@ class Simulator:
             given = thetas, controls, states, draws, observations, tickets
 
             def run_alone() -> None:
-                shares[0, 0] = 0  # the one row is free again
+                shares[0, 0] = 0  # The one row is free again.
                 self._forward(self.world, self._workspace(), *given)
 
             return run_alone

@@ -11,11 +11,11 @@ import numpy as np
 
 from swarm_gym._checks import Array
 
-Values = TypeVar("Values", bound=Any)  # arrays or tensors
+Values = TypeVar("Values", bound=Any)  # They are arrays or tensors.
 
 AGENTS = slice(0, -2)
-HAZARD = -2  # in a state
-HVU_SURVIVAL = -2  # in an observation
+HAZARD = -2  # A state has this entry.
+HVU_SURVIVAL = -2  # An observation has this one in its place.
 TIME = -1
 
 

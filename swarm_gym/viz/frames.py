@@ -74,7 +74,7 @@ class _Panel:
             self.line(
                 paths[:, agent], _ink(colour, 0.05 + 0.14 * scale * alive[agent]), int(2 * scale)
             )
-        for position in history.defender_position[-1]:  # a stalk down to the plane shows height
+        for position in history.defender_position[-1]:  # A stalk down to the plane shows height.
             self.line(np.array([position, position * (1, 1, 0)]), _ink(_INK, 0.35), 1)
 
         def draw(chosen: Array) -> None:

@@ -99,7 +99,8 @@ def _for_each(acts: list[Any], scenario: Scenario, stated: Stated, calling: Call
 
 
 def _actor(act: Any, scenario: Scenario, stated: Stated, calling: Calling) -> Actor:
-    sb3 = sys.modules.get("stable_baselines3.common.base_class")  # loaded, if this is its model
+    # SB3 is loaded already if this is one of its models.
+    sb3 = sys.modules.get("stable_baselines3.common.base_class")
     if sb3 and isinstance(act, sb3.BaseAlgorithm):
         from swarm_gym.policies.external.sb3 import SB3Policy
 

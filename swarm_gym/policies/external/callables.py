@@ -56,7 +56,7 @@ class CallablePolicy(Actor):
         shapes = [(3,)] if self.interface.per_defender else [(3 * count,), (count, 3)]
         if self.one_at_a_time:
             told = [] if thetas is None else [priors.as_dicts(thetas)]
-            with users_code(self.name):  # it may reuse one array
+            with users_code(self.name):  # It may reuse one array.
                 actions = [copy.copy(function(*row)) for row in zip(inputs, *told, strict=True)]
             what = f"{self.name}: The action"
             return np.array([finite_array(what, action, *shapes).ravel() for action in actions])

@@ -175,7 +175,8 @@ def _in_order(columns: list[int], names: list[str]) -> list[int]:
     """x, y, z of each defender in turn, going by the names if they give axes."""
     if not names:
         return columns
-    labels = {c: re.sub(r"\s[(\[].*", "", names[c].lower()) for c in columns}  # less any unit
+    # A unit in brackets is dropped.
+    labels = {c: re.sub(r"\s[(\[].*", "", names[c].lower()) for c in columns}
     by_axis: dict[str, list[int]] = {"x": [], "y": [], "z": []}
     for column, label in labels.items():
         if axes := AXIS.findall(label):

@@ -27,7 +27,8 @@ class Imported(LazyPickle):
 
     def assumptions(self) -> tuple[str, ...]:
         rival = self._rival()
-        if rival is None or rival.name in {*sys.stdlib_module_names, "test"}:  # the list omits it
+        # Python's list omits "test".
+        if rival is None or rival.name in {*sys.stdlib_module_names, "test"}:
             return ()
         return (f"is taken from the working folder, and not from {rival.origin or rival.name}.",)
 
@@ -71,7 +72,7 @@ class Imported(LazyPickle):
                 importlib.import_module(module)
         except ModuleNotFoundError as error:
             if not f"{module}.".startswith(f"{error.name}."):
-                raise  # the module is there, and one of its own imports failed
+                raise  # The module is there, and one of its own imports failed.
             raise ValueError(f"Cannot import {self._name}: {error}.") from error
         try:
             found = pkgutil.resolve_name(f"{module}:{attribute}")
@@ -90,7 +91,7 @@ class Imported(LazyPickle):
         try:
             return super()._pack()
         except (pickle.PicklingError, TypeError):
-            return b""  # it holds a lock or a session, say; the worker makes its own
+            return b""  # It may hold a lock or a session, so the worker makes its own.
 
     def _open(self, packed: bytes) -> Any:
         self._reachable_name()

@@ -36,7 +36,7 @@ def read_number_table(content: bytes) -> tuple[Array, list[str]]:
             raise ValueError(_fault(number, cells, width))
     table = np.array([[_value(cell) for cell in cells] for _, cells in rows[first:]])
     if width > 2 and np.isin(table[0] - np.arange(width), (0, 1)).all() and table[0, -1] > 1:
-        table = table[1:]  # the columns are numbered, as pandas does by default
+        table = table[1:]  # The columns are numbered, as pandas does by default.
     above = [_cells(line.lstrip("#%/ "), separator) for n, line in lines if n < rows[first][0]]
     return table, _names(above, width)
 

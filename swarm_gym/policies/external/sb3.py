@@ -77,7 +77,7 @@ class SB3Policy(Actor):
         network = self._network.content
         with users_code(self.name):
             actions, self._memory = network.predict(inputs, self._memory, deterministic=True)
-        return (actions - self._centre) / self._reach  # undoes RescaleAction
+        return (actions - self._centre) / self._reach  # This undoes RescaleAction.
 
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
         return super().told_controls(seen, thetas).astype(np.float32)
@@ -114,8 +114,8 @@ def _network(data: Mapping[str, Any], weights: Any) -> Any:
         keywords["use_sde"] = data["use_sde"]
     arguments = [data["observation_space"], data["action_space"]]
     if not _is_gradient_free(kind):
-        arguments.append(lambda _: 0.0)  # the learning rate
-    with torch.random.fork_rng(devices=[]):  # a training run may be drawing from it
+        arguments.append(lambda _: 0.0)  # This stands for the learning rate.
+    with torch.random.fork_rng(devices=[]):  # A training run may be drawing from it.
         network = kind(*arguments, **keywords)
     network.load_state_dict(weights)
     return network

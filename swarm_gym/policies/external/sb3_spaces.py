@@ -79,7 +79,7 @@ class SavedModel:
 
     def interface(self) -> Interface:
         stated = self._stated
-        if run := self.data.get("swarm_gym_run"):  # a checkpoint of `swarm-gym train`
+        if run := self.data.get("swarm_gym_run"):  # It is a checkpoint of `swarm-gym train`.
             check_format(run["format"], CHECKPOINT_FORMAT)
             normaliser = unpack_normaliser(run["normaliser"], "its own")
             kinds = run["recipe"]["observation"], run["recipe"]["action"]
@@ -119,7 +119,7 @@ class SavedModel:
         if len(self._fitting) == 1 and (
             stated.normaliser is not None or self._is_raw(self._fitting[0]) is False
         ):
-            return self._fitting[0]  # what is in doubt is then the normaliser
+            return self._fitting[0]  # What is in doubt is then the normaliser.
         raise ValueError(
             "a wrapper replaced its observation space, so what it saw cannot be known. "
             f"If it saw the env's own observation: {self._how_to_state('observation')} "
@@ -136,7 +136,7 @@ class SavedModel:
                 self.assumptions.append("was trained on altered observations, and gets raw ones.")
             return normaliser
         if raw:
-            return None  # whatever lies beside it is another model's, or is only for rewards
+            return None  # Whatever lies beside it is another model's, or is only for rewards.
         # VecNormalize keeps what it was given, which shows any other wrapper below it.
         given_raw = self._is_raw(kind, "_last_original_obs")
         if given_raw is False or not (given_raw or self._has_envs_space(kind)):

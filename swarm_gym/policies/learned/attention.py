@@ -19,11 +19,11 @@ from swarm_gym.sim.state import Layout, Observation
 VECTORS = 10
 _WAYS = 7
 _TEAM_NUMBERS = 5
-_BEARINGS = 3  # the first vectors, against which the angles of all are taken
+_BEARINGS = 3  # The angles of all vectors are taken against this many of the first.
 NUMBERS = (_BEARINGS + 1) * VECTORS + _WAYS + 1 + _TEAM_NUMBERS
 DESCRIPTION = 1 + 3 * VECTORS + NUMBERS
 _TINY = 1e-12
-_REACH = 0.2  # of one whole vector, as a share of the waypoints' range
+_REACH = 0.2  # One whole vector reaches this share of the waypoints' range.
 
 Layer = Callable[[str, Any], Any]
 """Applies the linear layer "sense", "mix", "team" or "gates" to the last axis."""

@@ -76,7 +76,7 @@ class NetworkPolicy(Policy):
         if thetas is None:
             raise ValueError(f"{self.name} is told θ: call it as policy(obs, env.unwrapped.theta).")
         columns = dict(zip(self.scenario.prior, thetas.T, strict=True))
-        unread = np.zeros(len(thetas))  # a start's parameters are seen, and not told
+        unread = np.zeros(len(thetas))  # A start's parameters are seen, and not told.
         rows = np.column_stack([columns.get(name, unread) for name in self._trained_priors])
         return scaled_hidden(self._trained_priors, rows)
 

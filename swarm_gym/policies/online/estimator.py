@@ -9,7 +9,7 @@ from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import simulator_for
 
 _ITERATIONS = 4
-_PROBE = 0.01  # wide enough for differences to feel the jumps at range cut-offs
+_PROBE = 0.01  # This is wide enough for differences to feel the jumps at range cut-offs.
 _NOISE_FLOOR = 1e-3
 # Errors in the entries of one prediction are far from independent.
 _INDEPENDENT_ERRORS = 10

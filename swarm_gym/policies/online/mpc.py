@@ -45,7 +45,7 @@ class _Controller:
         elif self._opens:
             self._controls[step:] = plan_from(self._scenario, state, OPENING_GRADIENTS)
         descent = Descent(self._scenario, self._controls[step:].copy(), self._random, state=state)
-        descent.softening = FINAL_SOFTENING  # it goes on from a plan that is good already
+        descent.softening = FINAL_SOFTENING  # It goes on from a plan that is good already.
         self._waiting = self._waiting and self._in_doubt(descent)
         if not (self._waiting or self._is_decided(state)):
             is_sampled = self._scenario.coupling == "sampled"

@@ -95,7 +95,7 @@ def theta_tensor(scenario: Scenario, thetas: Any) -> Tensor:
     values = numbers_of(rows)
     low, high = np.array([(prior.low, prior.high) for prior in priors.values()]).T
     outside = ((values < low) | (values > high)).any(1)
-    if outside.any():  # the scenario has tested its prior, but not these
+    if outside.any():  # The scenario has tested its prior, but not these.
         scenario.theta_rows(priors.as_dicts(values[outside]))
     return rows
 

@@ -16,7 +16,7 @@ from swarm_gym.sim.state import HAZARD, HVU_SURVIVAL, TIME
 @dataclass(frozen=True)
 class StepSettings:
     simulator: Simulator
-    holds_hazard: bool  # or else the HVU's entry is its survival
+    holds_hazard: bool  # If not, the HVU's entry is its survival.
     allow_overflow: bool
 
     def kernel_inputs(self, state: Tensor, controls: Tensor, thetas: Tensor) -> tuple[Array, ...]:

@@ -16,8 +16,8 @@ from swarm_gym.sim.state import HAZARD
 
 COST_FLOOR = 0.03
 """The loss is log(1 + cost / this), so that one lost episode does not drown its batch."""
-_FADING = 0.95  # of the derivatives in positions and velocities, for each step back
-_LONGEST = 3.0  # of one episode's derivative in positions
+_FADING = 0.95  # Each step back multiplies the derivatives in positions and velocities by this.
+_LONGEST = 3.0  # An episode's derivative in positions is shortened to this norm.
 
 
 class Backpropagation:
@@ -60,7 +60,7 @@ class Backpropagation:
         tamed = state_grad.nan_to_num(0, 0, 0) * self._fading
         length = tamed[:, self._positions].norm(dim=(1, 2))
         tamed *= (_LONGEST / length).clip(max=1)[:, None]
-        tamed[:, HAZARD] = state_grad[:, HAZARD]  # the hazard only adds up
+        tamed[:, HAZARD] = state_grad[:, HAZARD]  # The hazard only adds up.
         return tamed
 
     def _sample_survival(self, state: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ class Backpropagation:
             hazard = hazard.index_copy(0, rows, seen.hazard)
             if physics.scenario.effort:
                 effort = effort + physics.effort(controls)
-            elif not (going := seen.attacker_survival.any(1)).all():  # the others are decided
+            elif not (going := seen.attacker_survival.any(1)).all():  # The others are decided.
                 state, thetas, rows = state[going], thetas[going], rows[going]
                 if not len(rows):
                     break

@@ -73,10 +73,10 @@ class SimulatorGradient:
         for step in reversed(range(1, controls.shape[1])):
             later = (gradients[:, step] * free[:, step])[:, None]
             gradients[:, :step] += self._response[step:0:-1, None, None] * later
-        gradients *= free | (gradients * controls > 0)  # a saturated control may still move inward
+        gradients *= free | (gradients * controls > 0)  # A saturated control may still move inward.
         gradients *= POSITION_GAIN * OFFSET_RANGE
         costs = loss_of(runs.hazard) + self._scenario.effort_of(controls)
-        shares = weights / max(weights @ costs, 1e-12)  # for the gradient of log J
+        shares = weights / max(weights @ costs, 1e-12)  # This gives the gradient of log J.
         action_grad = shares[:, None, None, None] * gradients
 
         actions = self._actions(inputs.reshape(-1, inputs.shape[-1]))

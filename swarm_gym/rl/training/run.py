@@ -76,7 +76,7 @@ def train_seed(
 ) -> NetworkPolicy:
     """Train, or go on from the folder's checkpoint. Return what did best on the validation θ."""
     torch_threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the networks are small, and results then ignore the core count
+    torch.set_num_threads(1)  # The networks are small, and results then ignore the core count.
     try:
         # After each product, BLAS's threads would spin on the cores that the simulator needs.
         # A worker does not share its parent's claim.

@@ -87,7 +87,7 @@ def train(
     folders = {whole("seed", seed, 0): seed_folder(out, seed) for seed in seeds}
     interface = Interface(recipe.observation, recipe.action)
     if recipe.guide:
-        from swarm_gym.ocp.planning.plan import load_plan  # slow to import
+        from swarm_gym.ocp.planning.plan import load_plan  # It is slow to import.
 
         interface = guided_interface(scenario, load_plan(recipe.guide, scenario).controls)
     with ExitStack() as stack:

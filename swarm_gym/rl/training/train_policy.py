@@ -37,9 +37,8 @@ def train(
         The policy that did best on the validation θ. Its `training` has the learning curve, and
         `save(path)` writes it for `load_policy`.
     """
-    from swarm_gym.rl.training import (
-        seeds as seed_jobs,
-    )  # it loads sb3-contrib and CasADi, which envs do without
+    # It loads sb3-contrib and CasADi, which envs do without.
+    from swarm_gym.rl.training import seeds
 
     scenario = load_scenario(scenario)
     if isinstance(recipe, str | Path):
@@ -50,7 +49,7 @@ def train(
         raise ValueError("resume needs out, to say what to resume.")
     report = progress or (lambda *_: None)
     with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
-        (policy,) = seed_jobs.train(
+        (policy,) = seeds.train(
             recipe or Recipe(), scenario, [seed], Path(folder), resume, progress=report, force=force
         )
     return policy

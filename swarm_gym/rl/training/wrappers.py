@@ -34,7 +34,8 @@ class Guided(VecEnvWrapper):
 
     def step_wait(self) -> Any:
         _, rewards, ended, infos = self.venv.step_wait()
-        for info in infos:  # of the wrong kind now, and no value is ever bootstrapped from it
+        # The last observation is of the wrong kind now, and no value is bootstrapped from it.
+        for info in infos:
             info.pop("terminal_observation", None)
         return self._inputs(), rewards, ended, infos
 
@@ -74,7 +75,7 @@ class Focused(VecEnvWrapper):
     def __init__(
         self, venv: VecEnv, batched: SwarmDefenseVecEnv, group: int, random: np.random.Generator
     ) -> None:
-        from swarm_gym.gradients.sampler import ImportanceSampler  # slow to import
+        from swarm_gym.gradients.sampler import ImportanceSampler  # It is slow to import.
 
         super().__init__(venv)
         self._batched = batched
@@ -90,7 +91,7 @@ class Focused(VecEnvWrapper):
 
     def step_wait(self) -> Any:
         observations, rewards, ended, infos = self.venv.step_wait()
-        if ended.all():  # they run in step
+        if ended.all():  # They run in step.
             costs = np.array([info.get("cost", 1 - info["hvu_survival"]) for info in infos])
             self._sampler.observe(costs.reshape(-1, self._group).mean(1) + _NEGLIGIBLE_COST)
             observations = self.reset()

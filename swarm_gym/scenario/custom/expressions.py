@@ -21,13 +21,13 @@ MAX_POWER = 32
 class Node:
     """A value. Equal expressions are one object, so that each is computed once."""
 
-    operation: str  # a key of OPERATIONS, "number" or "input"
+    operation: str  # It is a key of OPERATIONS, "number" or "input".
     arguments: tuple["Node", ...] = ()
-    value: Any = None  # of a number; for an input, its label
+    value: Any = None  # This is a number's value, or an input's label.
     level: int = FIXED
-    risky: bool = False  # it may be NaN or infinite where the inputs are not
-    power: int | None = None  # it is r to this power
-    is_squares: bool = False  # it is a sum of squares
+    risky: bool = False  # It may be NaN or infinite where the inputs are not.
+    power: int | None = None  # It is r to this power.
+    is_squares: bool = False  # It is a sum of squares.
 
     def __add__(self, other: "Node | float") -> "Node":
         return _add(self, _node(other))
@@ -51,7 +51,7 @@ class Node:
 
 
 class Operation(NamedTuple):
-    compute: Callable[..., Any]  # in NumPy
+    compute: Callable[..., Any]  # This works in NumPy.
     # From the derivative in the result, the result and the arguments: those in the arguments.
     adjoint: Callable[..., Sequence[Node]]
     risky: bool = False
@@ -195,7 +195,7 @@ def _arc(square: Node) -> Node:
 
 
 def _erf(x: Any) -> Any:
-    from scipy.special import erf  # slow to import
+    from scipy.special import erf  # It is slow to import.
 
     return erf(x)
 

@@ -26,7 +26,7 @@ def parameter(index: int) -> Node:
 # d and dv; for an attacker alone, x and v.
 OFFSET = vector("d")
 SLIP = vector("dv")
-SQUARE = e.symbol("r²", e.SCALAR)  # read only by range tests, so it has no derivative
+SQUARE = e.symbol("r²", e.SCALAR)  # Only range tests read this, so it has no derivative.
 RAMP = e.symbol("ramp", FIXED)
 
 _PLAIN: dict[str, Callable[..., Node]] = {
@@ -49,8 +49,8 @@ class Force:
 
     components: tuple[Node, ...]
     mirrored: tuple[Node, ...]
-    cutoffs: tuple[Node, ...]  # what the range tests compare r with
-    jumps: tuple[Node, ...]  # what decides every other jump
+    cutoffs: tuple[Node, ...]  # The range tests compare r with these.
+    jumps: tuple[Node, ...]  # These decide every other jump.
 
     @property
     def jumps_elsewhere(self) -> bool:
@@ -117,7 +117,7 @@ class _Reading:
         self._parameters = parameters
         self._gate = gate
         self._direction = direction
-        self._tests = {ZERO, ONE}  # the values that are 0 or 1, or on a ramp between them
+        self._tests = {ZERO, ONE}  # These values are 0 or 1, or on a ramp between them.
 
     def force(self, formula: Formula) -> tuple[Node, ...]:
         nodes: list[Node] = []

@@ -8,7 +8,7 @@ from typing import Any
 from swarm_gym._checks import number, one_of
 
 MAX_STEPS = 1_000
-LARGEST_NUMBER = 1e30  # float32 holds it
+LARGEST_NUMBER = 1e30  # Even float32 holds this.
 
 # The terms, and what each is a function of besides θ.
 TERMS = {

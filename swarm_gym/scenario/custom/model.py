@@ -130,7 +130,7 @@ def _checked_prior(given: Any) -> Priors:
 
 def _formula(term: str, given: Any, priors: Priors) -> Formula:
     if callable(given):
-        from swarm_gym.scenario.custom.tracing import trace  # a stored model needs no CasADi
+        from swarm_gym.scenario.custom.tracing import trace  # A stored model needs no CasADi.
 
         given = trace(term, given, priors)
     return read_formula(term, given.to_table() if isinstance(given, Formula) else given, priors)

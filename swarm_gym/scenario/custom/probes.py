@@ -13,20 +13,20 @@ from swarm_gym.scenario.custom.force import Force, inputs_at, motion_adjoint, pa
 from swarm_gym.scenario.custom.formula import TERMS
 from swarm_gym.scenario.prior import Prior, Priors
 
-_MOST_AXES = 6  # past this many uncertain parameters, the prior's corners are sampled
+_MOST_AXES = 6  # Past this many uncertain parameters, the prior's corners are sampled.
 _RAYS = np.hstack([np.eye(3), -np.eye(3)])[..., None]  # (axis, ray, 1)
-_POINTS = 192  # on each ray
+_POINTS = 192  # Each ray has this many.
 
 
 class Crowd(NamedTuple):
     """The conditions that a term works under."""
 
-    sources: int  # how many exert it on one attacker
+    sources: int  # This many exert it on one attacker.
     softening: float
-    extent: float  # the largest distance
-    pull: float  # the force that presses attackers together
+    extent: float  # This is the largest distance.
+    pull: float  # This force presses attackers together.
     speed: float
-    packs: bool = False  # the sources are the attackers themselves
+    packs: bool = False  # If so, the sources are the attackers themselves.
 
 
 def _corners(force: Force, laws: Sequence[Prior]) -> Array:
@@ -100,7 +100,7 @@ def stiffness_of(force: Force, laws: tuple[Prior, ...], crowd: Crowd) -> float:
 def _from_one_place(excess: Array, rates: Array) -> float:
     """The largest rate on the way in to all the sources, until their push exceeds the pull."""
     free = excess <= 0
-    first = int(free.argmax())  # a push from afar does not keep out those who start within
+    first = int(free.argmax())  # A push from afar does not keep out those who start within.
     if free[first:].all():
         return float(rates[first:].max())
     stop = first + int(free[first:].argmin())
@@ -115,7 +115,8 @@ def _neighbours(count: int) -> tuple[Array, Array]:
     """Shells of one member's neighbours in a packed unit ball: their distances and their sizes."""
     edges = np.unique(np.geomspace(1, count, 32).round()) - 1
     u = np.linspace(0, 2, 200)
-    within = u**3 * (1 - 9 * u / 16 + u**3 / 32)  # the share of pairs that are nearer than u
+    # This is the share of pairs that are nearer than u.
+    within = u**3 * (1 - 9 * u / 16 + u**3 / 32)
     distances = np.interp((edges[1:] + edges[:-1]) / 2 / (count - 1), within, u)
     return distances.clip(min(1.6 * count ** (-1 / 3), 1.0)), np.diff(edges)
 
@@ -126,7 +127,7 @@ def _in_a_ball(crowd: Crowd, lengths: Array, push: Array, springs: Array, dampin
     A force of short range is stiffest so, since a few neighbours carry the load of the whole swarm.
     """
     distances, sizes = _neighbours(crowd.sources)
-    apart = lengths[:, None] * distances  # for a ball of each radius
+    apart = lengths[:, None] * distances  # Each row is for a ball of one radius.
     # The virial theorem; the mean member is at 3/4 of the radius.
     excess = np.interp(apart, lengths, push) @ (sizes * distances) / 2 - 0.75 * crowd.pull
     yields = np.flatnonzero((excess[:-1] > 0) & (excess[1:] <= 0))

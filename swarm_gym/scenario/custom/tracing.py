@@ -32,14 +32,14 @@ class _Theta(dict[str, Any]):
             raise _UnknownParameter(error) from None
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name]  # a default would hide a misspelling
+        return self[name]  # A default would hide a misspelling.
 
 
 def trace(term: str, function: Callable[..., Any], parameters: Collection[str]) -> dict[str, Any]:
     """The table of a `Formula`."""
     inputs = {name: ca.SX.sym(name, 1 if name == "r" else 3) for name in TERMS[term]}
     theta = {name: ca.SX.sym("theta") for name in parameters}
-    copies = [ca.SX(each) for each in inputs.values()]  # it may assign to d[2]
+    copies = [ca.SX(each) for each in inputs.values()]  # It may assign to d[2].
     force = _called(term, function, *copies, _Theta(theta))
     if force.shape not in ((3, 1), (1, 3)):
         got = "a scalar" if force.is_scalar() else f"shape {force.shape}"

@@ -19,7 +19,7 @@ _WORD = ir.IntType(64)
 
 class RecordType(types.Type):
     def __init__(self, name: str, fields: dict[str, tuple[Any, int]]) -> None:
-        self.fields = fields  # each one's type, and the word at which it starts
+        self.fields = fields  # Each field has a type, and the word at which it starts.
         kinds = {str(kind.dtype) for kind, _ in fields.values() if isinstance(kind, types.Array)}
         super().__init__("_".join([name, *sorted(kinds)]))
 

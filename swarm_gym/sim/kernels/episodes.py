@@ -175,13 +175,13 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
     def forward_and_back(
         world: World,
         work: Workspace,
-        backward: World,  # the one whose adjoint is taken, along the states that `world` reached
+        backward: World,  # Its adjoint is taken, along the states that `world` reached.
         adjoint: Adjoint,
         thetas: Array,
         controls: Array,
         states: Array,
         luck: Array,
-        final_costates: Array,  # with no rows, those of the final hazard
+        final_costates: Array,  # With no rows, they are those of the final hazard.
         controls_grad: Array,
         thetas_grad: Array,
         costates: Array,

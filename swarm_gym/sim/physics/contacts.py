@@ -28,7 +28,7 @@ from swarm_gym.sim.simd import (
 
 # Rows: the squared distance, and room for two functions of it with their derivatives.
 SQUARES, VALUES, DERIVATIVES, OTHER_VALUES, OTHER_DERIVATIVES = range(5)
-_FEW = 16  # so many defenders are measured sooner than the boxes could rule them out
+_FEW = 16  # Measuring this few defenders is quicker than ruling them out by their boxes.
 
 
 @inline
@@ -50,7 +50,8 @@ def find_contacts(world: World, work: Workspace, swarm: Side, team: Side, reach:
                     square = dot(offset, offset)
                     put(squares, found, square)
                     contacts[found] = k
-                    found += uintp(less_bits(square, reach * reach) != 0)  # or it is overwritten
+                    # A defender out of reach is overwritten by the next.
+                    found += uintp(less_bits(square, reach * reach) != 0)
         work.contact_ends[block + 1] = found
 
 

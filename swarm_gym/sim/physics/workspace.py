@@ -31,8 +31,8 @@ class World(Record):
     weighted: bool
     sampled: bool
     observation_bound: float
-    theta_derivatives: bool = False  # whether the adjoint must fill theta_grad
-    costate_cap: float = 0.0  # these two are those of `BackwardModel`
+    theta_derivatives: bool = False  # If so, the adjoint must fill theta_grad.
+    costate_cap: float = 0.0  # These two are those of `BackwardModel`.
     skipped_share: float = 0.0
 
 
@@ -40,10 +40,12 @@ class World(Record):
 class BackwardModel:
     """How the adjoint departs from the model that ran forward. Zeros leave it exact."""
 
-    softening: float = 0.0  # the scenario's own is raised to at least this
-    ramp: float = 0.0  # likewise
-    costate_cap: float = 0.0  # on the norm of the positions' costate, per unit of hazard to come
-    skipped_share: float = 0.0  # the last steps, with less than this share of the hazard, get none
+    softening: float = 0.0  # The scenario's own is raised to at least this.
+    ramp: float = 0.0  # So is its ramp.
+    # This limits the norm of the positions' costate, per unit of hazard to come.
+    costate_cap: float = 0.0
+    # The last steps, with less than this share of the hazard, get no costate.
+    skipped_share: float = 0.0
 
     def applied_to(self, world: World) -> World:
         return replace(
@@ -62,45 +64,45 @@ EXACT = BackwardModel()
 class Side(Record):
     """One side's rows, with a column for each agent. For an `Adjoint`, the derivatives in them."""
 
-    state: Array  # the next four, as one array
+    state: Array  # This holds the next four as one array.
     position: Array
     velocity: Array
-    survival: Array  # its derivative is in *log* survival
-    midway: Array  # the survival halfway through attrition
+    survival: Array  # Its derivative is in *log* survival.
+    midway: Array  # This is the survival halfway through attrition.
     acceleration: Array
-    weight: Array  # multiplies the forces that an agent exerts
-    dose: Array  # damage taken, and not yet applied
+    weight: Array  # It multiplies the forces that an agent exerts.
+    dose: Array  # This damage is taken, and not yet applied.
     presence: Array  # 1, or 0 in the padding
-    luck: Array  # under `sampled` coupling, an agent is destroyed when this falls to 1
+    luck: Array  # Under `sampled` coupling, an agent is destroyed when this falls to 1.
 
 
 @dataclass(frozen=True, eq=False)
 class Workspace(Record):
     swarm: Side
     team: Side
-    scratch: Array  # the swarm model's own rows
-    lows: Array  # the low corner of the box around each block of attackers
+    scratch: Array  # The swarm model may use these rows as it likes.
+    lows: Array  # These are the corners of the box around each block of attackers.
     highs: Array
-    near: Array  # the result of the last range query
-    pairs: Array  # two numbers for each pair of an attacker and a member of one block
-    contacts: Array  # the defenders that each block is in contact with, one list after another
+    near: Array  # The last range query leaves its result here.
+    pairs: Array  # It has two numbers for each pair of an attacker and a member of one block.
+    contacts: Array  # It lists the defenders in contact with each block, one block after another.
     contact_ends: Array
-    contact_values: Array  # rows with a pack for each contact
-    block_values: Array  # rows with a pack for each block
-    tallies: Array  # a pack of numbers for each defender
-    point_tallies: Array  # and a pack of 3-vectors
-    leaders: Array  # gain, rest range and cut-off range of each leader
+    contact_values: Array  # Its rows have a pack for each contact.
+    block_values: Array  # Its rows have a pack for each block.
+    tallies: Array  # It has a pack of numbers for each defender.
+    point_tallies: Array  # It has a pack of 3-vectors for each defender.
+    leaders: Array  # Each row is a leader's gain, rest range and cut-off range.
     leader_paths: Array  # (substeps of an episode, 3, leaders)
-    fault: Array  # what went wrong in a user's model
+    fault: Array  # A custom model notes here what went wrong.
 
 
 @dataclass(frozen=True, eq=False)
 class Adjoint(Record):
     swarm: Side
     team: Side
-    swarm_tape: Array  # every substep's opening state
+    swarm_tape: Array  # The tapes hold every substep's opening state.
     team_tape: Array
-    hazard_tape: Array  # what each substep added
+    hazard_tape: Array  # This holds what each substep added.
 
 
 def make_world(scenario: Scenario, smoothing: float = 0.0) -> World:
@@ -134,7 +136,8 @@ def _observation_bound(scenario: Scenario) -> float:
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 2 * 64, np.uint8)  # own cache lines, so threads never share one
+    # With cache lines to itself, it is never shared between threads.
+    raw = np.zeros(size + 2 * 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 

@@ -110,7 +110,7 @@ def dot_plus(_: Any, left: Any, right: Any, term: Any) -> Any:
 
 @inline
 def dot(left: Pack, right: Pack) -> Pack:
-    return dot_plus(left, right, -0.0)  # adding -0.0 compiles to nothing
+    return dot_plus(left, right, -0.0)  # Adding -0.0 compiles to nothing.
 
 
 def _reduce(builder: Any, pack: PackType, how: str, vector: Any) -> Any:

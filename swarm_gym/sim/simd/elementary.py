@@ -75,7 +75,7 @@ def _lane_by_lane(name: str) -> Callable[..., Any]:
         for lane in map(I32, range(pack.lanes)):
             numbers = [builder.extract_element(vector, lane) for vector in vectors]
             value = call(builder, function, pack.vector.element, *numbers)
-            value.callee.attributes.add("readnone")  # so that unused calls are dropped
+            value.callee.attributes.add("readnone")  # LLVM can then drop unused calls.
             result = builder.insert_element(result, value, lane)
         return result
 

@@ -20,7 +20,8 @@ from swarm_gym.ocp.framework.nlp.transcription import takes_single_shooting
 
 _ITERATIONS = 200
 _NUDGE = 1e-6
-_UNSTABLE = 30  # the states' relative change, over the controls'
+# A system is unstable past this ratio of the states' relative change to the controls'.
+_UNSTABLE = 30
 _FIT = 1e-5
 
 

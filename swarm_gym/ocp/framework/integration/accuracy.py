@@ -19,10 +19,10 @@ _MAX_LEVELS = 32
 _MAX_REPLAYS = 8
 _MAX_BLIND = 3
 _MAX_SEGMENTS = 20_000
-_MAX_OPERATIONS = 5e8  # in one pass over the mesh, and so a second or two
+_MAX_OPERATIONS = 5e8  # One pass over the mesh may take this many, which is a second or two.
 _MAX_STIFF_STATES = 200
-_RK4_STABLE = 2.5  # step × rate
-_IMPLICIT_PAYS = 8  # from this many times more steps of RK4
+_RK4_STABLE = 2.5  # RK4 is stable while step × rate is under this.
+_IMPLICIT_PAYS = 8  # The implicit scheme pays once RK4 needs this many times more steps.
 
 JUMPS = (
     "The dynamics or the running cost jump at a moment that the solver can move, which "
@@ -34,8 +34,8 @@ class _Segments(NamedTuple):
     """Each with all that it takes to cross it both ways."""
 
     ends: Array  # (K, 2), counting intervals
-    states: Array  # at the start
-    costates: Array  # at the end
+    states: Array  # These are at the start.
+    costates: Array  # These are at the end.
 
 
 class _Crossing(NamedTuple):
@@ -90,7 +90,7 @@ def _errors(trajectory: Trajectory, segments: _Segments, sizes: Sizes) -> Array:
     """How far one crossing of each segment is from two, in the states, cost and costates."""
     coarse, (_, fine) = _cross(trajectory, segments), _halves(trajectory, segments)
 
-    def difference(name: str) -> Array:  # beyond rounding
+    def difference(name: str) -> Array:  # What rounding explains is left out.
         one, two = getattr(coarse, name), getattr(fine, name)
         return (np.abs(one - two) - 2e-15 * np.abs(two)).clip(0)
 
@@ -204,7 +204,7 @@ def accurate_replay(grid: Grid, controls: Array, final_time: float) -> Iterator[
         finer = refined(trajectory)
         if finer is trajectory:
             return
-        if finer is None:  # the errors of a replay that has blown up are no guide
+        if finer is None:  # The errors of a replay that has blown up are no guide.
             blind += 1
             if blind > _MAX_BLIND or 2 * len(grid) > _most_segments(grid):
                 return

@@ -10,7 +10,7 @@ from swarm_gym.ocp.framework.integration.trajectories import Trajectory
 from swarm_gym.ocp.framework.problem.equations import Term
 
 _DECADES = 10.0 ** np.arange(-15, 16)
-_CHEAP = 2e6  # operations, for one trial of every control
+_CHEAP = 2e6  # One trial of every control may take this many operations.
 # Where a cost is flat, its derivative this share of the way off stands in for its size.
 _NUDGE = 1e-5
 
@@ -71,7 +71,7 @@ def measure(trajectory: Trajectory, states: Any = None, controls: Any = None) ->
 
     cost = trajectory.durations @ sensitivity(equations.running, along)[..., 0]
     cost += sensitivity(equations.terminal, end)[:, 0]
-    if equations.problem.is_free:  # then even a constant running cost is a derivative
+    if equations.problem.is_free:  # Then even a constant running cost has a derivative.
         cost += np.nan_to_num(np.abs(trajectory.running), posinf=0).sum(0)
     constraints = (equations.path, along), (equations.target, end), (equations.admissible, along)
     return Sizes(states, controls, float(weights @ cost), *(rows(*each) for each in constraints))

@@ -42,13 +42,13 @@ class Scheme:
         self.limit_points = np.r_[0 * equations.mixed, np.arange(1, steps + 1).repeat(len(rows))]
 
         self.operations = equations.rates.n_instructions() * len(self.stage_times)
-        self.operations *= 10 if implicit else 1  # for Newton's iterations
+        self.operations *= 10 if implicit else 1  # Newton's iterations multiply the work.
         small = self.operations * (equations.states + equations.controls) <= _WRITTEN_OUT
         self.symbol = ca.SX if small and not implicit else ca.MX
         sizes = equations.states, equations.controls, 1, 2, len(equations.parameters)
         self._inputs = [self.symbol.sym(f"input{k}", size) for k, size in enumerate(sizes)]
         self._rates = equations.rates
-        if not small:  # derivatives in a few directions at a time stay small
+        if not small:  # Derivatives in a few directions at a time stay small.
             outputs = self._rates(*equations.symbols)
             self._rates = ca.Function("rates", equations.symbols, outputs, {"max_num_dir": 4})
         self._kicks = equations.states, len(self.stage_times)

@@ -52,7 +52,7 @@ class Block:
     piece: Piece
     variables: Array  # (copies, the piece's variables): indices
     constants: Array
-    weights: Any  # of each copy in the objective
+    weights: Any  # Each copy has this weight in the objective.
     sizes: Any = 1.0
     low: Any = -np.inf
     high: Any = 0.0
@@ -98,7 +98,7 @@ class BlockNlp:
         self._clock = clock
         self._ends = np.cumsum([0, *(np.prod(block.shape) for block in blocks)])
         self._row_sizes = self._of_rows("sizes")
-        self.undefined_at: Array | None = None  # the last point with a NaN in it
+        self.undefined_at: Array | None = None  # This is the last point that gave a NaN.
         self._last: dict[str, tuple[bytes, Any]] = {}
 
         derivatives, curvatures = (

@@ -25,7 +25,7 @@ _MAX_ROUNDS = 24
 _MAX_RETRIES = 2
 _MISSCALED = 100
 _SHRINK = 1e-6
-_REPLAYED = 1e-4  # how closely a replay from the start should give the states
+_REPLAYED = 1e-4  # A replay from the start should give the states this closely.
 
 _OVERFLOW = "The dynamics, a cost or a derivative of one overflows to NaN or infinity."
 _UNSTABLE = (
@@ -73,7 +73,8 @@ def first_guess(grid: Grid, controls: Array, final_time: float) -> Trajectory:
         guess = suited.replay(controls, final_time)
     if not np.isfinite(guess.states).all() and (fault := fault_along(guess, ("dynamics",))):
         low, high = grid.ensemble.problem.bounds
-        margin = np.minimum(high - low, 1) / 100  # as IPOPT starts, since 1 / u may fail at a bound
+        # IPOPT also starts inside the bounds, where 1 / u cannot fail.
+        margin = np.minimum(high - low, 1) / 100
         if np.array_equal(inside := controls.clip(low + margin, high - margin), controls):
             raise Undefined(fault)
         return first_guess(grid, inside, final_time)

@@ -31,7 +31,7 @@ _QUASI_NEWTON = {
     "tol": 1e-8,
     "acceptable_tol": 1e-6,
 }
-_COST = 100.0  # the size of the cost as IPOPT sees it
+_COST = 100.0  # IPOPT sees a cost of about this size.
 # Several nodes often repeat one equality, which IPOPT takes as a narrow band but not as a row.
 _BAND = 1e-9
 # Past this many operations for one Hessian, gradients alone get further.
@@ -164,7 +164,7 @@ class Transcription:
         variables = np.c_[self._decisions(guess, sizes), states.reshape(4, -1)]
         nlp = BlockNlp(self._blocks(grid, sizes), variables[1], self._equations.clock)
         outcome = nlp.solve(variables[0], variables[2:], options)
-        if outcome.status == "acceptable":  # which here is a relative 1e-8
+        if outcome.status == "acceptable":  # Here that means a relative error of 1e-8.
             outcome = replace(outcome, status="converged")
 
         def read(z: Array) -> tuple[Array, float, Array]:

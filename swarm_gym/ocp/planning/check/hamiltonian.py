@@ -16,7 +16,7 @@ from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import simulator_for
 
-EPISODES_AT_ONCE = 64  # their trajectories must fit in memory
+EPISODES_AT_ONCE = 64  # Their trajectories must fit in memory.
 
 
 class EpisodeTerms(NamedTuple):

@@ -211,7 +211,7 @@ def check_swarm(
 def _hold_allowance(scenario: Scenario, controls: Array, loss_gradient: Array) -> float:
     """H jumps where a held control does, by about the jump times the drift of ∂H/∂u."""
     if any(len(set(leader.positions)) > 1 for leader in scenario.leaders):
-        return np.inf  # a moving leader makes H depend on time
+        return np.inf  # A moving leader makes H depend on time.
     jumps = np.abs(np.diff(controls, axis=0) * np.diff(loss_gradient, axis=0)).sum((1, 2))
     return float(jumps.max(initial=0)) / 2
 

@@ -21,7 +21,7 @@ from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(solve_swarm).parameters.items()
-    if name not in ("scenario", "checkpoint", "resume", "progress")  # these differ for each solve
+    if name not in ("scenario", "checkpoint", "resume", "progress")  # These differ for each solve.
 }
 
 
@@ -39,7 +39,8 @@ def _answers(plan: Plan, scenario: Scenario, settings: Mapping[str, Any]) -> boo
     return (
         plan.scenario == scenario
         and plan.quadrature.thetas.shape == nodes.thetas.shape
-        and np.allclose(plan.quadrature.thetas, nodes.thetas, 1e-9, 0)  # machines round differently
+        # Machines round differently.
+        and np.allclose(plan.quadrature.thetas, nodes.thetas, 1e-9, 0)
         and all(wanted in (None, value) for wanted, value in recorded)
     )
 

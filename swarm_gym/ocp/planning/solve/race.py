@@ -11,7 +11,7 @@ from swarm_gym.ocp.planning.solve.solver_state import SolverState
 # For each heat: how many formations run, and for what share of the search's steps. The final
 # is long because a screen gains fastest at first, and then ends well behind a cage.
 _HEATS = ((10, 0.05), (3, 0.45))
-_MOST_STEPS = 400  # a longer search gets no longer race
+_MOST_STEPS = 400  # A longer search gets no longer race.
 
 
 def race(state: SolverState, starts: Sequence[Array], random: np.random.Generator) -> Array:
@@ -31,7 +31,7 @@ def race(state: SolverState, starts: Sequence[Array], random: np.random.Generato
                     state.tick("race", record["raced"], total, [r.controls for r in runners])
                 record["race_scores"] = [*record["race_scores"], state.offer(runner.controls)]
             leg, done = leg + 1, done + steps
-        if record["raced"] <= done:  # or else the checkpoint has them in order already
+        if record["raced"] <= done:  # Otherwise the checkpoint has them in order already.
             order = np.argsort(record["race_scores"][leg - places : leg])
             runners = [runners[index] for index in order]
     return runners[0].controls

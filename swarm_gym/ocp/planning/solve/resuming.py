@@ -34,11 +34,11 @@ def resumed_starts(
     record["seconds"] = done["seconds"]
     record["core_seconds"] = earlier.core_seconds
     past_race = earlier.finished or done["searched"] or done["iterations"]
-    if under_way is None:  # a finished plan, or one stopped at once or by the first release
+    if under_way is None:  # The plan is finished, was stopped at once, or is from an older release.
         if not (past_race or starts):
             return None
     elif len(under_way) > 1 and done["search_steps"] != record["search_steps"]:
-        return None  # the heats have another length now
+        return None  # The heats have another length now.
     record["raced"] = done.get("raced", 0)
     record["race_scores"] = done.get("race_scores", [])
     record["searched"], record["iterations"] = done["searched"], done["iterations"]

@@ -13,7 +13,7 @@ from swarm_gym.ocp.planning.solve.solver_state import SolverState
 
 def _episodes_per_step(objective: Objective) -> int:
     scenario = objective.scenario
-    episodes = 8 if scenario.effort else 16  # with effort, IPOPT does the fine work
+    episodes = 8 if scenario.effort else 16  # With effort, IPOPT does the fine work.
     if scenario.coupling != "sampled":
         episodes = {0: 1, 1: 4}.get(len(scenario.priors.uncertain), episodes)
     return episodes * (2 if objective.share < 1 else 1)

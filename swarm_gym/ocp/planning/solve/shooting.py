@@ -136,7 +136,8 @@ def _path_basis(steps: int, effort: float, cost: float) -> Array:
     differences = np.eye(steps) - np.eye(steps, k=-1)
     curvatures, modes = np.linalg.eigh(effort * differences.T @ differences)
     basis = (modes * np.sqrt(cost / (curvatures + _PATH_CURVATURE))) @ modes.T
-    return basis * (np.abs(basis) > 1e-4 * basis.max())  # banded, for long horizons
+    # A banded matrix keeps long horizons cheap.
+    return basis * (np.abs(basis) > 1e-4 * basis.max())
 
 
 def _smooth_options(effort: float, controls: Array, gap: float) -> dict[str, Any]:

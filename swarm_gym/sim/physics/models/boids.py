@@ -145,7 +145,7 @@ def _flock_adjoint(
                 offset = load(swarm.position, start) - splat(swarm.position, j)
                 square = dot(offset, offset) + world.softening_squared
                 inverse = rsqrt(square)
-                if block == start:  # put each attacker out of its own range
+                if block == start:  # This puts each attacker out of its own range.
                     square += 1e20 * (1.0 - _is_other(swarm, start, j))
 
                 slip = load(swarm.velocity, start) - splat(swarm.velocity, j)

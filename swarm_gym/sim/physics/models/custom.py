@@ -38,7 +38,7 @@ from swarm_gym.sim.simd import (
     total,
 )
 
-_BETWEEN, _FROM_DEFENDER, _ALONE = range(3)  # in the order of TERMS
+_BETWEEN, _FROM_DEFENDER, _ALONE = range(3)  # These are in the order of TERMS.
 # Scratch rows: each attacker's index, and how many earlier ones it meets, which is none in padding.
 _INDEX, _PARTNERS = range(2)
 
@@ -253,7 +253,7 @@ def _add_forces_adjoint(
 
 @inline
 def _no_reach(world: World, theta: Array) -> float:
-    return 0.0  # the loops here find their own defenders, since a term may reach them all
+    return 0.0  # The loops here find their own defenders, since a term may reach them all.
 
 
 @cache

@@ -22,7 +22,7 @@ from swarm_gym.scenario.custom.formula import TERMS, Formula
 from swarm_gym.sim.simd.elementary import EMITTERS, rounded
 from swarm_gym.sim.simd.pack import PackType, broadcast, constant, result_type, vectors_of
 
-Packs: TypeAlias = Sequence[Sequence[Node]]  # one node for a number, or three for a vector
+Packs: TypeAlias = Sequence[Sequence[Node]]  # A number has one node, and a vector three.
 
 # The weights of the force on this attacker, and of that on the other.
 _WEIGHT = e.symbol("weight", e.SCALAR)
@@ -33,8 +33,8 @@ _NO_FORCE = Formula((("number", 0.0),), (0, 0, 0))
 
 
 class Outputs(NamedTuple):
-    force: Packs  # weighted, on this attacker and, between attackers, on the other
-    adjoint: Packs  # the derivatives in d, dv and each weight
+    force: Packs  # It is weighted, and acts on this attacker and on any other of the pair.
+    adjoint: Packs  # These are the derivatives in d, dv and each weight.
     theta_grad: Packs
 
 
@@ -174,7 +174,7 @@ def _packed(
 ) -> Iterable[Any]:
     nodes = _flat(outputs)
     found = dict(zip(nodes, e.evaluate(nodes, given, partial(_emit, builder, layers)), strict=True))
-    found[ZERO] = [constant(layers, -0.0)] * layers.depth  # adding -0.0 compiles to nothing
+    found[ZERO] = [constant(layers, -0.0)] * layers.depth  # Adding -0.0 compiles to nothing.
     return [
         cgutils.pack_array(
             builder, [found[n][layer] for layer in range(layers.depth) for n in pack]

@@ -53,7 +53,7 @@ from swarm_gym.sim.simd import (
     zeros,
 )
 
-_SOFTENED = -0.0  # what softened squares lack; adding it compiles to nothing
+_SOFTENED = -0.0  # Softened squares need nothing added, and adding this compiles to nothing.
 
 
 @inline
@@ -68,7 +68,7 @@ def _cohesion_law(world: World, theta: Array) -> Law:
 
 @inline
 def _herding_law(theta: Array) -> Law:
-    return theta[3], theta[4], theta[4], 0.0  # it fades to zero by itself, so needs no smoothing
+    return theta[3], theta[4], theta[4], 0.0  # It fades to zero by itself, so needs no smoothing.
 
 
 @inline
@@ -142,7 +142,7 @@ def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
         slots = _measure(world, work, swarm, start, blocks)
         find_strengths(law, work.pairs[0], _SOFTENED, slots, work.pairs[0], True)
         for i in _tiles(world, swarm, start):
-            if _weights_matter(world, i):  # each constant gets a loop of its own
+            if _weights_matter(world, i):  # Each constant gets a loop of its own.
                 _push(work, swarm, i, blocks - 1, (i - start) * blocks, True)
             else:
                 _push(work, swarm, i, blocks - 1, (i - start) * blocks, False)
