@@ -7,7 +7,7 @@ from support.common import RANDOM, ROOT
 
 from swarm_gym import benchmark, load_scenario
 
-SCRIPT = runpy.run_path(str(ROOT / "evaluate" / "crossing.py"))
+SCRIPT = runpy.run_path(str(ROOT / "evaluate" / "leaderboard" / "crossing.py"))
 
 
 def test_spreads_run_from_the_pincer_to_the_environment_on_the_same_hidden_theta():

@@ -1,7 +1,6 @@
 """The docs' snippets run, their tables are current, and their links lead somewhere."""
 
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pytest
 from support.common import ROOT
 from support.custom_models import morse
 
+from evaluate.tables.pages import rewritten_pages
 from swarm_gym.rl.recipe import Recipe, read_recipe
 from swarm_gym.scenario.custom.formula import ARITIES
 
@@ -67,7 +67,7 @@ def test_the_own_models_page_lists_every_operation_and_shows_the_tested_model():
 
 
 def test_tables_are_generated_from_the_results():
-    pages = runpy.run_path(str(ROOT / "evaluate" / "doc_tables.py"))["rewritten_pages"]()
+    pages = rewritten_pages()
     assert [page.name for page, text in pages.items() if text != page.read_text("utf-8")] == []
 
 

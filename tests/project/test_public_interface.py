@@ -19,7 +19,9 @@ PUBLIC = ["swarm_gym", *(f"swarm_gym.{p}" for p in "benchmark jobs ocp rl scenar
 # The rivals in the speed benchmark race the symbolic model, and needle variations stretch the
 # simulator's step. Both are internal.
 EXCEPTED = {"rivals.py", "needles.py"}
-SCRIPTS = [p for folder in ("baselines", "train", "evaluate") for p in (ROOT / folder).glob("*.py")]
+SCRIPTS = [
+    p for folder in ("baselines", "train", "evaluate") for p in (ROOT / folder).rglob("*.py")
+]
 TINY = rl.Recipe(steps=128, envs=8, group=2, width=8, validations=1, validation_episodes=4)
 
 
@@ -43,7 +45,9 @@ def private_names(source):
 
 
 @pytest.mark.parametrize(
-    "script", sorted(p for p in SCRIPTS if p.name not in EXCEPTED), ids=lambda p: p.name
+    "script",
+    sorted(p for p in SCRIPTS if p.name not in EXCEPTED),
+    ids=lambda p: f"{p.parent.name}/{p.name}",
 )
 def test_the_scripts_use_public_names_only(script):
     assert private_names(script.read_text("utf-8")) == set()

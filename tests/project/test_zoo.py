@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import pytest
-import zoo
 from support.common import FLAGSHIP, RANDOM
 
+from evaluate.learning import zoo
 from swarm_gym import benchmark
 
 

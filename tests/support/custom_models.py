@@ -1,13 +1,11 @@
 """The few models whose kernels the tests compile."""
 
-import runpy
-
 import casadi as ca
 
-from support.common import ROOT
+from evaluate.speed import custom_potential
 from swarm_gym import SwarmModel
 
-POTENTIAL = runpy.run_path(str(ROOT / "evaluate" / "own_potential.py"))["model"]
+POTENTIAL = custom_potential.model
 
 
 def morse(herding=6, name="morse"):

@@ -1,4 +1,4 @@
-"""Stock learners on SwarmDefenseSmall-v0: `python evaluate/stock.py [ALGORITHM ...]`.
+"""Stock learners on SwarmDefenseSmall-v0: `python -m evaluate.learning.stock [ALGORITHM ...]`.
 
 Each has its library's defaults, on the env as `gym.make` gives it. The script writes
 results/stock-ALGORITHM.json, the learning curves and the docs' table.
@@ -9,15 +9,15 @@ import sys
 import time
 from typing import Any
 
-import doc_tables
 import gymnasium as gym
 import torch
 from matplotlib.figure import Figure
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback
-from table_text import RESULTS, ROOT
 
+from evaluate.places import FIGURES, LEARNING_RESULTS
+from evaluate.tables.pages import rewrite_tables
 from swarm_gym import benchmark
 
 SMALL = "SwarmDefenseSmall-v0"
@@ -74,15 +74,15 @@ def draw(runs: dict[str, Any]) -> None:
         axes.grid(alpha=0.25)
     panels[0].set_ylabel("validation J of each seed")
     panels[0].legend(frameon=False)
-    figure.savefig(ROOT / "docs" / "figures" / "stock.png", dpi=110)
+    figure.savefig(FIGURES / "stock.png", dpi=110)
 
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(LEARNERS):
         sys.exit(f"Choose from: {', '.join(LEARNERS)}")
     torch.set_num_threads(1)
-    files = {name: RESULTS / f"stock-{name}.json" for name in LEARNERS}
+    files = {name: LEARNING_RESULTS / f"stock-{name}.json" for name in LEARNERS}
     for name in sys.argv[1:] or LEARNERS:
         files[name].write_text(json.dumps([run(name, seed) for seed in SEEDS], indent=1) + "\n")
     draw({name: json.loads(file.read_text()) for name, file in files.items() if file.exists()})
-    doc_tables.main()
+    rewrite_tables()

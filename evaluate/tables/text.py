@@ -2,11 +2,9 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).parents[1]
-RESULTS = ROOT / "evaluate" / "results"
+from evaluate.places import ROOT
 
 
 def study(name: str) -> Any:

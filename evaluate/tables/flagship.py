@@ -1,6 +1,6 @@
 """The docs' tables of how good the flagship's plan is, and of what lies beyond it."""
 
-from table_text import interval, markdown, study
+from evaluate.tables.text import interval, markdown, study
 
 _SOLVES = {
     "default": "the defaults",

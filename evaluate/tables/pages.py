@@ -1,4 +1,4 @@
-"""Rewrite the tables of the README and docs from the results: `python evaluate/doc_tables.py`.
+"""Rewrite the tables of the README and docs from the results: `python -m evaluate.tables`.
 
 A table stands between `<!-- table: NAME -->` and `<!-- end -->`.
 """
@@ -6,11 +6,11 @@ A table stands between `<!-- table: NAME -->` and `<!-- end -->`.
 import re
 from pathlib import Path
 
-from flagship_tables import flagship_tables
-from leaderboard_tables import leaderboard_tables
-from speed_tables import speed_tables
-from study_tables import study_tables
-from table_text import ROOT
+from evaluate.places import ROOT
+from evaluate.tables.flagship import flagship_tables
+from evaluate.tables.leaderboards import leaderboard_tables
+from evaluate.tables.speed import speed_tables
+from evaluate.tables.study import study_tables
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -24,10 +24,6 @@ def rewritten_pages() -> dict[Path, str]:
     }
 
 
-def main() -> None:
+def rewrite_tables() -> None:
     for page, text in rewritten_pages().items():
         page.write_text(text, "utf-8")
-
-
-if __name__ == "__main__":
-    main()

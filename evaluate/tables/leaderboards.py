@@ -1,11 +1,13 @@
 """The docs' tables of controllers' scores."""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from table_text import RESULTS, markdown, with_interval
 
+from evaluate.places import LEADERBOARD_RESULTS, LEARNING_RESULTS
+from evaluate.tables.text import markdown, with_interval
 from swarm_gym import ENV_IDS
 from swarm_gym.benchmark import Results, load_results, ranking_table, stress_table
 
@@ -20,8 +22,8 @@ _HEADLINE = {
 }
 
 
-def _board(name: str) -> Results:
-    return load_results(RESULTS / f"leaderboard-{name}.json")
+def _board(name: str, folder: Path = LEADERBOARD_RESULTS) -> Results:
+    return load_results(folder / f"{name}.json")
 
 
 def _ranking(name: str, compute: bool = False) -> str:
@@ -57,7 +59,7 @@ def _listed(costs: Any) -> str:
 
 def _stock() -> str:
     rows = []
-    for path in RESULTS.glob("stock-*.json"):
+    for path in LEARNING_RESULTS.glob("stock-*.json"):
         runs = json.loads(path.read_text())
         costs = [run["score"]["cost"] for run in runs]
         minutes = np.mean([run["core_seconds"] for run in runs]) / 60
@@ -80,14 +82,22 @@ def _ablation() -> str:
             np.mean(row["costs"]),
             f"{row['core_seconds'] / 60:.1f}",
         ]
-        for name, row in json.loads((RESULTS / "ablation.json").read_text())["taken_away"].items()
+        for name, row in json.loads((LEARNING_RESULTS / "ablation.json").read_text())[
+            "taken_away"
+        ].items()
     ]
     return markdown(["taken away", "in the recipe", "J of each seed", "mean", "core-min"], rows)
 
 
 def _zoo() -> str:
     rows = (
-        [f"`{env_id}`", *(with_interval(row, "cost") for row in _board(f"zoo-{env_id}")["results"])]
+        [
+            f"`{env_id}`",
+            *(
+                with_interval(row, "cost")
+                for row in _board(f"zoo-{env_id}", LEARNING_RESULTS)["results"]
+            ),
+        ]
         for env_id in (FLAGSHIP, RANDOM)
     )
     return markdown(["environment", "J of the Zoo's PPO", "J of the cage"], rows)

@@ -1,11 +1,11 @@
-"""The least time that an episode's multiplications could take, for `evaluate/speed.py`."""
+"""The least time that an episode's multiplications could take."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
-from speed_laps import cage, turn
 
+from evaluate.speed.laps import cage, turn
 from swarm_gym import load_scenario, simulate
 
 # Multiplications in one substep, counting a fused multiply-add as one: for a pair of attackers in

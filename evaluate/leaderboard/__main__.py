@@ -1,6 +1,6 @@
-"""Rebuild the leaderboards from the shipped files: `python evaluate/leaderboard.py [BOARD ...]`.
+"""Rebuild the leaderboards from the shipped files: `python -m evaluate.leaderboard [BOARD ...]`.
 
-It writes evaluate/results/leaderboard-*.json, a report under runs/, and the docs' tables and
+It writes results/*.json beside it, a report under runs/, and the docs' tables and
 figures.
 """
 
@@ -8,15 +8,13 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-import doc_tables
 import typer
-from table_text import RESULTS
 
+from evaluate.places import FIGURES, LEADERBOARD_RESULTS, ROOT
+from evaluate.tables.pages import rewrite_tables
 from swarm_gym import ENV_IDS, benchmark, load_policy, viz
 from swarm_gym.jobs import make_executor
 
-ROOT = Path(__file__).parents[1]
-FIGURES = ROOT / "docs" / "figures"
 FLAGSHIP = "SwarmDefense-v0"
 RANDOM = "SwarmDefenseRandom-v0"
 EPISODES = 2048
@@ -75,7 +73,7 @@ def main(
                 policies, env_id, episodes, split=split, stress=board == "stress", executor=executor
             )
             text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
-            (RESULTS / f"leaderboard-{board}.json").write_text(f"{text}\n")
+            (LEADERBOARD_RESULTS / f"{board}.json").write_text(f"{text}\n")
             print(f"{board}: done", flush=True)
             if board == FLAGSHIP:
                 folder = ROOT / "runs" / "leaderboard"
@@ -86,7 +84,7 @@ def main(
         (theta,) = benchmark.theta_set(FLAGSHIP, "test", 1)
         episode = benchmark.record_episode("apg", FLAGSHIP, theta)
         viz.write_movie(FIGURES / "episode.gif", episode, force=True)
-    doc_tables.main()
+    rewrite_tables()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the flagship's `ppo` owes to each help: `python evaluate/ablation.py [VARIANT ...]`.
+"""What PPO owes to each help: `python -m evaluate.learning.ablation [VARIANT ...]`.
 
 It trains the default recipe with one help taken away at a time, and resumes if it is stopped. It
 writes results/ablation.json and the docs' table, once every variant is trained.
@@ -8,10 +8,10 @@ import json
 import sys
 from typing import Any
 
-import doc_tables
 import numpy as np
-from table_text import RESULTS, ROOT
 
+from evaluate.places import LEARNING_RESULTS, ROOT
+from evaluate.tables.pages import rewrite_tables
 from swarm_gym import benchmark, rl
 
 FLAGSHIP = "SwarmDefense-v0"
@@ -45,8 +45,8 @@ def publish() -> None:
             "core_seconds": np.mean([policy.training["core_seconds"] for policy in policies]),
         }
     results = {"steps": STEPS, "episodes": EPISODES, "taken_away": rows}
-    (RESULTS / "ablation.json").write_text(json.dumps(results, indent=1) + "\n")
-    doc_tables.main()
+    (LEARNING_RESULTS / "ablation.json").write_text(json.dumps(results, indent=1) + "\n")
+    rewrite_tables()
 
 
 if __name__ == "__main__":

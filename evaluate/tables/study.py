@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from table_text import interval, markdown, study, with_interval
+from evaluate.tables.text import interval, markdown, study, with_interval
 
 # A nominal plan "fails" under a parameter if its mean cost over that range is above this.
 FAILING_COST = 0.01

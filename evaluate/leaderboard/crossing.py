@@ -1,5 +1,6 @@
-"""When does learning beat optimal control? `python evaluate/crossing.py [CONTROLLER ...]`.
+"""When does learning beat optimal control?
 
+Run `python -m evaluate.leaderboard.crossing [CONTROLLER ...]`.
 It scores each controller as the start goes from the pincer to that of SwarmDefenseRandom-v0, and
 draws the figure. Each score is kept in results/crossing.json as soon as it is made, and is made
 again only with --redo, or for another number of episodes or other learned weights.
@@ -19,10 +20,10 @@ import typer
 from matplotlib.figure import Figure
 from typer import Argument, Option
 
+from evaluate.places import FIGURES, LEADERBOARD_RESULTS, ROOT
 from swarm_gym import Prior, Scenario, benchmark, load_plan, load_policy, load_scenario, ocp
 from swarm_gym.jobs import make_executor
 
-ROOT = Path(__file__).parents[1]
 RANDOM = "SwarmDefenseRandom-v0"
 SHIPPED = ROOT / "swarm_gym" / "policies" / "shipped" / RANDOM
 SPREADS = 0.0, 0.0625, 0.25, 0.5625, 1.0  # evenly spaced on the figure's square-root axis
@@ -160,8 +161,8 @@ def main(
     slow_episodes: Annotated[int, Option(help="Test θ for replan and mpc.")] = 64,
     search_steps: Annotated[int, Option(help="For each plan; 0 is the shipped plan's.")] = 0,
     redo: Annotated[bool, Option(help="Score again what is already kept.")] = False,
-    results: Path = ROOT / "evaluate" / "results" / "crossing.json",
-    figure: Path = ROOT / "docs" / "figures" / "crossing.png",
+    results: Path = LEADERBOARD_RESULTS / "crossing.json",
+    figure: Path = FIGURES / "crossing.png",
     workers: Annotated[int, Option(help="Local worker processes.")] = 1,
 ) -> None:
     if not set(names or ()) <= set(COLOURS) or coupling not in ("sampled", "weighted"):

@@ -1,6 +1,6 @@
-"""Trains with RL Baselines3 Zoo and train/zoo/ppo.yml: `python evaluate/zoo.py`.
+"""Trains with RL Baselines3 Zoo and train/zoo/ppo.yml: `python -m evaluate.learning.zoo`.
 
-It scores the last models, and writes results/leaderboard-zoo-ID.json and the docs' table.
+It scores the last models, and writes results/zoo-ID.json and the docs' table.
 """
 
 import json
@@ -9,9 +9,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-import doc_tables
-from table_text import RESULTS, ROOT
-
+from evaluate.places import LEARNING_RESULTS, ROOT
+from evaluate.tables.pages import rewrite_tables
 from swarm_gym import benchmark
 
 SETTINGS = ROOT / "train" / "zoo" / "ppo.yml"
@@ -31,5 +30,5 @@ if __name__ == "__main__":
             controllers = {"zoo": train(env_id, Path(scratch)), "cage": "cage"}
             results = benchmark.compare(controllers, env_id, EPISODES, baseline="cage")
         text = json.dumps(benchmark.without_episodes(results), indent=1)
-        (RESULTS / f"leaderboard-zoo-{env_id}.json").write_text(f"{text}\n")
-    doc_tables.main()
+        (LEARNING_RESULTS / f"zoo-{env_id}.json").write_text(f"{text}\n")
+    rewrite_tables()

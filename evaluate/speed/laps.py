@@ -1,12 +1,8 @@
-"""The laps of the race against a release, which run on whichever swarm-gym is on the path.
+"""Timing by turns, and the episodes and gradients that are timed."""
 
-As a program it reads a lap's name from each line, and answers with a result and the mean seconds.
-"""
-
-import sys
 import time
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -15,6 +11,15 @@ import numpy as np
 from swarm_gym import load_policy, load_scenario, simulate
 
 TURN = 0.1  # seconds
+FLAGSHIP, SMOOTH, SMALL, BOIDS = (f"SwarmDefense{n}-v0" for n in ("", "Smooth", "Small", "Boids"))
+LAPS = [
+    *(
+        f"{env_id} {kind}"
+        for env_id in (FLAGSHIP, BOIDS, SMOOTH)
+        for kind in ("episode", "gradient")
+    ),
+    *(f"{env_id} 256 {kind}" for env_id in (FLAGSHIP, SMALL) for kind in ("float64", "float32")),
+]
 
 
 def turn(lap: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> float:
@@ -25,6 +30,20 @@ def turn(lap: Callable[[], Any], clock: Callable[[], float] = time.perf_counter)
         lap()
         laps += 1
     return took / laps
+
+
+def race(
+    contestants: Mapping[str, Callable[[], Any]],
+    rounds: int,
+    clock: Callable[[], float] = time.perf_counter,
+) -> tuple[Any, Any]:
+    """Each contestant's result, and its mean seconds a lap in its best turn."""
+    results = {name: run() for name, run in contestants.items()}
+    best = dict.fromkeys(contestants, np.inf)
+    for _ in range(rounds):
+        for name, run in contestants.items():
+            best[name] = min(best[name], turn(run, clock))
+    return results, best
 
 
 def cage(env_id: str) -> Any:
@@ -52,7 +71,6 @@ def batched(env_id: str, count: int, precision: str, theta: Any) -> Callable[...
     return partial(episodes, envs, controls.reshape(len(controls), 1, -1).repeat(count, 1), theta)
 
 
-@cache
 def lap_for(env_id: str, kind: str) -> Callable[[], Any]:
     """The kind is "episode", "gradient", or a batch such as "64 float32"."""
     scenario, controls = load_scenario(env_id), cage(env_id)
@@ -65,10 +83,5 @@ def lap_for(env_id: str, kind: str) -> Callable[[], Any]:
     return batched(env_id, int(count), precision, theta)
 
 
-if __name__ == "__main__":
-    results = {}
-    for line in sys.stdin:
-        lap = lap_for(*line.strip().split(maxsplit=1))
-        if line not in results:  # this also loads the kernels
-            results[line] = np.mean(lap())
-        print(results[line], turn(lap), flush=True)
+def laps() -> dict[str, float]:
+    return race({lap: lap_for(*lap.split(maxsplit=1)) for lap in LAPS}, 20)[1]

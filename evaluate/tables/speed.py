@@ -2,16 +2,16 @@
 
 import json
 from collections.abc import Callable
-from statistics import mean
 from typing import Any
 
-from table_text import RESULTS, markdown
+from evaluate.places import SPEED_RESULTS
+from evaluate.tables.text import markdown
 
 FLAGSHIP, SMOOTH, SMALL = (f"SwarmDefense{name}-v0" for name in ("", "Smooth", "Small"))
 
 
 def _race(speed: Any) -> str:
-    episode, gradient = speed["one_core"]["episode"], speed["one_core"]["gradient"]
+    episode, gradient = speed["one-core"]["episode"], speed["one-core"]["gradient"]
 
     def timed(times: dict[str, float], name: str) -> list[str]:
         if name not in times:
@@ -36,29 +36,17 @@ def _each(lap: str, seconds: float) -> float:
     return seconds / (int(count) if count.isdigit() else 1)
 
 
-def _release(speed: Any) -> str:
-    release, training = speed["release"], speed["training"]
-    runs, own = training["command"], training["own_program"]
-    timings = {
-        f"`swarm-gym train --steps {training['steps']}`, mean of {len(training['seeds'])} seeds": {
-            name: mean(run["seconds"]) for name, run in runs.items()
-        },
-        f"Stock `PPO` with `TeamPolicy`, {own['steps']:,} steps": own["seconds"],
-        **{f"First {k.split()[1]}, {k.split()[0]} cache": v for k, v in release["starts"].items()},
-    }
+def _commands(speed: Any) -> str:
+    training = speed["training"]
     rows = [
-        [name, f"{t['release']:.1f} s", f"{t['now']:.1f} s", f"{t['release'] / t['now']:.2f}x"]
-        for name, t in timings.items()
+        [f"First {name.split()[1]}, {name.split()[0]} cache", f"{seconds:.1f} s"]
+        for name, seconds in speed["starts"].items()
     ]
-    for lap, t in release["laps"].items():
-        if "release" in t:
-            times = (f"{_each(lap, t[name]) * 1e3:.2f} ms" for name in ("release", "now"))
-            rows.append([_label(lap), *times, f"{t['release'] / t['now']:.2f}x"])
-    costs = (", ".join(f"{cost:.3g}" for cost in run["costs"]) for run in runs.values())
-    rows.insert(1, [f"J of those seeds, on {training['episodes']:,} test θ", *costs, ""])
-    memory = (f"{size / 1e6:.0f} MB" for size in release["memory"].values())
-    rows.append(["Peak memory of 1,024 gradients, two threads", *memory, ""])
-    return markdown(["", f"release {release['commit']}", "now", "speed"], rows)
+    rows += [
+        [f"`swarm-gym train --steps {training['steps']}`", f"{training['seconds'][0]:.0f} s"],
+        ["Peak memory of 1,024 gradients, two threads", f"{speed['memory'] / 1e6:.0f} MB"],
+    ]
+    return markdown(["", "measured"], rows)
 
 
 def _training_shares(speed: Any) -> str:
@@ -69,7 +57,7 @@ def _training_shares(speed: Any) -> str:
 def _floors(speed: Any) -> str:
     rows = []
     for lap, floor in speed["floors"].items():
-        took = _each(lap, speed["release"]["laps"][lap]["now"])
+        took = _each(lap, speed["laps"][lap])
         rows.append(
             [_label(lap), f"{floor * 1e3:.2f}", f"{took * 1e3:.2f}", f"{took / floor:.1f}x"]
         )
@@ -77,8 +65,8 @@ def _floors(speed: Any) -> str:
 
 
 def _other_speeds(speed: Any) -> str:
-    speedups, means = speed["two_cores"]["speedups"], speed["two_cores"]["mean_costs"]
-    laps = {lap: times["now"] for lap, times in speed["release"]["laps"].items()}
+    speedups, means = speed["two-cores"]["speedups"], speed["two-cores"]["mean_costs"]
+    laps = speed["laps"]
     cells = {}
     for kind in ("episode", "gradient"):
         ratio = laps[f"{SMOOTH} {kind}"] / laps[f"{FLAGSHIP} {kind}"]
@@ -86,9 +74,9 @@ def _other_speeds(speed: Any) -> str:
     for precision in ("float64", "float32"):  # an episode has 20 steps, and the flagship's 45
         ratio = 20 / 45 * laps[f"{FLAGSHIP} 256 {precision}"] / laps[f"{SMALL} 256 {precision}"]
         cells[f"`{SMALL}`: steps a second of 256 envs in {precision}, likewise"] = ratio
-    for kind, row in speed["own_model"].items():
+    for kind, row in speed["custom-model"].items():
         cells[f"`potential` as a `SwarmModel`: time for the {kind}, likewise"] = row["ratio"]
-    one_core, two_cores = speed["training_by_cores"]
+    one_core, two_cores = speed["training"]["seconds"]
     for job, ratio in {"one training run": one_core / two_cores, **speedups}.items():
         cells[f"Two cores against one: {job}"] = ratio
     rows = [[name, f"{ratio:.2f}x"] for name, ratio in cells.items()]
@@ -113,7 +101,7 @@ def _scale(speed: Any) -> str:
 def speed_tables() -> dict[str, str]:
     runs = {
         path.stem.removeprefix("speed-"): json.loads(path.read_text())
-        for path in sorted(RESULTS.glob("speed-*.json"))
+        for path in sorted(SPEED_RESULTS.glob("speed-*.json"))
     }
 
     def for_each(table: Callable[[Any], str]) -> str:
@@ -123,7 +111,7 @@ def speed_tables() -> dict[str, str]:
     return {
         "machines": "\n".join(f"- {run['machine']}." for run in runs.values()),
         "race": for_each(_race),
-        "release": for_each(_release),
+        "commands": for_each(_commands),
         "training shares": for_each(_training_shares),
         "floors": for_each(_floors),
         "scale": for_each(_scale),

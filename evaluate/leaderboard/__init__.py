@@ -1,0 +1,1 @@
+"""The leaderboards, and the figure of when learning beats a plan."""

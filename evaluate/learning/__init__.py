@@ -1,0 +1,1 @@
+"""Which learners and which helps work."""

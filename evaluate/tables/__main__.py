@@ -1,0 +1,3 @@
+from evaluate.tables.pages import rewrite_tables
+
+rewrite_tables()
