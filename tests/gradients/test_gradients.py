@@ -136,3 +136,22 @@ def test_a_fresh_batch_is_unbiased_and_its_intervals_hold():
     terms = np.transpose([len(batch) * batch.weights * batch.losses(cage) for batch in batches])
     assert terms.mean() == pytest.approx(truth, rel=0.04)
     assert (abs(terms.mean(0) - truth) <= margin_of_mean(terms)).sum() >= 35
+
+
+def test_an_episode_whose_gradient_overflows_is_left_out(monkeypatch):
+    simulator = softened_simulator(SMALL)
+    thetas, controls = SMALL.theta_rows([{}, {}]), scripted_controls("cage", SMALL)[None]
+    whole = simulator.differentiate(thetas, controls).controls
+    there_and_back, lost = simulator._there_and_back, [1]
+
+    def overflowing(*arguments):
+        gradients = there_and_back(*arguments)
+        gradients[1][lost, 0] = np.inf
+        return gradients
+
+    monkeypatch.setattr(simulator, "_there_and_back", overflowing)
+    kept = simulator.differentiate(thetas, controls).controls
+    np.testing.assert_array_equal(kept, [whole[0], 0 * whole[1]])
+    lost.append(0)
+    with pytest.raises(ValueError, match="gradient overflows"):
+        simulator.differentiate(thetas, controls)

@@ -14,9 +14,7 @@ KINDS = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("name", "env_id", "kind"), [*KINDS, (DATA / "policy-1.npz", None, "team")]
-)
+@pytest.mark.parametrize(("name", "env_id", "kind"), [*KINDS, (DATA / "policy-1.npz", None, "mlp")])
 def test_a_saved_policy_names_its_kind(name, env_id, kind):
     load_policy(name, env_id).save("saved.npz")
     assert read_archive("saved.npz")[0]["network"] == kind

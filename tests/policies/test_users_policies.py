@@ -113,10 +113,10 @@ def test_a_callable_can_state_its_interface():
     assert play(default, direct, seed=0) != pytest.approx(cost, rel=1e-3)
 
 
-def test_an_error_keeps_its_type_its_traceback_and_the_defenders_name(cli):
+def test_an_error_keeps_its_type_its_traceback_and_the_controllers_name(cli):
     with pytest.raises(ZeroDivisionError) as caught:
         compare({"my label": lambda observation: 1 / 0}, SMALL, 2)
-    assert caught.value.__notes__ == ["Raised by the defender my label."]
+    assert caught.value.__notes__ == ["Raised by the controller my label."]
     Path("typo.py").write_text("import nmupy\n")
     for name, line in [("own:broken", 'float("a mistake")'), ("typo:act", "import nmupy")]:
         printed = cli("evaluate", name, *ON_SMALL, code=1).err

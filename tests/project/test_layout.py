@@ -1,10 +1,11 @@
-"""The package's imports point one way."""
+"""The package's imports point one way, and the map of it is true."""
 
 import ast
 import graphlib
 import re
 
-from support.common import ROOT
+import pytest
+from support.common import ROOT, run_python
 
 PACKAGE = ROOT / "swarm_gym"
 
@@ -46,3 +47,28 @@ def test_imports_point_up_the_documented_order():
             later = tuple(order[rank + 1 :])
             if name.startswith(part):
                 assert [module for module in used if module.startswith(later)] == [], name
+
+
+def test_every_file_that_the_map_names_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    paths = [path.as_posix() for path in PACKAGE.rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", page)
+    assert len(named) > 30
+    assert [name for name in named if not any(p.endswith(f"/{name}") for p in paths)] == []
+
+
+@pytest.mark.slow
+def test_torch_simulator_needs_no_stable_baselines3():
+    program = """
+import sys
+sys.modules["stable_baselines3"] = sys.modules["sb3_contrib"] = None
+from swarm_gym import rl
+physics = rl.TorchSimulator("SwarmDefenseSmall-v0")
+print(len(physics.start([{}, {}])))
+for name in ("TeamPolicy", "make_vec_env", "train"):
+    try:
+        getattr(rl, name)
+    except ModuleNotFoundError as error:
+        print("'train' extra" in str(error))
+"""
+    assert run_python("-c", program).stdout.split() == ["2", "True", "True", "True"]

@@ -1,4 +1,4 @@
-"""Files may move, but not from under a program or a model that the first release could make."""
+"""Files may move, but not from under a program or a model that a release could make."""
 
 import pkgutil
 
@@ -7,6 +7,9 @@ import pytest
 # Stable-Baselines3 pickles these into a model's zip, and an env's spec names its entry points.
 IN_SAVED_FILES = {
     "rl.networks": "TeamExtractor TeamPolicy",
+    "rl.attention_policy": "AttentionPolicy PairedBuffer",
+    "rl.gaussian": "LeanGaussian",
+    "envs.parallel": "SwarmDefenseParallelEnv",
     "envs.actions": "WaypointBox",
     "envs.single": "SwarmDefenseEnv",
     "envs.vector": "SwarmDefenseVectorEnv",

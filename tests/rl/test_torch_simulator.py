@@ -9,10 +9,8 @@ from support.common import FLAGSHIP, ROOT, SMALL, random_controls
 from torch.autograd import gradcheck
 
 from swarm_gym import load_policy, load_scenario, simulate
-from swarm_gym.policies.interface import guided_interface
 from swarm_gym.policies.rollout import episode_costs
-from swarm_gym.rl import TeamPolicy, TorchSimulator
-from swarm_gym.rl.training.guided_gradient import SimulatorGradient
+from swarm_gym.rl import TorchSimulator
 from swarm_gym.scenario import Constants, Group, Leader, Start
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.kernels.features import feature_count, features_of
@@ -289,27 +287,6 @@ def test_attackers_at_one_point_step_but_have_no_gradient():
 def test_a_copy_steps_alike():
     physics = TorchSimulator(FULL, precision="float32", smoothing=2, hvu="hazard")
     assert torch.equal(*(midway(each, draw(each)) for each in (physics, copy.deepcopy(physics))))
-
-
-def test_training_leaves_out_an_episode_whose_gradient_overflows(monkeypatch):
-    controls = plans(SMALL).numpy()
-    spaces = (gym.spaces.Box(-1, 1, (size,)) for size in (feature_count(3), 9))
-    policy, interface = TeamPolicy(*spaces, lambda _: 0), guided_interface(SMALL, controls[0])
-    trainer = SimulatorGradient(policy, SMALL, interface, np.random.default_rng(0))
-    thetas, simulator = SMALL.theta_rows([{}, {}]), trainer._physics._simulator
-    _, whole = trainer._replay(thetas, controls)
-    pull_back, lost = simulator.pull_back, [1]
-
-    def overflowing(*arguments):
-        slopes = pull_back(*arguments)
-        slopes.controls[lost, 0] = np.inf
-        return slopes
-
-    monkeypatch.setattr(simulator, "pull_back", overflowing)
-    np.testing.assert_array_equal(trainer._replay(thetas, controls)[1], [whole[0], 0 * whole[1]])
-    lost.append(0)
-    with pytest.raises(ValueError, match="gradient overflows"):
-        trainer._replay(thetas, controls)
 
 
 @pytest.mark.slow

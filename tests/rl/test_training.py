@@ -222,8 +222,9 @@ def test_resume_after_a_kill(cli):
 @pytest.mark.parametrize("run", runpy.run_path(str(ROOT / "train" / "ship.py"))["RUNS"], ids=str)
 def test_shipped_policies_come_from_their_recipes(run):
     name, env_id, recipe, _ = run
-    made_with = Recipe(**load_policy(name, env_id).training["recipe"])
-    assert made_with == read_recipe(ROOT / "train" / f"{recipe}.toml")
+    wanted = read_recipe(ROOT / "train" / f"{recipe}.toml")
+    source = ROOT / "train" / "seeds" / env_id / f"{name}.npz" if wanted.tell_theta else name
+    assert Recipe(**load_policy(source, env_id).training["recipe"]) == wanted
 
 
 @pytest.mark.parametrize("steering", [False, True])

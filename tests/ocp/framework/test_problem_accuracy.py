@@ -25,9 +25,9 @@ from support.textbook import (
 )
 
 from swarm_gym import ocp
+from swarm_gym.ocp.framework import deadline
 from swarm_gym.ocp.framework.integration import accuracy
 from swarm_gym.ocp.framework.nlp import ipopt, transcription
-from swarm_gym.ocp.framework.problem import batches
 
 
 def scipy_cost(problem, solution):
@@ -169,9 +169,9 @@ def test_time_may_run_out_at_any_point(monkeypatch, looks):
 
     def check(clock):
         if next(count) >= looks and clock.deadline < np.inf:
-            raise batches.OutOfTime
+            raise deadline.OutOfTime
 
-    monkeypatch.setattr(batches.Clock, "check", check)
+    monkeypatch.setattr(deadline.Clock, "check", check)
     solution = ocp.solve(lagging(115), intervals=20, time_budget=1000)
     assert solution.status == "time_budget"
     assert np.isfinite(solution.controls).all()
