@@ -121,7 +121,7 @@ def test_an_error_keeps_its_type_its_traceback_and_the_controllers_name(cli):
     for name, line in [("own:broken", 'float("a mistake")'), ("typo:act", "import nmupy")]:
         printed = cli("evaluate", name, *ON_SMALL, code=1).err
         assert line in printed
-        assert f"defender {name}" in printed
+        assert f"controller {name}" in printed
     assert "own:short: The action must" in cli("evaluate", "own:short", *ON_SMALL, code=2).err
 
 
@@ -135,7 +135,7 @@ def check_executor(executor):
             compare({name: name}, SMALL, 2, executor=executor)
         shown = "".join(traceback.format_exception(caught.value))
         assert line in shown
-        assert f"defender {name}" in shown
+        assert f"controller {name}" in shown
 
 
 @pytest.mark.slow
