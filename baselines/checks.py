@@ -8,7 +8,8 @@ import numpy as np
 from needles import needle_variations
 from places import FIGURES
 
-from swarm_gym import load_plan, ocp, viz
+from swarm_gym import load_plan, load_scenario, ocp, viz
+from swarm_gym.benchmark import record_episode
 
 NEEDLE_EPISODES = 1024
 # For each certified plan: how many seeds, and how many θ score the steps.
@@ -16,11 +17,16 @@ FALSE_ALARM_TRIALS = {"SwarmDefenseSmall-v0": (200, 256), "SwarmDefenseSmooth-v0
 
 
 def needles(_: Executor | None) -> Any:
-    """The smoothed H of the flagship's robust plan, against needle variations on other θ."""
-    plan = load_plan("robust")
-    smoothed = ocp.check(plan).smoothed
-    intervals = np.arange(0, plan.scenario.horizon, 2)
-    measured, margin = needle_variations(plan.scenario, plan.controls, intervals, NEEDLE_EPISODES)
+    """The smoothed H of two plans for the flagship, against needle variations on other θ."""
+    plans = {"cage": record_episode("cage").controls, "robust": load_plan("robust").controls}
+    return {name: _against_needles(name, controls) for name, controls in plans.items()}
+
+
+def _against_needles(name: str, controls: Any) -> dict[str, float]:
+    scenario = load_scenario()
+    smoothed = ocp.check(scenario, controls, nodes=32).smoothed
+    intervals = np.arange(0, scenario.horizon, 2)
+    measured, margin = needle_variations(scenario, controls, intervals, NEEDLE_EPISODES)
     curves = {
         "softened costates": (smoothed.times, smoothed.hamiltonian),
         "needle variations": (intervals + 0.5, measured),
@@ -30,13 +36,15 @@ def needles(_: Executor | None) -> Any:
         "needle variations": (measured - margin, measured + margin),
     }
     figure = viz.lines({"time": curves}, "H", log=False, bands=bands)
-    figure.savefig(FIGURES / "needles.png", dpi=110)
+    figure.savefig(FIGURES / f"needles-{name}.png", dpi=110)
     costate_h = smoothed.hamiltonian[intervals]
     costate_margin = (smoothed.high - smoothed.low)[intervals] / 2
     return {
         "times": len(intervals),
         "agreeing": int((abs(costate_h - measured) <= np.hypot(margin, costate_margin)).sum()),
         "correlation": float(np.corrcoef(costate_h, measured)[0, 1]),
+        "largest": float(abs(measured).max()),
+        "largest_difference": float(abs(costate_h - measured).max()),
     }
 
 

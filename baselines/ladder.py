@@ -11,7 +11,7 @@ from swarm_gym import load_scenario, ocp
 from swarm_gym.benchmark import episode_costs, estimate, record_episode, theta_set
 from swarm_gym.jobs import run_jobs
 
-EPISODES = 1024
+EPISODES = 512
 # Each search goes on from the last, until next to nothing is left to lose.
 SEARCH_STEPS = 30, 100, 300, 600
 SOLVED = 3e-6

@@ -15,7 +15,7 @@ from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean, scoring_p
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Simulator
 
-STRETCH = 0.1
+STRETCH = 0.03  # A tenth is too long for a good plan, whose J bends within it.
 
 
 def _stretched(simulator: Simulator, factor: float) -> Simulator:

@@ -173,7 +173,8 @@ def _locked(path: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
     marker = path.absolute().with_name(f".{path.name}.run-lock")
-    lock = FileLock(marker, _WAIT_SECONDS, fallback_to_soft=False)  # A soft lock outlives a kill.
+    # Other users of the folder must be able to test the lock. A soft lock would outlive a kill.
+    lock = FileLock(marker, _WAIT_SECONDS, mode=0o666, fallback_to_soft=False)
     _allow_open_files(len(_held) + 256)
     with _tidying(marker.parent):
         try:
@@ -187,6 +188,10 @@ def _locked(path: Path) -> Iterator[None]:
             # Some clusters' file systems have no locks, and that must not stop the work.
             if not os.path.exists(marker):
                 raise ValueError(f"Cannot write {path}: {error}") from error
+            if isinstance(error, PermissionError):
+                raise ValueError(
+                    f"{path} is in use by another user's run. If that has ended, delete {marker}."
+                ) from None
             log.warning("Cannot lock %s (%s), so start no other run on it.", path, error)
         try:
             yield

@@ -1,27 +1,39 @@
-"""Reading and writing files: atomic writes, versioned archives, and TOML as people save it."""
+"""Reading and writing files: atomic writes, versions, and TOML as people save it."""
 
 import codecs
-import io
 import json
 import os
+import re
 import tomllib
 import uuid
 import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from swarm_gym._checks import Array, whole
+from swarm_gym._checks import whole
 from swarm_gym._claims import check_writable as check_writable
-from swarm_gym._claims import claim, held_claim
+from swarm_gym._claims import held_claim
 from swarm_gym._notes import SPELL_OUT
 from swarm_gym._version import __version__
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+_LARGEST_FILE = 2**30
+# tomllib's time and memory grow with the square of a dotted key's length.
+_DEEP_KEY = re.compile(r"""^[ \t\[]*+(?:[\w"' \t-]++\.){100}""", re.MULTILINE)
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """The system's errors in writing, such as a full disk, name no file by themselves."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and error.filename is None:
+            error.filename = os.fspath(path)
+        raise
 
 
 @contextmanager
@@ -31,9 +43,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix}")
     try:
-        yield draft
-        with draft.open("rb+") as stream:
-            os.fsync(stream.fileno())
+        with naming(target):
+            yield draft
+            with draft.open("rb+") as stream:
+                os.fsync(stream.fileno())
         if held := held_claim(target):
             held.make_room()
         draft.replace(target)
@@ -56,9 +69,18 @@ def write_json(path: PathLike, data: Any) -> None:
 
 def read_bytes(path: PathLike) -> bytes:
     try:
+        if Path(path).stat().st_size > _LARGEST_FILE:
+            raise ValueError(f"{path}: over the limit of 1 GiB. Save what is needed by itself.")
         return Path(path).read_bytes()
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def zip_members(path: PathLike) -> list[str]:
+    """None are listed for a file that is missing, damaged or no zip."""
+    with suppress(ValueError), refusing_damage(""), zipfile.ZipFile(path) as archive:
+        return archive.namelist()
+    return []
 
 
 @contextmanager
@@ -70,6 +92,19 @@ def blaming(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path}: {error} is missing.") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    except RecursionError:
+        raise ValueError(f"{path}: its lists or tables are nested too deeply.") from None
+
+
+@contextmanager
+def refusing_damage(cause: str) -> Iterator[None]:
+    """Around another library's reader, which may raise anything at all on a damaged file."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ValueError(f"it needs a module that it was saved with: {error}.") from error
+    except Exception as error:
+        raise ValueError(cause) from error
 
 
 def stamp(kind: str, version: int) -> dict[str, Any]:
@@ -87,24 +122,11 @@ def check_format(found: Any, newest: int) -> None:
 def check_stamp(header: Any, kind: str, newest: int) -> None:
     found = header.get("kind") if isinstance(header, dict) else None
     if found != kind:
-        raise ValueError(f"not a swarm-gym {kind} file" + (f", but a {found}." if found else "."))
+        raise ValueError(
+            f"not a swarm-gym {kind} file"
+            + (f", but a {found}." if str(found).isalpha() and found else ".")
+        )
     check_format(header.get("format"), newest)
-
-
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Write an .npz of plain arrays with a JSON header. A file already there is moved aside."""
-    with claim(Path(path)), replacing(path) as draft, draft.open("wb") as stream:
-        np.savez_compressed(stream, header=json.dumps(header, allow_nan=False), **arrays)
-
-
-def read_archive(path: PathLike) -> tuple[Any, dict[str, Array]]:
-    content = io.BytesIO(read_bytes(path))
-    try:
-        with np.lib.npyio.NpzFile(content, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        return json.loads(str(arrays.pop("header"))), arrays
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError) as error:
-        raise ValueError(f"{path}: cut off, damaged, or not a swarm-gym file.") from error
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
@@ -113,6 +135,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
         if not text.strip():
             raise ValueError("the file is empty.")
+        if _DEEP_KEY.search(text):
+            raise RecursionError
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:

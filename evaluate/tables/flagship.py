@@ -45,11 +45,18 @@ def _ladder() -> str:
 
 
 def _needles() -> str:
-    needles = study("needles")
-    return (
-        f"They agree within their sampling error at {needles['agreeing']} of {needles['times']} "
-        f"times, and their correlation is {needles['correlation']:.2f}."
-    )
+    rows = [
+        [
+            f"`{name}`",
+            f"{row['agreeing']} of {row['times']}",
+            f"{row['correlation']:.2f}",
+            row["largest"],
+            row["largest_difference"],
+        ]
+        for name, row in study("needles").items()
+    ]
+    agreeing = "times that agree within sampling error"
+    return markdown(["plan", agreeing, "correlation", "largest needle", "largest difference"], rows)
 
 
 def flagship_tables() -> dict[str, str]:

@@ -12,9 +12,10 @@ from swarm_gym.benchmark.results import FORMAT, Results, Score
 from swarm_gym.benchmark.scoring import play_all
 from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
 from swarm_gym.benchmark.stress import UNCHANGED, left_out, stressed
+from swarm_gym.policies.declared import scenario_for
 from swarm_gym.policies.loading import load_policy, to_policy
-from swarm_gym.scenario import ScenarioLike, load_scenario, theta_sets
-from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
+from swarm_gym.scenario import ScenarioLike, theta_sets
+from swarm_gym.scenario.catalog import env_id_of
 from swarm_gym.scenario.reader import to_table
 
 EPISODES = 2048
@@ -24,7 +25,7 @@ _TOLD = "is told θ, which the benchmark hides, so it is a reference and no fair
 
 def compare(
     defenders: Mapping[str, Any],
-    scenario: ScenarioLike = FLAGSHIP,
+    scenario: ScenarioLike | None = None,
     episodes: int = EPISODES,
     *,
     split: str = "test",
@@ -39,7 +40,8 @@ def compare(
     Args:
         defenders: By label: a `Plan`, or anything that `load_policy` or `as_policy` takes or
             returns, such as a shipped name, a file, a function or a Stable-Baselines3 model.
-        scenario: An environment id, a TOML file or a `Scenario`.
+        scenario: An environment id, a TOML file or a `Scenario`. By default it is the one that the
+            plans and policies among them were made for, or else the flagship.
         episodes: How many θ, from the beginning of the set.
         split: The set of θ: "test", "validation" or "shifted".
         baseline: The label that differences are taken from. By default it is "robust", or else
@@ -53,10 +55,11 @@ def compare(
     Returns:
         The results, with a `Score` for each controller in the order given.
     """
-    scenario = load_scenario(scenario)
+    scenario = scenario_for(table("defenders", defenders), scenario)
     thetas = theta_sets.theta_set(scenario, split, whole("episodes", episodes, 2), seed)
-    labelled = table("defenders", defenders).items()
-    policies = {name: to_policy(each, scenario, name) for name, each in labelled}
+    # What cannot be stressed is refused before anything is played.
+    changes = stressed(scenario, thetas, split, seed) if stress else {}
+    policies = {name: to_policy(each, scenario, name) for name, each in defenders.items()}
     whole("The number of controllers", len(policies))
     if baseline is not None:
         one_of("baseline", baseline, policies)
@@ -82,7 +85,7 @@ def compare(
     if stress:
         ranked = {name: policies[name] for name in defenders}
         under = {UNCHANGED: played}
-        for change, (changed, pins) in stressed(scenario, thetas, split, seed).items():
+        for change, (changed, pins) in changes.items():
             report = partial(progress, change)
             under[change] = play_all(ranked, changed, pins, seed, executor, report)
         for name, row in zip(defenders, rows, strict=True):

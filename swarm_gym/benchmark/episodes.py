@@ -7,6 +7,7 @@ from swarm_gym._checks import Array, whole
 from swarm_gym.benchmark.comparison import EPISODES
 from swarm_gym.benchmark.scoring import episode_seed
 from swarm_gym.policies import rollout
+from swarm_gym.policies.declared import scenario_for
 from swarm_gym.policies.loading import to_policy
 from swarm_gym.scenario import ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP
@@ -53,7 +54,7 @@ def episode_costs(
 
 def record_episode(
     defender: Any,
-    scenario: ScenarioLike = FLAGSHIP,
+    scenario: ScenarioLike | None = None,
     theta: Mapping[str, float] | None = None,
     seed: int = 0,
 ) -> rollout.Episode:
@@ -61,7 +62,7 @@ def record_episode(
 
     Args:
         defender: Anything that `compare` takes as one.
-        scenario: What it is to play.
+        scenario: What it is to play. The default is as in `compare`.
         theta: What it leaves out is nominal.
         seed: Seeds `sampled` coupling.
 
@@ -69,6 +70,6 @@ def record_episode(
         The episode: the names of `view` over time, and its `controls`, `theta` and `cost`.
         `viz.write_movie` draws it.
     """
-    scenario = load_scenario(scenario)
+    scenario = scenario_for({"defender": defender}, scenario)
     (row,) = scenario.theta_rows([{} if theta is None else theta])
     return rollout.record(to_policy(defender, scenario), scenario, row, seed)

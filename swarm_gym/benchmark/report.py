@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from swarm_gym._claims import claim
-from swarm_gym._files import PathLike, check_stamp, write_json, write_text
-from swarm_gym.benchmark.results import FORMAT, Results
+from swarm_gym._files import PathLike, write_json, write_text
+from swarm_gym.benchmark.results import Results, check_results
 from swarm_gym.ocp.planning.check.plan_check import PlanReport
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.policies.loading import to_policy
@@ -37,7 +37,7 @@ def write_report(
     # This loads Matplotlib, which scoring does without.
     from swarm_gym.benchmark.report_page import page
 
-    check_stamp(results, "results", FORMAT)
+    check_results(results)
     if "thetas" not in results:
         raise ValueError("These results leave out the episodes, which the report draws on.")
     folder = Path(folder)

@@ -3,11 +3,16 @@
 import json
 from typing import Any, NotRequired, TypedDict
 
-from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes
+from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes, refusing_damage
+from swarm_gym._records import check_record
 from swarm_gym.policies.interface import InterfaceRecord
-from swarm_gym.policies.provenance import Provenance
+from swarm_gym.policies.provenance import CurvePoint, Provenance
+from swarm_gym.scenario.reader import from_table
 
 FORMAT = 1
+_LOSS = "loss", "loss_low", "loss_high"
+_DIFFERENCE = "difference", "difference_low", "difference_high"
+_ADDED_SINCE_FIRST_RELEASE = ("notes", "told_theta", "interface", *_LOSS)
 
 
 class StressScore(TypedDict):
@@ -121,9 +126,37 @@ def load_results(path: PathLike) -> Results:
     """
     content = read_bytes(path)
     with blaming(path):
-        try:
+        with refusing_damage("cut off, damaged, or not JSON."):
             results = json.loads(content)
-        except ValueError as error:
-            raise ValueError("cut off, damaged, or not JSON.") from error
-        check_stamp(results, "results", FORMAT)
+        check_results(results)
     return results
+
+
+def check_results(results: Any) -> None:
+    """Refuse results that lack something that a table or the report reads."""
+    check_stamp(results, "results", FORMAT)
+    rows = check_record("results", results.get("results"), list[dict[str, Any]])
+    # A user's own policy may say anything of its making, and only a learning curve is read.
+    for index, row in enumerate(rows):
+        made = check_record(f"results[{index}].provenance", row.get("provenance"), dict[str, Any])
+        check_record(f"results[{index}].provenance.curve", made.get("curve", []), list[CurvePoint])
+    plain = results | {"results": [row | {"provenance": {}} for row in rows]}
+    check_record("its content", plain, Results, _ADDED_SINCE_FIRST_RELEASE)
+    if not rows:
+        raise ValueError("the results have no row.")
+    scenario = from_table(results["scenario"])
+    needed = [
+        *(_DIFFERENCE if results["baseline"] is not None else ()),
+        *(_LOSS if scenario.effort else ()),
+        *(["costs"] if "thetas" in results else ()),
+    ]
+    for row in rows:
+        if missing := [key for key in needed if key not in row]:
+            raise ValueError(f"the row of {row['name']!r} lacks {missing[0]!r}.")
+        if row.get("stress", {}).keys() != rows[0].get("stress", {}).keys():
+            raise ValueError(f"the row of {row['name']!r} has another stress test than the first.")
+    if results.get("thetas", scenario.prior).keys() != scenario.prior.keys():
+        raise ValueError("thetas does not name the parameters of the scenario.")
+    lists = [*results.get("thetas", {}).values(), *(row["costs"] for row in rows if "costs" in row)]
+    if any(len(values) != results["episodes"] for values in lists):
+        raise ValueError(f"a list of θ or of costs does not have {results['episodes']} episodes.")

@@ -5,7 +5,7 @@ import numpy as np
 from swarm_gym._checks import SMALLEST, Array
 from swarm_gym._random_streams import generator
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.start_parameters import cartesian, names_of, spherical
+from swarm_gym.scenario.start_parameters import cartesian, names_of, spherical, start_parameters
 from swarm_gym.scenario.theta_sets import SPLITS, VERSION
 
 UNCHANGED, MOVED, ANY_DIRECTION, SAMPLED = CHANGES = (
@@ -59,5 +59,9 @@ def _with_other_starts(
     centers = np.stack(cartesian(*rows[:, columns].transpose(2, 0, 1)), -1)
     centers += DEVIATION * noise.standard_normal((*shape, 3))
     moved[:, columns] = [[spherical(center) for center in episode] for episode in centers.tolist()]
+    limits = start_parameters(scenario.attacker_start)
+    for column in columns[:, 0]:
+        distance = limits[names[column]]
+        moved[:, column] = moved[:, column].clip(distance.minimum, distance.maximum)
     turned[:, columns[:, 1:]] = draws.uniform(-1, 1, (*shape, 2)) * (np.pi, 1)
     return {MOVED: (placed, moved), ANY_DIRECTION: (placed, turned)}

@@ -6,14 +6,13 @@ from typer import Argument, Option
 from swarm_gym._claims import claim
 from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
+from swarm_gym.cli.controllers import open_loop
 from swarm_gym.cli.output import show
 from swarm_gym.scenario.weighted_twin import weighted_twin
 
 
 def command(
-    name: Annotated[
-        str, Argument(help="A plan's name or path, or a scripted controller.")
-    ] = "robust",
+    name: Annotated[str, Argument(help="A plan, or any controller as an open loop.")] = "robust",
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
     model: o.Model = None,
@@ -41,14 +40,15 @@ def command(
     from swarm_gym.policies.replay import PlanReplay
     from swarm_gym.viz import plots
 
-    problem = o.chosen_scenario(env, scenario, model, seed, uncertain)
+    problem = o.chosen_scenario(env, scenario, model, seed, uncertain, [name])
     if plot:
         plots.check_destination(plot)
     described = env or scenario or model or uncertain is not None
-    policy = load_policy(name, problem if described else None)
+    policy = load_policy(name, problem)
     plan = policy.plan if isinstance(policy, PlanReplay) else None
-    if not described:
-        problem = plan.scenario if plan else policy.scenario
+    if plan and not described:
+        problem = plan.scenario
+    notes: list[str] = []
     weighted_twin(problem, "The check")
     with claim(plot, force=force) if plot else nullcontext():
         as_solved = (uncertain, nodes, rule, objective, seed) == (None, None, "auto", "mean", 0)
@@ -58,11 +58,12 @@ def command(
             goal = Objective(
                 problem, plan_nodes(problem, nodes, rule, seed), share_of(objective, share)
             )
-            report = check_swarm(goal, o.open_loop_controls(name, problem))
+            controls, notes = open_loop(name, problem)
+            report = check_swarm(goal, controls)
         if plot:
             plots.save(hamiltonian_figure({legible(name): report}), plot)
     rows = [
-        [name, "passes" if report.passed else "fails"],
+        [name + ", played blind" * bool(notes), "passes" if report.passed else "fails"],
         ["verdict", report.qualified_verdict],
         ["uncertain", ", ".join(problem.priors.uncertain) or "none"],
         [f"J on {len(report.weights)} nodes", f"{report.cost:.3g}"],
@@ -71,8 +72,8 @@ def command(
         ["gap", f"{report.gap:.3g}"],
         ["gap / J", f"{report.relative_gap:.3g}"],
     ]
-    data = {"name": name, "uncertain": problem.priors.uncertain, **report.summary()}
+    data = {"name": name, "uncertain": problem.priors.uncertain, "notes": notes, **report.summary()}
     caption = [SMOOTHED_CAPTION] if plot and report.verdict == "chaotic" else []
-    show(json, data, rows, *report.remarks, *caption)
+    show(json, data, rows, *notes, *report.remarks, *caption)
     if strict and not report.passed:
         raise SystemExit(1)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from swarm_gym._checks import Array
 from swarm_gym._shipped import DefenderWarning
 from swarm_gym.cli.output import note
 from swarm_gym.scenario import Scenario
@@ -48,6 +49,19 @@ def load_controllers(
             for name in list(filter(is_users_model, names)) or names:
                 stated[name].setdefault(option, shared[0])
     return {name: load_policy(name, scenario, **stated[name]) for name in stated}
+
+
+def open_loop(name: str, scenario: Scenario) -> tuple[Array, list[str]]:
+    """A controller's controls at the nominal θ, and a note if it is more than those."""
+    from swarm_gym.policies.loading import load_policy
+    from swarm_gym.policies.rollout import nominal_controls
+
+    policy = load_policy(name, scenario)
+    blind = (
+        f"{name} reacts to what it sees. These figures are for its actions at the nominal θ, "
+        "played blind as an open-loop plan, and not for the policy itself. `evaluate` scores that."
+    )
+    return nominal_controls(policy, scenario), [] if policy.open_loop else [blind]
 
 
 @contextmanager

@@ -47,7 +47,8 @@ def command(
     normaliser: controllers.Normaliser = None,
 ) -> None:
     """Compare controllers on the same held-out θ, and write a report."""
-    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
+    given = [*(names or ()), *([] if baseline is None else [baseline])]
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, given)
     from swarm_gym.benchmark import compare
     from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE, write_report
     from swarm_gym.jobs import make_executor

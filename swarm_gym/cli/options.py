@@ -1,16 +1,18 @@
 """Options that several commands share."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from swarm_gym._checks import Array, one_of, whole
+from swarm_gym._checks import one_of, whole
 from swarm_gym._claims import new_folder
 from swarm_gym._files import blaming, read_toml
+from swarm_gym.cli.output import note
 from swarm_gym.scenario import Scenario, load_scenario
-from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
+from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, env_id_of
 
 Env = Annotated[str | None, Option(metavar="ID", help="An environment.", show_default=FLAGSHIP)]
 ScenarioFile = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario instead.")]
@@ -52,15 +54,33 @@ def _with_model(name: str, env_id: str, file: Path | None) -> Scenario:
         return load_scenario(changed)
 
 
+def _declared_by(controllers: Sequence[str]) -> Scenario:
+    from swarm_gym.policies.declared import scenario_for
+
+    scenario = scenario_for({name: name for name in controllers})
+    if scenario != SCENARIOS[FLAGSHIP]:
+        uncertain = ", ".join(scenario.priors.uncertain) or "no parameter"
+        which = env_id_of(scenario) or f"the one saved with it, with {uncertain} uncertain"
+        note(f"Note: The scenario is that of the given controller: {which}.")
+    return scenario
+
+
 def chosen_scenario(
-    env: str | None, file: Path | None, model: str | None, seed: int, uncertain: str | None = None
+    env: str | None,
+    file: Path | None,
+    model: str | None,
+    seed: int,
+    uncertain: str | None = None,
+    controllers: Sequence[str] | None = None,
 ) -> Scenario:
-    """Check the options that every command has."""
+    """Check the options that every command has. If they name none, `controllers` may."""
     whole("--seed", seed, 0)
     if env is not None and file is not None:
         raise ValueError("Give --env or --scenario, not both; a scenario file names its own base.")
     env_id = FLAGSHIP if env is None else env.removeprefix("swarm_gym:")
-    if model is None:
+    if controllers and (env, file, model) == (None, None, None):
+        scenario = _declared_by(controllers)
+    elif model is None:
         scenario = load_scenario(file or one_of("environment", env_id, SCENARIOS))
     else:
         scenario = _with_model(model, env_id, file)
@@ -74,11 +94,3 @@ def results_folder(
     if out is None and resume:
         raise ValueError("--resume needs --out, to say what to resume.")
     return new_folder(Path("runs") / command) if out is None else nullcontext(out)
-
-
-def open_loop_controls(name: str, scenario: Scenario) -> Array:
-    """A plan's controls, or what any other controller does at the nominal θ."""
-    from swarm_gym.policies.loading import load_policy
-    from swarm_gym.policies.rollout import nominal_controls
-
-    return nominal_controls(load_policy(name, scenario), scenario)

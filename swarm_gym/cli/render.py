@@ -38,7 +38,7 @@ def command(
     normaliser: controllers.Normaliser = None,
 ) -> None:
     """Draw the episode that `reset(seed=SEED)` starts."""
-    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, [name])
     from swarm_gym.envs.single import SwarmDefenseEnv
     from swarm_gym.policies.rollout import record
     from swarm_gym.viz.movie import check_destination, write_movie

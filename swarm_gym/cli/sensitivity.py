@@ -5,6 +5,7 @@ from typer import Argument, Option
 from swarm_gym._claims import claim
 from swarm_gym._files import stamp, write_json
 from swarm_gym.cli import options as o
+from swarm_gym.cli.controllers import open_loop
 from swarm_gym.cli.output import show
 from swarm_gym.scenario.weighted_twin import weighted_twin
 
@@ -24,7 +25,7 @@ def command(
     json: o.Json = False,
 ) -> None:
     """Rank the parameters by their adjoint derivatives, over the prior."""
-    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, [name])
     from swarm_gym.ocp.planning.analysis.sensitivities import (
         FORMAT,
         RAMP_WIDTH,
@@ -37,9 +38,11 @@ def command(
     with o.results_folder(out, "sensitivity") as folder:
         numbers, plot = folder / "sensitivity.json", folder / "sensitivity.png"
         with claim(numbers, plot, force=force):
-            ranking = rank_parameters(chosen, o.open_loop_controls(name, chosen), samples, seed)
+            controls, notes = open_loop(name, chosen)
+            ranking = rank_parameters(chosen, controls, samples, seed)
             data = stamp("sensitivity", FORMAT) | {
                 "name": name,
+                "notes": notes,
                 "scenario": to_table(weighted_twin(chosen)),
             }
             data |= {"samples": samples, "ramp_width": RAMP_WIDTH, "parameters": ranking}
@@ -51,5 +54,6 @@ def command(
         data,
         [["parameter", "mean |dJ/dθ| × range", "standard error", "uncapped", "mean dJ/dθ"], *rows],
         f"* acts through a jump, which is spread over a ramp of width {RAMP_WIDTH}.",
+        *notes,
         f"Plot: {plot}",
     )

@@ -7,6 +7,7 @@ from typer import Exit, Option
 
 from swarm_gym._claims import claim
 from swarm_gym.cli import options as o
+from swarm_gym.cli.controllers import open_loop
 from swarm_gym.cli.output import note, progress_bars, show
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def command(
         "rule": rule,
         "objective": objective,
         "share": share,
-        "initial": None if initial is None else o.open_loop_controls(initial, problem),
+        "initial": None if initial is None else open_loop(initial, problem)[0],
         "search_steps": search_steps,
         "max_iterations": max_iterations,
         "backend": backend,

@@ -7,6 +7,7 @@ from swarm_gym._claims import claim
 from swarm_gym._files import stamp, write_json
 from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
+from swarm_gym.cli.controllers import open_loop
 from swarm_gym.cli.output import progress_bars, show
 from swarm_gym.scenario.weighted_twin import weighted_twin
 
@@ -39,7 +40,7 @@ def command(
 
     With --solve, the same --out resumes. A scenario with no shipped plans implies --solve.
     """
-    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain)
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, names)
     from swarm_gym._shipped import find_shipped
     from swarm_gym.jobs import make_executor
     from swarm_gym.ocp.planning.analysis.sweep import FORMAT, solve_for_sweep, sweep, sweep_figure
@@ -51,6 +52,7 @@ def command(
     whole("--points", points, 2)
     if names and solve:
         raise ValueError("Give controllers or --solve, not both.")
+    notes: list[str] = []
     settings: dict[str, Any] = {"search_steps": search_steps, "max_iterations": max_iterations}
     settings |= {"seed": seed, "force": force}
     with (
@@ -62,15 +64,18 @@ def command(
                 plans = solve_for_sweep(chosen, settings, folder, executor, report)
             else:
                 names = names or ["nominal", "robust"]
-                named = {legible(name): o.open_loop_controls(name, chosen) for name in names}
+                loops = {legible(name): open_loop(name, chosen) for name in names}
+                notes = [note for _, each in loops.values() for note in each]
+                named = {label: controls for label, (controls, _) in loops.items()}
                 plans = dict.fromkeys(parameters, named)
             sweeps = sweep(chosen, plans, points, executor)
         data = stamp("sweep", FORMAT) | {
             "scenario": to_table(weighted_twin(chosen)),
             "sweeps": sweeps,
+            "notes": notes,
         }
         write_json(folder / "sweep.json", data)
         plots.save(sweep_figure(sweeps), folder / "sweep.png")
     header = ["parameter", *(f"mean J, {label}" for label in sweeps[0]["costs"])]
     rows = [[each["name"], *(f"{j:.3g}" for j in each["mean_costs"].values())] for each in sweeps]
-    show(json, data, [header, *rows], f"Plot: {folder / 'sweep.png'}")
+    show(json, data, [header, *rows], *notes, f"Plot: {folder / 'sweep.png'}")

@@ -16,7 +16,7 @@ from swarm_gym.sim.kernels.features import (
     features_of,
 )
 from swarm_gym.sim.physics.workspace import make_world
-from swarm_gym.sim.state import HVU_SURVIVAL, TIME, Observation, state_size
+from swarm_gym.sim.state import HVU_SURVIVAL, TIME, Observation, attacker_count, state_size
 
 
 class ObservationKind(ABC):
@@ -46,6 +46,10 @@ class ObservationKind(ABC):
     @abstractmethod
     def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
         """Whether a saved `space` is the `expected` one, but for what varies with the scenario."""
+
+    @abstractmethod
+    def has_layout_of(self, space: spaces.Box, defenders: int) -> bool:
+        """Whether a flat space is one such observation of the team, with nothing added to it."""
 
     @abstractmethod
     def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
@@ -116,6 +120,16 @@ class FullState(ObservationKind):
         high[TIME] = space.high[TIME]
         return np.array_equal(space.low, low) and np.array_equal(space.high, high)
 
+    def has_layout_of(self, space: spaces.Box, defenders: int) -> bool:
+        """Many lengths fit some swarm, so the entries that may be negative must fit too."""
+        attackers = attacker_count(space.shape[0], defenders)
+        if attackers < 1 or space.shape != (state_size(attackers, defenders),):
+            return False
+        signed = Observation(np.zeros(space.shape, bool), attackers, defenders)
+        signed.attacker_position[:] = signed.attacker_velocity[:] = True
+        signed.defender_position[:] = signed.defender_velocity[:] = True
+        return np.array_equal(space.low < 0, signed.vector)
+
     def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
         seen = Observation(rows.reshape(-1, rows.shape[-1]), scenario.attackers, scenario.defenders)
         survivals = [seen.attacker_survival, seen.defender_survival, seen.hvu_survival]
@@ -146,6 +160,9 @@ class Features(ObservationKind):
     def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
         return np.array_equal(space.low, expected.low) and np.array_equal(space.high, expected.high)
 
+    def has_layout_of(self, space: spaces.Box, defenders: int) -> bool:
+        return space.shape == (feature_count(defenders),)
+
     def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
         rows = rows.reshape(-1, rows.shape[-1])
         each = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
@@ -174,7 +191,7 @@ def kind_of_space(space: spaces.Box) -> ObservationKind:
     """A space that a wrapper or an older release made has no name, and is known by its bounds."""
     if name := getattr(space, "swarm_gym_observation", None):
         return OBSERVATIONS[name]
-    return FULL_STATE if space.low[TIME] == 0 else FEATURES
+    return FULL_STATE if space.low.flat[TIME] == 0 else FEATURES
 
 
 def agent_names(scenario: Scenario) -> list[str]:

@@ -1,5 +1,6 @@
 """Worker processes that save their work when told to stop, and never outlive their parent."""
 
+import _thread
 import multiprocessing
 import os
 import signal
@@ -20,6 +21,7 @@ GRACE_SECONDS = 10
 Result = TypeVar("Result")
 
 _stopping = False
+_working = False
 
 
 def _stop_worker(*_: Any) -> None:
@@ -31,34 +33,45 @@ def _stop_worker(*_: Any) -> None:
 
 
 def _work(function: Callable[..., Result], /, *arguments: Any, **keywords: Any) -> Result:
+    global _working
+    _working = True
     try:
         return function(*arguments, **keywords)
     finally:
+        _working = False
         if _stopping:  # The pool would otherwise hand this worker its next job.
             os._exit(1)
 
 
-def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os.kill(os.getpid(), signal.SIGTERM)
+def _stop_when_told(orders: Any) -> None:
+    """The parent closes its end of the pipe, or dies. On Windows, no signal would run a handler."""
+    parent = multiprocessing.parent_process()
+    wait([orders, parent.sentinel] if parent else [orders])
+    if _working:
+        if hasattr(signal, "pthread_kill"):  # This also ends a wait in the main thread.
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+        else:
+            _thread.interrupt_main(signal.SIGTERM)
         time.sleep(GRACE_SECONDS)
-        os._exit(1)
+    os._exit(1)
 
 
-def _start_worker(threads: int, plain_warnings: bool) -> None:
+def _start_worker(threads: int, plain_warnings: bool, orders: Any) -> None:
     set_num_threads(threads)
     if plain_warnings:
         warnings.showwarning = show_warning_plainly
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
     signal.signal(signal.SIGTERM, _stop_worker)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_stop_when_told, args=(orders,), daemon=True).start()
 
 
 class LocalWorkers(ProcessPoolExecutor):
     def __init__(self, workers: int) -> None:
-        settings = max(1, num_threads() // workers), warnings.showwarning is show_warning_plainly
-        super().__init__(workers, multiprocessing.get_context("spawn"), _start_worker, settings)
+        context = multiprocessing.get_context("spawn")
+        orders, self._go_on = context.Pipe(duplex=False)
+        plain_warnings = warnings.showwarning is show_warning_plainly
+        settings = max(1, num_threads() // workers), plain_warnings, orders
+        super().__init__(workers, context, _start_worker, settings)
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         return super().submit(_work, function, *args, **kwargs)
@@ -68,8 +81,7 @@ class LocalWorkers(ProcessPoolExecutor):
         workers = list((self._processes or {}).values())
         deadline = time.monotonic() + GRACE_SECONDS
         try:
-            for worker in workers:
-                worker.terminate()
+            self._go_on.close()
             for worker in workers:
                 wait([worker.sentinel], max(0, deadline - time.monotonic()))
         finally:

@@ -52,6 +52,7 @@ def check(
     samples: Any = ...,
     weights: Any = ...,
     final_time: float | None = ...,
+    intervals: Any = ...,
 ) -> Report: ...
 
 
@@ -70,18 +71,19 @@ def check(
     samples: Any = None,
     weights: Any = None,
     final_time: float | None = None,
+    intervals: Any = None,
 ) -> Report:
     """Test whether controls are a local optimum, as far as the minimum principle can tell.
 
     `check(plan)` tests a `Plan` on the problem and the nodes that it was solved for. Otherwise the
     nodes are those that `solve_swarm` and `solve` use for the same arguments. A pass means
-    stationary on these nodes, no more. A `sampled` scenario is checked on its `weighted` twin.
+    a local minimum on these nodes. A `sampled` scenario is checked on its `weighted` twin.
 
     Args:
         scenario: A `Plan`, which takes no other argument but `tolerances`; or an environment id, a
             TOML file or a `Scenario`; or any `Problem`.
         controls: For a scenario, a `Plan` or an array (horizon, K, 3). For a `Problem`, an array
-            (intervals, m) or a `Solution`, which brings its final time and, unless others are asked
+            (intervals, m) or a `Solution`, which brings its times and, unless others are asked
             for, its nodes.
         uncertain: The parameters to keep uncertain. None keeps all.
         nodes: How many nodes in θ, counted as `rule` counts them.
@@ -95,6 +97,7 @@ def check(
         weights: One for each sample.
         final_time: For a `Problem` that leaves it free. Without this or a `Solution`, it is that of
             the optimum nearest the controls.
+        intervals: For a `Problem` and bare controls, their times as in `solve`, if they are uneven.
 
     Returns:
         The verdict and its evidence. For a plan or a scenario it is a `PlanReport`, which can also
@@ -106,6 +109,7 @@ def check(
             samples=samples is not None,
             weights=weights is not None,
             final_time=final_time is not None,
+            intervals=intervals is not None,
         )
     if isinstance(scenario, Plan):
         _refuse(
@@ -135,7 +139,7 @@ def check(
         raise ValueError("A Problem minimises the mean; cvar is for scenarios.")
     choice = NodeChoice(nodes, rule, seed, samples, weights, uncertain)
     return check_problem(
-        scenario, controls, choice, substeps, final_time, tolerances or Tolerances()
+        scenario, controls, intervals, choice, substeps, final_time, tolerances or Tolerances()
     )
 
 

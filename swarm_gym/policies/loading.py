@@ -6,8 +6,9 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from swarm_gym._archives import read_archive
 from swarm_gym._checks import one_of, require_extra
-from swarm_gym._files import PathLike, blaming, read_archive
+from swarm_gym._files import PathLike, blaming, zip_members
 from swarm_gym._shipped import (
     FORMER_NAMES,
     PLANS,
@@ -18,7 +19,7 @@ from swarm_gym._shipped import (
     shipped_names,
     warn_of,
 )
-from swarm_gym.ocp.planning.plan import Plan, load_plan
+from swarm_gym.ocp.planning.plan import CONTROL_SUFFIXES, Plan, load_plan
 from swarm_gym.ocp.planning.solve.formations import fly_to
 from swarm_gym.policies.external.adapting import adapt
 from swarm_gym.policies.external.callables import CallablePolicy, Calling
@@ -37,6 +38,7 @@ from swarm_gym.scenario.start_parameters import is_start_parameter
 from swarm_gym.scenario.starts import sphere
 
 NAMES = (*SCRIPTED, *PLANS, "replan", "mpc", *POLICIES)
+_SB3_SUFFIXES = ".zip", ".pth", ".pt"
 
 
 def load_policy(
@@ -51,7 +53,7 @@ def load_policy(
 
     Args:
         name: A shipped name, a plan or policy (.npz), bare controls (.npy, .csv or .mat), an SB3
-            zip, or "module:callable". A zip and a normaliser run pickle when they are loaded.
+            model or policy, or "module:callable". SB3's files run pickle when they are loaded.
         scenario: What it is to play. By default a plan or policy plays its own, and everything
             else `SwarmDefense-v0`.
         observation: What an SB3 model or a callable takes: "state" or "features".
@@ -74,8 +76,8 @@ def load_policy(
         )
     stated = Stated(observation, action, normaliser)
     if is_users_model(name):
-        load = _imported if _is_import(name) else _saved_by_sb3
-        policy = load(os.fspath(name), wanted or load_scenario(), stated)
+        load = _imported if is_import(name) else _saved_by_sb3
+        policy = load(os.fspath(name), wanted, stated)
     else:
         policy = _named(name, wanted) if isinstance(name, str) else _from_file(Path(name), wanted)
         with blaming(name):
@@ -116,10 +118,17 @@ def to_policy(controller: Any, scenario: Scenario, label: str | None = None) -> 
 
 def is_users_model(name: PathLike) -> bool:
     """Whether it is of a kind whose interface may need stating."""
-    return _is_import(name) or (Path(name).suffix == ".zip" and Path(name).exists())
+    if is_import(name):
+        return True
+    path = Path(name)
+    # SB3's files run pickle, so no name that promises plain numbers may stand for one.
+    if path.suffix.lower() in (".npz", *CONTROL_SUFFIXES) or name in NAMES:
+        return False
+    is_torch_file = any(member.endswith("/data.pkl") for member in zip_members(path))
+    return is_torch_file or (path.suffix in _SB3_SUFFIXES and path.exists())
 
 
-def _is_import(name: PathLike) -> bool:
+def is_import(name: PathLike) -> bool:
     matches = isinstance(name, str) and re.fullmatch(r"\w[\w.]*:[\w.]+", name)
     return bool(matches) and not Path(name).exists()
 
@@ -149,8 +158,10 @@ def _named(name: str, wanted: Scenario | None) -> Policy:
 def _from_file(path: Path, wanted: Scenario | None) -> Policy:
     if holds_bare_controls(path):
         scenario = wanted or load_scenario()
-        controls, layout = read_controls(path, scenario)
-        return Replay(scenario, controls, {"read_as": layout})
+        controls, layout, assumptions = read_controls(path, scenario)
+        replay = Replay(scenario, controls, {"read_as": layout})
+        replay.assumptions = assumptions
+        return replay
     header, _ = read_archive(path)
     if isinstance(header, dict) and header.get("kind") == "plan":
         plan = load_plan(path, wanted)
@@ -158,21 +169,22 @@ def _from_file(path: Path, wanted: Scenario | None) -> Policy:
     return NetworkPolicy.load(path, wanted)
 
 
-def _saved_by_sb3(path: str, scenario: Scenario, stated: Stated) -> Policy:
+def _saved_by_sb3(path: str, scenario: Scenario | None, stated: Stated) -> Policy:
     require_extra("stable_baselines3", "train")
     from swarm_gym.policies.external.sb3 import SB3Policy
 
-    return SB3Policy.of_zip(scenario, Path(path), stated)
+    return SB3Policy.of_file(scenario, Path(path), stated)
 
 
-def _imported(name: str, scenario: Scenario, stated: Stated) -> Policy:
+def _imported(name: str, scenario: Scenario | None, stated: Stated) -> Policy:
     found = Imported(name)
     policy: Policy
     with blaming(name):
         if isinstance(found.content, Policy):
             stated.check_against(found.content.interface)
-            policy = ImportedPolicy(scenario, found)
+            policy = ImportedPolicy(scenario or found.content.scenario, found)
         else:
+            scenario = scenario or load_scenario()
             policy = CallablePolicy(scenario, found, stated.or_defaults(scenario))
     policy.assumptions += found.assumptions()
     return policy

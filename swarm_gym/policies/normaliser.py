@@ -1,10 +1,8 @@
 """The statistics that a user's model normalises its observations with, and where they are saved."""
 
-import io
 import os
 import pickle
 import re
-import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array
-from swarm_gym._files import blaming, read_bytes
+from swarm_gym._archives import Archive
+from swarm_gym._checks import Array, finite_array, real_array
+from swarm_gym._files import blaming, read_bytes, refusing_damage
 
 _EPSILON = 1e-8  # Gymnasium's and SB3's default
 
@@ -47,13 +46,13 @@ def read_normaliser(source: Any) -> Normaliser | None:
 
 
 def unpack_normaliser(content: bytes, source: str) -> Normaliser | None:
-    try:
-        if content.startswith(b"PK"):
-            saved = SimpleNamespace(**np.load(io.BytesIO(content)))
-        else:
-            saved = pickle.loads(content)
-    except (pickle.UnpicklingError, zipfile.BadZipFile, EOFError, IndexError) as error:
-        raise ValueError("cut off, damaged, or neither a pickle nor an .npz.") from error
+    """A name that promises plain arrays is never unpickled, whatever its bytes are."""
+    if content.startswith(b"PK") or source.lower().endswith((".npz", ".npy")):
+        archive = Archive(content)
+        wanted = [name for name in ("mean", "var", "epsilon", "clip") if name in archive]
+        return _from_object(SimpleNamespace(**{name: archive[name] for name in wanted}), source)
+    with refusing_damage("cut off, damaged, or neither a pickle nor an .npz."):
+        saved = pickle.loads(content)
     return _from_object(saved, source)
 
 
@@ -80,10 +79,12 @@ def _from_object(saved: Any, source: str) -> Normaliser | None:
         )
     mean = finite_array("mean", statistics.mean).flatten()
     variance = finite_array("var", statistics.var, np.shape(statistics.mean)).ravel()
-    variance = variance + getattr(saved, "epsilon", _EPSILON)
-    if variance.min() <= 0:
+    variance = variance + finite_array("epsilon", getattr(saved, "epsilon", _EPSILON), (), (1,))
+    if not (variance > 0).all():
         raise ValueError("var must not be negative.")
-    bound = float(getattr(saved, "clip", np.inf))
+    bound = float(real_array("clip", getattr(saved, "clip", np.inf), (), (1,)).item())
+    if not bound > 0:
+        raise ValueError(f"clip must be positive, got {bound}.")
     return Normaliser(source, len(mean), partial(_standardised, mean, np.sqrt(variance), bound))
 
 

@@ -45,6 +45,8 @@ class Policy(ABC):
     """Whether it must play one episode to its end before the next."""
     told_theta = False
     """Whether it is given each episode's θ, which every other controller must infer."""
+    open_loop = False
+    """Whether its controls are the same in every episode."""
     thread_safe = True
     """Whether copies of it can act on several threads at once."""
     name = "This controller"

@@ -14,6 +14,7 @@ class Replay(Policy):
     """Reads only the time. Its actions are float64, so a replay gives the controls' exact cost."""
 
     bound_to = ("defenders", "horizon")
+    open_loop = True
 
     def __init__(self, scenario: Scenario, controls: Array, provenance: Provenance) -> None:
         super().__init__(scenario)

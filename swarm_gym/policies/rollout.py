@@ -36,11 +36,15 @@ def _play(
     envs = gym.make_vec(FLAGSHIP, num_envs=len(thetas), scenario=scenario, precision=precision)
     pins = scenario.priors.as_dicts(thetas)
     observations, _ = envs.reset(seed=list(seeds), options={"theta": pins})  # type: ignore[arg-type]
-    policy = policy.on(scenario)  # Its memory is this batch's alone.
+    # A stress test pins more parameters than the policy's own scenario has, and tells it of none.
+    told = [
+        {name: pin[name] for name in policy.scenario.prior} for pin in pins if policy.told_theta
+    ]
+    policy = policy.on(policy.scenario)  # Its memory is this batch's alone.
     policy.reset()
     yield _Step(None, observations, np.zeros(len(thetas)), np.ones(len(thetas)))
     for _ in range(scenario.horizon):
-        actions = policy(observations, pins) if policy.told_theta else policy(observations)
+        actions = policy(observations, told) if policy.told_theta else policy(observations)
         observations, rewards, *_, infos = envs.step(actions)
         yield _Step(actions, observations, rewards, infos["hvu_survival"])
 

@@ -12,12 +12,16 @@ from swarm_gym.sim.state import Layout, Observation
 class Hold(Policy):
     """Stay put."""
 
+    open_loop = True
+
     def controls(self, seen: Observation) -> Array:
         return np.zeros(seen.defender_position.shape, np.float32)
 
 
 class Cage(Policy):
     """Close in on the unit sphere around the HVU."""
+
+    open_loop = True  # It looks only at the defenders, whose motion no θ changes.
 
     def controls(self, seen: Observation) -> Array:
         return track(sphere(seen.defenders, 1), seen).astype(np.float32)

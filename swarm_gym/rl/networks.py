@@ -3,6 +3,7 @@
 Saved models name this file, so it cannot move.
 """
 
+import warnings
 from typing import Any
 
 import torch
@@ -15,7 +16,6 @@ from torch import nn
 from swarm_gym.envs.observations import kind_of_space
 from swarm_gym.policies.learned.team import embed_team, layer_sizes
 from swarm_gym.rl.gaussian import LeanGaussian
-from swarm_gym.sim.kernels.features import feature_count
 from swarm_gym.sim.state import TIME
 
 _ADAM_MODES = {"fused", "foreach", "differentiable"}
@@ -65,9 +65,16 @@ class TeamExtractor(BaseFeaturesExtractor):
 
     def __init__(self, observation_space: spaces.Box, defenders: int = 10, width: int = 64) -> None:
         super().__init__(observation_space, defenders * (width + 3))
-        self.kind = kind_of_space(observation_space).name
-        if self.kind == "features" and observation_space.shape != (feature_count(defenders),):
-            raise ValueError(f"These features are not those of {defenders} defenders.")
+        kind = kind_of_space(observation_space)
+        if len(observation_space.shape) != 1 or not kind.has_layout_of(
+            observation_space, defenders
+        ):
+            raise ValueError(
+                f"The team network takes the env's own state or features of {defenders} defenders, "
+                f"and this space of shape {observation_space.shape} is neither. If a wrapper "
+                'stacks frames or adds entries, remove it, or use "MlpPolicy".'
+            )
+        self.kind = kind.name
         self.defenders = defenders
         self.horizon = float(observation_space.high[TIME])
         sizes = layer_sizes(self.kind, defenders, width)
@@ -113,7 +120,7 @@ class TeamPolicy(ActorCriticPolicy):
         width: The size of the hidden layers.
         log_std_init: The logarithm of the exploration noise at the start.
         **keywords: Those of SB3's `ActorCriticPolicy`, but for `use_sde`. The network's layout is
-            fixed.
+            fixed, so `net_arch` and `activation_fn` give a warning.
     """
 
     def __init__(
@@ -128,11 +135,19 @@ class TeamPolicy(ActorCriticPolicy):
         if keywords.get("use_sde"):
             raise ValueError("TeamPolicy does not support use_sde.")
         self.width = width
-        keywords |= {
+        layout = {
             "net_arch": [],
+            "activation_fn": nn.ReLU,
             "features_extractor_class": TeamExtractor,
             "features_extractor_kwargs": {"defenders": action_space.shape[0] // 3, "width": width},
         }
+        if ignored := [key for key in layout if keywords.get(key) not in (None, layout[key])]:
+            warnings.warn(
+                f"TeamPolicy ignores {' and '.join(ignored)}, as only its `width` can change. "
+                'For layers of your own, give "MlpPolicy" a TeamExtractor as its features extractor.',
+                stacklevel=2,
+            )
+        keywords |= layout
         super().__init__(
             observation_space, action_space, lr_schedule, log_std_init=log_std_init, **keywords
         )

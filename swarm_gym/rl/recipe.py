@@ -65,7 +65,7 @@ class Recipe:
         group: How many envs share a θ, and are rewarded relative to their mean. 1 turns that off.
         width: The size of the hidden layers.
         learning_rate: At the start. It falls linearly to a twentieth.
-        batch_size: Of a minibatch. PPO lowers it until it divides a rollout.
+        batch_size: Of a minibatch. PPO lowers it to a divisor of a rollout, if there is one.
         epochs: PPO's passes over a rollout, or SAC's gradient steps after each step of all envs.
         gamma: The discount.
         gae_lambda: PPO's λ for estimating advantages.

@@ -259,6 +259,32 @@ def test_a_file_system_without_locks_gives_a_note_and_the_work_goes_on(monkeypat
 
 
 @posix_only
+def test_another_users_lock_is_respected(monkeypatch):
+    with claim(Path("x")):
+        assert Path(".x.run-lock").stat().st_mode & 0o666 == 0o666
+
+    def deny(*_, **__):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+
+    Path(".x.run-lock").touch()
+    monkeypatch.setattr("filelock.FileLock.acquire", deny)
+    with pytest.raises(ValueError, match="in use by another user's run"):
+        claim(Path("x")).__enter__()
+    assert Path(".x.run-lock").exists()
+
+
+def test_a_full_disk_names_the_file_and_loses_nothing(monkeypatch):
+    def fill(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    write_text("results.json", "earlier")
+    monkeypatch.setattr("os.fsync", fill)
+    with pytest.raises(OSError, match=r"space.*results\.json"):
+        write_text("results.json", "later")
+    assert contents() == {"results.json": b"earlier"}
+
+
+@posix_only
 def test_more_locks_than_the_allowance_of_open_files(request, caplog):
     import resource
 

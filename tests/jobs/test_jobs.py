@@ -1,9 +1,11 @@
 """Workers and a real Dask cluster on loopback give the local results."""
 
+import signal
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+import time
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
@@ -88,3 +90,28 @@ def test_a_missing_scheduler_is_a_clear_error(cli, monkeypatch):
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
         assert "No Dask scheduler" in cli("evaluate", "cage", "--scheduler", address, code=2).err
+
+
+def work_until_stopped():
+    try:
+        Path("began").touch()
+        while True:
+            time.sleep(0.01)
+    finally:
+        Path("saved").touch()
+
+
+def as_on_windows():
+    vars(signal).pop("pthread_kill", None)
+    work_until_stopped()
+
+
+@pytest.mark.slow
+def test_a_worker_saves_though_no_signal_can_be_sent(monkeypatch):
+    monkeypatch.setattr("multiprocessing.process.BaseProcess.terminate", lambda self: self.kill())
+    with suppress(KeyboardInterrupt), make_executor(2) as executor:
+        job = executor.submit(as_on_windows)
+        while not (Path("began").exists() or job.done()):
+            time.sleep(0.05)
+        raise KeyboardInterrupt
+    assert Path("saved").exists()

@@ -1,10 +1,12 @@
 """Controls from other solvers are read exactly, or refused with the cause."""
 
 import io
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.io import savemat
 from support.common import DATA, SMALL, SMALL_TOML, random_controls
 
@@ -16,6 +18,7 @@ CONTROLS = random_controls(SCENARIO).round(4)
 WIDE = CONTROLS.reshape(8, 6)
 STEPS = np.arange(8)
 NAMES = ["x1", "y1", "z1", "x2", "y2", "z2"]
+BY_AXIS = WIDE[:, [0, 3, 1, 4, 2, 5]]
 LONG = np.array([[step, k + 1, *CONTROLS[step, k]] for k in range(2) for step in STEPS])
 
 
@@ -52,13 +55,30 @@ READABLE = {
     "header.CSV": text(header=NAMES),
     "comment.txt": "# " + text(separator=" ", header=NAMES),
     "time.csv": text(np.c_[STEPS, WIDE], header=["t", *NAMES]),
-    "time last, reversed.csv": text(np.c_[WIDE, STEPS + 1][::-1]),
+    "time last, reversed.csv": text(np.c_[WIDE, STEPS + 1][::-1], header=[*NAMES, "time"]),
+    "steps left.csv": text(np.c_[STEPS, 8 - STEPS, WIDE], header=["step", "steps_left", *NAMES]),
+    "to go.csv": text(np.c_[8 - STEPS, WIDE], header=["time to go", *NAMES]),
+    "shuffled.csv": text(
+        np.c_[STEPS, STEPS * 3 % 8, WIDE[STEPS * 3 % 8]], header=["", "t", *NAMES]
+    ),
+    "long, left.csv": text(
+        LONG * [-1, 1, 1, 1, 1] + [8, 0, 0, 0, 0], header=["remaining", "k", *"xyz"]
+    ),
+    "ddot.csv": text(BY_AXIS, header=[f"{axis}ddot{k}" for axis in "xyz" for k in (1, 2)]),
+    "ddot, units.csv": "xacc1,xacc2,yacc1,yacc2,zacc1,zacc2\n" + text(BY_AXIS, header=["m/s2"] * 6),
+    "brackets.csv": text(
+        CONTROLS[..., ::-1].reshape(8, 6), header=[f"accel ({a})" for a in "zyxzyx"]
+    ),
+    "max.csv": text(BY_AXIS, header=[f"max_accel{a}_{k}" for a in "XYZ" for k in ("lazy", "busy")]),
+    "sparse.mat": {"u": sparse.csc_matrix(WIDE), "u0": 0 * WIDE},
+    "struct array.mat": {"runs": np.array([(WIDE,), (0.0,)], [("u", object)]), "u0": 0 * WIDE},
+    "settings.npz": {"u": CONTROLS, "settings": {"tolerance": 1e-8}},
     "pandas.csv": text(np.c_[STEPS, WIDE], header=["", *"012345"]),
     "pandas, no index.csv": text(header="012345"),
     "r.txt": text(np.c_[STEPS + 1, WIDE], " ", [f'"{name}"' for name in NAMES]),
-    "by axis.csv": text(WIDE[:, [0, 3, 1, 4, 2, 5]], header=sorted(f"u_{n}" for n in NAMES)),
+    "by axis.csv": text(BY_AXIS, header=sorted(f"u_{n}" for n in NAMES)),
     "reordered.csv": text(WIDE[:, ::-1], header=[f"{n} (m/s2)" for n in NAMES[::-1]]),
-    "units.csv": "x1,x2,y1,y2,z1,z2\n" + text(WIDE[:, [0, 3, 1, 4, 2, 5]], header=["m/s2"] * 6),
+    "units.csv": "x1,x2,y1,y2,z1,z2\n" + text(BY_AXIS, header=["m/s2"] * 6),
     "remarks.csv": text(header=NAMES).replace("\n", ",checked\n"),
     "long.csv": text(LONG, header=["step", "defender", "ux", "uy", "uz"]),
     "german.csv": "sep=;\r\n" + text(separator=";").replace(".", ",").replace("\n", ";\r\n"),
@@ -84,7 +104,7 @@ REFUSED = {
     "strong.npy": (CONTROLS * 0 + 1.001, "reach 1.001"),
     "nan.npy": (CONTROLS * np.nan, "must be finite"),
     "objects.npy": (np.array([print]), "not an array of plain numbers"),
-    "two.mat": ({"a": WIDE, "b": WIDE}, r"a \(8, 6\), b \(8, 6\).*'controls'"),
+    "two.mat": ({"a": WIDE, "b": WIDE}, r"'a' \(8, 6\), 'b' \(8, 6\).*'controls'"),
     "states.mat": ({"u": WIDE[1:], "x": WIDE}, "7 rows of 6"),
     "hdf5.mat": (b"MATLAB 7.3 MAT-file", "-v7"),
     "cut.mat": (b"MATLAB 5.0 MAT-file", "cut off"),
@@ -97,6 +117,14 @@ REFUSED = {
     "other times.csv": (text(np.c_[STEPS / 10, WIDE]), "8 rows of 7"),
     "axes.csv": (text(header=[*NAMES[:5], "x3"]), "an x, a y and a z"),
     "repeated.csv": (text(np.r_[LONG[:-1], LONG[:1]]), "more than one row"),
+    "countdown.csv": (text(np.c_[8 - STEPS, WIDE]), "counts down"),
+    "two counters.csv": (text(np.c_[STEPS, 8 - STEPS, WIDE]), "disagree on the order"),
+    "two runs.mat": (
+        {"runs": np.array([(WIDE,), (-WIDE,)], [("u", object)]), "u0": WIDE},
+        r"runs\(1\).u.*runs\(2\).u",
+    ),
+    "axes apart.mat": ({"u": {"x": WIDE[:, :2], "y": WIDE[:, 2:4]}, "u0": WIDE}, "u.x.*u.y"),
+    "objects.npz": ({"u": {"x": 1}, "u0": WIDE}, "holds Python objects"),
     "huge.csv": ("0," * 600_000, "far too long"),
 }
 
@@ -114,8 +142,18 @@ def test_equal_lengths_are_not_guessed_at():
     square = SCENARIO.replace(horizon=6)
     with pytest.raises(ValueError, match="Add a header"):
         load_policy(saved("u.csv", text(WIDE[:6])), square)
-    controls, _ = read_controls(saved("u.csv", text(WIDE[:6], header=NAMES)), square)
+    controls = read_controls(saved("u.csv", text(WIDE[:6], header=NAMES)), square).controls
     assert np.array_equal(controls, CONTROLS[:6])
+
+
+def test_what_was_assumed_is_said():
+    with pytest.warns(UserWarning, match="taken as x, y and z for each defender in turn"):
+        load_policy(saved("u.csv", text(header=["north", "east", "up"] * 2)), SCENARIO)
+    with pytest.warns(UserWarning, match="is read from 'u0'"):
+        load_policy(saved("u.npz", {"u0": WIDE, "best": WIDE[1:]}), SCENARIO)
+    with warnings.catch_warnings(action="error"):
+        for name in ("plain.csv", "ddot.csv", "pandas.csv", "named.mat"):
+            load_policy(saved(name, READABLE[name]), SCENARIO)
 
 
 def test_a_solvers_slack_at_the_bounds_is_clipped():

@@ -5,7 +5,7 @@ import pytest
 from support.common import DATA, FLAGSHIP, RANDOM
 
 from swarm_gym import load_policy
-from swarm_gym._files import read_archive, write_archive
+from swarm_gym._archives import read_archive, write_archive
 
 KINDS = [
     ("ppo", RANDOM, "attention"),
@@ -23,7 +23,8 @@ def test_a_saved_policy_names_its_kind(name, env_id, kind):
 @pytest.mark.parametrize(("name", "env_id", "kind"), KINDS)
 def test_no_array_of_another_shape_is_broadcast(name, env_id, kind):
     load_policy(name, env_id).save("saved.npz")
-    header, arrays = read_archive("saved.npz")
+    header, archive = read_archive("saved.npz")
+    arrays = dict(archive)
     for index, (key, array) in enumerate(arrays.items()):
         write_archive(f"{index}.npz", header, arrays | {key: array[:1]})
         with pytest.raises(ValueError, match="must have shape"):

@@ -256,3 +256,44 @@ def test_a_bad_recipe_names_its_cause(text, cause):
     Path("r.toml").write_text(text)
     with pytest.raises(ValueError, match=f"r.toml: .*{cause}"):
         read_recipe("r.toml")
+
+
+def stopping_at(wanted, count):
+    def progress(phase, done, *_):
+        if phase.endswith(wanted) and done >= count:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def test_force_leaves_a_seeds_results_until_that_seed_begins():
+    train(TINY, SMALL, [0, 1], Path("run"))
+    earlier = [Path(f"run/seed-{seed}/best.npz").read_bytes() for seed in (0, 1)]
+    wider = dataclasses.replace(TINY, width=9)
+    with pytest.raises(KeyboardInterrupt):
+        train(wider, SMALL, [0, 1], Path("run"), progress=stopping_at("ppo", 1), force=True)
+    assert load_policy("run/seed-0/best.npz").training["recipe"]["width"] == 9
+    assert Path("run/seed-1/best.npz").read_bytes() == earlier[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "network",
+    [{"guide": DATA / "plan-1.npz"}, {"network": "attention", "observation": "state"}],
+    ids=["Adam", "SOAP"],
+)
+def test_a_resumed_gradient_phase_keeps_its_optimisers_state(network):
+    recipe = dataclasses.replace(TINY, steps=0, gradient_steps=9, gradient_batch=2, **network)
+    for count in (3, 7):
+        with pytest.raises(KeyboardInterrupt):
+            train(recipe, SMALL, [0], Path("run"), True, progress=stopping_at("gradient", count))
+    saved = PPO.load("run/seed-0/checkpoint.zip").swarm_gym_run["gradient_optimizer"]
+    assert (saved["param_groups"][0].get("step") or saved["state"][0]["step"]) == 7
+
+
+@pytest.mark.filterwarnings("ignore:You have specified a mini-batch size")
+@pytest.mark.parametrize(("horizon", "asked", "used"), [(8, 5, 4), (7, 5, 5), (7, 99, 7)])
+def test_a_minibatch_is_never_larger_than_asked(horizon, asked, used):
+    recipe = dataclasses.replace(TINY, steps=0, envs=1, group=1, batch_size=asked)
+    train(recipe, SMALL.replace(horizon=horizon), [0], Path("run"))
+    assert PPO.load("run/seed-0/checkpoint.zip").batch_size == used

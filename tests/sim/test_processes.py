@@ -1,5 +1,6 @@
 """Habits that break other packages: fresh interpreters, forks, threads and odd installs."""
 
+import errno
 import json
 import multiprocessing
 import os
@@ -16,6 +17,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv
 from support.common import FLAGSHIP, play, run_python
 
 import swarm_gym
+from swarm_gym.sim.compiling import EntryPoint
 
 FIRST_STEP = """
 import gymnasium as gym, numpy as np
@@ -117,6 +119,34 @@ def test_the_cache_is_used_and_is_not_stale_after_an_edit_elsewhere():
     assert (warm.stdout, warm.stderr) == (cold.stdout, "")
     integrator.write_text(integrator.read_text().replace("DRAG = 1.0", "DRAG = 2.00"))
     assert float(run_python("-c", FIRST_STEP).stdout) < float(cold.stdout) - 0.1
+
+
+def add_one(values):
+    values[0] += 1
+
+
+@pytest.mark.parametrize("fault", ["empty index", "cut-off code", "no room"])
+def test_a_faulty_cache_only_costs_time(fault, monkeypatch, caplog):
+    def run():
+        EntryPoint(add_one, "test", announced=False)(values := np.zeros(1))
+        return values[0]
+
+    def fill(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(Path("cache").absolute()))
+    run()
+    (file,) = Path("cache").rglob("*.nbc" if fault == "cut-off code" else "*.nbi")
+    file.write_bytes(file.read_bytes()[: 100 * (fault == "cut-off code")])
+    if fault == "no room":
+        monkeypatch.setattr("os.replace", fill)
+    assert run() == 1
+    assert "Cannot use the kernel cache" in caplog.text
+    caplog.clear()
+    if fault == "no room":
+        file.unlink()
+    assert run() == 1
+    assert bool(caplog.text) == (fault == "no room")
 
 
 @pytest.mark.slow

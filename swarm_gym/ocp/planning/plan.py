@@ -1,16 +1,18 @@
 """An open-loop plan, and its file."""
 
-import zipfile
+import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict, cast
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, number, one_of, table
-from swarm_gym._files import PathLike, blaming, check_stamp, read_archive, stamp, write_archive
+from swarm_gym._archives import read_archive, write_archive
+from swarm_gym._checks import Array, finite_array, number, one_of, whole
+from swarm_gym._files import PathLike, blaming, check_stamp, stamp, zip_members
+from swarm_gym._records import check_record
 from swarm_gym._shipped import PLANS, shipped_path
-from swarm_gym.ocp.framework.problem.quadrature import Quadrature
+from swarm_gym.ocp.framework.problem.quadrature import MAX_NODES, Quadrature
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.reader import from_table, to_table
@@ -19,6 +21,8 @@ FORMAT = 1
 UNFINISHED = ("running", "interrupted", "time_budget")
 # Files of bare controls, from other solvers.
 CONTROL_SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
+_ADDED_SINCE_FIRST_RELEASE = ("raced", "race_scores", "warm_up_iterations", "core_seconds")
+_MAX_UNDER_WAY = 100
 
 
 class SolverRecord(TypedDict):
@@ -175,7 +179,7 @@ def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
     path = Path(name)
     if isinstance(name, str) and (name in PLANS or not (path.suffix or path.exists())):
         path = shipped_path(one_of("plan", name, PLANS), wanted or load_scenario(FLAGSHIP))
-    if path.suffix.lower() in CONTROL_SUFFIXES and path.is_file() and not zipfile.is_zipfile(path):
+    if path.suffix.lower() in CONTROL_SUFFIXES and path.is_file() and not zip_members(path):
         raise ValueError(
             f"{path} is not a plan. If it holds controls, use load_policy, "
             "or make a plan from them with `swarm-gym solve --initial`."
@@ -190,17 +194,23 @@ def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
                 f"steps, but the scenario has {wanted.defenders} defenders and "
                 f"{wanted.horizon} steps."
             )
-        weights = finite_array("weights", arrays["weights"], (header["nodes"],))
-        thetas = finite_array("thetas", arrays["thetas"], (len(weights), len(solved_for.prior)))
-        under_way = arrays.get("under_way")
+        weights = arrays.numbers("weights", (whole("nodes", header["nodes"], 1, MAX_NODES),))
+        thetas = arrays.numbers("thetas", (len(weights), len(solved_for.prior)))
+        solver = check_record("solver", header["solver"], SolverRecord, _ADDED_SINCE_FIRST_RELEASE)
+        number("solver.share", solver["share"], 1e-300, 1)
+        shape = solved_for.control_shape
+        under_way = None
+        if "under_way" in arrays:
+            count = arrays.outlines["under_way"].size // math.prod(shape)
+            whole("The number of controls under way", count, 0, _MAX_UNDER_WAY)
+            held = arrays.numbers("under_way", (count, *shape))
+            under_way = np.array([checked_controls(solved_for, controls) for controls in held])
         return Plan(
-            checked_controls(solved_for, arrays["controls"]),
+            checked_controls(solved_for, arrays.numbers("controls", shape)),
             solved_for,
-            Quadrature(header["rule"], thetas, weights),
+            Quadrature(check_record("rule", header["rule"], str), thetas, weights),
             number("cost", header["cost"]),
-            header["status"],
-            cast(SolverRecord, table("solver", header["solver"])),
-            None
-            if under_way is None
-            else np.array([checked_controls(solved_for, u) for u in under_way]),
+            check_record("status", header["status"], str),
+            solver,
+            under_way,
         )

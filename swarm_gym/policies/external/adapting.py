@@ -11,7 +11,12 @@ from swarm_gym._files import blaming
 from swarm_gym._shipped import warn_of
 from swarm_gym.envs.observations import agent_names
 from swarm_gym.policies.external.actors import Actor, ActorForEach
-from swarm_gym.policies.external.callables import CallablePolicy, Calling, independent_copy
+from swarm_gym.policies.external.callables import (
+    CallablePolicy,
+    Calling,
+    independent_copy,
+    reset_of,
+)
 from swarm_gym.policies.interface import Stated
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
@@ -20,7 +25,7 @@ from swarm_gym.scenario.catalog import FLAGSHIP
 
 def as_policy(
     act: Any,
-    scenario: ScenarioLike = FLAGSHIP,
+    scenario: ScenarioLike | None = None,
     *,
     observation: str | None = None,
     action: str | None = None,
@@ -32,10 +37,11 @@ def as_policy(
     """Make a policy of your own code, so that it plays the default env and can be scored.
 
     Args:
-        act: A function from an observation to an action, whose `reset()`, if it has one, is called
-            before each episode; or a Stable-Baselines3 model, which is copied as it is now; or a
-            dict or list with one of these for each agent of the PettingZoo env.
-        scenario: What it is to play.
+        act: A function from an observation to an action, or a Stable-Baselines3 model or policy,
+            which is copied as it is now, or a dict or list with one of these for each agent of the
+            PettingZoo env. A `reset()` of the function, or of the object whose method it is, is
+            called before each episode.
+        scenario: What it is to play. By default a policy plays its own, and all else the flagship.
         observation: What it takes: "state" or "features". By default a function takes "state",
             and a model what it was trained on.
         action: What it returns: "acceleration", which is a function's default, or "waypoint".
@@ -55,6 +61,8 @@ def as_policy(
             safely assumed, or if it contradicts what is stated.
     """
     stated = Stated(observation, action, normaliser, per_defender or None)
+    if scenario is None:
+        scenario = act.scenario if isinstance(act, Policy) else FLAGSHIP
     policy = adapt(act, load_scenario(scenario), stated, Calling(batched, told_theta))
     if not isinstance(act, Policy) and policy.name == Policy.name:
         policy.name = getattr(act, "__name__", policy.name)
@@ -70,7 +78,7 @@ def adapt(act: Any, scenario: Scenario, stated: Stated, calling: Calling) -> Pol
         return act.on(scenario)
     if isinstance(act, Mapping | list | tuple):
         return _for_each(_in_agents_order(act, scenario), scenario, stated, calling)
-    if stated.per_defender and hasattr(act, "reset") and not calling.batched:
+    if stated.per_defender and reset_of(act) and not calling.batched:
         return _for_each([act] * scenario.defenders, scenario, stated, calling)
     return _actor(act, scenario, stated, calling)
 
@@ -91,7 +99,7 @@ def _for_each(acts: list[Any], scenario: Scenario, stated: Stated, calling: Call
     members = []
     stated = dataclasses.replace(stated, per_defender=True)
     for k, (name, act) in enumerate(zip(agent_names(scenario), acts, strict=True)):
-        if hasattr(act, "reset") and any(act is other for other in acts[:k]):
+        if reset_of(act) and act in acts[:k]:
             act = independent_copy(act, "This", f"{len(acts)} defenders")
         with blaming(name):
             members.append(_actor(act, scenario, stated, calling))
@@ -101,12 +109,13 @@ def _for_each(acts: list[Any], scenario: Scenario, stated: Stated, calling: Call
 def _actor(act: Any, scenario: Scenario, stated: Stated, calling: Calling) -> Actor:
     # SB3 is loaded already if this is one of its models.
     sb3 = sys.modules.get("stable_baselines3.common.base_class")
-    if sb3 and isinstance(act, sb3.BaseAlgorithm):
+    model = getattr(act, "_orig_mod", act)  # This is what `torch.compile` was given.
+    if sb3 and isinstance(model, sb3.BaseAlgorithm | sb3.BasePolicy):
         from swarm_gym.policies.external.sb3 import SB3Policy
 
         if calling.told_theta:
             raise ValueError("A model cannot be told θ. Give a function that puts θ in its input.")
-        return SB3Policy.of_model(scenario, act, stated)
+        return SB3Policy.of_model(scenario, model, stated)
     if isinstance(act, Policy):
         raise ValueError("This policy steers the whole team, not one defender.")
     if not callable(act):

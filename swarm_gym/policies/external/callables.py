@@ -1,6 +1,8 @@
 """A user's function as a policy."""
 
 import copy
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -38,15 +40,22 @@ class CallablePolicy(Actor):
         if not calling.batched:
             self.one_at_a_time = True
             self.shard_size = 32
+        content = self._source.content
+        if (
+            _owner(content) is not content
+            and hasattr(_owner(content), "reset")
+            and not reset_of(content)
+        ):
+            self.assumptions = ("has a reset() that needs arguments, so it is never called.",)
 
     def reset(self) -> None:
-        if reset := getattr(self._source.content, "reset", None):
+        if reset := reset_of(self._source.content):
             with users_code(self.name):
                 reset()
 
     @property
     def has_memory(self) -> bool:
-        return self.one_at_a_time or hasattr(self._source.content, "reset")
+        return self.one_at_a_time or bool(reset_of(self._source.content))
 
     def act(self, inputs: Array, thetas: Array | None) -> Array:
         function = self._source.content
@@ -75,10 +84,34 @@ class CallablePolicy(Actor):
         return players
 
 
+def _owner(function: Any) -> Any:
+    """What holds a callable's memory: itself, or the object whose method it is."""
+    while not hasattr(function, "reset"):
+        if isinstance(function, functools.partial):
+            function = function.func
+        elif inspect.ismethod(function):
+            function = function.__self__
+        else:
+            break
+    return function
+
+
+def reset_of(function: Any) -> Callable[[], Any] | None:
+    """What clears a callable's memory, if it has such a thing."""
+    owner = _owner(function)
+    reset = getattr(owner, "reset", None)
+    if reset and owner is not function:
+        try:
+            inspect.signature(reset).bind()
+        except TypeError:
+            return None
+    return reset
+
+
 def independent_copy(function: Any, name: str, users: str) -> Any:
     """A copy of a callable that shares no memory with it."""
     copied = copy.deepcopy(function)
-    if copied is function and hasattr(function, "reset"):
+    if _owner(copied) is _owner(function) and reset_of(function):
         raise ValueError(
             f"{name} is a function with a reset(), so its one memory cannot serve {users} at once. "
             "Make it a class."

@@ -20,8 +20,9 @@ from swarm_gym.sim.state import Observation
 class Imported(LazyPickle):
     """What "module:callable" names. A module in the working folder comes before any other."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, instantiate: bool = True) -> None:
         self._name = name
+        self._instantiate = instantiate
         self._folder = Path.cwd()
         super().__init__(self._import())
 
@@ -80,7 +81,7 @@ class Imported(LazyPickle):
             cause = str(error).replace(module, self._module)
             raise ValueError(f"Cannot import {self._name}: {cause}.") from error
         with users_code(self._name):
-            function = found() if isinstance(found, type) else found
+            function = found() if self._instantiate and isinstance(found, type) else found
         if not callable(function):
             raise ValueError(
                 f"{self._name} is not callable: it must map an observation to an action."
@@ -113,6 +114,7 @@ class ImportedPolicy(Policy):
         policy: Policy = source.content.on(scenario)
         self.interface = policy.interface
         self.told_theta = policy.told_theta
+        self.open_loop = policy.open_loop
         self.shard_size = policy.shard_size
         self.one_at_a_time = policy.one_at_a_time
         self.bound_to = policy.bound_to

@@ -94,8 +94,11 @@ def _names(above: list[list[str]], width: int) -> list[str]:
     def axes(cells: list[str]) -> int:
         return len(AXIS.findall(" ".join(cells)))
 
+    def letters(cells: list[str]) -> int:  # A row of units may lie under names such as xddot1.
+        return min(sum(axis in cell.lower() for cell in cells) for axis in "xyz")
+
     headers = [cells for cells in reversed(above) if len(cells) >= max(width - 1, 3)]
-    header = max(headers, key=axes, default=[])
+    header = max(headers, key=lambda cells: (axes(cells), letters(cells)), default=[])
     if any(axes(cells) > axes(header) and axes(cells) >= max(width - 2, 4) for cells in above):
         raise ValueError(f"its header does not split into {width} names, as its rows do.")
     # R leaves out the name of the index.

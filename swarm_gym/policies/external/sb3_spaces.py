@@ -156,7 +156,7 @@ class SavedModel:
                 "it was trained behind a normaliser, whose statistics are not "
                 f"{'beside it' if is_zip else 'in its env'}. {self._how_to_state('normaliser')}"
             )
-        if self.data["num_timesteps"]:
+        if self.data.get("num_timesteps", True):  # A bare policy does not say if it was trained.
             self.assumptions.append(
                 "does not show whether it had a normaliser, and gets none. "
                 + self._how_to_state("normaliser")

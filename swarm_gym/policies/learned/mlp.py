@@ -48,7 +48,7 @@ class MLP(Network):
     ) -> tuple[Array, Any]:
         x = self.encode(self.interface.inputs(seen, horizon), seen.defenders, horizon)
         if self.has_memory:
-            memory = self._remember(x, memory)
+            memory = self._remember(x, memory, seen.time == 0)
             x = memory[0]
         for name in self.hidden_layers:
             x = self.layer(name, x).clip(min=0)
@@ -58,12 +58,14 @@ class MLP(Network):
         actions = outputs.reshape(-1, len(x)).T
         return self.interface.controls(np.tanh(actions) if self.squash else actions, seen), memory
 
-    def _remember(self, inputs: Array, memory: Any) -> tuple[Array, Array]:
-        """The LSTM's next state and cell."""
+    def _remember(self, inputs: Array, memory: Any, starting: Array) -> tuple[Array, Array]:
+        """The LSTM's next state and cell. The rows that are `starting` forget the last episode."""
         blank = np.zeros((len(inputs), self.width("lstm_state") // 4), np.float32)
-        state, cell = memory or (blank, blank)
-        if len(state) != len(inputs):
+        if memory is None or starting.all():
+            memory = blank, blank
+        if len(memory[0]) != len(inputs):
             raise ValueError("The batch size changed in mid-episode; call reset() first.")
+        state, cell = np.where(starting[:, None], blank, memory)
         gates = self.layer("lstm_input", inputs) + self.layer("lstm_state", state)
         input_gate, forget_gate, candidate, output_gate = np.split(gates, 4, -1)
         cell = expit(forget_gate) * cell + expit(input_gate) * np.tanh(candidate)

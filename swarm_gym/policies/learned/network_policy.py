@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from swarm_gym._archives import read_archive, write_archive
 from swarm_gym._checks import Array, finite_array, one_of
-from swarm_gym._files import PathLike, blaming, check_stamp, read_archive, stamp, write_archive
+from swarm_gym._files import PathLike, blaming, check_stamp, stamp
+from swarm_gym._records import check_record
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.policies.interface import Interface
@@ -117,9 +119,10 @@ class NetworkPolicy(Policy):
         Returns:
             The policy.
         """
-        header, arrays = read_archive(path)
+        header, archive = read_archive(path)
         with blaming(path):
             check_stamp(header, "policy", FORMAT)
+            arrays = dict(archive)
             for name, array in arrays.items():
                 finite_array(name, array)
             interface = Interface(
@@ -132,9 +135,9 @@ class NetworkPolicy(Policy):
                 from_table(header["scenario"]),
                 interface,
                 arrays,
-                header["squash"],
-                header["training"],
-                header.get("told_theta", False),
-                network=header.get("network") or unnamed_kind(arrays),
+                check_record("squash", header["squash"], bool),
+                check_record("training", header["training"], Provenance),
+                check_record("told_theta", header.get("told_theta", False), bool),
+                network=header.get("network", unnamed_kind(arrays)),
             )
             return policy.on(scenario or policy.scenario)

@@ -38,6 +38,7 @@ class _Controller:
             self._controls[:] = warm_start
         self._last: tuple[Array, Array] | None = None
         self.estimator = ThetaEstimator(scenario)
+        self.next_step: int | None = None
 
     def act(self, state: Array, step: int) -> Array:
         if self._last is not None:
@@ -52,6 +53,7 @@ class _Controller:
             resolve = self._resolve_sampled if is_sampled else self._resolve
             self._controls[step:] = resolve(descent)
         self._last = state, self._controls[step].astype(np.float32)
+        self.next_step = step + 1
         return self._last[1]
 
     def _is_decided(self, state: Array) -> bool:
@@ -106,11 +108,16 @@ class MPC(Policy):
         self.reset()
 
     def reset(self) -> None:
-        self._controllers: list[_Controller] = []
+        self._controllers: dict[int, _Controller] = {}
 
     def controls(self, seen: Observation) -> Array:
         states, steps = states_and_steps(seen, self.scenario.horizon)
-        if len(self._controllers) != len(states) or not steps.any():
-            self._controllers = [_Controller(self._model, *self._start) for _ in states]
-        episodes = zip(self._controllers, states, steps, strict=True)
-        return np.array([controller.act(state, step) for controller, state, step in episodes])
+        if len(self._controllers) != len(states):
+            self.reset()
+        controls = []
+        for row, (state, step) in enumerate(zip(states, steps, strict=True)):
+            # A row whose time does not follow on is another episode, whatever the other rows do.
+            if row not in self._controllers or self._controllers[row].next_step != step:
+                self._controllers[row] = _Controller(self._model, *self._start)
+            controls.append(self._controllers[row].act(state, step))
+        return np.array(controls)

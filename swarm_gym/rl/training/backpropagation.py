@@ -46,7 +46,7 @@ class Backpropagation:
         self._positions = torch.cat([places.attacker_position, places.defender_position]).long()
         self._fading = torch.full((physics.size,), _FADING).index_fill(0, self._survivals, 1)
         # It needs far fewer episodes here than Adam.
-        self._optimizer = SOAP(
+        self.optimizer = SOAP(
             actor.parameters(),
             betas=(0.9, 0.99),
             shampoo_beta=0.98,
@@ -104,8 +104,8 @@ class Backpropagation:
         hazard, effort = self._play(self._physics.thetas(self._sampler.draw(batch)[0]))
         costs = loss_of(hazard.detach().numpy()) + effort.detach().numpy()
         self._sampler.observe(costs + COST_FLOOR / 10)
-        self._optimizer.zero_grad()
+        self.optimizer.zero_grad()
         torch.log1p((hazard + effort) / COST_FLOOR).sum().backward()
         torch.nn.utils.clip_grad_norm_(self._actor.parameters(), 1.0, error_if_nonfinite=True)
-        self._optimizer.param_groups[0]["lr"] = rate
-        self._optimizer.step()
+        self.optimizer.param_groups[0]["lr"] = rate
+        self.optimizer.step()

@@ -43,7 +43,7 @@ class SimulatorGradient:
         self._sampler = ImportanceSampler(scenario.priors, random)
         self._simulator = softened_simulator(scenario, softening=FINAL_SOFTENING)
         self._response = _feedback_response(scenario)
-        self._optimizer = torch.optim.Adam(policy.parameters(), betas=(0.9, 0.99))
+        self.optimizer = torch.optim.Adam(policy.parameters(), betas=(0.9, 0.99))
 
     def _actions(self, inputs: Array) -> torch.Tensor:
         return self._policy.action_net(self._policy.features_extractor(torch.from_numpy(inputs)))
@@ -80,8 +80,8 @@ class SimulatorGradient:
         action_grad = shares[:, None, None, None] * gradients
 
         actions = self._actions(inputs.reshape(-1, inputs.shape[-1]))
-        self._optimizer.zero_grad()
+        self.optimizer.zero_grad()
         actions.backward(torch.from_numpy(action_grad.astype(np.float32)).reshape(actions.shape))
         torch.nn.utils.clip_grad_norm_(self._policy.parameters(), 1.0)
-        self._optimizer.param_groups[0]["lr"] = rate
-        self._optimizer.step()
+        self.optimizer.param_groups[0]["lr"] = rate
+        self.optimizer.step()

@@ -38,6 +38,17 @@ def make_env(
     return VecNormalize(env, norm_obs=normalises, clip_obs=NORMALISED_BOUND, gamma=recipe.gamma)
 
 
+def _minibatch_size(recipe: Recipe, rollout: int) -> int:
+    """The largest that divides the rollout. Failing that, the last minibatch is a smaller one."""
+    sizes = range(min(recipe.batch_size, rollout), 1, -1)
+    usable = [size for size in sizes if rollout % size == 0]
+    # RecurrentPPO's advantages are NaN in a minibatch of one.
+    usable += [size for size in sizes if rollout % size > 1 or recipe.algorithm == "ppo"]
+    if not usable:
+        raise ValueError(f"batch_size is too small to split a rollout of {rollout} steps.")
+    return usable[0]
+
+
 def make_model(recipe: Recipe, scenario: Scenario, env: VecEnv, seed: int) -> Any:
     builder = BUILDERS[recipe.network](recipe)
     keywords = builder.keywords(scenario.defenders)
@@ -47,13 +58,12 @@ def make_model(recipe: Recipe, scenario: Scenario, env: VecEnv, seed: int) -> An
         )
     else:
         rollout = whole("envs × horizon", recipe.envs * scenario.horizon, 2)
-        even_splits = (size for size in range(2, recipe.batch_size + 1) if rollout % size == 0)
         keywords["policy_kwargs"]["log_std_init"] = recipe.log_std
         keywords.update(
             n_steps=scenario.horizon,
             n_epochs=recipe.epochs,
             gae_lambda=recipe.gae_lambda,
-            batch_size=max(even_splits, default=rollout),
+            batch_size=_minibatch_size(recipe, rollout),
         )
     model = ALGORITHMS[recipe.algorithm](
         env=env,

@@ -1,13 +1,13 @@
 """One training run, in a folder: validation, the best policy, checkpoints and resuming."""
 
 import dataclasses
+import io
 import math
 import pickle
 import time
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 import torch
@@ -16,10 +16,11 @@ from stable_baselines3.common.logger import configure
 from threadpoolctl import threadpool_limits
 
 from swarm_gym._checks import Array
-from swarm_gym._claims import claim
-from swarm_gym._files import blaming, check_format, replacing
+from swarm_gym._claims import Claim, claim
+from swarm_gym._files import blaming, check_format, naming, refusing_damage, write_bytes
 from swarm_gym._notes import log
 from swarm_gym._random_streams import Stream, generator
+from swarm_gym.policies.external.sb3_files import DAMAGED, check_zip
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.provenance import CurvePoint, Provenance, RecipeRecord
@@ -54,6 +55,8 @@ class _RunRecord(TypedDict):
     curve: list[CurvePoint]
     normaliser: bytes
     """The pickled VecNormalize."""
+    gradient_optimizer: NotRequired[dict[str, Any]]
+    """Its state, while the gradient phase lasts."""
 
 
 class _EachStep(BaseCallback):
@@ -71,20 +74,27 @@ def train_seed(
     scenario: Scenario,
     interface: Interface,
     seed: int,
-    folder: Path,
+    claimed: Claim,
     progress: Progress | None = None,
 ) -> NetworkPolicy:
-    """Train, or go on from the folder's checkpoint. Return what did best on the validation θ."""
+    """Train in the claim's folder, and return what did best on the validation θ.
+
+    It goes on from a checkpoint there, unless the claim has files that must give way.
+    """
     torch_threads = torch.get_num_threads()
+    torch_dtype = torch.get_default_dtype()
     torch.set_num_threads(1)  # The networks are small, and results then ignore the core count.
+    torch.set_default_dtype(torch.float32)  # SB3 works in no other.
+    folder = claimed.folder
     try:
         # After each product, BLAS's threads would spin on the cores that the simulator needs.
         # A worker does not share its parent's claim.
-        with threadpool_limits(1, "blas"), claim(folder / BEST) as held:
+        with threadpool_limits(1, "blas"), naming(folder), claim(folder / BEST) as held:
             held.keep()
-            return _Run(recipe, scenario, interface, seed, folder, progress).finish()
+            return _Run(recipe, scenario, interface, seed, claimed, progress).finish()
     finally:
         torch.set_num_threads(torch_threads)
+        torch.set_default_dtype(torch_dtype)
 
 
 class _Run:
@@ -98,12 +108,13 @@ class _Run:
         scenario: Scenario,
         interface: Interface,
         seed: int,
-        folder: Path,
+        claimed: Claim,
         progress: Progress | None,
     ) -> None:
         self.recipe = recipe
         self.scenario = scenario
-        self.folder = folder
+        self.folder = folder = claimed.folder
+        resumes = not claimed.earlier
         self.progress = progress
         self.validation = Validation(recipe, scenario)
         self.record: _RunRecord = {
@@ -119,11 +130,11 @@ class _Run:
             "curve": [],
             "normaliser": b"",
         }
-        if (folder / CHECKPOINT).exists():
+        if resumes and (folder / CHECKPOINT).exists():
             self._restore(folder / CHECKPOINT, seed)
         # The file's own cost, not the curve's: a kill can leave the checkpoint a validation behind.
         self.best_cost = math.inf
-        if (folder / BEST).exists():
+        if resumes and (folder / BEST).exists():
             self.best_cost = NetworkPolicy.load(folder / BEST).training["chosen"]["cost"]
         guidance = self.record["guide"], self.record["normalisation"]
         self.interface = Interface(recipe.observation, recipe.action, *guidance)
@@ -139,6 +150,7 @@ class _Run:
         else:
             self.model = make_model(recipe, scenario, self.env, stream_seed)
         self.model.set_random_seed(stream_seed)
+        claimed.make_room()  # The log is the first thing that it writes.
         self.model.set_logger(configure(str(folder / LOGS), ["tensorboard"]))
         self.record["starts"] += 1
         self.clock = time.process_time()
@@ -146,9 +158,9 @@ class _Run:
 
     def _restore(self, path: Path, seed: int) -> None:
         with blaming(path):
-            if not zipfile.is_zipfile(path):
-                raise ValueError("cut off or damaged.")
-            self.model = ALGORITHMS[self.recipe.algorithm].load(path, device="cpu")
+            check_zip(path)
+            with refusing_damage(DAMAGED):
+                self.model = ALGORITHMS[self.recipe.algorithm].load(path, device="cpu")
             self.record = record = vars(self.model)["swarm_gym_run"]
             check_format(record["format"], FORMAT)
             earlier = dataclasses.replace(Recipe(**record["recipe"]), steps=self.recipe.steps)
@@ -199,11 +211,15 @@ class _Run:
         if record["gradient_steps"] >= total:
             return
         trainer = self._gradient_trainer()
+        if "gradient_optimizer" in record:
+            trainer.optimizer.load_state_dict(record["gradient_optimizer"])
         for step in range(record["gradient_steps"], total):
             pace = min(1, (step + 1) / 50, 1.5 * (1 - step / total))
             trainer.step(recipe.gradient_batch, recipe.gradient_rate * pace)
             record["gradient_steps"] = step + 1
+            record["gradient_optimizer"] = trainer.optimizer.state_dict()
             self._tick("gradient", step, step + 1, total)
+        del record["gradient_optimizer"]
 
     def _on_step(self) -> None:
         done = self.model.num_timesteps
@@ -283,5 +299,5 @@ class _Run:
         self.clock = time.process_time()
         self.saved = time.monotonic()
         self.model.swarm_gym_run = self.record | {"normaliser": pickle.dumps(self.env)}
-        with replacing(self.folder / CHECKPOINT) as draft:
-            self.model.save(draft)
+        self.model.save(content := io.BytesIO())
+        write_bytes(self.folder / CHECKPOINT, content.getvalue())

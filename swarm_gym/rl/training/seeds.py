@@ -49,12 +49,12 @@ def _train_away(
     """On a cluster the run's folder travels with the job."""
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as scratch:
         _write(Path(scratch), files)
-        train_seed(recipe, scenario, interface, seed, Path(scratch))
+        train_seed(recipe, scenario, interface, seed, Claim(Path(scratch), [], force=False))
         return _read(Path(scratch))
 
 
-def _prepare(claims: dict[Path, Claim], resume: bool, force: bool) -> None:
-    """Leave in each folder a run to go on from, or nothing."""
+def _handed_over(claims: dict[Path, Claim], resume: bool, force: bool) -> list[Claim]:
+    """A copy of each claim, by which its seed clears its folder only when it begins to write."""
     for folder in claims:
         check_writable(folder / BEST)
         if not (resume or force) and any((folder / name).exists() for name in (BEST, CHECKPOINT)):
@@ -62,10 +62,13 @@ def _prepare(claims: dict[Path, Claim], resume: bool, force: bool) -> None:
                 f"{folder} already holds a run. Pass --resume or --force "
                 "(in Python, resume=True or force=True), or choose another folder."
             )
+    copies = []
     for folder, held in claims.items():
         if resume:
             held.resume_from(folder / CHECKPOINT)
-        held.make_room()
+        copies.append(Claim(folder, held.earlier, held.force))
+        held.keep()
+    return copies
 
 
 def train(
@@ -95,14 +98,14 @@ def train(
         for folder in folders.values():
             checkpoint, *rest = run_files(folder)
             claims[folder] = stack.enter_context(claim(checkpoint, also=rest, force=force))
-        _prepare(claims, resume, force)
-        _run_seeds((recipe, scenario, interface), folders, executor, progress)
+        by_seed = dict(zip(folders, _handed_over(claims, resume, force), strict=True))
+        _run_seeds((recipe, scenario, interface), by_seed, executor, progress)
         return [NetworkPolicy.load(folder / BEST) for folder in folders.values()]
 
 
 def _run_seeds(
     shared: tuple[Recipe, Scenario, Interface],
-    folders: dict[int, Path],
+    claims: dict[int, Claim],
     executor: Executor | None,
     progress: Callable[..., None],
 ) -> None:
@@ -113,16 +116,24 @@ def _run_seeds(
 
     def collect(index: int, result: Files | NetworkPolicy) -> None:
         if isinstance(result, dict):
-            _write(list(folders.values())[index], result)
+            claimed = list(claims.values())[index]
+            claimed.make_room()
+            _write(claimed.folder, result)
         done.append(index)
-        progress("seeds", len(done), len(folders))
+        progress("seeds", len(done), len(claims))
 
     if executor is None:
-        run_jobs(train_seed, [(*shared, s, f, partial(report, s)) for s, f in folders.items()])
+        run_jobs(train_seed, [(*shared, *job, partial(report, job[0])) for job in claims.items()])
     elif isinstance(executor, ProcessPoolExecutor):
-        progress("seeds", 0, len(folders))
-        run_jobs(train_seed, [(*shared, *job) for job in folders.items()], executor, collect)
+        progress("seeds", 0, len(claims))
+        run_jobs(train_seed, [(*shared, *job) for job in claims.items()], executor, collect)
     else:
-        progress("seeds", 0, len(folders))
-        jobs = [(*shared, s, _read(f, BEST) | _read(f, CHECKPOINT)) for s, f in folders.items()]
+        progress("seeds", 0, len(claims))
+        jobs = [(*shared, seed, _to_resume(claimed)) for seed, claimed in claims.items()]
         run_jobs(_train_away, jobs, executor, collect)
+
+
+def _to_resume(claimed: Claim) -> Files:
+    return (
+        {} if claimed.earlier else _read(claimed.folder, BEST) | _read(claimed.folder, CHECKPOINT)
+    )

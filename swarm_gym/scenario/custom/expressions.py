@@ -86,7 +86,7 @@ def apply(operation: str, *arguments: Node) -> Node:
         with np.errstate(all="ignore"):
             return number(entry.compute(*(np.float64(each.value) for each in arguments)))
     level = max(each.level for each in arguments)
-    risky = any(each.risky for each in arguments) or (entry.risky and level > FIXED)
+    risky = entry.risky or any(each.risky for each in arguments)
     powers = [each.power for each in arguments if each.power is not None]
     power = sum(powers) if operation == "mul" and len(powers) == 2 else None
     is_squares = (operation == "mul" and arguments[0] is arguments[1]) or (

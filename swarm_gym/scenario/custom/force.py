@@ -28,6 +28,7 @@ OFFSET = vector("d")
 SLIP = vector("dv")
 SQUARE = e.symbol("r²", e.SCALAR)  # Only range tests read this, so it has no derivative.
 RAMP = e.symbol("ramp", FIXED)
+_PER_RAMP = Node("inv", (RAMP,))  # It is not risky, since only a ramp that is not zero uses it.
 
 _PLAIN: dict[str, Callable[..., Node]] = {
     "add": lambda a, b: a + b,
@@ -102,7 +103,7 @@ def _sharp(comparison: str, cutoff: Node) -> Node:
 
 
 def _ramped(_: str, cutoff: Node) -> Node:
-    t = e.apply("fmin", e.apply("fmax", (cutoff - DISTANCE) / RAMP + 0.5, ZERO), ONE)
+    t = e.apply("fmin", e.apply("fmax", (cutoff - DISTANCE) * _PER_RAMP + 0.5, ZERO), ONE)
     return t * t * (3 - 2 * t)
 
 

@@ -2,12 +2,14 @@
 
 import reprlib
 import unicodedata
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
 from typing import Any, TypeAlias
 
 from swarm_gym._checks import LARGEST, table, whole
+from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.force import Force, force_of, parameters_in
 from swarm_gym.scenario.custom.formula import TERMS, Formula, read_formula
 from swarm_gym.scenario.custom.probes import check_finite
@@ -55,6 +57,7 @@ class SwarmModel:
                 f"A model's name must be one line of 1 to {MAX_NAME_LENGTH} characters, "
                 f"got {reprlib.repr(self.name)}."
             )
+        is_stored = isinstance(self.prior, list)
         priors = _checked_prior(self.prior)
         object.__setattr__(self, "prior", priors)
         for term in TERMS:
@@ -62,6 +65,21 @@ class SwarmModel:
                 object.__setattr__(self, term, _formula(term, given, priors))
         for term, force in self.forces().items():
             check_finite(term, force, priors)
+        self._check_use(is_stored)
+
+    def _check_use(self, is_stored: bool) -> None:
+        """A parameter reaches the simulator through the terms alone. A saved model must open."""
+        outputs = [node for force in self.forces().values() for node in force.components]
+        used = parameters_in(outputs, list(self.prior))
+        for name in self.prior:
+            if name in (constant.name for constant in fields(Constants)):
+                clash = f"The model's parameter {name} does not set the scenario's constant {name}"
+                if not (name in used or is_stored):
+                    raise ValueError(f"{clash}, and no term uses it. Set that in Constants.")
+                warnings.warn(f"{clash}, which Constants sets.", stacklevel=4)
+            elif name not in used:
+                idle = f"No term of the model uses its parameter {name}, so it changes nothing."
+                warnings.warn(idle, stacklevel=4)
 
     def __str__(self) -> str:
         return self.name

@@ -8,28 +8,21 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym._checks import one_of
+from swarm_gym._symbols import NUMBER_FROM_SYMBOL, UnknownParameter, on_symbols
 from swarm_gym.scenario.custom.formula import ARITIES, TERMS, check_length
 
 _NAMES = {code: name[3:].lower() for name, code in vars(ca).items() if name.startswith("OP_")}
 _NAMES[ca.OP_CONSTPOW] = "pow"
-_NUMBER_FROM_SYMBOL = (
-    "turns a symbol into a plain number, as math.exp(r) or float(r) does, or holds a NaN. "
-    "Use CasADi's functions, such as casadi.exp."
-)
-
-
-class _UnknownParameter(ValueError):
-    pass
 
 
 class _Theta(dict[str, Any]):
     def __missing__(self, name: str) -> Any:
         if not self:
-            raise _UnknownParameter(f"Unknown parameter {name!r}. The model's prior is empty.")
+            raise UnknownParameter(f": Unknown parameter {name!r}. The model's prior is empty.")
         try:
             one_of("parameter", name, self)
         except ValueError as error:
-            raise _UnknownParameter(error) from None
+            raise UnknownParameter(f": {error}") from None
 
     def get(self, name: str, default: Any = None) -> Any:
         return self[name]  # A default would hide a misspelling.
@@ -40,7 +33,8 @@ def trace(term: str, function: Callable[..., Any], parameters: Collection[str]) 
     inputs = {name: ca.SX.sym(name, 1 if name == "r" else 3) for name in TERMS[term]}
     theta = {name: ca.SX.sym("theta") for name in parameters}
     copies = [ca.SX(each) for each in inputs.values()]  # It may assign to d[2].
-    force = _called(term, function, *copies, _Theta(theta))
+    with on_symbols(term, ", ".join([*TERMS[term], "theta"])):
+        force = _as_symbols(function(*copies, _Theta(theta)))
     if force.shape not in ((3, 1), (1, 3)):
         got = "a scalar" if force.is_scalar() else f"shape {force.shape}"
         hint = f" Multiply it by a direction, such as {TERMS[term][0]}." * force.is_scalar()
@@ -54,26 +48,6 @@ def trace(term: str, function: Callable[..., Any], parameters: Collection[str]) 
         [(name,)] if name == "r" else [(name, axis) for axis in range(3)] for name in inputs
     ]
     return _listed(term, graph, values + [[("theta", name)] for name in theta])
-
-
-def _called(term: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return _as_symbols(function(*arguments))
-    except _UnknownParameter as error:
-        raise ValueError(f"{term}: {error}") from None
-    except Exception as error:
-        text = str(error).strip()
-        if "truth value" in text:
-            raise ValueError(
-                f"{term} asks whether a symbol is true, as Python's if, and, or, min and max do. "
-                "Use casadi.if_else, casadi.logic_and, casadi.fmin or casadi.fmax."
-            ) from error
-        if "float NaN" in text or "__float__" in text:
-            raise ValueError(f"{term} {_NUMBER_FROM_SYMBOL}") from error
-        raise ValueError(
-            f"{term}({', '.join(TERMS[term])}, theta) failed on CasADi symbols. "
-            f"{type(error).__name__}: {text}"
-        ) from error
 
 
 def _as_symbols(value: Any) -> Any:
@@ -101,7 +75,7 @@ def _listed(term: str, graph: Any, inputs: list[list[tuple[Any, ...]]]) -> dict[
         elif name == "const":
             step = "number", graph.instruction_constant(k)
             if math.isnan(step[1]):
-                raise ValueError(f"{term} {_NUMBER_FROM_SYMBOL}")
+                raise ValueError(f"{term} {NUMBER_FROM_SYMBOL}")
         elif name in ARITIES:
             step = name, *(registers[read] for read in reads)
         else:

@@ -3,7 +3,7 @@
 import gc
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import NumbaError
 from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
@@ -105,5 +106,23 @@ class EntryPoint:
         if self._compiled is None:
             announcing = event.install_listener("numba:compile", self._announcer)
             with global_compiler_lock, announcing, _no_garbage_collection():
-                self._compiled = self.dispatcher.compile(tuple(map(_type_of, arguments)))
+                self._compiled = self._compile(tuple(map(_type_of, arguments)))
         self._compiled(*arguments)
+
+    def _compile(self, signature: tuple[Any, ...]) -> Any:
+        """The cache only saves time, so nothing that is wrong with it may stop a run."""
+        try:
+            return self.dispatcher.compile(signature)
+        except NumbaError:
+            raise
+        except Exception as error:  # noqa: BLE001 (a damaged pickle may raise anything)
+            log.warning(
+                "Cannot use the kernel cache in %s: %s", self.dispatcher.stats.cache_path, error
+            )
+        with suppress(OSError):
+            if not self.dispatcher.signatures:  # It failed in loading, and not in saving.
+                self.dispatcher.recompile()  # This empties the cache's index.
+                self.dispatcher.compile(signature)
+        if not self.dispatcher.signatures:
+            self.dispatcher = numba.njit(**_ENTRY)(self.dispatcher.py_func)
+        return self.dispatcher.compile(signature)

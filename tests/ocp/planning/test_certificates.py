@@ -8,7 +8,7 @@ from support.common import FLAGSHIP, scripted_controls
 
 from swarm_gym import load_plan, load_scenario, ocp, simulate
 from swarm_gym.ocp.planning.check.node_count import choose_nodes
-from swarm_gym.scenario import Group, Leader, Start
+from swarm_gym.scenario import Constants, Group, Leader, Start
 from swarm_gym.scenario.catalog import SMOOTH
 
 SMALL_ID = "SwarmDefenseSmall-v0"
@@ -146,3 +146,23 @@ def test_the_number_of_nodes_grows_until_the_hamiltonian_settles():
     assert [trial.settled for trial in trials] == [False, False, True]
     assert all(trial.own.passed for trial in trials)
     assert trials[0].discrepancy > 10 * trials[-1].discrepancy
+
+
+@pytest.mark.slow
+def test_a_plan_that_keeps_to_a_line_of_symmetry_is_a_saddle():
+    """One defender meets one attacker head on, and would do better to push it aside."""
+    scenario = (
+        load_scenario("SwarmDefenseSmall-v0")
+        .replace(
+            attackers=1,
+            defenders=1,
+            attacker_start=Start(positions=[(6, 0, 0)]),
+            defender_start=Start(positions=[(2, 0, 0)]),
+            constants=Constants(softening=1, ramp=2, lambda_D=0.05),
+        )
+        .with_uncertain([])
+    )
+    plan = ocp.solve_swarm(scenario, initial=np.zeros(scenario.control_shape), search_steps=0)
+    assert not plan.controls[..., 1:].any()
+    assert ocp.check(plan).verdict == "not a minimum"
+    assert ocp.solve_swarm(scenario).cost < 0.99 * plan.cost

@@ -59,7 +59,7 @@ def test_the_smoothed_hamiltonian_of_a_smooth_problem_is_the_exact_one():
 
 @pytest.mark.slow
 def test_the_smoothed_hamiltonian_agrees_with_needle_variations_where_the_exact_one_is_noise():
-    controls, intervals = load_plan("robust").controls, np.arange(1, 30, 3)
+    controls, intervals = scripted_controls("cage"), np.arange(1, 30, 3)
     report = ocp.check(FLAGSHIP, controls, nodes=32)
     measured, _ = needle_variations(load_scenario(), controls, intervals, 256)
 

@@ -15,8 +15,9 @@ from swarm_gym.ocp.framework.integration import accuracy
 from swarm_gym.ocp.framework.integration.faults import Undefined, fault_along
 from swarm_gym.ocp.framework.integration.scales import diverges, largest, measure, state_sizes
 from swarm_gym.ocp.framework.integration.trajectories import Grid, Multipliers, Trajectory
-from swarm_gym.ocp.framework.nlp.optimisation import Optimisation, first_guess, middle_time
+from swarm_gym.ocp.framework.nlp.optimisation import Optimisation, first_guess
 from swarm_gym.ocp.framework.nlp.transcription import takes_single_shooting
+from swarm_gym.ocp.framework.problem.times import middle_time
 
 _ITERATIONS = 200
 _NUDGE = 1e-6

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, number, whole
+from swarm_gym._checks import Array, finite_array, whole
 from swarm_gym.ocp.framework.check.certificate import certify
 from swarm_gym.ocp.framework.check.minimum_condition import IntervalHamiltonians
 from swarm_gym.ocp.framework.check.verdict import CHAOTIC_GAP, Evidence, Report, Tolerances, judge
 from swarm_gym.ocp.framework.deadline import Clock
 from swarm_gym.ocp.framework.integration import accuracy
 from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
+from swarm_gym.ocp.framework.integration.path_peaks import path_excess
 from swarm_gym.ocp.framework.integration.scales import (
     Sizes,
     largest,
@@ -20,15 +21,16 @@ from swarm_gym.ocp.framework.integration.scales import (
     reach,
 )
 from swarm_gym.ocp.framework.integration.trajectories import (
-    MAX_INTERVALS,
     MAX_SUBSTEPS,
     Ensemble,
     Trajectory,
 )
+from swarm_gym.ocp.framework.nlp.improvement import Neighbourhood, grid_note
 from swarm_gym.ocp.framework.nlp.solver import Solution
 from swarm_gym.ocp.framework.problem.definition import Problem
 from swarm_gym.ocp.framework.problem.equations import Equations
 from swarm_gym.ocp.framework.problem.quadrature import Quadrature
+from swarm_gym.ocp.framework.problem.times import MAX_INTERVALS, checked_final_time, interval_edges
 
 # By how much of its size a constraint may be broken, and the integration be off.
 _ON_CONTROLS = 1e-7
@@ -40,26 +42,36 @@ _ROUNDING = 1e-15
 def check_problem(
     problem: Problem,
     controls: Any,
+    intervals: Any,
     choice: NodeChoice,
     substeps: int,
     final_time: float | None,
     tolerances: Tolerances,
 ) -> Report:
-    """`controls` may be a `Solution`, which gives the final time and, by default, the nodes."""
+    """`controls` may be a `Solution`, which gives the times and, by default, the nodes."""
     solution = controls if isinstance(controls, Solution) else None
     controls = _checked_controls(problem, solution.controls if solution else controls)
+    if intervals is not None:
+        edges = interval_edges(problem, intervals)
+    else:
+        edges = (
+            solution.times / solution.times[-1]
+            if solution
+            else interval_edges(problem, len(controls))
+        )
+    if len(edges) != len(controls) + 1:
+        raise ValueError(f"There are {len(controls)} controls for {len(edges) - 1} intervals.")
     if solution and final_time is None and problem.is_free:
         final_time = float(solution.times[-1])
     if final_time is not None:
-        low, high = problem.final_times
-        final_time = number("final_time", final_time, low or 1e-300, high)
+        final_time = checked_final_time(problem, final_time)
     states = None
     if solution and choice.is_default:
         ensemble = _nodes_of(problem, solution)
         states = solution.states
     else:
         ensemble = choice.ensemble(problem, Clock())
-    grid = ensemble.grid(len(controls), whole("substeps", substeps, 1, MAX_SUBSTEPS))
+    grid = ensemble.grid(edges, whole("substeps", substeps, 1, MAX_SUBSTEPS))
     with np.errstate(all="ignore"):
         return _report(certify(grid, controls, final_time, states), tolerances)
 
@@ -105,13 +117,29 @@ def _report(trajectory: Trajectory, tolerances: Tolerances) -> Report:
     negligible = not idle and _is_negligible(trajectory, sizes_found)
     if negligible:
         scale = abs(cost)
+    around = Neighbourhood(trajectory)
+
+    def descent(least_gain: float) -> float:
+        lower = around.lower_point(least_gain)
+        return cost - lower.cost if lower else 0.0
+
     evidence = Evidence(
-        scale, final_time, gap, variation, hold, negligible, lambda: idle, tuple(violations)
+        scale,
+        final_time,
+        gap,
+        variation,
+        hold,
+        negligible,
+        lambda: idle,
+        descent,
+        tuple(violations),
     )
     verdict, failures = judge(evidence, tolerances)
     if verdict == "chaotic" and gap <= CHAOTIC_GAP * max(abs(cost), effect):
         verdict = "not stationary"
-    times = np.linspace(0, final_time, trajectory.grid.intervals + 1)[:-1]
+    if verdict == "stationary":
+        grid_note(around.grid_error())
+    times = final_time * trajectory.grid.edges[:-1]
     costates = trajectory.grid.at_knots(trajectory.costates / trajectory.ensemble.weights[:, None])
     measured = cost, times, trajectory.hamiltonian, variation, gap, costates[:, :-1]
     return Report(*measured, trajectory.ensemble.nodes.weights, tolerances, failures, verdict)
@@ -139,7 +167,7 @@ def _broken_constraints(trajectory: Trajectory, sizes: Sizes) -> list[str]:
         and (excess <= _ON_CONTROLS * sizes.admissible).all()
     ):
         broken.append("The controls break their bounds or g(u) <= 0.")
-    if (worst := accuracy.path_excess(trajectory, sizes).max()) > _ON_STATES:
+    if (worst := path_excess(trajectory, sizes).max()) > _ON_STATES:
         broken.append(f"path_constraint is broken, by {worst:.2g} of its size.")
     misses = target.excess(trajectory.misses).max(0)
     for name, miss, size in zip(target.names, misses, sizes.target, strict=True):
@@ -205,14 +233,15 @@ def _variation(trajectory: Trajectory, hamiltonians: IntervalHamiltonians) -> tu
     the control switches, each taken at one time, state and costate.
     """
     controls = trajectory.controls
-    length = trajectory.final_time / trajectory.grid.intervals
+    lengths = trajectory.final_time * np.diff(trajectory.grid.edges)
+    lengths = np.array([lengths[1:], lengths[:-1]])
     earlier, later = (np.roll(controls, shift, 0) for shift in (1, -1))
     jumps = (trajectory.hamiltonian - trajectory.hamiltonian_under(earlier))[1:]
     # The same jumps, by H's mean after the switch and before it. An optimum has 0 between them.
-    means = np.array([-hamiltonians.rise(earlier)[1:], hamiltonians.rise(later)[:-1]]) / length
+    means = np.array([-hamiltonians.rise(earlier)[1:], hamiltonians.rise(later)[:-1]]) / lengths
     if trajectory.equations.mixed.size:
         rises = -hamiltonians.constraint_rise(earlier)[1:], hamiltonians.constraint_rise(later)[:-1]
-        means = means + np.array(rises) / length
-        jumps = jumps + np.mean(rises, 0) / length
+        means = means + np.array(rises) / lengths
+        jumps = jumps + np.mean(rises / lengths, 0)
     variation = np.ptp(np.r_[0, jumps].cumsum()) / 2
     return float(variation), float(np.abs(jumps - means).max(0).sum() / 2)

@@ -8,7 +8,9 @@ import numpy as np
 
 from swarm_gym._checks import Array, number
 
-Verdict: TypeAlias = Literal["stationary", "negligible", "degenerate", "chaotic", "not stationary"]
+Verdict: TypeAlias = Literal[
+    "stationary", "negligible", "degenerate", "chaotic", "not stationary", "not a minimum"
+]
 
 NEGLIGIBLE_COST = 1e-4
 # No step can gain more than the cost, so derivatives that promise this many costs hold nowhere.
@@ -23,6 +25,7 @@ EXPLANATIONS: dict[Verdict, str] = {
     "degenerate": "The conditions hold only because the control has no effect on the loss.",
     "chaotic": "The first-order gap is many times the whole cost, so exact gradients say nothing.",
     "not stationary": "The minimum principle fails, so a better control is near.",
+    "not a minimum": "The minimum principle holds, but at a saddle or a maximum.",
 }
 
 
@@ -95,7 +98,8 @@ class Report:
     failures: tuple[str, ...]
     """Why the control does not pass, in sentences. Empty if it does."""
     verdict: Verdict = "not stationary"
-    """"stationary" or "negligible", which pass; or "degenerate", "chaotic" or "not stationary"."""
+    """"stationary" or "negligible", which pass; or "degenerate", "chaotic", "not stationary" or
+    "not a minimum"."""
 
     @property
     def passed(self) -> bool:
@@ -158,6 +162,8 @@ class Evidence:
     negligible: bool
     idleness: Callable[[], str | None]
     """Why the control has no effect on the loss, or None if it has. Asked only when needed."""
+    descent: Callable[[float], float]
+    """What a descent from beside the control gains. It is told the least gain that counts."""
     violations: tuple[str, ...] = ()
     """Other conditions that fail, such as constraints."""
 
@@ -178,7 +184,9 @@ def judge(evidence: Evidence, tolerances: Tolerances) -> tuple[Verdict, tuple[st
         return "not stationary", (*failures, *evidence.violations)
     idleness = evidence.idleness() if is_minimal else None
     if not (failures or idleness):
-        return "stationary", ()
+        if evidence.negligible or (gain := evidence.descent(allowed)) <= allowed:
+            return "stationary", ()
+        return "not a minimum", (f"A descent from beside the control lowers J by {gain:.3g}.",)
     if evidence.negligible:
         return "negligible", ()
     if idleness:

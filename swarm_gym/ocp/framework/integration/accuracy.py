@@ -7,14 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.ocp.framework.integration.scales import Sizes, largest, measure, state_sizes
+from swarm_gym.ocp.framework.integration.path_peaks import path_excess
+from swarm_gym.ocp.framework.integration.scales import (
+    UNDEFINED,
+    Sizes,
+    largest,
+    measure,
+    relative,
+    state_sizes,
+)
 from swarm_gym.ocp.framework.integration.trajectories import Grid, Trajectory
 
 TOLERANCE = 1e-6
 """The errors of all segments together, relative to the sizes of the states and the cost."""
 PATH_TOLERANCE = 1e-5
 
-_UNDEFINED = 1e300
 _MAX_LEVELS = 32
 _MAX_REPLAYS = 8
 _MAX_BLIND = 3
@@ -41,7 +48,6 @@ class _Segments(NamedTuple):
 class _Crossing(NamedTuple):
     states: Array
     running: Array
-    limits: Array
     costates: Array
 
 
@@ -53,7 +59,7 @@ def _segments(trajectory: Trajectory) -> _Segments:
 
 def _inputs(trajectory: Trajectory, ends: Array, states: Array) -> tuple[Array | float, ...]:
     held = trajectory.controls[ends[:, 0].astype(int), None]
-    spans = ends[:, None] / trajectory.grid.intervals
+    spans = trajectory.grid.shares_at(ends[:, None])
     return states, held, trajectory.final_time, spans, trajectory.ensemble.thetas
 
 
@@ -61,9 +67,9 @@ def _cross(trajectory: Trajectory, segments: _Segments) -> _Crossing:
     scheme = trajectory.grid.scheme
     inputs = _inputs(trajectory, *segments[:2])
     factors = trajectory.ensemble.weights[:, None], np.zeros(len(scheme.limit_rows))
-    states, running, limits = scheme.step(*inputs)
+    states, running, _ = scheme.step(*inputs)
     earlier = scheme.step_back(*inputs, segments.costates, *factors)[0]
-    return _Crossing(states, running[..., 0], limits, earlier)
+    return _Crossing(states, running[..., 0], earlier)
 
 
 def _halves(trajectory: Trajectory, segments: _Segments) -> tuple[list[_Segments], _Crossing]:
@@ -76,14 +82,7 @@ def _halves(trajectory: Trajectory, segments: _Segments) -> tuple[list[_Segments
     after = _cross(trajectory, second)
     first = _Segments(early, segments.states, after.costates)
     before = _cross(trajectory, first)
-    limits = np.concatenate([before.limits, after.limits], -1)
-    crossing = _Crossing(after.states, before.running + after.running, limits, before.costates)
-    return [first, second], crossing
-
-
-def _relative(values: Array, sizes: Array | float) -> Array:
-    shares = np.where(values == 0, 0, np.abs(values) / np.maximum(sizes, 1e-300))
-    return np.nan_to_num(shares, nan=_UNDEFINED, posinf=_UNDEFINED)
+    return [first, second], _Crossing(after.states, before.running + after.running, before.costates)
 
 
 def _errors(trajectory: Trajectory, segments: _Segments, sizes: Sizes) -> Array:
@@ -99,8 +98,8 @@ def _errors(trajectory: Trajectory, segments: _Segments, sizes: Sizes) -> Array:
     cost += difference("running") @ np.abs(trajectory.ensemble.weights)
     derivative = difference("costates").sum(1) @ sizes.states
     derivative_size = _derivative_size(trajectory, sizes)
-    errors = _relative(drift, sizes.states).max((1, 2)), _relative(derivative, 10 * derivative_size)
-    return np.max([*errors, _relative(cost, sizes.cost or np.inf)], 0)
+    errors = relative(drift, sizes.states).max((1, 2)), relative(derivative, 10 * derivative_size)
+    return np.max([*errors, relative(cost, sizes.cost or np.inf)], 0)
 
 
 def integration_error(trajectory: Trajectory) -> float:
@@ -111,7 +110,7 @@ def misfit(trajectory: Trajectory) -> float:
     """How far the states are from following the controls, relative to their sizes."""
     defects = trajectory.grid.scheme.step(*trajectory.segments)[0] - trajectory.states[1:]
     defects = np.concatenate([trajectory.states[:1] - trajectory.ensemble.start, defects])
-    return float(_relative(defects, state_sizes(trajectory.states)).max((1, 2)).sum())
+    return float(relative(defects, state_sizes(trajectory.states)).max((1, 2)).sum())
 
 
 def costate_misfit(trajectory: Trajectory) -> float:
@@ -124,39 +123,12 @@ def costate_misfit(trajectory: Trajectory) -> float:
     )
     sizes = measure(trajectory)
     return float(
-        _relative(np.abs(defects).sum((0, 1)) @ sizes.states, _derivative_size(trajectory, sizes))
+        relative(np.abs(defects).sum((0, 1)) @ sizes.states, _derivative_size(trajectory, sizes))
     )
 
 
 def _derivative_size(trajectory: Trajectory, sizes: Sizes) -> float:
     return max(sizes.cost, float(largest(np.abs(trajectory.costates).sum(1)) @ sizes.states))
-
-
-def path_excess(trajectory: Trajectory, sizes: Sizes) -> Array:
-    """(K,): how far the path constraints are broken, between the steps too, by their sizes."""
-    if not trajectory.equations.path:
-        return np.zeros(len(trajectory.grid))
-    scheme = trajectory.grid.scheme
-    path = trajectory.equations.path
-    shape = *trajectory.running.shape, -1, len(path)
-    limits = _halves(trajectory, _segments(trajectory))[1].limits
-    opening = path.values(*trajectory.openings)[0]
-    values = np.concatenate([opening, limits[..., np.tile(scheme.limit_points, 2) > 0]], -1)
-    values = values.reshape(shape) / np.maximum(sizes.path, 1e-100)
-    # A parabola through each three values tells where a peak may hide, so integrate to there.
-    before = values[:, :, :-2]
-    middle = values[:, :, 1:-1]
-    after = values[:, :, 2:]
-    derivative = (after - before) / 2
-    bend = 2 * middle - before - after
-    offsets = np.nan_to_num(np.where(bend > 0, derivative / bend, 0)).clip(-1, 1)
-    peaks = (middle + offsets * derivative - bend * offsets**2 / 2).reshape(*shape[:3])
-    places = (offsets + np.arange(1, 2 * scheme.steps)[:, None]).reshape(peaks.shape)
-    shares = np.take_along_axis(places, peaks.argmax(-1)[..., None], -1) / (2 * scheme.steps)
-    x, u, final_time, spans, thetas = trajectory.segments
-    spans = spans[..., :1] + np.diff(spans) * shares * [0, 1]
-    at_peak = scheme.step(x, u, final_time, spans, thetas)[2][..., -len(path) :]
-    return np.maximum(values.max((1, 2, 3)), _relative(at_peak.clip(0), sizes.path).max((1, 2)))
 
 
 def refined(trajectory: Trajectory, tolerance: float = TOLERANCE) -> Trajectory | None:
@@ -165,11 +137,11 @@ def refined(trajectory: Trajectory, tolerance: float = TOLERANCE) -> Trajectory 
     errors = _errors(trajectory, segments, sizes)
     broken = path_excess(trajectory, sizes) > PATH_TOLERANCE
     # Where a constraint is broken at the steps too, the control is at fault and not the mesh.
-    at_steps = _relative(trajectory.limits.clip(0), sizes.path[trajectory.grid.scheme.limit_rows])
+    at_steps = relative(trajectory.limits.clip(0), sizes.path[trajectory.grid.scheme.limit_rows])
     broken &= at_steps.max(initial=0) < PATH_TOLERANCE
     if errors.sum() <= tolerance and not broken.any():
         return trajectory
-    if errors.max() >= _UNDEFINED:
+    if errors.max() >= UNDEFINED:
         return None
     grid = trajectory.grid
     for _ in range(_MAX_LEVELS):
@@ -213,6 +185,17 @@ def accurate_replay(grid: Grid, controls: Array, final_time: float) -> Iterator[
 
 def halved(grid: Grid) -> Grid:
     return replace(grid, mesh=np.sort(np.r_[grid.mesh, (grid.mesh[1:] + grid.mesh[:-1]) / 2]))
+
+
+def with_halved_intervals(trajectory: Trajectory) -> Trajectory:
+    """The same motion, under controls that may also change in the middle of each interval."""
+    grid = trajectory.grid
+    mesh = 2 * halved(grid).mesh
+    mesh = np.where(np.abs(mesh - mesh.round()) < 1e-10, mesh.round(), mesh)
+    finer = replace(grid, mesh=mesh, edges=grid.shares_at(np.arange(mesh[-1] + 1) / 2))
+    states = trajectory.states.repeat(2, 0)[:-1]
+    states[1::2] = _halves(trajectory, _segments(trajectory))[0][1].states
+    return finer.through(trajectory.controls.repeat(2, 0), trajectory.final_time, states)
 
 
 def _most_segments(grid: Grid) -> float:
@@ -260,7 +243,7 @@ def suited(trajectory: Trajectory) -> Grid:
     if decay <= _RK4_STABLE:
         return grid
     if decay <= _IMPLICIT_PAYS * _RK4_STABLE:
-        lengths = np.diff(grid.mesh)
+        lengths = trajectory.durations
         parts = 2 ** np.ceil(np.log2(decay / _RK4_STABLE * lengths / lengths.max())).clip(0)
         mesh = np.interp(np.arange(parts.sum() + 1), np.r_[0, parts.cumsum()], grid.mesh)
         return replace(grid, mesh=mesh) if len(mesh) <= _most_segments(grid) else grid

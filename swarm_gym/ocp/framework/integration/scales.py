@@ -13,6 +13,9 @@ _DECADES = 10.0 ** np.arange(-15, 16)
 _CHEAP = 2e6  # One trial of every control may take this many operations.
 # Where a cost is flat, its derivative this share of the way off stands in for its size.
 _NUDGE = 1e-5
+_PERTURBATION = 1e-2
+_MAX_SHORTENINGS = 8
+UNDEFINED = 1e300
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,12 @@ def largest(values: Array) -> Array:
     return finite.max(tuple(range(values.ndim - 1)), initial=0)
 
 
+def relative(values: Array, sizes: Array | float) -> Array:
+    """Magnitudes as shares of their sizes, with UNDEFINED for NaN."""
+    shares = np.where(values == 0, 0, np.abs(values) / np.maximum(sizes, 1e-300))
+    return np.nan_to_num(shares, nan=UNDEFINED, posinf=UNDEFINED)
+
+
 def state_sizes(states: Array) -> Array:
     """How far each state moves. The floors keep rounding from counting as movement."""
     sizes = np.maximum(largest(states - states[0]), 1e-4 * largest(states))
@@ -49,6 +58,24 @@ def nudged(point: tuple[Any, ...], sizes: Array, share: float) -> tuple[Any, ...
     x, u, *rest = point
     step = share * sizes * np.random.default_rng(0).uniform(0.3, 1, len(sizes))
     return x + step[: x.shape[-1]], u + step[x.shape[-1] :], *rest
+
+
+def perturbed(trajectory: Trajectory, sizes: Sizes, sign: int = 1) -> Trajectory:
+    """With its controls moved a little, both smoothly and roughly, so that no symmetry is left."""
+    noise = np.random.default_rng(0).standard_normal((2, *trajectory.controls.shape))
+    walk = noise[0].cumsum(0)
+    change = sign * _PERTURBATION * sizes.controls * (1 + walk / largest(walk) + noise[1] / 3)
+    grid = trajectory.grid
+    for _ in range(_MAX_SHORTENINGS):
+        controls = (trajectory.controls + change).clip(*trajectory.equations.problem.bounds)
+        moved = grid.through(controls, trajectory.final_time, trajectory.states)
+        # On a long interval, a small change of the control can move the states far.
+        drift = relative(grid.scheme.step(*moved.segments)[0] - moved.states[1:], sizes.states)
+        too_far = grid.by_interval(drift.max((1, 2))[:, None]) > 3 * _PERTURBATION
+        if not too_far.any():
+            break
+        change[too_far] /= 10
+    return moved
 
 
 def measure(trajectory: Trajectory, states: Any = None, controls: Any = None) -> Sizes:

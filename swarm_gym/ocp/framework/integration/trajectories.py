@@ -14,7 +14,6 @@ from swarm_gym.ocp.framework.problem.batches import Batch
 from swarm_gym.ocp.framework.problem.equations import Equations
 from swarm_gym.ocp.framework.problem.quadrature import Quadrature
 
-MAX_INTERVALS = 100_000
 MAX_SUBSTEPS = 10_000
 MAX_STEPS = 1_000_000
 MAX_VALUES = 40_000_000
@@ -32,6 +31,8 @@ class Ensemble:
         # Costates are kept weighted, and a node of weight zero has one too.
         self.weights = np.where(np.abs(nodes.weights) < 1e-100, 1e-100, nodes.weights)
         self._schemes: dict[tuple[int, bool], Scheme] = {}
+        # Derivatives are slow to build, so all runs of IPOPT share them.
+        self.nlp_pieces: dict[Scheme, Any] = {}
 
     @cached_property
     def start(self) -> Array:
@@ -55,8 +56,9 @@ class Ensemble:
             self._schemes[steps, implicit] = Scheme(self.equations, steps, implicit)
         return self._schemes[steps, implicit]
 
-    def grid(self, intervals: int, substeps: int) -> "Grid":
+    def grid(self, edges: Array, substeps: int) -> "Grid":
         """At least `substeps` RK4 steps in each interval."""
+        intervals = len(edges) - 1
         values = (
             whole("intervals × substeps", intervals * substeps, 1, MAX_STEPS)
             * len(self.weights)
@@ -65,7 +67,7 @@ class Ensemble:
         whole("intervals × substeps × nodes × states", values, 1, MAX_VALUES)
         parts = math.ceil(substeps / _STEPS_IN_A_SEGMENT)
         scheme = self.scheme(math.ceil(substeps / parts), implicit=False)
-        return Grid(self, scheme, np.arange(intervals * parts + 1) / parts)
+        return Grid(self, scheme, np.arange(intervals * parts + 1) / parts, edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,8 @@ class Grid:
     ensemble: Ensemble
     scheme: Scheme
     mesh: Array
+    edges: Array
+    """(intervals + 1,): where the intervals begin and end, as shares of the final time."""
 
     def __len__(self) -> int:
         return len(self.mesh) - 1
@@ -96,7 +100,11 @@ class Grid:
     @cached_property
     def spans(self) -> Array:
         """(K, 1, 2): each segment's ends, as shares of the final time."""
-        return np.stack([self.mesh[:-1], self.mesh[1:]], 1)[:, None] / self.intervals
+        return self.shares_at(np.stack([self.mesh[:-1], self.mesh[1:]], 1)[:, None])
+
+    def shares_at(self, places: Array) -> Array:
+        """Places on the mesh, as shares of the final time."""
+        return np.interp(places, np.arange(len(self.edges)), self.edges)
 
     def at_knots(self, values: Array) -> Array:
         """(M, intervals + 1, n), from values on the mesh."""
@@ -164,7 +172,7 @@ class Trajectory:
 
     @property
     def durations(self) -> Array:
-        return np.diff(self.grid.mesh) * self.final_time / self.grid.intervals
+        return np.diff(self.grid.spans).ravel() * self.final_time
 
     @property
     def segments(self) -> tuple[Any, ...]:

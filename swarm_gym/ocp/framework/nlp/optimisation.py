@@ -1,6 +1,5 @@
 """Solve, rescale and refine, until a finer integration agrees with the result."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +8,13 @@ from swarm_gym._checks import Array
 from swarm_gym.ocp.framework.deadline import OutOfTime
 from swarm_gym.ocp.framework.integration import accuracy
 from swarm_gym.ocp.framework.integration.faults import Undefined, fault_along
+from swarm_gym.ocp.framework.integration.path_peaks import path_excess
 from swarm_gym.ocp.framework.integration.scales import (
     Sizes,
     diverges,
     largest,
     measure,
+    perturbed,
     positive,
     reach,
     state_sizes,
@@ -25,6 +26,7 @@ _MAX_ROUNDS = 24
 _MAX_RETRIES = 2
 _MISSCALED = 100
 _SHRINK = 1e-6
+_THROUGH = 1e-2  # A path that breaks a constraint by this share of its size runs through it.
 _REPLAYED = 1e-4  # A replay from the start should give the states this closely.
 
 _OVERFLOW = "The dynamics, a cost or a derivative of one overflows to NaN or infinity."
@@ -32,13 +34,14 @@ _UNSTABLE = (
     "The system is unstable: the states follow the dynamics over each interval, but a replay of "
     "the controls without feedback drifts away from them."
 )
-_MESSAGES = {
+MESSAGES = {
     "converged": "IPOPT converged, and a finer integration agrees.",
     "acceptable": "IPOPT stopped a little short of its tolerance.",
     "iteration_limit": "Raise max_iterations, or give an `initial` control nearer the optimum.",
     "time_budget": "Raise time_budget, or use fewer nodes or intervals.",
     "stalled": "IPOPT makes no progress. Smooth any kinks, or try another `initial` control.",
-    "infeasible": "IPOPT found no control that meets the constraints at every node.",
+    "infeasible": "IPOPT found no control near its start that meets the constraints at every "
+    "node. If there is one, give a guess at it as `initial=`.",
     "failed": "IPOPT failed. The cost may have no lower bound, or the equalities be too many.",
     "unverified": "No integration within the limits agrees with a finer one. Raise substeps, "
     "shorten the horizon, or smooth the dynamics.",
@@ -58,7 +61,7 @@ class Result:
 
     @classmethod
     def of(cls, status: str, grid: Grid) -> "Result":
-        return cls(status, _MESSAGES[status], 0, None, grid)
+        return cls(status, MESSAGES[status], 0, None, grid)
 
 
 def first_guess(grid: Grid, controls: Array, final_time: float) -> Trajectory:
@@ -81,16 +84,15 @@ def first_guess(grid: Grid, controls: Array, final_time: float) -> Trajectory:
     return at_rest(guess.grid) if diverges(guess.states) else guess
 
 
-def middle_time(low: float, high: float) -> float:
-    return low if low == high else math.sqrt(low * high) or high / 2
-
-
 class Optimisation:
-    def __init__(self, guess: Trajectory, max_iterations: int, warm: bool = False) -> None:
+    def __init__(
+        self, guess: Trajectory, max_iterations: int, warm: bool = False, sizes: Sizes | None = None
+    ) -> None:
         """A `warm` guess is taken to be at an optimum, and IPOPT starts without moving off."""
         self._guess = guess
         self._limit = max_iterations
         self._warm = warm
+        self._first_sizes = sizes
         self._iterate: Iterate | None = None
         self._verified: Result | None = None
         self._iterations = 0
@@ -110,7 +112,7 @@ class Optimisation:
     def _result(
         self, status: str, message: str | None = None, found: Trajectory | None = None
     ) -> Result:
-        message = message or _MESSAGES[status]
+        message = message or MESSAGES[status]
         return Result(status, message, self._iterations, self._iterate, self._grid, found)
 
     def _rounds(self) -> Result:
@@ -121,7 +123,7 @@ class Optimisation:
         if broken := _broken_at_the_start(guess):
             return self._result("infeasible", broken)
         transcription = Transcription(guess.equations, guess.is_replay)
-        self._anchor = sizes = _first_sizes(guess)
+        self._anchor = sizes = self._first_sizes or first_sizes(guess)
         for _ in range(_MAX_ROUNDS):
             iterate = transcription.run(guess, sizes, self._limit - self._iterations, warm)
             outcome = iterate.outcome
@@ -165,6 +167,10 @@ class Optimisation:
             elif accuracy.crosses_a_jump(finer):
                 return self._result("unverified", accuracy.JUMPS)
             guess = finer
+            # From dead centre, neither way around an obstacle looks better than the other.
+            if path_excess(found, measure(found)).max() > _THROUGH:
+                guess = perturbed(finer, self._anchor)
+                warm = False
         return self._result("unverified")
 
     def _rescaled(self, found: Trajectory, used: Sizes) -> Sizes:
@@ -185,7 +191,7 @@ def _moved_to(grid: Grid, found: Trajectory) -> Trajectory:
     return found if grid is found.grid else first_guess(grid, found.controls, found.final_time)
 
 
-def _first_sizes(guess: Trajectory) -> Sizes:
+def first_sizes(guess: Trajectory) -> Sizes:
     states, controls = reach(guess)
     states = np.maximum(states, largest(guess.states).clip(max=1e3 * states))
     moved = guess.grid.through(guess.controls + controls, guess.final_time, guess.states + states)

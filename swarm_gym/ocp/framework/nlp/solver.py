@@ -1,6 +1,7 @@
 """`solve`: one open-loop control for all θ, verified on a finer integration."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,9 +12,16 @@ from swarm_gym._checks import Array, finite_array, whole
 from swarm_gym.ocp.framework.deadline import Clock, OutOfTime, deadline_after
 from swarm_gym.ocp.framework.integration.accuracy import accurate_replay
 from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
-from swarm_gym.ocp.framework.integration.trajectories import MAX_INTERVALS, MAX_SUBSTEPS, Trajectory
-from swarm_gym.ocp.framework.nlp.optimisation import Optimisation, Result, first_guess, middle_time
+from swarm_gym.ocp.framework.integration.trajectories import MAX_SUBSTEPS, Trajectory
+from swarm_gym.ocp.framework.nlp.improvement import grid_note
+from swarm_gym.ocp.framework.nlp.optimisation import Result
+from swarm_gym.ocp.framework.nlp.restarts import best_result, first_guesses, leave_saddles
 from swarm_gym.ocp.framework.problem.definition import Problem
+from swarm_gym.ocp.framework.problem.times import (
+    checked_final_time,
+    final_time_guesses,
+    interval_edges,
+)
 
 SUBSTEPS = 4
 # After the deadline, the last controls are integrated for at most this long.
@@ -46,11 +54,13 @@ class Solution:
     weights: Array
     """(M,): the nodes' weights, which sum to 1."""
     status: str
-    """It is "converged" only if IPOPT converged and a finer integration agrees."""
+    """It is "converged" only at a local minimum, on which a finer integration agrees."""
     iterations: int
-    """IPOPT's, over all refinements."""
+    """IPOPT's on the way to this solution, over all refinements."""
     message: str = field(default="", kw_only=True)
     """What the status means here, and what to try next."""
+    grid_error: float = field(default=math.nan, kw_only=True)
+    """An estimate of the share of J that shorter intervals would gain. Over 1% gives a warning."""
 
     @property
     def converged(self) -> bool:
@@ -61,13 +71,14 @@ class Solution:
 def solve(
     problem: Problem,
     nodes: int | None = None,
-    intervals: int = 50,
+    intervals: int | Sequence[float] | Array = 50,
     *,
     rule: str = "auto",
     samples: Any = None,
     weights: Any = None,
     substeps: int = SUBSTEPS,
     initial: Any = None,
+    final_time: float | None = None,
     max_iterations: int = 1000,
     time_budget: float | None = None,
     seed: int = 0,
@@ -77,14 +88,16 @@ def solve(
     Args:
         problem: What to solve.
         nodes: How many nodes in θ, counted as `rule` counts them.
-        intervals: The control is constant on each of this many equal intervals.
+        intervals: The control is constant on each of this many equal intervals. Or give their
+            times, from 0 to the horizon. If the final time is free, they are stretched with it.
         rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
         samples: Your own nodes in place of a rule: a list of values for each parameter's name,
             or a list of dicts.
         weights: One for each sample, in any unit. They are equal by default.
         substeps: The least number of integration steps in an interval. More are added as needed.
         initial: A guess: controls (intervals, m), or a `Solution`, whose final time is used too.
-        max_iterations: Of IPOPT, over all refinements.
+        final_time: A guess at it, if it is free. By default several are tried.
+        max_iterations: Of IPOPT, over all refinements from one guess.
         time_budget: Seconds, building included.
         seed: For the rules that sample.
 
@@ -94,45 +107,57 @@ def solve(
     if not isinstance(problem, Problem):
         raise ValueError(f"solve takes a Problem, got {problem!r}. For a scenario use solve_swarm.")
     deadline = deadline_after(time_budget)
-    intervals = whole("intervals", intervals, 1, MAX_INTERVALS)
+    edges = interval_edges(problem, intervals)
     substeps = whole("substeps", substeps, 1, MAX_SUBSTEPS)
     max_iterations = min(whole("max_iterations", max_iterations, 0), 2**31 - 1)
-    controls, final_time = _start(problem, intervals, initial)
+    controls = _first_controls(problem, edges, initial)
+    final_times = _first_final_times(problem, initial, final_time)
     clock = Clock(deadline + _GRACE_SECONDS)
     ensemble = NodeChoice(nodes, rule, seed, samples, weights).ensemble(problem, clock)
-    result = Result.of("time_budget", ensemble.grid(intervals, substeps))
-    solution = _unintegrated(result, controls, final_time)
+    result = Result.of("time_budget", ensemble.grid(edges, substeps))
+    solution = _unintegrated(result, controls, final_times[0])
     # Each step improves on `solution`, and any may be the one at which time runs out.
     with np.errstate(all="ignore"), suppress(OutOfTime):
-        guess = first_guess(result.grid, controls, final_time)
-        if guess.is_replay:
-            solution = _with_states(solution, guess)
+        guesses = first_guesses(result.grid, controls, final_times)
+        if guesses[0].is_replay:
+            solution = _with_states(solution, guesses[0])
         clock.deadline = deadline
-        result = Optimisation(guess, max_iterations).run()
+        result, around = leave_saddles(best_result(guesses, max_iterations), max_iterations)
         clock.deadline = deadline + _GRACE_SECONDS
+        last = result.iterate or guesses[0]
         if result.iterate:
-            controls, final_time = result.iterate.controls, result.iterate.final_time
-            solution = _unintegrated(result, controls, final_time)
+            solution = _unintegrated(result, last.controls, last.final_time)
         solution = replace(solution, status=result.status, message=result.message)
-        replays = accurate_replay(result.grid, controls, final_time)
+        replays = accurate_replay(result.grid, last.controls, last.final_time)
         if result.trajectory:
             clock.deadline = math.inf
             replays = iter([result.trajectory])
         for trajectory in replays:
             solution = _with_states(solution, trajectory)
             solution = _with_costates(solution, trajectory, result)
+        if around:
+            clock.deadline = deadline
+            solution = replace(solution, grid_error=around.grid_error())
+    if note := grid_note(solution.grid_error):
+        return replace(solution, message=f"{solution.message} {note}")
     return solution
 
 
-def _start(problem: Problem, intervals: int, initial: Any) -> tuple[Array, float]:
-    shape = (intervals, problem.bounds.shape[1])
-    final_time = middle_time(*problem.final_times)
+def _first_controls(problem: Problem, edges: Array, initial: Any) -> Array:
+    shape = len(edges) - 1, problem.bounds.shape[1]
     if isinstance(initial, Solution):
-        final_time = float(np.clip(initial.times[-1], *problem.final_times))
-        middles = (np.arange(intervals) + 0.5) / intervals
-        initial = initial.controls[(middles * len(initial.controls)).astype(int)]
+        middles = (edges[1:] + edges[:-1]) / 2 * initial.times[-1]
+        initial = initial.controls[np.searchsorted(initial.times[1:-1], middles, "right")]
     controls = np.zeros(shape) if initial is None else finite_array("initial", initial, shape)
-    return controls.clip(*problem.bounds), final_time
+    return controls.clip(*problem.bounds)
+
+
+def _first_final_times(problem: Problem, initial: Any, final_time: float | None) -> list[float]:
+    if final_time is not None:
+        return [checked_final_time(problem, final_time)]
+    if isinstance(initial, Solution):
+        return [float(np.clip(initial.times[-1], *problem.final_times))]
+    return final_time_guesses(*problem.final_times)
 
 
 def _unintegrated(result: Result, controls: Array, final_time: float) -> Solution:
@@ -142,7 +167,7 @@ def _unintegrated(result: Result, controls: Array, final_time: float) -> Solutio
     return Solution(
         cost=math.nan,
         controls=controls,
-        times=np.linspace(0, final_time, len(controls) + 1),
+        times=final_time * result.grid.edges,
         states=missing,
         costates=missing,
         weighted_costates=missing,
@@ -157,7 +182,10 @@ def _unintegrated(result: Result, controls: Array, final_time: float) -> Solutio
 
 def _with_states(solution: Solution, trajectory: Trajectory) -> Solution:
     states = trajectory.grid.at_knots(trajectory.states)
-    return replace(solution, cost=trajectory.cost, controls=trajectory.controls, states=states)
+    times = trajectory.final_time * trajectory.grid.edges
+    return replace(
+        solution, cost=trajectory.cost, controls=trajectory.controls, times=times, states=states
+    )
 
 
 def _with_costates(solution: Solution, trajectory: Trajectory, result: Result) -> Solution:

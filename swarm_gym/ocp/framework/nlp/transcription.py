@@ -9,7 +9,6 @@ import numpy as np
 from swarm_gym._checks import Array
 from swarm_gym.ocp.framework.integration.faults import fault_along
 from swarm_gym.ocp.framework.integration.scales import Sizes
-from swarm_gym.ocp.framework.integration.schemes import Scheme
 from swarm_gym.ocp.framework.integration.trajectories import Grid, Multipliers, Trajectory
 from swarm_gym.ocp.framework.nlp.block_nlp import Block, BlockNlp, Piece, copies, run_until_deadline
 from swarm_gym.ocp.framework.nlp.ipopt import Driver, Outcome
@@ -77,7 +76,6 @@ class Transcription:
         self._replayable = replayable
         self._equations = equations
         self._free = int(equations.problem.is_free)
-        self._steps: dict[Scheme, Piece] = {}
         x, _, _, p = equations.symbols
         ending = ca.vertcat(equations.terminal.expression, equations.target.expression)
         self._end = Piece(x, p, ending, equations.clock)
@@ -104,8 +102,10 @@ class Transcription:
         controls = z[:count].reshape(guess.controls.shape).clip(*self._equations.problem.bounds)
         return controls, float(z[count]) if self._free else guess.final_time
 
-    def _step(self, scheme: Scheme) -> Piece:
-        if scheme not in self._steps:
+    def _step(self, grid: Grid) -> Piece:
+        scheme = grid.scheme
+        pieces = grid.ensemble.nlp_pieces
+        if scheme not in pieces:
             equations = self._equations
             sym = scheme.symbol.sym
             x, following = sym("x", equations.states), sym("following", equations.states)
@@ -116,8 +116,8 @@ class Transcription:
             reached, running, limits = scheme.step.function(x, u, final_time, span, p)
             outputs = ca.vertcat(running, reached - following, limits)
             variables = ca.vertcat(x, u, time, following)
-            self._steps[scheme] = Piece(variables, ca.vertcat(span, p), outputs, equations.clock)
-        return self._steps[scheme]
+            pieces[scheme] = Piece(variables, ca.vertcat(span, p), outputs, equations.clock)
+        return pieces[scheme]
 
     def _blocks(self, grid: Grid, sizes: Sizes) -> list[Block]:
         equations = self._equations
@@ -132,7 +132,7 @@ class Transcription:
         return [
             Block(self._start, x[0], thetas, 0.0, sizes.states, low=0),
             Block(
-                self._step(grid.scheme),
+                self._step(grid),
                 copies(x[:-1], u[grid.owners, None], time, x[1:]),
                 copies(grid.spans, thetas),
                 np.tile(weights, len(grid)),

@@ -8,27 +8,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from swarm_gym._symbols import NUMBER_FROM_SYMBOL, UnknownParameter, on_symbols
 from swarm_gym.ocp.framework.problem.definition import ARGUMENTS
-
-_NUMBER_FROM_SYMBOL = (
-    "turns a symbol into a plain number, as math.cos(x) or float(x) does, or holds a NaN. "
-    "Use CasADi's functions, such as casadi.cos."
-)
-_BRANCH_ON_SYMBOL = (
-    "asks whether a symbol is true, as Python's if, and, or, min, max and a <= x <= b do. "
-    "Use casadi.if_else, casadi.fmin or casadi.fmax, and list comparisons one by one."
-)
 
 
 class Theta(dict[str, Any]):
     """The parameters' symbols."""
 
     def __missing__(self, name: str) -> Any:
-        raise _UnknownParameter(f"uses theta[{name!r}], but the prior has only {list(self)}.")
-
-
-class _UnknownParameter(ValueError):
-    pass
+        raise UnknownParameter(f" uses theta[{name!r}], but the prior has only {list(self)}.")
 
 
 def takes_time(dynamics: Callable[..., Any]) -> bool:
@@ -43,24 +31,12 @@ def takes_time(dynamics: Callable[..., Any]) -> bool:
 
 def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """What the user's function `name` returns for symbols, as a dense column."""
-    try:
+    with on_symbols(name, ARGUMENTS[name] + ", t" * (name == "dynamics" and len(arguments) == 4)):
         column = _column(function(*arguments))
-    except _UnknownParameter as error:
-        raise ValueError(f"{name} {error}") from None
-    except Exception as error:
-        text = str(error).strip()
-        if "truth value" in text:
-            raise ValueError(f"{name} {_BRANCH_ON_SYMBOL}") from error
-        if "float NaN" in text or "__float__" in text:
-            raise ValueError(f"{name} {_NUMBER_FROM_SYMBOL}") from error
-        called = ARGUMENTS[name] + ", t" * (name == "dynamics" and len(arguments) == 4)
-        raise ValueError(
-            f"{name}({called}) failed on CasADi symbols. {type(error).__name__}: {text}"
-        ) from error
     graph = ca.Function("graph", ca.symvar(column), [column])
     constants = (k for k in range(graph.n_instructions()) if graph.instruction_id(k) == ca.OP_CONST)
     if any(math.isnan(graph.instruction_constant(k)) for k in constants):
-        raise ValueError(f"{name} {_NUMBER_FROM_SYMBOL}")
+        raise ValueError(f"{name} {NUMBER_FROM_SYMBOL}")
     return column
 
 

@@ -18,6 +18,7 @@ from swarm_gym.ocp.framework.check.verdict import (
     Tolerances,
     judge,
 )
+from swarm_gym.ocp.planning.check.curvature import saddle_gain
 from swarm_gym.ocp.planning.check.finite_steps import (
     EPISODES,
     FiniteSteps,
@@ -190,6 +191,7 @@ def check_swarm(
         hold=_hold_allowance(scenario, controls, loss_gradient),
         negligible=scale <= NEGLIGIBLE_COST,
         idleness=lambda: _idleness(objective, controls, losses, np.abs(weights) * losses, scale),
+        descent=lambda _: saddle_gain(objective, controls),
     )
     verdict, failures = judge(evidence, tolerances)
     return PlanReport(
