@@ -11,7 +11,7 @@ from places import FIGURES
 from swarm_gym import load_plan, load_scenario, ocp, viz
 from swarm_gym.benchmark import record_episode
 
-NEEDLE_EPISODES = 1024
+NEEDLE_EPISODES = {"cage": 256, "robust": 1024}
 # For each certified plan: how many seeds, and how many θ score the steps.
 FALSE_ALARM_TRIALS = {"SwarmDefenseSmall-v0": (200, 256), "SwarmDefenseSmooth-v0": (40, 64)}
 
@@ -26,7 +26,7 @@ def _against_needles(name: str, controls: Any) -> dict[str, float]:
     scenario = load_scenario()
     smoothed = ocp.check(scenario, controls, nodes=32).smoothed
     intervals = np.arange(0, scenario.horizon, 2)
-    measured, margin = needle_variations(scenario, controls, intervals, NEEDLE_EPISODES)
+    measured, margin = needle_variations(scenario, controls, intervals, NEEDLE_EPISODES[name])
     curves = {
         "softened costates": (smoothed.times, smoothed.hamiltonian),
         "needle variations": (intervals + 0.5, measured),

@@ -20,7 +20,7 @@ ROBUST_OPTIONS = {
     FLAGSHIP: "--search-steps 5000 --initial cage",
     "SwarmDefenseFrontal-v0": "",
     "SwarmDefenseBoids-v0": "--initial cage",
-    "SwarmDefenseHard-v0": "--search-steps 2000",
+    "SwarmDefenseHard-v0": "",
     "SwarmDefenseSmooth-v0": "",
     "SwarmDefenseSmall-v0": "",
     "SwarmDefenseRandom-v0": "--search-steps 2500 --initial cage",

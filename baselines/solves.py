@@ -11,7 +11,7 @@ from swarm_gym.benchmark import episode_costs, estimate, theta_set
 
 EPISODES = 2048
 DEFAULT_SEEDS = 3
-FURTHER_STEPS = 800
+FURTHER_STEPS = 500
 ARRIVAL = 12  # about when the defenders reach their posts around the HVU
 
 

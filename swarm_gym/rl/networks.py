@@ -143,8 +143,8 @@ class TeamPolicy(ActorCriticPolicy):
         }
         if ignored := [key for key in layout if keywords.get(key) not in (None, layout[key])]:
             warnings.warn(
-                f"TeamPolicy ignores {' and '.join(ignored)}, as only its `width` can change. "
-                'For layers of your own, give "MlpPolicy" a TeamExtractor as its features extractor.',
+                f"TeamPolicy ignores {', '.join(ignored)}, as only its `width` can change. For "
+                'layers of your own, give "MlpPolicy" a TeamExtractor as its features extractor.',
                 stacklevel=2,
             )
         keywords |= layout

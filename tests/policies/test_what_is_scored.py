@@ -133,7 +133,7 @@ def test_the_team_network_refuses_an_observation_with_more_in_it(observation, wr
 
 
 def test_the_team_policy_says_what_it_ignores():
-    with pytest.warns(UserWarning, match="ignores net_arch and activation_fn"):
+    with pytest.warns(UserWarning, match="ignores net_arch, activation_fn"):
         PPO(
             rl.TeamPolicy,
             small_env(),

@@ -43,7 +43,7 @@ def actions(path):
 
 def plan(path):
     loaded = load_plan(path)
-    assert loaded.core_seconds >= 0
+    assert np.isfinite(loaded.core_seconds)
     return loaded.controls
 
 
@@ -142,6 +142,7 @@ def test_a_header_field_of_the_wrong_type(name):
     assert refusals > TRIALS
 
 
+@pytest.mark.slow
 def test_a_field_of_the_results_of_the_wrong_type():
     results = benchmark.compare({"a": "cage", "b": "hold"}, SMALL, 2, baseline="a", stress=True)
     refusals = 0

@@ -5,8 +5,9 @@ import math
 import casadi as ca
 import numpy as np
 import pytest
+from support.common import SMALL, random_controls
 
-from swarm_gym import SwarmModel
+from swarm_gym import SwarmModel, simulate
 from swarm_gym.scenario.custom.expressions import ONE, evaluate, pulled_back
 from swarm_gym.scenario.custom.force import inputs_at, motion_adjoint, parameter
 
@@ -52,3 +53,14 @@ def test_a_parameter_that_changes_nothing_is_not_drawn_in_silence():
         SwarmModel(stored["name"], stored["prior"])
     with pytest.warns(UserWarning, match="No term of the model uses its parameter reach"):
         SwarmModel("m", {"reach": (1, 3)})
+
+
+@pytest.mark.slow
+def test_the_kernels_keep_the_guard():
+    def push(d, dv, r, theta):
+        return ca.if_else(theta["a"] > 0, r / theta["a"], 0) * d / r**3
+
+    scenario = SMALL.replace(model=SwarmModel("m", {"a": (-1, 0)}, from_defender=push))
+    runs = simulate(scenario, random_controls(SMALL), [{"a": 0}, {"a": -1}], gradient=True)
+    assert runs.cost[0] == runs.cost[1]
+    assert np.array_equal(runs.gradient[0], runs.gradient[1])

@@ -130,7 +130,8 @@ def _from_columns(
     if order := axis_order(header):
         return Reading(table[:, columns][:, order].reshape(shape), layout)
     assumed = f"has a header that names no x, y and z, so its columns are taken as {_USUAL_ORDER}."
-    return Reading(table[:, columns].reshape(shape), layout, (assumed,) * any(header))
+    has_words = any(map(str.isalpha, "".join(header)))
+    return Reading(table[:, columns].reshape(shape), layout, (assumed,) * has_words)
 
 
 def _counts(column: Array, count: int) -> bool:

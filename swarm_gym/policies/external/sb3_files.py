@@ -93,7 +93,9 @@ def _of_unnamed_class(saved: Saved) -> Saved:
     """`policy.save` keeps the constructor's arguments, and not the class."""
     # Ours is named as a model's pickle would name it, since `rl` builds on this package.
     team_policy = pkgutil.resolve_name("swarm_gym.rl.networks:TeamPolicy")
-    for kind in (ActorCriticPolicy, team_policy, TD3Policy, SACPolicy):
+    for kind in (
+        [team_policy] if "width" in saved.data else [ActorCriticPolicy, TD3Policy, SACPolicy]
+    ):
         with suppress(TypeError, ValueError, RuntimeError, AssertionError):
             policy = _built(kind, [], saved.data, saved.weights)
             return Saved.of_policy(
