@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -41,6 +42,17 @@ def report(phase: str, done: int, total: int) -> None:
     print(f"{phase} {done}/{total}", file=sys.stderr, flush=True)
 
 
+def kept(name: str, compute: Callable[[], Any]) -> Path:
+    """The file of a result, which is computed only if it is not there yet."""
+    done = PLANS_KEPT / f"{name}.json"
+    if not done.exists():
+        text = json.dumps(compute(), indent=1, allow_nan=False)
+        draft = done.with_suffix(".draft")  # A file that is cut short must not count as done.
+        draft.write_text(f"{text}\n")
+        draft.replace(done)
+    return done
+
+
 def with_interval(values: Any) -> dict[str, float]:
     return dict(zip(("cost", "cost_low", "cost_high"), estimate(values), strict=True))
 
@@ -65,29 +77,34 @@ def sweeps(name: str, executor: Executor | None) -> Any:
     return curves
 
 
+def _plans_of(env_id: str, executor: Executor | None) -> Any:
+    scenario = load_scenario(env_id)
+    plans = {name: load_plan(name, env_id) for name in PLANS}
+    policies = {name: load_policy(name, env_id) for name in (*PLANS, "cage")}
+    scores = {
+        coupling: compare(policies, scenario.replace(coupling=coupling), 256, executor=executor)
+        for coupling in COUPLINGS
+    }
+    return {
+        "plans": {
+            name: plan.summary()
+            | {
+                "options": solve_options(env_id, name, plan.solver["seed"]),
+                "check": ocp.check(plan).summary(),
+            }
+            for name, plan in plans.items()
+        },
+        "couplings": {name: without_episodes(each)["results"] for name, each in scores.items()},
+    }
+
+
 def shipped_plans(executor: Executor | None) -> Any:
     """Each shipped plan's check, and its cost under every coupling."""
-    summary: dict[str, Any] = {}
-    for env_id in ROBUST_OPTIONS:
-        scenario = load_scenario(env_id)
-        plans = {name: load_plan(name, env_id) for name in PLANS}
-        policies = {name: load_policy(name, env_id) for name in (*PLANS, "cage")}
-        scores = {
-            coupling: compare(policies, scenario.replace(coupling=coupling), 256, executor=executor)
-            for coupling in COUPLINGS
-        }
-        summary[env_id] = {
-            "plans": {
-                n: p.summary()
-                | {
-                    "options": solve_options(env_id, n, p.solver["seed"]),
-                    "check": ocp.check(p).summary(),
-                }
-                for n, p in plans.items()
-            },
-            "couplings": {name: without_episodes(s)["results"] for name, s in scores.items()},
-        }
-    return summary
+    files = {
+        env_id: kept(f"plans-{env_id}", partial(_plans_of, env_id, executor))
+        for env_id in ROBUST_OPTIONS
+    }
+    return {env_id: json.loads(file.read_text()) for env_id, file in files.items()}
 
 
 def pictures(_: Executor | None) -> Any:
@@ -171,13 +188,7 @@ def main(
     PLANS_KEPT.mkdir(parents=True, exist_ok=True)
     with make_executor(workers, scheduler) as executor:
         for name in parts or PARTS:
-            done = PLANS_KEPT / f"{name}.json"
-            if not done.exists():
-                text = json.dumps(PARTS[name](executor), indent=1, allow_nan=False)
-                draft = done.with_suffix(".draft")  # a file cut short must not count as done
-                draft.write_text(f"{text}\n")
-                draft.replace(done)
-            shutil.copy(done, RESULTS)
+            shutil.copy(kept(name, partial(PARTS[name], executor)), RESULTS)
             print(f"{name}: done", flush=True)
 
 

@@ -32,6 +32,6 @@ def check_record(what: str, value: Any, kind: Any, optional: Collection[str] = (
             elif key in kind.__required_keys__ and key not in optional:
                 raise ValueError(f"{what} lacks {key!r}.")
     elif outer in (list, dict):
-        for key, each in value.items() if outer is dict else enumerate(value):
-            check_record(f"{what}[{key!r}]", each, get_args(kind)[-1], optional)
+        for place, each in value.items() if outer is dict else enumerate(value):
+            check_record(f"{what}[{place!r}]", each, get_args(kind)[-1], optional)
     return value

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 NUMBER_FROM_SYMBOL = (
-    "turns a symbol into a plain number, as math.cos(x) or float(x) does, or holds a NaN. "
+    "turns a symbol into a plain number, as math.cos, math.exp and float do, or holds a NaN. "
     "Use CasADi's functions, such as casadi.cos and casadi.exp."
 )
 _BRANCH_ON_SYMBOL = (

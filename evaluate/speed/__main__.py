@@ -69,9 +69,9 @@ def main(names: list[str]) -> None:
     if not set(names) <= set(PARTS):
         sys.exit(f"Choose from: {', '.join(PARTS)}")
     measured = {name: alone(*PARTS[name]) for name in names or PARTS}
+    print(json.dumps(measured, indent=1))
     if names and not path.exists():
-        print(json.dumps(measured, indent=1))  # The docs' tables need every part.
-        return
+        return  # The docs' tables need every part.
     results = json.loads(path.read_text()) if names else {"machine": machine()}
     path.write_text(json.dumps(results | measured, indent=1, allow_nan=False) + "\n")
     print(*speed_tables().values(), sep="\n\n")

@@ -37,21 +37,12 @@ def _each(lap: str, seconds: float) -> float:
 
 
 def _commands(speed: Any) -> str:
-    training = speed["training"]
     rows = [
         [f"First {name.split()[1]}, {name.split()[0]} cache", f"{seconds:.1f} s"]
         for name, seconds in speed["starts"].items()
     ]
-    rows += [
-        [f"`swarm-gym train --steps {training['steps']}`", f"{training['seconds'][0]:.0f} s"],
-        ["Peak memory of 1,024 gradients, two threads", f"{speed['memory'] / 1e6:.0f} MB"],
-    ]
+    rows.append(["Peak memory of 1,024 gradients, two threads", f"{speed['memory'] / 1e6:.0f} MB"])
     return markdown(["", "measured"], rows)
-
-
-def _training_shares(speed: Any) -> str:
-    shares = dict(sorted(speed["training"]["shares"].items(), key=lambda item: -item[1]))
-    return markdown(list(shares), [[f"{share:.0%}" for share in shares.values()]])
 
 
 def _floors(speed: Any) -> str:
@@ -76,8 +67,7 @@ def _other_speeds(speed: Any) -> str:
         cells[f"`{SMALL}`: steps a second of 256 envs in {precision}, likewise"] = ratio
     for kind, row in speed["custom-model"].items():
         cells[f"`potential` as a `SwarmModel`: time for the {kind}, likewise"] = row["ratio"]
-    one_core, two_cores = speed["training"]["seconds"]
-    for job, ratio in {"one training run": one_core / two_cores, **speedups}.items():
+    for job, ratio in speedups.items():
         cells[f"Two cores against one: {job}"] = ratio
     rows = [[name, f"{ratio:.2f}x"] for name, ratio in cells.items()]
     agreement = "The cage's mean cost over 1,024 θ: float64, float32, and their standard error"
@@ -112,7 +102,6 @@ def speed_tables() -> dict[str, str]:
         "machines": "\n".join(f"- {run['machine']}." for run in runs.values()),
         "race": for_each(_race),
         "commands": for_each(_commands),
-        "training shares": for_each(_training_shares),
         "floors": for_each(_floors),
         "scale": for_each(_scale),
         "other speeds": for_each(_other_speeds),

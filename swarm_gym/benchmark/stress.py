@@ -61,7 +61,7 @@ def _with_other_starts(
     moved[:, columns] = [[spherical(center) for center in episode] for episode in centers.tolist()]
     limits = start_parameters(scenario.attacker_start)
     for column in columns[:, 0]:
-        distance = limits[names[column]]
-        moved[:, column] = moved[:, column].clip(distance.minimum, distance.maximum)
+        limit = limits[names[column]]
+        moved[:, column] = moved[:, column].clip(limit.minimum, limit.maximum)
     turned[:, columns[:, 1:]] = draws.uniform(-1, 1, (*shape, 2)) * (np.pi, 1)
     return {MOVED: (placed, moved), ANY_DIRECTION: (placed, turned)}

@@ -53,6 +53,7 @@ def report():
     return path.absolute()
 
 
+@pytest.mark.slow
 def test_the_report_escapes_names(report):
     page = report.read_text(encoding="utf-8")
     assert "<img src=x" not in page

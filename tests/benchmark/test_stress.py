@@ -71,13 +71,15 @@ def test_the_command_prints_saves_and_reports_it(cli, tmp_path):
         benchmark.stress_table(benchmark.load_results(DATA / "results-1.json"))
 
 
-def test_a_policy_that_is_told_theta_is_told_the_moved_start_too():
+def test_a_policy_that_is_told_theta_is_told_the_moved_values_of_its_own_parameters():
     told = []
 
     def act(observation, theta):
         told.append(theta)
         return np.zeros(9)
 
-    benchmark.compare({"told": as_policy(act, SMALL, told_theta=True)}, SMALL, 2, stress=True)
+    teacher = as_policy(act, SCATTERED, told_theta=True)
+    benchmark.compare({"told": teacher}, episodes=2, stress=True)
+    assert {tuple(theta) for theta in told} == {tuple(SCATTERED.prior)}
     assert len({theta["h0"] for theta in told}) == 2
-    assert len({theta["rise_1"] for theta in told if "rise_1" in theta}) == 4
+    assert len({theta["rise_1"] for theta in told}) == 6

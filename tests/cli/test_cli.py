@@ -16,6 +16,7 @@ from swarm_gym.ocp.planning.analysis.sweep import BUDGET, POINTS
 ON_SMALL = "--scenario", SMALL_TOML
 
 
+@pytest.mark.slow
 def test_evaluate_prints_only_json_on_standard_output():
     done = run_python("-m", "swarm_gym", "evaluate", "hold", "cage", "--episodes", "64", "--json")
     hold, cage = json.loads(done.stdout)["results"]
@@ -24,6 +25,7 @@ def test_evaluate_prints_only_json_on_standard_output():
     assert "evaluate" in done.stderr
 
 
+@pytest.mark.slow
 def test_evaluate_takes_a_users_function_and_prints_names_as_text(cli):
     Path("mine.py").write_text("def act(observation):\n    print('noise')\n    return [0] * 9\n")
     Path("[bold]x.npz").write_bytes((DATA / "plan-1.npz").read_bytes())
@@ -33,6 +35,7 @@ def test_evaluate_takes_a_users_function_and_prints_names_as_text(cli):
     assert len(list(Path("runs").glob("evaluate-*/report.html"))) == 2
 
 
+@pytest.mark.slow
 def test_solve_then_check(cli):
     solve = "solve", *ON_SMALL, "--uncertain", "d0", "--search-steps", 5, "--out", "p.npz"
     solved = cli.json(*solve, "--nodes", 3, "--max-iterations", 2)
@@ -47,6 +50,7 @@ def test_solve_then_check(cli):
     assert "fails" in cli("check", "cage", "--uncertain", "d0", "--strict", code=1).out
 
 
+@pytest.mark.slow
 def test_solve_chooses_its_nodes(cli):
     arguments = "--uncertain", "lambda_A", "--nodes", "auto", "--search-steps", 20
     solved = cli.json("solve", *ON_SMALL, *arguments)

@@ -42,7 +42,11 @@ REFUSERS = {
 
 
 def each(commands):
-    return pytest.mark.parametrize(("command", "names"), commands.values(), ids=commands)
+    cases = [
+        pytest.param(*case, id=name, marks=[pytest.mark.slow] * (name == "demo"))
+        for name, case in commands.items()
+    ]
+    return pytest.mark.parametrize(("command", "names"), cases)
 
 
 def on_small(command):

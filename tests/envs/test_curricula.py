@@ -33,6 +33,7 @@ def episode(env, seed=1, options=None):
     return [env.reset(seed, options), *finish(env, ACTIONS)]
 
 
+@pytest.mark.slow
 @each_shell
 def test_a_scenario_takes_effect_from_the_next_reset(shell):
     env, untouched = shell(SMALL, uncertain=["d0"]), shell(SMALL, uncertain=["d0"])

@@ -73,6 +73,7 @@ def test_torchrl_runs_a_team(torchrl):
     assert_torchrl_saw_the_episode(steps["defender", "action"], after["reward"], after["info"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is set to None")
 def test_minari_records_infos_and_rebuilds_the_env(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))

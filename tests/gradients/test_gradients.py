@@ -28,11 +28,13 @@ def softened(scenario):
     return scenario.replace(constants=constants)
 
 
+@pytest.mark.slow
 def test_the_layer_needs_neither_casadi_nor_torch():
     imports = "import sys, swarm_gym.gradients.descent, swarm_gym.gradients.estimates"
     run_python("-c", f"{imports}; assert not {{'casadi', 'torch'}} & sys.modules.keys()")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [SMALL, SMALL.replace(model="boids"), SAMPLED])
 def test_the_episodes_are_the_true_models(scenario):
     thetas, controls = theta_set(scenario, "validation", 8), random_controls(scenario)
@@ -84,6 +86,7 @@ def test_chaotic_episodes_keep_costates_of_a_usable_size():
     assert 1 < capped.min() < capped.max() < 1.001 * COSTATE_CAP
 
 
+@pytest.mark.slow
 def test_torch_runs_the_true_model_forward_and_gives_the_same_costates_back():
     thetas = benchmark.theta_set(FLAGSHIP, "validation", 16)
 
@@ -105,6 +108,7 @@ def test_torch_runs_the_true_model_forward_and_gives_the_same_costates_back():
         rl.TorchSimulator(backward_softening=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [SMALL, SMALL.replace(model="boids"), SMALL.replace(model=POTENTIAL), SAMPLED],
@@ -129,6 +133,7 @@ def test_luck_repeats_each_theta_and_stays_the_same_for_every_plan():
     assert batch.cost(controls) == batch.cost(controls)
 
 
+@pytest.mark.slow
 def test_a_fresh_batch_is_unbiased_and_its_intervals_hold():
     simulator, cage = simulator_for(SMALL), scripted_controls("cage", SMALL)
     truth = simulate(SMALL, cage, benchmark.theta_set(SMALL, "validation", 20_000)).cost.mean()

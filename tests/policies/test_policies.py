@@ -39,6 +39,7 @@ def test_random_starts_reward_feedback():
     assert max(cost["ppo"], cost["apg"]) < cost["interceptor"] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_every_environment_ships_defenders_that_beat_the_cage(env_id):
     shipped = ["robust"] if env_id == SMALL_ID else ["robust", "ppo"]
@@ -49,6 +50,7 @@ def test_every_environment_ships_defenders_that_beat_the_cage(env_id):
     assert load_plan("nominal", env_id).scenario == load_scenario(env_id).with_uncertain([])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nominal", "robust"])
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_a_shipped_plans_cost_survives_a_replay(env_id, name):
@@ -62,6 +64,7 @@ def test_a_shipped_plans_cost_survives_a_replay(env_id, name):
     assert replayed == pytest.approx(plan.cost, **tolerance)
 
 
+@pytest.mark.slow
 def test_shipped_policies_act_without_torch():
     script = """
 import sys, gymnasium as gym, swarm_gym

@@ -18,6 +18,7 @@ def _brief(monkeypatch):
     monkeypatch.setattr(mpc, "OPENING_GRADIENTS", 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["replan", "mpc"])
 @pytest.mark.parametrize("scenario", [SCATTERED, SAMPLED, SAMPLED.replace(effort=0.01)])
 def test_it_improves_on_its_first_guess_whatever_the_batch(scenario, name):

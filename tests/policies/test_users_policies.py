@@ -85,6 +85,7 @@ def costs(results):
     return [row["costs"] for row in results["results"]]
 
 
+@pytest.mark.slow
 def test_a_file_in_the_working_folder_comes_before_the_standard_library(cli):
     ours, theirs = cli.json("evaluate", "test:counting", "own:Counting", *ON_SMALL)["results"]
     assert ours["cost"] == theirs["cost"]

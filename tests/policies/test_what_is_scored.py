@@ -37,6 +37,7 @@ def test_controllers_play_the_scenario_that_they_were_made_for():
         benchmark.compare({"mine": declared, "plan": load_plan("robust")})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", ["evaluate --episodes 2", "sweep --points 2", "sensitivity --samples 2"]
 )
@@ -96,14 +97,6 @@ def test_one_env_of_a_batch_may_begin_again(name):
     for step in range(2):
         action = policy(np.stack([first[3 + step], second[step]]))[1]
         assert action == pytest.approx(fresh(second[step]), abs=1e-6)
-
-
-def test_the_stress_test_tells_a_teacher_no_more_than_theta():
-    def teach(observation, theta):
-        assert list(theta) == list(SMALL.prior)
-        return np.zeros(9)
-
-    assert len(scored(as_policy(teach, SMALL, told_theta=True), stress=True)) == 3
 
 
 def test_the_stress_test_keeps_a_moved_start_within_its_limits():

@@ -105,6 +105,7 @@ def test_results_have_the_keys_of_their_types():
     assert results["results"][0].keys() == benchmark.Score.__annotations__.keys()
 
 
+@pytest.mark.slow
 def test_a_report_takes_what_compare_took_or_saved_results_alone():
     defenders = {"plan": load_plan(DATA / "plan-1.npz"), "still": lambda _: [0] * 9, "cage": "cage"}
     results = benchmark.compare(defenders, SMALL, 4)

@@ -41,6 +41,7 @@ def test_ppo_learns_from_scratch():
     assert policy.training["chosen"]["cost"] < 0.7 * policy.training["curve"][0]["cost"]
 
 
+@pytest.mark.slow
 def test_the_simulators_gradient_improves_on_the_guide():
     scenario = SMALL.replace(defenders=2, prior={"bearing": (-2, 2)})
     ocp.solve_swarm(scenario, nodes=16, search_steps=60, max_iterations=0, checkpoint="plan.npz")
@@ -64,6 +65,7 @@ def test_the_simulators_gradient_improves_on_the_guide():
     assert last.mean() == pytest.approx(policy.training["curve"][-1]["cost"], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ppo", "sac", "recurrent-ppo"])
 @pytest.mark.parametrize(
     "design",
@@ -120,6 +122,7 @@ def test_the_extractor_ignores_attacker_order_and_shares_defender_weights():
     assert abs(before[0] - before[2]).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_validating_beside_the_training_changes_nothing():
     recipe, curves = dataclasses.replace(TINY, steps=1024, validations=6), []
     for threads in (1, 2):

@@ -145,6 +145,7 @@ def test_costates_are_derivatives_in_the_state():
     assert (states[0, -2] - states[1, -2]) / 2e-7 == pytest.approx(costate @ direction, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", ["decoupled", "weighted"])
 def test_converges_to_scipys_integrator_as_the_step_shrinks(coupling):
     # No cut-off is crossed, since a jump in the force would cost an order.

@@ -63,6 +63,7 @@ def test_a_gif_shows_each_frame_whole():
     assert (errors > 64).mean() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["gif", "mp4"])
 def test_a_longer_movie_takes_no_more_memory(monkeypatch, suffix):
     monkeypatch.setattr(

@@ -78,8 +78,9 @@ def read_saved(path: Path) -> Saved:
         check_zip(path)
         if "data" in zip_members(path):
             with refusing_damage(DAMAGED):
-                data, parameters, _ = load_from_zip_file(path, device="cpu")
-                return Saved.of_model(dict(data or {}), parameters["policy"])
+                loaded: Any = load_from_zip_file(path, device="cpu")
+                data, parameters, _ = loaded
+                return Saved.of_model(data, parameters["policy"])
         with refusing_damage(DAMAGED):
             content = torch.load(path, map_location="cpu", weights_only=False)
         if isinstance(content, BasePolicy):

@@ -49,6 +49,7 @@ def test_a_stiff_system(rate):
     assert solution.cost == pytest.approx(lagging_cost(rate), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -92,6 +93,7 @@ def test_a_cost_that_jumps_in_time(step_time):
     assert solution.cost == pytest.approx(cost, rel=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "units",
     [

@@ -37,6 +37,7 @@ OPTIMA = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "units",
     [{}, {"cost": 1e-12}, {"cost": 1e12}, {"constant": 1e9}, {"state": 1e-9, "control": 1e-9}],
@@ -130,6 +131,7 @@ def test_the_optimum_of_an_unstable_integration_does_not_pass():
     assert report.verdict == "not stationary"
 
 
+@pytest.mark.slow
 def test_an_unstable_optimum_passes_with_riccatis_costates():
     cost, controls, _, costates = riccati(9.81, [0.1, 0], 15, 150)
     report = ocp.check(UNSTABLE, controls)

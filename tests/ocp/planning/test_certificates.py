@@ -60,6 +60,7 @@ def test_the_back_ends_agree_on_the_small_problem():
     assert fast.controls == pytest.approx(symbolic.controls, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_plan_that_has_learned_its_nodes_is_reported_as_that():
     report = ocp.check(ocp.solve_swarm(SMALL_ID, nodes=4, search_steps=100))
     assert (report.verdict, report.own_nodes_only) == ("stationary", True)
@@ -78,6 +79,7 @@ def test_an_optimum_on_the_bounds_is_certified():
     assert report.relative_gap < 1e-4
 
 
+@pytest.mark.slow
 def test_the_hamiltonian_is_the_slope_of_the_optimal_cost_in_the_horizon():
     """The slope comes from forward runs at three horizons, and H from the adjoint at one."""
     plans = [ocp.solve_swarm(GENTLE.replace(horizon=t), [], search_steps=100) for t in (19, 20, 21)]
@@ -139,6 +141,7 @@ def test_a_cost_near_zero_passes_as_negligible_and_not_as_stationary():
     assert report.relative_gap > 1
 
 
+@pytest.mark.slow
 def test_the_number_of_nodes_grows_until_the_hamiltonian_settles():
     trials = choose_nodes(
         lambda nodes: ocp.solve_swarm(GENTLE, ["h0"], nodes, search_steps=50), (1, 2, 8, 16)

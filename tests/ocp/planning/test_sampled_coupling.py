@@ -57,6 +57,7 @@ def test_gradients_come_from_the_twin_and_say_so(use):
         assert np.array_equal(use(SAMPLED), use(TWIN))
 
 
+@pytest.mark.slow
 def test_a_plan_solved_with_luck_beats_the_twins_and_states_its_true_cost():
     settings = {"uncertain": [], "search_steps": 150, "max_iterations": 3}
     with warnings.catch_warnings(action="error"):

@@ -41,6 +41,7 @@ def test_finite_steps_find_the_gain_that_is_there(coupling):
     assert f"a step gains {100 * steps.best.gain / steps.cost:.2g}% ± " in report.remarks[-1]
 
 
+@pytest.mark.slow
 def test_finite_steps_do_not_cry_wolf():
     report = dataclasses.replace(ocp.check(load_plan("robust", SMALL_ID)), step_episodes=64)
     trials = [dataclasses.replace(report, step_seed=seed).finite_steps for seed in range(20)]

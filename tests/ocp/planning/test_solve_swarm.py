@@ -52,6 +52,7 @@ def test_the_back_ends_agree_on_an_optimum_that_passes_on_merit():
     assert report.relative_gap < 0.01
 
 
+@pytest.mark.slow
 def test_swarm_defence_is_an_instance_of_the_general_problem():
     scenario = LOSING.replace(step=0.01)
     controls = random_controls(scenario)
@@ -73,6 +74,7 @@ def test_the_robust_solve_beats_the_cage_on_fresh_theta():
     assert fresh_costs(FLAGSHIP, plan.controls).mean() < 0.015
 
 
+@pytest.mark.slow
 def test_cvar_trades_the_mean_for_the_tail():
     assert risk(np.array([1.0, 4, 2, 3]), np.full(4, 0.25), 0.375) == pytest.approx(11 / 3)
     scenario = SMALL.replace(defenders=1, prior={"bearing": (-2, 2), "lambda_A": 0.05})
@@ -200,6 +202,7 @@ def test_an_exception_inside_the_callback_reaches_the_user(monkeypatch):
     assert not Path("plan.npz").exists() or not load_plan("plan.npz").finished
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "name"),
     [(FLAGSHIP, "d1"), (FLAGSHIP, "h0"), (FLAGSHIP, "lambda_A"), ("SwarmDefenseBoids-v0", "r_I")],
@@ -212,6 +215,7 @@ def test_sensitivities_add_up_to_the_sharp_models_sweep(env_id, name):
     assert slopes.mean() * (prior.high - prior.low) == pytest.approx(high - low, rel=0.25)
 
 
+@pytest.mark.slow
 def test_chaotic_episodes_do_not_swamp_the_ranking():
     ranking = rank_parameters(load_scenario(), load_plan("robust").controls, 256)
     # Wide differences of the true model put every effect between 0.001 and 0.02.
@@ -219,6 +223,7 @@ def test_chaotic_episodes_do_not_swamp_the_ranking():
     assert max(row["uncapped_effect"] for row in ranking) > 0.1
 
 
+@pytest.mark.slow
 def test_no_range_parameter_is_ranked_at_zero():
     scenario = load_scenario("SwarmDefenseBoids-v0")
     controls = scripted_controls("cage", scenario)
