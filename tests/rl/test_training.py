@@ -291,7 +291,7 @@ def test_a_resumed_gradient_phase_keeps_its_optimisers_state(network):
         with pytest.raises(KeyboardInterrupt):
             train(recipe, SMALL, [0], Path("run"), True, progress=stopping_at("gradient", count))
     saved = PPO.load("run/seed-0/checkpoint.zip").swarm_gym_run["gradient_optimizer"]
-    assert (saved["param_groups"][0].get("step") or saved["state"][0]["step"]) == 7
+    assert (saved["param_groups"][0].get("step") or saved["state"].popitem()[1]["step"]) == 7
 
 
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch size")

@@ -8,7 +8,7 @@ from support.common import FLAGSHIP, scripted_controls
 
 from swarm_gym import load_plan, load_scenario, ocp, simulate
 from swarm_gym.ocp.planning.check.node_count import choose_nodes
-from swarm_gym.scenario import Constants, Group, Leader, Start
+from swarm_gym.scenario import Group, Leader, Start
 from swarm_gym.scenario.catalog import SMOOTH
 
 SMALL_ID = "SwarmDefenseSmall-v0"
@@ -151,21 +151,22 @@ def test_the_number_of_nodes_grows_until_the_hamiltonian_settles():
     assert trials[0].discrepancy > 10 * trials[-1].discrepancy
 
 
-@pytest.mark.slow
-def test_a_plan_that_keeps_to_a_line_of_symmetry_is_a_saddle():
-    """One defender meets one attacker head on, and would do better to push it aside."""
+def test_a_symmetric_plan_is_a_saddle_that_is_left(monkeypatch):
+    """Two defenders that start together stay together, but should take one side each."""
     scenario = (
         load_scenario("SwarmDefenseSmall-v0")
-        .replace(
-            attackers=1,
-            defenders=1,
-            attacker_start=Start(positions=[(6, 0, 0)]),
-            defender_start=Start(positions=[(2, 0, 0)]),
-            constants=Constants(softening=1, ramp=2, lambda_D=0.05),
-        )
         .with_uncertain([])
+        .replace(
+            attackers=2,
+            attacker_start=Start(positions=[(1, 6, 0), (1, -6, 0)]),
+            defender_start=Start(positions=[(1, 0, 0)] * 2),
+        )
     )
-    plan = ocp.solve_swarm(scenario, initial=np.zeros(scenario.control_shape), search_steps=0)
-    assert not plan.controls[..., 1:].any()
-    assert ocp.check(plan).verdict == "not a minimum"
-    assert ocp.solve_swarm(scenario).cost < 0.99 * plan.cost
+    from_rest = {"initial": np.zeros(scenario.control_shape), "search_steps": 0}
+    plan = ocp.solve_swarm(scenario, **from_rest)
+    assert ocp.check(plan).verdict == "stationary"
+    monkeypatch.setattr("swarm_gym.ocp.planning.solve.refinement._SADDLE_GAIN", np.inf)
+    saddle = ocp.solve_swarm(scenario, **from_rest)
+    assert saddle.converged
+    assert ocp.check(saddle).verdict == "not a minimum"
+    assert plan.cost < 0.5 * saddle.cost

@@ -18,7 +18,6 @@ from swarm_gym.ocp.framework.check.verdict import (
     Tolerances,
     judge,
 )
-from swarm_gym.ocp.planning.check.curvature import saddle_gain
 from swarm_gym.ocp.planning.check.finite_steps import (
     EPISODES,
     FiniteSteps,
@@ -32,6 +31,7 @@ from swarm_gym.ocp.planning.check.hamiltonian import (
     episode_terms,
     smoothed_hamiltonian,
 )
+from swarm_gym.ocp.planning.curvature import step_off_saddle
 from swarm_gym.ocp.planning.nodes import fresh_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, checked_controls
@@ -191,7 +191,7 @@ def check_swarm(
         hold=_hold_allowance(scenario, controls, loss_gradient),
         negligible=scale <= NEGLIGIBLE_COST,
         idleness=lambda: _idleness(objective, controls, losses, np.abs(weights) * losses, scale),
-        descent=lambda _: saddle_gain(objective, controls),
+        descent=lambda _: step_off_saddle(objective, controls)[0],
     )
     verdict, failures = judge(evidence, tolerances)
     return PlanReport(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from swarm_gym._checks import Array
 from swarm_gym._random_streams import Stream
+from swarm_gym.ocp.planning.curvature import step_off_saddle
 from swarm_gym.ocp.planning.nodes import sobol_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.solve.shooting import Shooting
@@ -14,6 +15,7 @@ from swarm_gym.ocp.planning.solve.solver_state import SolverState
 # With effort and this many nodes, IPOPT first works on a rule that is this many times coarser.
 _WARM_UP_FROM = 100
 _COARSENING = 8
+_SADDLE_GAIN = 1e-3  # A step off a saddle is taken if it gains this share of J.
 
 
 def warms_up(goal: Objective) -> bool:
@@ -45,6 +47,10 @@ def refine(state: SolverState, controls: Array) -> str:
     # IPOPT's verdict is on its last iterate. With free control that may have overfitted its nodes,
     # and under `sampled` coupling it is for another model.
     is_trusted = goal.scenario.effort and goal.twin is goal.scenario
+    if is_trusted:
+        gain, lower = step_off_saddle(goal, outcome.variables)
+        if gain > _SADDLE_GAIN * goal.value(lower):
+            return refine(state, lower)
     if not (is_trusted or score <= state.score * (1 + 1e-3) + 1e-9):
         return "kept_earlier"
     state.adopt(outcome.variables, score)

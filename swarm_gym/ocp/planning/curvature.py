@@ -13,17 +13,18 @@ _DIRECTIONS = 24
 # This many nodes show where the cost bends down. All of them then say whether it falls there.
 _NODES = 8
 _DIFFERENCE = 1e-5
-_STEP_LENGTHS = 1.0, -1.0, 0.3, -0.3, 0.1, -0.1
+_STEP_LENGTHS = np.outer(0.3 ** np.arange(6), (1, -1)).ravel()
 
 
-def saddle_gain(objective: Objective, controls: Array) -> float:
-    """What a step gains along the change of the paths in which the cost bends down most."""
+def step_off_saddle(objective: Objective, controls: Array) -> tuple[float, Array]:
+    """The gain and the controls of the best step in the direction that bends down most."""
     curvature, offsets = _least_curvature(_on_few_nodes(objective), controls)
     if curvature >= 0:
-        return 0.0
+        return 0.0, controls
     offsets = offsets / np.abs(offsets).max()
-    tried = [objective.value(displaced(controls, length * offsets)) for length in _STEP_LENGTHS]
-    return max(objective.value(controls) - min(tried), 0.0)
+    tried = [controls, *(displaced(controls, length * offsets) for length in _STEP_LENGTHS)]
+    costs = np.array([objective.value(each) for each in tried])
+    return float(costs[0] - costs.min()), tried[costs.argmin()]
 
 
 def _on_few_nodes(objective: Objective) -> Objective:
