@@ -9,10 +9,11 @@ _SOLVES = {
 }
 _STAGES = "start", "race", "search", "ipopt"
 _RUNGS = {
-    "nominal": ("the nominal plan", ""),
-    "robust": ("the robust plan", "planning for the whole prior"),
-    "blind": ("`apg`, the best policy", "feedback"),
+    "nominal": ("`nominal`, a plan for one θ", ""),
+    "robust": ("`robust`, a plan for the whole prior", "planning for the prior"),
+    "apg": ("`apg`, a policy from random weights", "feedback"),
     "told": ("the same network, told θ", "being told θ"),
+    "guided": ("`guided`, the best policy", "feedback on top of the plan"),
     "own plan": ("a plan for each θ, told θ", "solving for that θ alone"),
 }
 
@@ -38,10 +39,10 @@ def _ladder() -> str:
     rows = []
     for name, rung in ladder["rungs"].items():
         controller, what_it_adds = _RUNGS[name]
-        gain = interval(rung["gain"], ".2g") if "gain" in rung else ""
+        gain = f"{interval(rung['gain'], '.2g')} on `{rung['over']}`" if "gain" in rung else ""
         rows.append([controller, interval(rung["cost"]), what_it_adds, gain])
     cost = f"J on {ladder['episodes']:,} test θ"
-    return markdown(["controller", cost, "what it adds", "paired gain on the row above"], rows)
+    return markdown(["controller", cost, "what it adds", "paired gain"], rows)
 
 
 def _needles() -> str:
