@@ -29,7 +29,7 @@ def needle_variations(
 ) -> tuple[Any, Any]:
     """dJ / d(length) for each of the `intervals`, and half the width of its 95% interval."""
     simulator = Simulator(scenario, scoring_precision(scenario))
-    batch = fresh_batch(simulator, controls, episodes, np.random.default_rng(0))
+    batch = fresh_batch(simulator, scenario.priors, controls, episodes, np.random.default_rng(0))
     history = simulator.trajectory(batch.thetas, controls[None])
 
     def losses(interval: int, factor: float) -> Any:

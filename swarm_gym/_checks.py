@@ -106,6 +106,11 @@ def finite_array(what: str, value: Any, *shapes: tuple[int, ...]) -> Array:
     return array.astype(np.float64, copy=False)
 
 
+def controls_of(given: Any) -> Any:
+    """Those of a plan or a recorded episode. Anything else stands for itself."""
+    return getattr(given, "controls", given)
+
+
 def require_extra(module: str, extra: str) -> None:
     if importlib.util.find_spec(module) is None:
         raise ModuleNotFoundError(

@@ -27,8 +27,11 @@ def differences(made_for: Scenario, scenario: Scenario) -> list[str]:
     return changed
 
 
-def mismatch_notes(name: str, made_for: Scenario, scenario: Scenario) -> list[str]:
-    changed = ", ".join(differences(made_for, scenario))
+def mismatch_notes(
+    name: str, made_for: Scenario, scenario: Scenario, open_loop: bool = False
+) -> list[str]:
+    ignored = ["sensor"] * open_loop
+    changed = ", ".join(each for each in differences(made_for, scenario) if each not in ignored)
     return [f"{name} was not made for this scenario. What differs: {changed}."] if changed else []
 
 
@@ -38,8 +41,8 @@ def warn_of(notes: list[str]) -> None:
 
 
 def _homes(scenario: Scenario) -> list[Path]:
-    """The folders of the environments that differ only in prior and coupling, nearest first."""
-    fields = [key for key in Scenario.__dataclass_fields__ if key not in ("prior", "coupling")]
+    """The folders of the environments that differ only in these fields, nearest first."""
+    fields = Scenario.__dataclass_fields__.keys() - {"prior", "coupling", "sensor"}
     gaps = {
         env_id: (len({*known.prior} ^ {*scenario.prior}), len(differences(known, scenario)))
         for env_id, known in SCENARIOS.items()
@@ -72,5 +75,6 @@ def shipped_path(name: str, scenario: Scenario) -> Path:
     """`require_shipped`, with a warning if the file was made for another prior or coupling."""
     path = require_shipped(name, scenario)
     home = SCENARIOS[path.parent.name]
-    warn_of(mismatch_notes(name, home.with_uncertain([] if name == "nominal" else None), scenario))
+    made_for = home.with_uncertain([] if name == "nominal" else None)
+    warn_of(mismatch_notes(name, made_for, scenario, name in PLANS))
     return path

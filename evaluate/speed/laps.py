@@ -9,9 +9,12 @@ import gymnasium as gym
 import numpy as np
 
 from swarm_gym import load_policy, load_scenario, simulate
+from swarm_gym.benchmark import episode_costs, theta_set
 
 TURN = 0.1  # seconds
-FLAGSHIP, SMOOTH, SMALL, BOIDS = (f"SwarmDefense{n}-v0" for n in ("", "Smooth", "Small", "Boids"))
+FLAGSHIP, SMOOTH, SMALL, BOIDS, RANDOM = (
+    f"SwarmDefense{name}-v0" for name in ("", "Smooth", "Small", "Boids", "Random")
+)
 LAPS = [
     *(
         f"{env_id} {kind}"
@@ -19,7 +22,9 @@ LAPS = [
         for kind in ("episode", "gradient")
     ),
     *(f"{env_id} 256 {kind}" for env_id in (FLAGSHIP, SMALL) for kind in ("float64", "float32")),
+    *(f"{RANDOM} {kind}" for kind in ("replay", "apg", "mpc", "replan")),
 ]
+SCORED_EPISODES = {"apg": 256, "mpc": 2, "replan": 1}
 
 
 def turn(lap: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> float:
@@ -71,8 +76,25 @@ def batched(env_id: str, count: int, precision: str, theta: Any) -> Callable[...
     return partial(episodes, envs, controls.reshape(len(controls), 1, -1).repeat(count, 1), theta)
 
 
+def replay(env_id: str, count: int = 64) -> Callable[[], Any]:
+    """A float32 batch on the actions that `apg` took there, so that no network is timed."""
+    envs = gym.make_vec(env_id, count, precision="float32")
+    policy = load_policy("apg", env_id)
+    seen, _ = envs.reset(seed=0)
+    actions = []
+    for _ in range(load_scenario(env_id).horizon):
+        actions.append(policy(seen))
+        seen = envs.step(actions[-1])[0]
+    return partial(episodes, envs, actions, {}, 0)
+
+
 def lap_for(env_id: str, kind: str) -> Callable[[], Any]:
-    """The kind is "episode", "gradient", or a batch such as "64 float32"."""
+    """The kind is "episode", "gradient", "replay", a controller, or a batch as "64 float32"."""
+    if kind == "replay":
+        return replay(env_id)
+    if kind in SCORED_EPISODES:
+        thetas = theta_set(env_id, "validation", SCORED_EPISODES[kind])
+        return partial(episode_costs, load_policy(kind, env_id), env_id, thetas)
     scenario, controls = load_scenario(env_id), cage(env_id)
     theta = scenario.priors.nominal
     if kind == "gradient":

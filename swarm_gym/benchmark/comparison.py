@@ -11,7 +11,7 @@ from swarm_gym._version import __version__
 from swarm_gym.benchmark.results import FORMAT, Results, Score
 from swarm_gym.benchmark.scoring import play_all
 from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
-from swarm_gym.benchmark.stress import UNCHANGED, left_out, stressed
+from swarm_gym.benchmark.stress import UNCHANGED, left_out, playing, stressed
 from swarm_gym.policies.declared import scenario_for
 from swarm_gym.policies.loading import load_policy, to_policy
 from swarm_gym.scenario import ScenarioLike, theta_sets
@@ -48,7 +48,8 @@ def compare(
             the shipped plan of that name.
         seed: 0 is the benchmark's set of θ, and any other a fresh one.
         stress: Whether to score each controller again with the groups moved, with the groups from
-            any direction, and under `sampled` coupling. `stress_table` lays that out.
+            any direction, under `sampled` coupling, with noisy sensing, and with late sensing.
+            `stress_table` lays that out.
         executor: From `jobs.make_executor`, to score in other processes.
         progress: Called with "evaluate" or a stress, and the jobs done and in all.
 
@@ -87,11 +88,14 @@ def compare(
         under = {UNCHANGED: played}
         for change, (changed, pins) in changes.items():
             report = partial(progress, change)
-            under[change] = play_all(ranked, changed, pins, seed, executor, report)
+            under[change] = play_all(
+                playing(ranked, changed), changed, pins, seed, executor, report
+            )
         for name, row in zip(defenders, rows, strict=True):
             row["stress"] = {
                 change: mean_with_interval("cost", each[name].costs)
                 for change, each in under.items()
+                if name in each
             }
     told = [f"{name} {_TOLD}" for name, policy in policies.items() if policy.told_theta]
     notes = [note for policy in policies.values() for note in policy.notes()]
@@ -107,7 +111,7 @@ def compare(
         episodes=len(thetas),
         confidence=CONFIDENCE,
         baseline=baseline,
-        notes=[*told, *notes, *(left_out(scenario) if stress else ())],
+        notes=[*told, *notes, *(left_out(scenario, policies) if stress else ())],
         results=cast(list[Score], rows),
         thetas=dict(zip(scenario.prior, thetas.T.tolist(), strict=True)),
     )

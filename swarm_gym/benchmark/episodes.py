@@ -1,6 +1,5 @@
 """The benchmark's sets of θ, and playing any controller on θ of one's own choice."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 from swarm_gym._checks import Array, whole
@@ -9,7 +8,7 @@ from swarm_gym.benchmark.scoring import episode_seed
 from swarm_gym.policies import rollout
 from swarm_gym.policies.declared import scenario_for
 from swarm_gym.policies.loading import to_policy
-from swarm_gym.scenario import ScenarioLike, load_scenario, theta_sets
+from swarm_gym.scenario import ScenarioLike, Thetas, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP
 
 
@@ -31,16 +30,14 @@ def theta_set(
     return scenario.priors.as_dicts(theta_sets.theta_set(scenario, split, episodes, seed))
 
 
-def episode_costs(
-    defender: Any, scenario: ScenarioLike, thetas: Sequence[Mapping[str, float]], seed: int = 0
-) -> Array:
+def episode_costs(defender: Any, scenario: ScenarioLike, thetas: Thetas, seed: int = 0) -> Array:
     """Play one episode for each θ.
 
     Args:
         defender: Anything that `compare` takes as one.
         scenario: What it is to play.
-        thetas: A dict for each episode. What one leaves out is nominal.
-        seed: Seeds `sampled` coupling, as in `compare`.
+        thetas: A dict for each episode, a dict of columns or an array, as for `simulate`.
+        seed: Seeds `sampled` coupling and any sensor, as in `compare`.
 
     Returns:
         Each episode's J.
@@ -55,7 +52,7 @@ def episode_costs(
 def record_episode(
     defender: Any,
     scenario: ScenarioLike | None = None,
-    theta: Mapping[str, float] | None = None,
+    theta: Thetas | None = None,
     seed: int = 0,
 ) -> rollout.Episode:
     """Play one episode, and keep all of it.
@@ -63,13 +60,13 @@ def record_episode(
     Args:
         defender: Anything that `compare` takes as one.
         scenario: What it is to play. The default is as in `compare`.
-        theta: What it leaves out is nominal.
-        seed: Seeds `sampled` coupling.
+        theta: A dict or an array. What a dict leaves out is nominal.
+        seed: Seeds `sampled` coupling and any sensor.
 
     Returns:
         The episode: the names of `view` over time, and its `controls`, `theta` and `cost`.
         `viz.write_movie` draws it.
     """
     scenario = scenario_for({"defender": defender}, scenario)
-    (row,) = scenario.theta_rows([{} if theta is None else theta])
+    (row,) = scenario.theta_rows([scenario.check_theta({} if theta is None else theta)])
     return rollout.record(to_policy(defender, scenario), scenario, row, seed)

@@ -81,6 +81,11 @@ def stress_table(results: Results) -> list[list[str]]:
     if not has_stress(results):
         raise ValueError("These results hold no stress test. Pass stress=True to compare.")
     rows = ranked(results)
-    changes = [change for change in CHANGES if change in rows[0]["stress"]]
-    cells = ([label(r), *(_with_interval(r["stress"][c], "cost") for c in changes)] for r in rows)
+    changes = [change for change in CHANGES if any(change in row["stress"] for row in rows)]
+
+    def cell(row: Score, change: str) -> str:
+        scores = row["stress"]
+        return _with_interval(scores[change], "cost") if change in scores else "not scored"
+
+    cells = ([label(row), *(cell(row, change) for change in changes)] for row in rows)
     return [["defender", *changes], *cells]

@@ -5,6 +5,7 @@ from typing import Any, NotRequired, TypedDict
 
 from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes, refusing_damage
 from swarm_gym._records import check_record
+from swarm_gym.benchmark.stress import OF_THE_SENSOR
 from swarm_gym.policies.interface import InterfaceRecord
 from swarm_gym.policies.provenance import CurvePoint, Provenance
 from swarm_gym.scenario.reader import from_table
@@ -153,7 +154,7 @@ def check_results(results: Any) -> None:
     for row in rows:
         if missing := [key for key in needed if key not in row]:
             raise ValueError(f"the row of {row['name']!r} lacks {missing[0]!r}.")
-        if row.get("stress", {}).keys() != rows[0].get("stress", {}).keys():
+        if (row.get("stress", {}).keys() ^ rows[0].get("stress", {}).keys()) - {*OF_THE_SENSOR}:
             raise ValueError(f"the row of {row['name']!r} has another stress test than the first.")
     if results.get("thetas", scenario.prior).keys() != scenario.prior.keys():
         raise ValueError("thetas does not name the parameters of the scenario.")

@@ -1,20 +1,31 @@
 """Changes at test time that show whether a controller has only memorised its scenario."""
 
+import dataclasses
+from collections.abc import Mapping
+
 import numpy as np
 
 from swarm_gym._checks import SMALLEST, Array
 from swarm_gym._random_streams import generator
-from swarm_gym.scenario import Scenario
+from swarm_gym.policies.online.online_policy import OnlinePolicy
+from swarm_gym.policies.policy import Policy
+from swarm_gym.scenario import Scenario, Sensor
+from swarm_gym.scenario.sensor import MAX_DELAY
 from swarm_gym.scenario.start_parameters import cartesian, names_of, spherical, start_parameters
 from swarm_gym.scenario.theta_sets import SPLITS, VERSION
 
-UNCHANGED, MOVED, ANY_DIRECTION, SAMPLED = CHANGES = (
+UNCHANGED, MOVED, ANY_DIRECTION, SAMPLED, NOISE, DELAY = CHANGES = (
     "no change",
     "groups moved",
     "any direction",
     "sampled coupling",
+    "sensor noise",
+    "sensor delay",
 )
+OF_THE_SENSOR = NOISE, DELAY
 DEVIATION = 1.0
+ADDED_NOISE = 0.3
+ADDED_DELAY = 1
 
 
 def stressed(
@@ -24,11 +35,29 @@ def stressed(
     changes = _with_other_starts(scenario, thetas, split, seed)
     if scenario.coupling != "sampled":
         changes[SAMPLED] = scenario.replace(coupling="sampled"), thetas
+    sensor = scenario.sensor or Sensor()
+    noisier = dataclasses.replace(sensor, noise=sensor.noise + ADDED_NOISE)
+    later = dataclasses.replace(sensor, delay=min(sensor.delay + ADDED_DELAY, MAX_DELAY))
+    changes[NOISE] = scenario.replace(sensor=noisier), thetas
+    changes[DELAY] = scenario.replace(sensor=later), thetas
     return changes
 
 
-def left_out(scenario: Scenario) -> list[str]:
-    notes = []
+def playing(policies: Mapping[str, Policy], scenario: Scenario) -> dict[str, Policy]:
+    """Those that can play a changed scenario."""
+    return {
+        name: policy
+        for name, policy in policies.items()
+        if not (scenario.sensor and isinstance(policy, OnlinePolicy))
+    }
+
+
+def left_out(scenario: Scenario, policies: Mapping[str, Policy]) -> list[str]:
+    notes = [
+        f"{name} needs the exact state, so it is not scored under sensor noise or delay."
+        for name, policy in policies.items()
+        if isinstance(policy, OnlinePolicy)
+    ]
     if not scenario.attacker_start.groups:
         notes.append("The stress test moves no groups, since attacker_start lists positions.")
     if scenario.coupling == "sampled":

@@ -32,6 +32,7 @@ def command(
     With no options, a plan is checked on the very problem that it was solved for.
     """
     from swarm_gym.gradients.risk import share_of
+    from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
     from swarm_gym.ocp.planning.check.figure import SMOOTHED_CAPTION, hamiltonian_figure
     from swarm_gym.ocp.planning.check.plan_check import check_plan, check_swarm
     from swarm_gym.ocp.planning.nodes import plan_nodes
@@ -55,9 +56,8 @@ def command(
         if plan and as_solved and plan.scenario == problem:
             report = check_plan(plan)
         else:
-            goal = Objective(
-                problem, plan_nodes(problem, nodes, rule, seed), share_of(objective, share)
-            )
+            quadrature = plan_nodes(problem, NodeChoice(nodes, rule, seed))
+            goal = Objective(problem, quadrature, share_of(objective, share))
             controls, notes = open_loop(name, problem)
             report = check_swarm(goal, controls)
         if plot:

@@ -34,7 +34,7 @@ def command(
         str | None, Option(help="What differences are taken from.", show_default="robust")
     ] = None,
     stress: Annotated[
-        bool, Option("--stress", help="Score again with moved groups and sampled coupling.")
+        bool, Option("--stress", help="Score again with other starts, coupling and sensing.")
     ] = False,
     out: o.Folder = None,
     force: o.Force = False,

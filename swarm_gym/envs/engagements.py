@@ -9,7 +9,7 @@ from gymnasium.error import ResetNeeded
 
 from swarm_gym._checks import Array, finite_array, real_array, table, whole
 from swarm_gym.envs.actions import ACTIONS
-from swarm_gym.envs.observations import OBSERVATIONS, ObservationKind
+from swarm_gym.envs.observations import OBSERVATIONS, DefenderViews
 from swarm_gym.envs.settings import RENDER_FPS, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
 from swarm_gym.envs.sub_batch import SubBatch
@@ -226,8 +226,18 @@ class Engagements:
         vectors = self._joined([sub_batch.observation.vector for sub_batch in self._sub_batches])
         return Observation(vectors, self.scenario.attackers, self.scenario.defenders)
 
-    def observations(self, kind: ObservationKind | None = None) -> Array:
-        kind = kind or self.observation_kind
+    def defender_views(self) -> DefenderViews:
+        """The same, for rows that all have a sensor, with what each defender senses alone."""
+        team = self.default_observation()
+        views = self._joined([sub_batch.defender_views() for sub_batch in self._sub_batches])
+        return DefenderViews(team.vector, team.attackers, team.defenders, views)
+
+    def exact_observation(self, row: int) -> Array:
+        """The default observation, as it would be with no sensor."""
+        return self._begun(row).simulator.observe(self.state(row).vector).vector
+
+    def observations(self) -> Array:
+        kind = self.observation_kind
         parts = [kind.observe(c.observation, c.scenario.horizon) for c in self._sub_batches]
         return self._joined(parts)
 
@@ -243,7 +253,7 @@ class Engagements:
         return self._begun(row).theta(row)
 
     def attribute(self, name: str, row: int) -> Any:
-        """One of `OWN_ATTRIBUTES`, as a single env in that row would have it."""
+        """One of `PER_ENV_ATTRIBUTES`, as a single env in that row would have it."""
         return {"scenario": self.next_scenario, "state": self.state, "theta": self.theta}[name](row)
 
     def frame(self, row: int) -> Array:

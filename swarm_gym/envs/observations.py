@@ -1,6 +1,7 @@
 """The kinds of observation. Each is a pure function of the default one."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,15 @@ from swarm_gym.sim.kernels.features import (
     features_of,
 )
 from swarm_gym.sim.physics.workspace import make_world
+from swarm_gym.sim.sensing import is_sensed
 from swarm_gym.sim.state import HVU_SURVIVAL, TIME, Observation, attacker_count, state_size
+
+
+@dataclass(frozen=True, eq=False)
+class DefenderViews(Observation):
+    """The team's observation under a sensor, and in `views` (M, K, size) that of each defender."""
+
+    views: Array
 
 
 class ObservationKind(ABC):
@@ -42,6 +51,10 @@ class ObservationKind(ABC):
     @abstractmethod
     def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
         """From (..., size), a row for each defender as that defender sees it: (..., K, size)."""
+
+    @abstractmethod
+    def as_each_senses(self, seen: DefenderViews, horizon: int) -> Array:
+        """`for_each_agent`, with each row made from that defender's own view."""
 
     @abstractmethod
     def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
@@ -104,14 +117,25 @@ class FullState(ObservationKind):
 
     def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
         seen = Observation(team, attackers, defenders)
-        frames = Observation(team[..., None, :].repeat(defenders, -2), attackers, defenders)
+        return self._centred(seen, team[..., None, :].repeat(defenders, -2)).vector
+
+    def as_each_senses(self, seen: DefenderViews, horizon: int) -> Array:
+        frames = self._centred(seen, seen.views.copy())
+        views = Observation(seen.views, seen.attackers, seen.defenders)
+        frames.attacker_position[~is_sensed(views)] = 0
+        return frames.vector
+
+    def _centred(self, seen: Observation, rows: Array) -> Observation:
+        """Put each defender first in its row, and make the others' positions relative to it."""
+        defenders = seen.defenders
+        frames = Observation(rows, seen.attackers, defenders)
         self_first = (np.arange(defenders)[:, None] + np.arange(defenders)) % defenders
         frames.defender_position[:] = seen.defender_position[..., self_first, :]
         frames.defender_velocity[:] = seen.defender_velocity[..., self_first, :]
         frames.defender_survival[:] = seen.defender_survival[..., self_first]
         frames.attacker_position[:] -= seen.defender_position[..., None, :]
         frames.defender_position[..., 1:, :] -= seen.defender_position[..., None, :]
-        return frames.vector
+        return frames
 
     def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
         signed = expected.low < 0
@@ -132,7 +156,9 @@ class FullState(ObservationKind):
 
     def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
         seen = Observation(rows.reshape(-1, rows.shape[-1]), scenario.attackers, scenario.defenders)
-        survivals = [seen.attacker_survival, seen.defender_survival, seen.hvu_survival]
+        survivals = [seen.defender_survival, seen.hvu_survival]
+        if not scenario.sensor:  # Otherwise an attacker's may read 0 at the start.
+            survivals.append(seen.attacker_survival)
         is_whole = np.array_equal(seen.time, seen.time.round())
         return is_whole and _could_be_survivals(np.column_stack(survivals), seen.time)
 
@@ -156,6 +182,12 @@ class Features(ObservationKind):
     def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
         each = team[..., :-GLOBAL_FEATURES].reshape(*team.shape[:-1], defenders, DEFENDER_FEATURES)
         return np.concatenate([each, team[..., None, -GLOBAL_FEATURES:].repeat(defenders, -2)], -1)
+
+    def as_each_senses(self, seen: DefenderViews, horizon: int) -> Array:
+        teams = features_of(Observation(seen.views, seen.attackers, seen.defenders), horizon)
+        each = teams[..., :-GLOBAL_FEATURES].reshape(*teams.shape[:-1], -1, DEFENDER_FEATURES)
+        its_own = np.arange(seen.defenders)
+        return np.concatenate([each[:, its_own, its_own], teams[..., -GLOBAL_FEATURES:]], -1)
 
     def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
         return np.array_equal(space.low, expected.low) and np.array_equal(space.high, expected.high)

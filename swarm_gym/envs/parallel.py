@@ -24,7 +24,8 @@ from pettingzoo import ParallelEnv  # noqa: E402
 class SwarmDefenseParallelEnv(ParallelEnv):
     """A PettingZoo env whose agents are the defenders, "defender_0" and so on.
 
-    Each agent sees the default observation with itself first, and others relative to itself.
+    Each agent sees the default observation with itself first, and others relative to itself. With
+    a `Sensor`, each senses from its own position, with its own noise.
 
     Args:
         scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
@@ -96,7 +97,10 @@ class SwarmDefenseParallelEnv(ParallelEnv):
 
     def _observations(self, team: Array) -> dict[str, Array]:
         kind, scenario = self._batch.observation_kind, self._batch.scenario
-        frames = kind.for_each_agent(team, scenario.attackers, scenario.defenders)
+        if scenario.sensor:
+            (frames,) = kind.as_each_senses(self._batch.defender_views(), scenario.horizon)
+        else:
+            frames = kind.for_each_agent(team, scenario.attackers, scenario.defenders)
         return dict(zip(self.possible_agents, frames, strict=True))
 
     def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -151,10 +155,9 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         """The view of the whole engagement, as for a central critic.
 
         Returns:
-            The single-agent env's default observation.
+            The single-agent env's default observation, which no sensor limits here.
         """
-        self._batch.state(0)
-        return self._batch.observations(FULL_STATE)[0]
+        return self._batch.exact_observation(0)
 
     def render(self) -> Array | None:
         """Draw the present state.

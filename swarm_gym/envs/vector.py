@@ -23,6 +23,7 @@ from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.envs.spec import ScenarioSpec
 from swarm_gym.scenario import Scenario, ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.scenario.theta_forms import theta_dicts
 
 
 class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
@@ -132,6 +133,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         Args:
             seed: A list with one for each env, or a number, which gives env i `seed + i`.
             options: "theta" and "state" as for a single env, each one value for all or a list.
+                "theta" may also be a dict of columns, or an array with a row for each env.
                 "reset_mask" has a boolean for each env, to reset only some.
 
         Returns:
@@ -157,6 +159,11 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
 
     def _openings(self, rows: list[int], options: dict[str, Any]) -> list[Opening]:
         batch = self._batch
+        if options.get("theta") is not None and not isinstance(options["theta"], list | tuple):
+            thetas = theta_dicts(
+                options["theta"], list(batch.next_scenario(rows[0]).prior), "theta"
+            )
+            options["theta"] = thetas if len(thetas) > 1 else thetas[0]
         listed = {
             name: self._one_each(name, value)
             for name, value in options.items()

@@ -46,7 +46,7 @@ class Batch:
         self.simulator = simulator
         self.thetas = thetas.repeat(repeats, 0)
         self.weights = weights.repeat(repeats) / repeats
-        self.luck = simulator.draw_luck([random] * len(self.weights))
+        self.luck = simulator.draw_luck([random] * len(self.weights), state)
         self._state = state
         self._effort_price = simulator.scenario.effort
         if state is not None:
@@ -66,11 +66,7 @@ class Batch:
             yield part
 
     def _states(self) -> Array | None:
-        if self._state is None:
-            return None
-        states = np.tile(self._state.astype(self.simulator.precision), (len(self), 1))
-        self.simulator.view(states).hazard[:] = 0
-        return states
+        return None if self._state is None else np.tile(self._state, (len(self), 1))
 
     def hazard(self, controls: Array) -> Array:
         return self.simulator.hazard(self.thetas, controls[None], self.luck.copy(), self._states())

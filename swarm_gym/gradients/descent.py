@@ -23,7 +23,7 @@ class Descent:
     ) -> None:
         self.softening = SOFTENING
         self._scenario = scenario
-        self._adam = PathAdam(controls)
+        self._adam = PathAdam(controls, scenario.constants)
         self._random = random
         self._share = share
         self._state = state

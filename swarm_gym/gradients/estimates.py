@@ -5,6 +5,7 @@ from scipy import stats
 
 from swarm_gym._checks import Array
 from swarm_gym.gradients.batch import Batch
+from swarm_gym.gradients.belief import Belief
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.simulator import Simulator
@@ -13,22 +14,27 @@ _DRAW = 32  # In a larger draw the sampler would repeat its costliest θ.
 _PILOT_DRAWS = 6
 
 
-def is_random(scenario: Scenario) -> bool:
+def _is_random(scenario: Scenario, belief: Belief) -> bool:
     """Whether two episodes of one plan can differ."""
-    return bool(scenario.priors.uncertain) or scenario.coupling == "sampled"
+    return bool(belief.uncertain) or scenario.coupling == "sampled"
 
 
 def scoring_precision(scenario: Scenario) -> str:
     """Sampling error dwarfs float32's, except near the smooth optima that effort brings."""
-    return "float32" if is_random(scenario) and not scenario.effort else "float64"
+    is_noisy = _is_random(scenario, scenario.priors) and not scenario.effort
+    return "float32" if is_noisy else "float64"
 
 
 def fresh_batch(
-    simulator: Simulator, controls: Array, episodes: int, random: np.random.Generator
+    simulator: Simulator,
+    belief: Belief,
+    controls: Array,
+    episodes: int,
+    random: np.random.Generator,
 ) -> Batch:
     """θ that are drawn more often where `controls` are costly. Other θ find out where that is."""
-    sampler = ImportanceSampler(simulator.scenario.priors, random)
-    if not is_random(simulator.scenario):
+    sampler = ImportanceSampler(belief, random)
+    if not _is_random(simulator.scenario, belief):
         return Batch(simulator, *sampler.draw(1), random)
     for _ in range(_PILOT_DRAWS):
         pilot = Batch(simulator, *sampler.draw(min(_DRAW, episodes)), random)

@@ -1,41 +1,52 @@
 """Smooth changes of the defenders' paths, and Adam on them.
 
 A change in one early control moves the whole later path, so the steps are taken in the running
-sum of the controls, which is nearly the position, along a spline.
+sum of the controls, along a spline. By default that sum is nearly the position.
 """
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from swarm_gym._checks import Array
+from swarm_gym.scenario import Constants, Scenario
 
 KNOT_SPACING = 2.5
 
 
-def _spline_basis(steps: int) -> Array:
-    spans = max(1, round(steps / KNOT_SPACING))
-    knots = np.arange(-2, spans + 3) * steps / spans
-    return BSpline.design_matrix(np.arange(steps) + 0.5, knots, 2).toarray()
+class _Spline:
+    """Knots, and the offsets that they give to the positions and to the running sum of controls."""
+
+    def __init__(self, steps: int, constants: Constants) -> None:
+        spans = max(1, round(steps / KNOT_SPACING))
+        knots = np.arange(-2, spans + 3) * steps / spans
+        self._positions = BSpline.design_matrix(np.arange(steps) + 0.5, knots, 2).toarray()
+        # With little drag, the running sum is nearer to the velocity than to the position.
+        drag = constants.defender_drag
+        inertia = max(0, 1 - drag) * np.diff(self._positions, axis=0, prepend=0)
+        self._sums = (drag * self._positions + inertia) / constants.defender_thrust
+        self.knots = self._sums.shape[1]
+
+    def knot_gradient(self, gradient: Array) -> Array:
+        return np.tensordot(self._sums, -np.diff(gradient, axis=0, append=0), (0, 0))
+
+    def offsets(self, knots: Array) -> Array:
+        return np.tensordot(self._sums, knots, 1)
+
+    def unit_offsets(self, knots: Array) -> Array:
+        """Scaled to move a defender by at most 1 along any axis."""
+        farthest = float(np.abs(np.tensordot(self._positions, knots, 1)).max())
+        return self.offsets(knots) / max(farthest, 1e-300)
 
 
-def _knot_gradient(basis: Array, gradient: Array) -> Array:
-    return np.tensordot(basis, -np.diff(gradient, axis=0, append=0), (0, 0))
+def uphill_offsets(gradient: Array, constants: Constants) -> Array:
+    """The smooth change of the paths along `gradient`, of size 1."""
+    spline = _Spline(len(gradient), constants)
+    return spline.unit_offsets(spline.knot_gradient(gradient))
 
 
-def _unit_offsets(basis: Array, knots: Array) -> Array:
-    offsets = np.tensordot(basis, knots, 1)
-    return offsets / max(float(np.abs(offsets).max()), 1e-300)
-
-
-def uphill_offsets(gradient: Array) -> Array:
-    """The smooth change of the paths along `gradient`, with a largest entry of 1."""
-    basis = _spline_basis(len(gradient))
-    return _unit_offsets(basis, _knot_gradient(basis, gradient))
-
-
-def random_offsets(shape: tuple[int, ...], random: np.random.Generator) -> Array:
-    basis = _spline_basis(shape[0])
-    return _unit_offsets(basis, random.choice([-1.0, 1.0], (basis.shape[1], *shape[1:])))
+def random_offsets(scenario: Scenario, random: np.random.Generator) -> Array:
+    spline = _Spline(scenario.horizon, scenario.constants)
+    return spline.unit_offsets(random.choice([-1.0, 1.0], (spline.knots, scenario.defenders, 3)))
 
 
 def displaced(controls: Array, offsets: Array) -> Array:
@@ -52,19 +63,19 @@ def displaced(controls: Array, offsets: Array) -> Array:
 class PathAdam:
     """Adam on spline offsets of the running sum of `controls`."""
 
-    def __init__(self, controls: Array) -> None:
+    def __init__(self, controls: Array, constants: Constants) -> None:
         self.controls = controls
-        self._basis = _spline_basis(len(controls))
-        self._mean = np.zeros((self._basis.shape[1], *controls.shape[1:]))
+        self._spline = _Spline(len(controls), constants)
+        self._mean = np.zeros((self._spline.knots, *controls.shape[1:]))
         self._square = np.zeros_like(self._mean)
         self._steps = 0
 
     def step(self, gradient: Array, rate: float) -> None:
-        knot_grad = _knot_gradient(self._basis, gradient)
+        knot_grad = self._spline.knot_gradient(gradient)
         knot_grad /= max(float(np.linalg.norm(knot_grad)), 1e-30)
         self._steps += 1
         self._mean += 0.15 * (knot_grad - self._mean)
         self._square += max(0.02, 1 / self._steps) * (knot_grad**2 - self._square)
         # The floor keeps knots that hardly matter from wandering at full speed.
         move = self._mean / (np.sqrt(self._square) + 0.1 / np.sqrt(knot_grad.size))
-        self.controls = displaced(self.controls, -rate * np.tensordot(self._basis, move, 1))
+        self.controls = displaced(self.controls, -rate * self._spline.offsets(move))

@@ -7,7 +7,7 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym._sobol import sobol
-from swarm_gym.scenario.prior import Priors
+from swarm_gym.gradients.belief import Belief, Samples
 
 _CANDIDATES = 1024
 _UNIFORM_SHARE = 0.25
@@ -17,19 +17,19 @@ _MEMORY = 0.98
 class ImportanceSampler:
     """Regresses log cost on θ, and samples by the square root of the predicted cost."""
 
-    def __init__(self, priors: Priors, random: np.random.Generator) -> None:
-        self._priors = priors
+    def __init__(self, belief: Belief, random: np.random.Generator) -> None:
+        self._belief = belief
         self._random = random
-        self._axes = len(priors.uncertain)
+        self._axes = len(belief.uncertain)
         self._lattice = sobol(self._axes, _CANDIDATES, random)
         size = self._terms(self._lattice).shape[1]
         self._gram = np.zeros((size, size))
         self._moment = np.zeros(size)
         self._drawn = np.zeros((0, size))
 
-    @staticmethod
-    def _terms(points: Array) -> Array:
-        centred = 2 * points - 1
+    def _terms(self, points: Array) -> Array:
+        ranks = self._belief.ranks(points) if isinstance(self._belief, Samples) else points
+        centred = 2 * ranks - 1
         return np.column_stack([np.ones(len(points)), centred, centred**2 - 1 / 3])
 
     def draw(self, count: int) -> tuple[Array, Array]:
@@ -43,7 +43,7 @@ class ImportanceSampler:
         spokes = (np.arange(count) + self._random.random()) / count
         picks = order[np.searchsorted(np.cumsum(chance[order])[:-1], spokes)]
         self._drawn = terms[picks]
-        return self._priors.quantiles(points[picks]), 1 / (count * len(points) * chance[picks])
+        return self._belief.quantiles(points[picks]), 1 / (count * len(points) * chance[picks])
 
     def observe(self, costs: Array) -> None:
         """Learn from the costs of the last draw."""

@@ -33,6 +33,8 @@ def check(
     share: float = ...,
     tolerances: Tolerances | None = ...,
     seed: int = ...,
+    samples: Any = ...,
+    weights: Any = ...,
 ) -> PlanReport: ...
 
 
@@ -93,7 +95,7 @@ def check(
         tolerances: What to allow, in place of the defaults.
         substeps: For a `Problem`, the least number of integration steps in an interval.
         seed: For the rules that sample.
-        samples: For a `Problem`, your own nodes, as in `solve`.
+        samples: Your own nodes, which stand in for the prior, as in `solve_swarm` and `solve`.
         weights: One for each sample.
         final_time: For a `Problem` that leaves it free. Without this or a `Solution`, it is that of
             the optimum nearest the controls.
@@ -106,8 +108,6 @@ def check(
     if not isinstance(scenario, Problem):
         _refuse(
             "Only a Problem takes that",
-            samples=samples is not None,
-            weights=weights is not None,
             final_time=final_time is not None,
             intervals=intervals is not None,
         )
@@ -119,6 +119,8 @@ def check(
             uncertain=uncertain is not None,
             nodes=nodes is not None,
             rule=rule != "auto",
+            samples=samples is not None,
+            weights=weights is not None,
             objective=objective != "mean",
             share=share != DEFAULT_SHARE,
             substeps=substeps != SUBSTEPS,
@@ -132,12 +134,13 @@ def check(
     if not isinstance(scenario, Problem):
         scenario = load_scenario(scenario).with_uncertain(uncertain)
         weighted_twin(scenario, "The check")
-        goal = Objective(scenario, plan_nodes(scenario, nodes, rule, seed), share)
-        controls = controls.controls if isinstance(controls, Plan) else controls
-        return check_swarm(goal, controls, tolerances)
+        quadrature = plan_nodes(scenario, NodeChoice(nodes, rule, seed, samples, weights))
+        return check_swarm(Objective(scenario, quadrature, share), controls, tolerances)
     if objective != "mean":
         raise ValueError("A Problem minimises the mean; cvar is for scenarios.")
     choice = NodeChoice(nodes, rule, seed, samples, weights, uncertain)
+    if isinstance(controls, Plan):  # It is for a `swarm_problem`.
+        controls = controls.controls.reshape(len(controls.controls), -1)
     return check_problem(
         scenario, controls, intervals, choice, substeps, final_time, tolerances or Tolerances()
     )

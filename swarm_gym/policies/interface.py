@@ -8,11 +8,13 @@ from gymnasium.spaces import Box
 
 from swarm_gym._checks import Array, one_of, real_array
 from swarm_gym._random_streams import Stream, generator
-from swarm_gym.envs.actions import ACTIONS, POSITION_GAIN, VELOCITY_GAIN
-from swarm_gym.envs.observations import FEATURES, OBSERVATIONS
+from swarm_gym.envs.actions import ACTIONS
+from swarm_gym.envs.observations import FEATURES, OBSERVATIONS, DefenderViews
+from swarm_gym.envs.tracking import gains_of
 from swarm_gym.policies.normaliser import Normaliser, read_normaliser
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.sim.sensing import sensing_in_place
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation
 
@@ -23,13 +25,6 @@ _LEAST_DEVIATION = 0.05
 
 def step_numbers(seen: Observation, horizon: int) -> Array:
     return np.rint(seen.time).astype(int).clip(0, horizon - 1)
-
-
-def states_and_steps(seen: Observation, horizon: int) -> tuple[Array, Array]:
-    """To simulate from here. The kernels index by the time, so it must lie within the horizon."""
-    state = seen.as_state()
-    state.time[:] = steps = step_numbers(seen, horizon)
-    return state.vector, steps
 
 
 def make_guide(scenario: Scenario, controls: Array) -> Array:
@@ -105,11 +100,24 @@ class Interface:
         if self.normalisation is not None:
             real_array("normalisation", self.normalisation, (2, size), (2, scenario.horizon, size))
 
-    def inputs(self, seen: Observation, horizon: int) -> Array:
+    def _observed(self, seen: Observation, scenario: Scenario) -> Array:
         kind = OBSERVATIONS[self.observation]
-        inputs = kind.observe(seen, horizon)
-        if self.per_defender:
-            inputs = kind.for_each_agent(inputs, seen.attackers, seen.defenders)
+        if not self.per_defender:
+            return kind.observe(seen, scenario.horizon)
+        if isinstance(seen, DefenderViews):
+            return kind.as_each_senses(seen, scenario.horizon)
+        if scenario.sensor:
+            raise ValueError(
+                "The team's observation holds more than one defender senses. Under a sensor, play "
+                "a per-defender policy through `benchmark`, or in the PettingZoo env."
+            )
+        return kind.for_each_agent(
+            kind.observe(seen, scenario.horizon), seen.attackers, seen.defenders
+        )
+
+    def inputs(self, seen: Observation, scenario: Scenario) -> Array:
+        horizon = scenario.horizon
+        inputs = self._observed(seen, scenario)
         if self.normalisation is not None:
             timed = self.normalisation.ndim == 3
             mean, deviation = self.normalisation[:, step_numbers(seen, horizon) if timed else ...]
@@ -118,13 +126,14 @@ class Interface:
             inputs = self.normaliser.apply(inputs)
         return inputs.astype(np.float32, copy=False)
 
-    def controls(self, actions: Array, seen: Observation) -> Array:
+    def controls(self, actions: Array, seen: Observation, scenario: Scenario) -> Array:
         if self.guide is None:
-            return ACTIONS[self.action].controls(actions, seen)
+            return ACTIONS[self.action].controls(actions, seen, scenario)
         planned, position, velocity = self.guide[:, step_numbers(seen, self.guide.shape[1])]
         target = position + OFFSET_RANGE * actions.clip(-1, 1).reshape(position.shape)
-        pull = POSITION_GAIN * (target - seen.defender_position)
-        return (planned + pull + VELOCITY_GAIN * (velocity - seen.defender_velocity)).clip(-1, 1)
+        gains = gains_of(scenario)
+        pull = gains.position * (target - seen.defender_position)
+        return (planned + pull + gains.velocity * (velocity - seen.defender_velocity)).clip(-1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +178,14 @@ def guided_interface(scenario: Scenario, controls: Array) -> Interface:
     What tells one θ from another is small beside the features' change over an episode.
     """
     model = weighted_twin(scenario)
-    draws = generator(Stream.TRAINING, 0).random((128, len(scenario.priors.uncertain)))
+    random = generator(Stream.TRAINING, 0)
+    draws = random.random((128, len(scenario.priors.uncertain)))
     simulator = simulator_for(model, "float32")
     states = simulator.trajectory(model.priors.quantiles(draws), controls[None])
     seen = simulator.observe(states[:, :-1])
+    sense = sensing_in_place(simulator, random, len(draws))
+    for step in seen.vector.swapaxes(0, 1):
+        sense(step)
     features = FEATURES.observe(seen, scenario.horizon)
     normalisation = np.stack([features.mean(0), features.std(0) + _LEAST_DEVIATION])
     normalisation[..., -1] = [[0], [1]]  # The time stays as it is.

@@ -2,17 +2,18 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, sequence, table
+from swarm_gym._checks import Array, finite_array, table
 from swarm_gym._shipped import mismatch_notes
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.theta_forms import theta_dicts
 from swarm_gym.sim.state import Observation, state_size
 
 _BLAME = "Raised by the controller "
@@ -103,7 +104,8 @@ class Policy(ABC):
             Sentences on what was assumed in loading it, and on any other scenario that it was made
             for.
         """
-        elsewhere = mismatch_notes(self.name, self.made_for or self.scenario, self.scenario)
+        made_for = self.made_for or self.scenario
+        elsewhere = mismatch_notes(self.name, made_for, self.scenario, self.open_loop)
         return [f"{self.name} {assumption}" for assumption in self.assumptions] + elsewhere
 
     def on(self, scenario: Scenario) -> Self:
@@ -185,8 +187,8 @@ class Policy(ABC):
         if theta is None:
             raise ValueError(f"{self.name} is told θ: call it as policy(obs, env.unwrapped.theta).")
         names = list(self.scenario.prior)
-        listed = [theta] * count if isinstance(theta, Mapping) else sequence("theta", theta)
-        given = [table("theta", each, names) for each in listed]
+        given = [table("theta", each, names) for each in theta_dicts(theta, names, "theta")]
+        given *= count if len(given) == 1 else 1
         if missing := [name for name in names if any(name not in each for each in given)]:
             raise ValueError(f"theta lacks {', '.join(missing)}.")
         rows = [[each[name] for name in names] for each in given]

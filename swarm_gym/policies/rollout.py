@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from threading import Event
 from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from swarm_gym._checks import Array
+from swarm_gym.envs.vector import SwarmDefenseVectorEnv
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.sim.state import Observation
 
 
@@ -20,9 +19,9 @@ class _Step(NamedTuple):
     """The actions of a batch, and what followed. The first has none, and holds the start."""
 
     actions: Array | None
-    observations: Array
     rewards: Array
     survival: Array
+    envs: SwarmDefenseVectorEnv
 
 
 def _play(
@@ -33,20 +32,23 @@ def _play(
     precision: str = "float64",
 ) -> Iterator[_Step]:
     """The policy never sees the infos, nor θ unless it is marked as told."""
-    envs = gym.make_vec(FLAGSHIP, num_envs=len(thetas), scenario=scenario, precision=precision)
+    envs = SwarmDefenseVectorEnv(len(thetas), scenario=scenario, precision=precision)
     pins = scenario.priors.as_dicts(thetas)
-    observations, _ = envs.reset(seed=list(seeds), options={"theta": pins})  # type: ignore[arg-type]
+    observations, _ = envs.reset(seed=list(seeds), options={"theta": pins})
     # A stress test pins more parameters than the policy's own scenario has, and tells it of none.
-    told = [
-        {name: pin[name] for name in policy.scenario.prior} for pin in pins if policy.told_theta
-    ]
+    told = None
+    if policy.told_theta:
+        told = thetas[:, [list(scenario.prior).index(name) for name in policy.scenario.prior]]
     policy = policy.on(policy.scenario)  # Its memory is this batch's alone.
     policy.reset()
-    yield _Step(None, observations, np.zeros(len(thetas)), np.ones(len(thetas)))
+    yield _Step(None, np.zeros(len(thetas)), np.ones(len(thetas)), envs)
     for _ in range(scenario.horizon):
-        actions = policy(observations, told) if policy.told_theta else policy(observations)
+        if scenario.sensor and policy.interface.per_defender:
+            actions = policy.told_controls(envs._batch.defender_views(), told)
+        else:
+            actions = policy(observations, told) if policy.told_theta else policy(observations)
         observations, rewards, *_, infos = envs.step(actions)
-        yield _Step(actions, observations, rewards, infos["hvu_survival"])
+        yield _Step(actions, rewards, infos["hvu_survival"], envs)
 
 
 class Outcomes(NamedTuple):
@@ -64,7 +66,7 @@ def play_episodes(
     precision: str = "float64",
     stop: Event | None = None,
 ) -> Outcomes:
-    """One episode for each θ. The seeds matter only under `sampled` coupling.
+    """One episode for each θ. The seeds matter only to `sampled` coupling and to a sensor.
 
     Another thread can set `stop`, which raises CancelledError here.
     """
@@ -97,7 +99,10 @@ def episode_costs(
 
 @dataclass(frozen=True, eq=False)
 class Episode(Observation):
-    """An episode's default observations, with time as the first axis of each name of `view`."""
+    """An episode's default observations, with time as the first axis of each name of `view`.
+
+    They are exact. Under a sensor, the controller saw less.
+    """
 
     controls: Array
     """(horizon, K, 3): the accelerations that were applied."""
@@ -109,10 +114,13 @@ class Episode(Observation):
 
 def record(policy: Policy, scenario: Scenario, theta: Array, seed: int = 0) -> Episode:
     """One episode, from the start to the end."""
-    steps = list(_play(policy, scenario, theta[None], [seed]))
+    steps, observations = [], []
+    for step in _play(policy, scenario, theta[None], [seed]):
+        steps.append(step)
+        observations.append(step.envs._batch.exact_observation(0))
     actions = np.array([step.actions for step in steps[1:]], np.float64)
     return Episode(
-        np.concatenate([step.observations for step in steps]),
+        np.array(observations),
         scenario.attackers,
         scenario.defenders,
         actions.reshape(scenario.control_shape).clip(-1, 1),

@@ -3,18 +3,20 @@
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.envs.actions import track
+from swarm_gym.envs.tracking import track
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.state import Layout, Observation
 
 
 class Hold(Policy):
-    """Stay put."""
+    """Stay put, or keep pace with an HVU that moves."""
 
     open_loop = True
 
     def controls(self, seen: Observation) -> Array:
+        if any(self.scenario.hvu_velocity):
+            return track(seen.defender_position, seen, self.scenario).astype(np.float32)
         return np.zeros(seen.defender_position.shape, np.float32)
 
 
@@ -24,7 +26,7 @@ class Cage(Policy):
     open_loop = True  # It looks only at the defenders, whose motion no θ changes.
 
     def controls(self, seen: Observation) -> Array:
-        return track(sphere(seen.defenders, 1), seen).astype(np.float32)
+        return track(sphere(seen.defenders, 1), seen, self.scenario).astype(np.float32)
 
 
 class Interceptor(Policy):
@@ -41,7 +43,8 @@ class Interceptor(Policy):
         threat = seen.attacker_survival[..., None] / (1 + distance**2) ** 2
         claims = (threat * np.exp(self.SECTOR_SHARPNESS * (bearing @ posts.T - 1))).swapaxes(1, 2)
         lean = claims @ bearing / (claims.sum(-1, keepdims=True) + 1e-30)
-        return track(self.POST_RADIUS * posts + self.LEAN * lean, seen).astype(np.float32)
+        targets = self.POST_RADIUS * posts + self.LEAN * lean
+        return track(targets, seen, self.scenario).astype(np.float32)
 
 
 SCRIPTED: dict[str, type[Policy]] = {"hold": Hold, "cage": Cage, "interceptor": Interceptor}

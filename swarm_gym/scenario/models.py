@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from swarm_gym._checks import SMALLEST
+from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.model import SwarmModel as CustomModel
-from swarm_gym.scenario.parameters import ATTRITION, Parameter
+from swarm_gym.scenario.parameters import ATTRITION, Parameter, constant_parameters
 from swarm_gym.scenario.prior import Prior, Priors
 
 
@@ -70,6 +71,16 @@ MODELS = {
 
 
 def parameters_of(model: str | CustomModel) -> dict[str, Parameter]:
-    """In the order of a row of θ: the model's own, then attrition's. The start's follow."""
+    """In the order of a row of θ: the model's own, then attrition's.
+
+    Any constants that the prior names follow them, and then the start's parameters.
+    """
     definition = MODELS[model] if isinstance(model, str) else model
     return {**definition.parameters, **ATTRITION}
+
+
+def constant_priors(model: str | CustomModel, constants: Constants, priors: Priors) -> Priors:
+    """Those of K1, K2, lambda_D and sigma_D. A model's own parameter of that name sets none."""
+    named = {name: priors[name] for name in priors.keys() - parameters_of(model).keys()}
+    defaults = constant_parameters(constants)
+    return Priors({name: named.get(name, each.prior) for name, each in defaults.items()})

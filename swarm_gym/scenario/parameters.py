@@ -1,9 +1,10 @@
-"""A parameter of θ, and the two that every swarm model has."""
+"""A parameter of θ, and those that every swarm model has."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from swarm_gym._checks import LARGEST, SMALLEST, number
+from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.prior import Prior
 
 
@@ -24,3 +25,12 @@ ATTRITION = {
     "lambda_A": Parameter(Prior(0.05, 0.01, 0.09), minimum=0.0),
     "sigma_A": Parameter(Prior(2.0, 1.5, 2.5), minimum=SMALLEST),
 }
+
+
+def constant_parameters(constants: Constants) -> dict[str, Parameter]:
+    """The constants that are part of θ in a scenario whose prior names them."""
+    least = {"K1": 0.0, "K2": SMALLEST, "lambda_D": 0.0, "sigma_D": SMALLEST}
+    return {
+        name: Parameter(Prior.fixed(getattr(constants, name)), minimum)
+        for name, minimum in least.items()
+    }

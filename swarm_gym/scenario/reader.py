@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,12 +12,25 @@ from swarm_gym._checks import one_of, sequence, table
 from swarm_gym._files import PathLike, blaming, check_format, read_toml
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
 from swarm_gym.scenario.constants import Constants
+from swarm_gym.scenario.custom.damage_law import DamageLaw
 from swarm_gym.scenario.custom.model import SwarmModel
+from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.scenario import Scenario
+from swarm_gym.scenario.sensor import Sensor
+from swarm_gym.scenario.start_parameters import is_start_parameter
 from swarm_gym.scenario.starts import Group, Leader, Start
 from swarm_gym.scenario.stiffness import reopening
 
-FORMAT = 2
+FORMAT = 3
+# A scenario that sets none of these, and hides no constant, is written in format 2.
+_KEYS_OF_FORMAT_3 = "hvu_velocity", "damage", "sensor"
+_CONSTANTS_OF_FORMAT_3 = (
+    "attacker_hits",
+    "defender_hits",
+    "hvu_hits",
+    "defender_thrust",
+    "defender_drag",
+)
 
 ScenarioLike: TypeAlias = Scenario | PathLike | Mapping[str, Any]
 """Whatever can stand for a scenario: one itself, an env id, a TOML file's path, or a dict."""
@@ -84,6 +98,10 @@ def _scenario(content: Any) -> Scenario:
         changes["constants"] = build(Constants, "constants", merged)
     if isinstance(changes.get("model"), Mapping):
         changes["model"] = build(SwarmModel, "model", changes["model"])
+    if isinstance(changes.get("damage"), Mapping):
+        changes["damage"] = DamageLaw(changes["damage"])
+    if isinstance(changes.get("sensor"), Mapping):
+        changes["sensor"] = build(Sensor, "sensor", changes["sensor"])
     if "leaders" in changes:
         leaders = sequence("leaders", changes["leaders"])
         changes["leaders"] = [build(Leader, "leader", leader) for leader in leaders]
@@ -106,4 +124,22 @@ def to_table(scenario: Scenario) -> dict[str, Any]:
     content = {"format": FORMAT, **dataclasses.asdict(scenario), "prior": prior}
     if isinstance(scenario.model, SwarmModel):
         content["model"] = scenario.model.to_table()
+    if scenario.damage:
+        content["damage"] = scenario.damage.to_table()
+    if scenario.sensor and math.isinf(scenario.sensor.range):  # JSON has no infinity.
+        del content["sensor"]["range"]
+    uses = [
+        _drop_defaults(content, _KEYS_OF_FORMAT_3, Scenario),
+        _drop_defaults(content["constants"], _CONSTANTS_OF_FORMAT_3, Constants),
+        not all(map(is_start_parameter, prior.keys() - parameters_of(scenario.model).keys())),
+    ]
+    content["format"] = FORMAT if any(uses) else 2
     return json.loads(json.dumps(content))  # Tuples become lists, as they would in a file.
+
+
+def _drop_defaults(content: dict[str, Any], keys: tuple[str, ...], kind: type) -> bool:
+    """Return whether any of the keys is left."""
+    for key in keys:
+        if content[key] == getattr(kind, key):
+            del content[key]
+    return any(key in content for key in keys)

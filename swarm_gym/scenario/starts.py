@@ -19,7 +19,7 @@ def sphere(count: int, radius: float, center: Point = (0.0, 0.0, 0.0)) -> Array:
     return np.add(center, radius * np.stack([ring * np.cos(angle), ring * np.sin(angle), z], -1))
 
 
-def _point(what: str, value: Any) -> Point:
+def as_point(what: str, value: Any) -> Point:
     coordinates = sequence(what, value)
     if len(coordinates) != 3:
         raise ValueError(f"{what} must be [x, y, z], got {value!r}.")
@@ -28,7 +28,7 @@ def _point(what: str, value: Any) -> Point:
 
 
 def _points(what: str, value: Any) -> tuple[Point, ...]:
-    return tuple(_point(f"Each of {what}", point) for point in sequence(what, value))
+    return tuple(as_point(f"Each of {what}", point) for point in sequence(what, value))
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Group:
     count: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "center", _point("center", self.center))
+        object.__setattr__(self, "center", as_point("center", self.center))
         object.__setattr__(self, "radius", number("radius", self.radius, 0))
         if self.count is not None:
             object.__setattr__(self, "count", whole("count", self.count))

@@ -10,13 +10,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from swarm_gym.scenario.constants import Constants
+from swarm_gym.scenario.constants import Constants, defender_speed
 from swarm_gym.scenario.custom.model import SwarmModel
 from swarm_gym.scenario.custom.probes import Crowd, stiffness_of
-from swarm_gym.scenario.models import MODELS
+from swarm_gym.scenario.models import MODELS, constant_priors
 from swarm_gym.scenario.prior import Prior, Priors
 from swarm_gym.scenario.start_parameters import farthest_start
-from swarm_gym.scenario.starts import Leader, Start
+from swarm_gym.scenario.starts import Leader, Point, Start
 
 # A rebound is brief, so its errors start at the limit of stability but grow large only past this.
 _REBOUND_MARGIN = 4
@@ -46,18 +46,21 @@ class StepTest:
     defenders: int
     attacker_start: Start
     defender_start: Start
+    horizon: int
+    hvu_velocity: Point
 
     def check(self) -> None:
         """Refuse a step that is unstable anywhere in the prior, and warn of a doubtful one."""
-        constants = self.constants
         step = self.step
-        at_rest = sum(_rest_stiffness(leader, constants) for leader in self.leaders)
-        swarm, source = self._swarm_stiffness(self.priors)
-        stiffness = max(swarm, constants.K1 / constants.softening, constants.K2**2, at_rest)
-        rebound = sum(_rebound_stiffness(leader, constants) for leader in self.leaders)
+        stiffness, source = self._stiffness(self.priors)
+        softening = self.constants.softening
+        drag = constant_priors(self.model, self.constants, self.priors)["K2"].low
+        rebound = sum(_rebound_stiffness(leader, softening, drag) for leader in self.leaders)
         if _too_coarse(step, stiffness):
             worst = max(stiffness, rebound)
-            raise ValueError(_advice(step, worst, (swarm == worst and source) or "this scenario"))
+            raise ValueError(
+                _advice(step, worst, (stiffness == worst and source) or "this scenario")
+            )
         if _too_coarse(step, rebound):
             advice = _advice(step, rebound, "the leaders")
             if _too_coarse(step, rebound / _REBOUND_MARGIN) and not _reopening.get():
@@ -84,7 +87,20 @@ class StepTest:
 
     def _pinned_stiffness(self, theta: Mapping[str, float]) -> tuple[float, str]:
         pinned = {name: Prior.fixed(value) for name, value in theta.items()}
-        return self._swarm_stiffness(Priors({**self.priors, **pinned}))
+        return self._stiffness(Priors({**self.priors, **pinned}))
+
+    def _stiffness(self, priors: Priors) -> tuple[float, str]:
+        """The estimate of the largest ω², and what causes it if that has a name."""
+        softening = self.constants.softening
+        laws = constant_priors(self.model, self.constants, priors)
+        estimates = [
+            self._swarm_stiffness(priors),
+            (sum(_rest_stiffness(leader, softening) for leader in self.leaders), ""),
+            (laws["K1"].high / softening, "K1"),
+            (laws["K2"].high ** 2, "K2"),
+            (self.constants.defender_drag**2, "defender_drag"),
+        ]
+        return max(estimates, key=lambda estimate: estimate[0])
 
     def _swarm_stiffness(self, priors: Priors) -> tuple[float, str]:
         """The estimate and, for a user's model, the name of its stiffest term."""
@@ -93,7 +109,9 @@ class StepTest:
             counts = self.attackers, self.defenders
             return MODELS[model].stiffness(priors, *counts, self.constants.softening), ""
         laws = tuple(priors[name] for name in model.prior)
-        crowds = _crowds(self, math.ceil(farthest_start(self.attacker_start, priors)))
+        steering = constant_priors(model, self.constants, priors)
+        farthest = math.ceil(farthest_start(self.attacker_start, priors))
+        crowds = _crowds(self, farthest, steering["K1"].high, steering["K2"].low)
         terms = {
             term: stiffness_of(force, laws, crowds[term]) for term, force in model.forces().items()
         }
@@ -105,16 +123,17 @@ class StepTest:
 
 
 @lru_cache(maxsize=8)
-def _crowds(test: StepTest, farthest: float) -> dict[str, Crowd]:
+def _crowds(test: StepTest, farthest: float, tracking: float, drag: float) -> dict[str, Crowd]:
     constants = test.constants
     starts = [
         test.attacker_start.place("attackers", test.attackers),
         test.defender_start.place("defenders", test.defenders),
     ]
     extent = max(1.0, farthest, *(float(np.linalg.norm(start, axis=1).max()) for start in starts))
-    # Defenders press on attackers with their unit control and speed, even if nothing else does.
-    pull = max(1.0, constants.K1)
-    speed = max(1.0, constants.K1 / constants.K2)
+    # Defenders press on attackers with their own thrust and speed, even if nothing else does.
+    pull = max(1.0, constants.defender_thrust, tracking)
+    speed = max(1.0, defender_speed(constants, test.horizon), tracking / drag)
+    extent += test.horizon * math.hypot(*test.hvu_velocity)  # It may leave the others behind.
     alone = Crowd(1, constants.softening, extent, pull, speed)
     pair = alone._replace(extent=2 * extent)
     packs = test.attackers > 1
@@ -125,22 +144,22 @@ def _crowds(test: StepTest, farthest: float) -> dict[str, Crowd]:
     }
 
 
-def _rest_stiffness(leader: Leader, constants: Constants) -> float:
-    return leader.gain / max(leader.rest_range, constants.softening) ** 2
+def _rest_stiffness(leader: Leader, softening: float) -> float:
+    return leader.gain / max(leader.rest_range, softening) ** 2
 
 
-def _rebound_stiffness(leader: Leader, constants: Constants) -> float:
+def _rebound_stiffness(leader: Leader, softening: float, drag: float) -> float:
     """The stiffness where an attacker, pulled in past the rest range, is turned back."""
-    at_rest = _rest_stiffness(leader, constants)
-    rest = max(leader.rest_range, constants.softening)
+    at_rest = _rest_stiffness(leader, softening)
+    rest = max(leader.rest_range, softening)
     # Its kinetic energy over the gain: that of the terminal speed, or of the whole fall if less.
     fall = math.log(max(leader.cutoff_range / rest, 1))
-    energy = min(at_rest / (32 * constants.K2**2), fall)
+    energy = min(at_rest / (32 * drag**2), fall)
     # The depth is the rest range over the nearest distance.
     depth = 1 + energy + math.sqrt(2 * energy)
     for _ in range(20):
         depth = 1 + energy + math.log(depth)
-    depth = min(depth, rest / constants.softening)
+    depth = min(depth, rest / softening)
     return at_rest * depth**2 * (2 * depth - 1)
 
 

@@ -10,8 +10,12 @@ import numpy as np
 
 from swarm_gym._checks import Array, one_of
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.models import constant_priors, parameters_of
 from swarm_gym.scenario.start_parameters import Placement, is_start_parameter
+from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.sim.hits import Hits, hazard_derivative, hazard_of
 from swarm_gym.sim.kernels.episodes import adjoint_kernel, forward_kernel
+from swarm_gym.sim.luck import draw_luck
 from swarm_gym.sim.physics.workspace import (
     EXACT,
     Adjoint,
@@ -21,7 +25,15 @@ from swarm_gym.sim.physics.workspace import (
     make_workspace,
     make_world,
 )
-from swarm_gym.sim.state import HAZARD, TIME, Observation, State, state_size
+from swarm_gym.sim.state import (
+    HVU_DAMAGE,
+    TIME,
+    Layout,
+    Observation,
+    State,
+    state_size,
+    survival_entries,
+)
 from swarm_gym.sim.threads import Tickets, all_tickets, num_threads, share_out
 
 PRECISIONS = ("float64", "float32")
@@ -33,12 +45,12 @@ _WORK_PER_THREAD = 5e5
 _WORK_PER_CALL = 4e8
 _WORK_BESIDE_PAIRS = 400  # A substep of any swarm costs this, however small the swarm is.
 _NO_OBSERVATIONS = np.zeros((0, 0), np.float32)
-_OF_HAZARD = np.zeros((0, 0))
+_OF_HVU_DAMAGE = np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """The final hazard of M episodes, and its derivatives."""
+    """The hazard that M runs add, and its derivatives."""
 
     hazard: Array
     controls: Array  # (M, steps, K, 3)
@@ -74,16 +86,16 @@ class Simulator:
         self.backward = backward
         self._backward_world = backward.applied_to(self.world)
         self.size = state_size(scenario.attackers, scenario.defenders)
-        self._forward = forward_kernel(scenario.model, precision)
-        self._force_parameters = sum(not is_start_parameter(name) for name in scenario.prior)
+        self._forward = forward_kernel(scenario, precision)
+        self.hits = Hits.of(scenario)
+        self._kernel_theta, self._columns = _kernel_theta(scenario)
         pairs = (scenario.attackers + scenario.defenders) ** 2 / 2
         self._step_work = (pairs + _WORK_BESIDE_PAIRS) * scenario.substeps
         self._dtype = np.dtype(precision)
         self._luck_size = (scenario.attackers + scenario.defenders) * self.world.sampled
         self._no_luck = np.zeros((0, 0), precision)
         self._local = threading.local()
-        self._start = self.view(np.zeros(self.size))
-        start = self._start
+        self._start = start = Layout(np.zeros(self.size), scenario.attackers, scenario.defenders)
         self.placement = Placement(scenario.attacker_start, scenario.attackers, scenario.priors)
         start.attacker_position[:] = self.placement.offsets
         start.defender_position[:] = scenario.defender_start.place("defenders", scenario.defenders)
@@ -93,7 +105,7 @@ class Simulator:
         return simulator_for, (self.scenario, self.precision, self.world.smoothing, self.backward)
 
     def view(self, states: Array) -> State:
-        return State(states, self.scenario.attackers, self.scenario.defenders)
+        return State(states, self.scenario.attackers, self.scenario.defenders, _hits=self.hits)
 
     def start(self, thetas: Array) -> Array:
         states = self._start.vector[None].astype(self._dtype).repeat(len(thetas), 0)
@@ -102,24 +114,26 @@ class Simulator:
         return states
 
     def observe(self, states: Array) -> Observation:
-        """What an env shows of `states` (..., size)."""
+        """What an env with no sensor shows of `states` (..., size)."""
         rows = np.array(states, self.precision, order="C").reshape(-1, self.size)
         observations = np.empty(rows.shape, np.float32)
         # A run of no steps only fills the observations, so it uses neither θ nor luck.
-        thetas = np.zeros((len(rows), self._force_parameters))
+        thetas = np.zeros((len(rows), len(self._columns)))
         luck = np.zeros((len(rows), self._luck_size), self.precision)
         no_steps = np.zeros((1, 0, self.scenario.defenders, 3))
         self.advance(rows, thetas, no_steps, luck, observations)
         counts = self.scenario.attackers, self.scenario.defenders
         return Observation(observations.reshape(states.shape), *counts)
 
-    def draw_luck(self, generators: Sequence[np.random.Generator]) -> Array:
-        """The draws that decide when each agent is destroyed under `sampled` coupling."""
-        agents = self._luck_size
-        luck = np.empty((len(generators), agents), self.precision)
-        for row, generator in enumerate(generators if agents else ()):
-            luck[row] = np.maximum(1 / (1 - generator.random(agents)), 1 + 1e-6)
-        return luck
+    def draw_luck(
+        self, generators: Sequence[np.random.Generator], states: Array | None = None
+    ) -> Array:
+        """The draws that decide when each agent is destroyed, from `states` or from the start."""
+        if not self.world.sampled:
+            return np.empty((len(generators), 0), self.precision)
+        opening = self._start.vector if states is None else states
+        unhit = Layout(opening, self.scenario.attackers, self.scenario.defenders)
+        return draw_luck(generators, unhit, self.hits).astype(self.precision)
 
     def advance(
         self,
@@ -168,10 +182,24 @@ class Simulator:
     def hazard(
         self, thetas: Array, controls: Array, luck: Array | None = None, states: Array | None = None
     ) -> Array:
-        """The final hazards. `states`, by default the start, are advanced in place."""
-        states = self.start(thetas) if states is None else states
-        self.advance(states, thetas, controls, luck)
-        return states[:, HAZARD].astype(np.float64)
+        """The hazard that is added from `states`, by default the start. They stay as they are."""
+        final, before = self._counting_from_zero(thetas, states)
+        self.advance(final, thetas, controls, luck)
+        return self._hazard_added(before, final)
+
+    def _counting_from_zero(self, thetas: Array, states: Array | None) -> tuple[Array, Array]:
+        """A copy without the HVU's damage, which would swamp a small dose; and that damage."""
+        copies = self.start(thetas) if states is None else states.astype(self.precision, order="C")
+        before = copies[:, HVU_DAMAGE].astype(np.float64)
+        copies[:, HVU_DAMAGE] = 0
+        return copies, before
+
+    def _hazard_added(self, before: Array, final: Array) -> Array:
+        added = final[:, HVU_DAMAGE].astype(np.float64)
+        hits = self.hits.hvu
+        if hits == 1:
+            return added
+        return (hazard_of(before + added, hits) - hazard_of(before, hits)).clip(min=0)
 
     def trajectory(self, thetas: Array, controls: Array, luck: Array | None = None) -> Array:
         """The states (M, steps + 1, size) at whole times."""
@@ -197,26 +225,33 @@ class Simulator:
         each agent counts for as long as it survived.
         """
         places = in_theta and states is None and self.placement.varies
-        opening = self.start(thetas) if states is None else states
-        final = opening.astype(self.precision, order="C")
+        final, before = self._counting_from_zero(thetas, states)
         coincident = self.placement.coincident(thetas) if states is None else None
         kept = controls.shape[1] if costates else int(places or coincident is not None)
         state_grad, control_grad, theta_grad = self._there_and_back(
-            final, thetas, controls, _OF_HAZARD, kept, in_theta, luck
+            final, thetas, controls, _OF_HVU_DAMAGE, kept, in_theta, luck
         )
         if coincident is not None:
             self._check_coincident(coincident, state_grad[:, 0])
         self._drop_overflows(control_grad, theta_grad)
-        state_grad[..., HAZARD] = 1
+        state_grad[..., HVU_DAMAGE] = 1
         if places:
             position_grad = self.view(state_grad[:, 0]).attacker_position
             theta_grad += self.placement.pull_back(thetas, position_grad)
-        return Derivatives(
-            final[:, HAZARD].astype(np.float64), control_grad, theta_grad, state_grad
-        )
+        if self.hits.hvu > 1:  # So far they are those of the HVU's damage.
+            factor = hazard_derivative(before + final[:, HVU_DAMAGE], self.hits.hvu)
+            for derivatives in (control_grad, theta_grad, state_grad):
+                derivatives.T[...] *= factor
+        return Derivatives(self._hazard_added(before, final), control_grad, theta_grad, state_grad)
 
     def pull_back(
-        self, states: Array, thetas: Array, controls: Array, costates: Array, in_theta: bool
+        self,
+        states: Array,
+        thetas: Array,
+        controls: Array,
+        costates: Array,
+        in_theta: bool,
+        luck: Array | None = None,
     ) -> Cotangents:
         """The vector-Jacobian product of `advance` from `states`, which stay as they are.
 
@@ -226,8 +261,10 @@ class Simulator:
         """
         final = states.astype(self.precision, order="C")
         costates = np.array(costates, float, order="C")
-        state_grad, *others = self._there_and_back(final, thetas, controls, costates, 1, in_theta)
-        state_grad[:, 0, HAZARD] = costates[:, HAZARD]
+        state_grad, *others = self._there_and_back(
+            final, thetas, controls, costates, 1, in_theta, luck
+        )
+        state_grad[:, 0, HVU_DAMAGE] = costates[:, HVU_DAMAGE]
         return Cotangents(state_grad[:, 0], *others)
 
     def _there_and_back(
@@ -244,7 +281,7 @@ class Simulator:
         if luck is None and self.world.sampled:
             raise ValueError("'sampled' coupling has no gradient; use 'weighted' or 'decoupled'.")
         draws = self._no_luck if luck is None else luck
-        kernel = adjoint_kernel(self.scenario.model, self.precision)
+        kernel = adjoint_kernel(self.scenario, self.precision)
         backward = self._backward_world
         if in_theta:
             backward = replace(backward, theta_derivatives=True)
@@ -265,7 +302,7 @@ class Simulator:
         self._share(run, count, 3 * steps)
         theta_grad = np.zeros((count, thetas.shape[1] * in_theta))
         if in_theta:
-            theta_grad[:, : self._force_parameters] = force_grad
+            theta_grad[:, : len(self._columns)] = force_grad[:, self._columns]
         return state_grad, control_grad, theta_grad
 
     def _check_coincident(self, coincident: Array, costates: Array) -> None:
@@ -293,20 +330,29 @@ class Simulator:
         control_grad[lost] = theta_grad[lost] = 0
 
     def rates(self, states: Array, thetas: Array, controls: Array) -> Array:
-        """The continuous dynamics dx/dt at float64 `states`, from one vanishing substep."""
+        """The continuous dynamics dx/dt at float64 `states`, from one vanishing substep.
+
+        Under `sampled` coupling they are the mean rates, given who has survived so far.
+        """
         instant = 1e-7
-        probe = Simulator(self.scenario, smoothing=self.world.smoothing)
-        probe.world = replace(self.world, step=instant)
-        moved = states.copy()
+        probe = Simulator(weighted_twin(self.scenario), smoothing=self.world.smoothing)
+        probe.world = replace(probe.world, step=instant)
+        entries = survival_entries(self.scenario.attackers, self.scenario.defenders)
+        opening = states.copy()
+        if self.world.sampled:
+            opening[:, entries] = states[:, entries] > 0
+        moved = opening.copy()
         probe.advance(moved, thetas, controls[:, None])
-        rates = (moved - states) / (instant * self.world.substeps)
+        rates = (moved - opening) / (instant * self.world.substeps)
+        if self.world.sampled:
+            rates[:, entries] *= states[:, entries]
         rates[:, TIME] = 1
         return rates
 
     def _prepared(self, thetas: Array, controls: Array) -> tuple[Array, Array]:
-        if thetas.shape[1] > self._force_parameters:
-            thetas = thetas[:, : self._force_parameters]
-        return np.ascontiguousarray(thetas, float), np.ascontiguousarray(controls, float)
+        rows = self._kernel_theta.repeat(len(thetas), 0)
+        rows[:, self._columns] = thetas[:, : len(self._columns)]
+        return rows, np.ascontiguousarray(controls, float)
 
     def _share(self, run: Callable[[slice, Tickets], None], count: int, steps: int) -> None:
         work = max(1, self._step_work * steps)
@@ -335,6 +381,15 @@ class Simulator:
                 )
             self._local.adjoint = make_adjoint(self.scenario, work)
         return self._local.adjoint
+
+
+def _kernel_theta(scenario: Scenario) -> tuple[Array, Array]:
+    """A row of the kernels' θ with the constants, and where the prior's parameters go in it."""
+    always = list(parameters_of(scenario.model))
+    constants = constant_priors(scenario.model, scenario.constants, scenario.priors).nominal
+    names = [*always, *constants]
+    columns = [names.index(name) for name in scenario.prior if not is_start_parameter(name)]
+    return np.array([[*np.zeros(len(always)), *constants.values()]]), np.array(columns)
 
 
 @lru_cache(maxsize=8)

@@ -2,19 +2,23 @@
 
 Both hold the attackers, the defenders, one entry for the HVU, and the time. A side holds all its
 positions, then all its velocities, then its survivals. A costate is laid out as a state.
+
+Where an observation has a survival, a state has the chance of no hit so far, and for the HVU the
+damage. With one hit to destroy an agent, those are its survival and the HVU's hazard.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from swarm_gym._checks import Array
+from swarm_gym.sim.hits import ONE_HIT, Hits, damage_at, hazard_of, survival_of
 
 Values = TypeVar("Values", bound=Any)  # They are arrays or tensors.
 
 AGENTS = slice(0, -2)
-HAZARD = -2  # A state has this entry.
+HVU_DAMAGE = -2  # A state has this entry.
 HVU_SURVIVAL = -2  # An observation has this one in its place.
 TIME = -1
 
@@ -88,18 +92,50 @@ class Layout(Generic[Values]):
         return self.vector[..., TIME][()]
 
 
+@dataclass(frozen=True, eq=False)
 class State(Layout[Array]):
-    """The simulator's state. Its HVU entry is the hazard, which keeps tiny costs exact."""
+    """The simulator's state. Its HVU entry is the damage so far, which keeps tiny costs exact.
+
+    Where it takes several hits to destroy an agent, its entry in `vector` is the chance that it has
+    had none. Its survival is then worked out from that, and cannot be edited.
+    """
+
+    _hits: Hits = field(default=ONE_HIT, kw_only=True, repr=False)
+
+    @property
+    def attacker_survival(self) -> Array:
+        """(..., N): the probability that each attacker is still whole."""
+        unhit = super().attacker_survival
+        return self._derived(survival_of(unhit, self._hits.attacker, np, self._hits.sampled))
+
+    @property
+    def defender_survival(self) -> Array:
+        """(..., K): the probability that each defender is still whole."""
+        unhit = super().defender_survival
+        return self._derived(survival_of(unhit, self._hits.defender, np, self._hits.sampled))
 
     @property
     def hazard(self) -> Array:
-        """The damage that the HVU has taken: -log `hvu_survival`."""
-        return self.vector[..., HAZARD][()]
+        """-log `hvu_survival`."""
+        return self._derived(hazard_of(self.vector[..., HVU_DAMAGE], self._hits.hvu))[()]
 
     @property
     def hvu_survival(self) -> Array:
         """The probability that the HVU is still whole."""
         return np.exp(-self.hazard)
+
+    def _derived(self, values: Array) -> Array:
+        """An edit of a copy would be lost without a word."""
+        values = np.asarray(values)
+        if not np.may_share_memory(values, self.vector):
+            values.flags.writeable = False
+        return values
+
+
+def survival_entries(attackers: int, defenders: int) -> Array:
+    """The indices of the attackers' survivals, and then of the defenders'."""
+    places = Layout(np.arange(state_size(attackers, defenders)), attackers, defenders)
+    return np.concatenate([places.attacker_survival, places.defender_survival])
 
 
 class Observation(Layout[Array]):
@@ -117,5 +153,17 @@ class Observation(Layout[Array]):
             A float64 copy that holds the hazard in place of the HVU's survival.
         """
         vector = self.vector.astype(np.float64)
-        vector[..., HAZARD] = -np.log(np.maximum(vector[..., HVU_SURVIVAL], 1e-45))
+        vector[..., HVU_DAMAGE] = -np.log(np.maximum(vector[..., HVU_SURVIVAL], 1e-45))
         return State(vector, self.attackers, self.defenders)
+
+
+def state_behind(seen: Observation, hits: Hits) -> State:
+    """`as_state` for any `hits`. Under `sampled` coupling, no survivor's damage shows."""
+    state = seen.as_state()
+    if hits.hvu > 1:
+        state.vector[..., HVU_DAMAGE] = damage_at(np.asarray(seen.hvu_survival, float), hits.hvu)
+    sides = (state.attacker_survival, hits.attacker), (state.defender_survival, hits.defender)
+    for survival, count in sides:
+        if count > 1:
+            survival[:] = np.exp(-damage_at(survival, count)) * (survival > 0)
+    return State(state.vector, seen.attackers, seen.defenders, _hits=hits)

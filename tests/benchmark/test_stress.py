@@ -1,11 +1,14 @@
 """The stress test: the same controllers and θ, after a change at test time."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support.common import DATA, SCATTERED, SMALL, SMALL_TOML
 
 from swarm_gym import as_policy, benchmark, view
-from swarm_gym.scenario import Group, Start
+from swarm_gym.scenario import Group, Sensor, Start
 
 
 def centers_seen(scenario, episodes):
@@ -20,7 +23,7 @@ def centers_seen(scenario, episodes):
 
     watcher = as_policy(watch, scenario, batched=True)
     benchmark.compare({"mine": watcher}, scenario, episodes, stress=True)
-    points = np.reshape(np.concatenate(starts), (4, episodes, 11, 3))
+    points = np.reshape(np.concatenate(starts), (6, episodes, 11, 3))[:4]
     placed = scenario.attacker_start.place("attackers", 11)
     own = [group.center for group in scenario.attacker_start.groups]
     return (points - placed)[:, :, [0, -1]] + own
@@ -40,23 +43,46 @@ def test_the_groups_move_as_stated(scenario):
 
 
 def test_its_columns_are_scores_of_their_own():
-    (row,) = benchmark.compare({"cage": "cage"}, SMALL, 8, stress=True)["results"]
-    (sampled,) = benchmark.compare({"cage": "cage"}, SMALL.replace(coupling="sampled"), 8)[
-        "results"
-    ]
-    assert row["stress"]["no change"].items() <= row.items()
-    assert row["stress"]["sampled coupling"].items() <= sampled.items()
+    def score(scenario, **keywords):
+        return benchmark.compare({"it": "interceptor"}, scenario, 8, **keywords)["results"][0]
+
+    changed = {
+        "no change": SMALL,
+        "sampled coupling": SMALL.replace(coupling="sampled"),
+        "sensor noise": SMALL.replace(sensor=Sensor(noise=0.3)),
+        "sensor delay": SMALL.replace(sensor=Sensor(delay=1)),
+    }
+    columns = score(SMALL, stress=True)["stress"]
+    assert len({columns[change]["cost"] for change in changed}) == 4
+    for change, scenario in changed.items():
+        assert columns[change].items() <= score(scenario).items()
+
+
+@pytest.mark.slow
+def test_a_controller_that_needs_the_state_is_not_scored_under_a_sensor():
+    results = benchmark.compare({"mpc": "mpc", "cage": "cage"}, SMALL, 2, stress=True)
+    Path("results.json").write_text(json.dumps(results), "utf-8")
+    rows = {
+        row[0]: row[-2:] for row in benchmark.stress_table(benchmark.load_results("results.json"))
+    }
+    assert rows["mpc"] == ["not scored"] * 2 != rows["cage"]
+    assert "mpc needs the exact state" in results["notes"][0]
 
 
 def test_changes_that_do_not_apply_are_left_out_with_a_note():
     listed = SMALL.replace(attacker_start=Start(positions=np.arange(33).reshape(11, 3)))
     results = benchmark.compare({"a": "cage"}, listed.replace(coupling="sampled"), 2, stress=True)
-    assert benchmark.stress_table(results)[0] == ["defender", "no change"]
+    assert benchmark.stress_table(results)[0] == [
+        "defender",
+        "no change",
+        "sensor noise",
+        "sensor delay",
+    ]
     assert len(results["notes"]) == 2
     around = SMALL.replace(attacker_start=Start([Group((0, 0, 0), 5)]))
     assert (
         len(benchmark.stress_table(benchmark.compare({"a": "cage"}, around, 2, stress=True))[0])
-        == 5
+        == 7
     )
 
 

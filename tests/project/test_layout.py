@@ -32,7 +32,12 @@ def test_there_is_no_circle_of_imports():
 
 
 def test_the_framework_knows_no_swarm():
-    allowed = ("swarm_gym._", "swarm_gym.ocp.framework", "swarm_gym.scenario.prior")
+    allowed = (
+        "swarm_gym._",
+        "swarm_gym.ocp.framework",
+        "swarm_gym.scenario.prior",
+        "swarm_gym.scenario.theta_forms",
+    )
     for name, used in imports().items():
         if name.startswith("swarm_gym.ocp.framework"):
             assert [module for module in used if not module.startswith(allowed)] == [], name

@@ -14,7 +14,7 @@ from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.attention import describe, fly, steer
 from swarm_gym.policies.rollout import episode_costs
-from swarm_gym.rl.training.backpropagation import Backpropagation
+from swarm_gym.rl.autograd.sampled import SampledTorchSimulator
 from swarm_gym.rl.training.learner import make_env, make_model
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
@@ -83,10 +83,11 @@ def test_only_a_waypoint_action_keeps_its_target_in_the_box(fight):
     def outward(name, inputs):  # a target 12 out, along the defender's own position
         return np.broadcast_to(np.eye(10)[0] * 10, (*inputs.shape[:-1], 10))
 
+    scenario = load_scenario()
     start = Observation(fight.vector[:1], 100, 10)
     actions = steer(outward, describe(np, start, 45))
-    boxed, free = (fly(np, outward, start, 45, kind) for kind in ("waypoint", "acceleration"))
-    np.testing.assert_array_equal(boxed, WAYPOINT.controls(actions, start))
+    boxed, free = (fly(np, outward, start, scenario, kind) for kind in ("waypoint", "acceleration"))
+    np.testing.assert_array_equal(boxed, WAYPOINT.controls(actions, start, scenario))
     np.testing.assert_allclose(free, (0.6 * start.defender_position).clip(-1, 1), atol=0.01)
     assert np.abs(free - boxed).max() > 0.5
 
@@ -119,11 +120,13 @@ def test_focus_brings_costly_theta_and_keeps_each_group_on_one():
 
 @on_the_twin
 def test_sampled_survivals_leave_whole_agents_and_keep_the_mean_and_its_derivative():
-    trainer = Backpropagation(torch.nn.Linear(1, 1), SAMPLED, np.random.default_rng(0), TINY)
-    physics, chance = trainer._physics, torch.tensor(0.3, requires_grad=True)
+    peaceful = SAMPLED.replace(prior={"lambda_A": 0})
+    physics = SampledTorchSimulator(peaceful, np.random.default_rng(0))
+    chance = torch.tensor(0.3, requires_grad=True)
     state = physics.start([{}] * 2000)
     physics.view(state).defender_survival[:] = chance
-    drawn = physics.view(trainer._sample_survival(state)).defender_survival
+    held = np.zeros((2000, peaceful.defenders, 3))
+    drawn = physics.view(physics.step(state, held, {})).defender_survival
     assert set(drawn.flatten().tolist()) == {0, 1}
     assert drawn.mean().item() == pytest.approx(0.3, abs=0.02)
     assert torch.autograd.grad(drawn.mean(), chance)[0].item() == pytest.approx(1, abs=0.07)

@@ -121,7 +121,7 @@ def test_a_scenario_is_frozen():
         ("leaders = [{times = [0]}]", "needs 'positions'"),
         ("", "empty"),
         ("format = '1'", "format must be a number"),
-        ("format = 3", "upgrade"),
+        ("format = 4", "upgrade"),
         ("step = 0,1", "not valid TOML.*line 1"),
         ("\n# é".encode("cp1252"), "line 2 is not utf-8"),
     ],

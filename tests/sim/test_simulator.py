@@ -327,7 +327,7 @@ def test_controls_beyond_the_bounds_are_clipped_and_have_no_gradient():
         (np.zeros((8, 9)), [{}], r"shape \(8, 3, 3\)"),
         (np.full((8, 3, 3), np.nan), [{}], "NaN"),
         (np.zeros((8, 3, 3)), [], "empty"),
-        (np.zeros((8, 3, 3)), {"d0": 1}, "must be a list"),
+        (np.zeros((8, 3, 3)), "d0", "must be a list"),
         (np.zeros((8, 3, 3)), [{"alhpa": 1}], "Did you mean 'alpha'"),
         (np.zeros((8, 3, 3)), [{"h0": -1}], "h0 must be positive"),
     ],

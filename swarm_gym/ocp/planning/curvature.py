@@ -44,7 +44,7 @@ def _least_curvature(objective: Objective, controls: Array) -> tuple[float, Arra
         bend = free * (objective.with_gradient(controls + _DIFFERENCE * change)[1] - gradient)
         return -np.diff(bend, axis=0, append=0).ravel() / _DIFFERENCE
 
-    directions = [random_offsets(controls.shape, generator(Stream.CHECK, 0, 5)).ravel()]
+    directions = [random_offsets(objective.scenario, generator(Stream.CHECK, 0, 5)).ravel()]
     products = []
     for _ in range(min(_DIRECTIONS, controls.size)):
         basis = np.linalg.qr(np.transpose(directions))[0].T

@@ -7,12 +7,15 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.gradients.batch import Batch
+from swarm_gym.gradients.belief import Belief, Samples
 from swarm_gym.gradients.risk import risk, tail_weights
-from swarm_gym.ocp.framework.problem.quadrature import Quadrature
+from swarm_gym.ocp.framework.problem.quadrature import GIVEN, Quadrature
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import simulator_for
+
+_FEW_SAMPLES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,19 @@ class Objective:
     def twin(self) -> Scenario:
         """What IPOPT and the verdict work on: the scenario, under `weighted` if it is `sampled`."""
         return weighted_twin(self.scenario)
+
+    @cached_property
+    def belief(self) -> Belief:
+        """What the search and the tests on fresh θ draw from."""
+        if self.nodes.rule == GIVEN:
+            return Samples(list(self.scenario.prior), self.nodes.thetas, self.nodes.weights)
+        return self.scenario.priors
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the nodes are random, or too many samples to score every iterate on."""
+        many_given = self.nodes.rule == GIVEN and len(self.nodes.weights) > _FEW_SAMPLES
+        return self.nodes.is_sampled or many_given
 
     def on(self, nodes: Quadrature) -> "Objective":
         return replace(self, nodes=nodes)

@@ -8,7 +8,7 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 from swarm_gym._archives import read_archive, write_archive
-from swarm_gym._checks import Array, finite_array, number, one_of, whole
+from swarm_gym._checks import Array, controls_of, finite_array, number, one_of, whole
 from swarm_gym._files import PathLike, blaming, check_stamp, stamp, zip_members
 from swarm_gym._records import check_record
 from swarm_gym._shipped import PLANS, shipped_path
@@ -158,7 +158,7 @@ class Plan:
 
 
 def checked_controls(scenario: Scenario, controls: Any) -> Array:
-    controls = finite_array("controls", controls, scenario.control_shape)
+    controls = finite_array("controls", controls_of(controls), scenario.control_shape)
     if np.abs(controls).max() > 1:
         raise ValueError(f"controls must lie in [-1, 1], but reach {np.abs(controls).max():g}.")
     return controls

@@ -28,13 +28,13 @@ class Actor(Policy):
         return self.told_controls(seen, None)
 
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
-        inputs = self.interface.inputs(seen, self.scenario.horizon)
+        inputs = self.interface.inputs(seen, self.scenario)
         episodes = len(seen.vector)
         rows = inputs.reshape(-1, inputs.shape[-1])
         actions = self.act(
             rows, None if thetas is None else thetas.repeat(len(rows) // episodes, 0)
         )
-        return self.interface.controls(actions.reshape(episodes, -1), seen)
+        return self.interface.controls(actions.reshape(episodes, -1), seen, self.scenario)
 
 
 class ActorForEach(Actor):

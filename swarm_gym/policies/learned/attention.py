@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.envs.actions import WAYPOINT, WAYPOINT_RANGE, track
+from swarm_gym.envs.actions import WAYPOINT, WAYPOINT_RANGE
+from swarm_gym.envs.tracking import track
 from swarm_gym.policies.learned.network import LayerSizes, Network
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Layout, Observation
@@ -145,16 +146,18 @@ def followed_by(xp: Any, described: Any, numbers: Any) -> Any:
     return xp.concatenate([described, xp.broadcast_to(numbers[:, None], shape)], -1)
 
 
-def fly(xp: Any, layer: Layer, seen: Layout, horizon: float, action: str, told: Any = None) -> Any:
+def fly(
+    xp: Any, layer: Layer, seen: Layout, scenario: Scenario, action: str, told: Any = None
+) -> Any:
     """The controls (M, K, 3). Only as a "waypoint" action must a target stay in the env's box.
 
     `told` is the scaled θ, for a network that is told it.
     """
-    described = describe(xp, seen, horizon)
+    described = describe(xp, seen, scenario.horizon)
     waypoints = steer(layer, described if told is None else followed_by(xp, described, told))
     if action == WAYPOINT.name:
-        return WAYPOINT.controls(waypoints, seen)
-    return track(WAYPOINT_RANGE * waypoints.reshape(seen.defender_position.shape), seen)
+        return WAYPOINT.controls(waypoints, seen, scenario)
+    return track(WAYPOINT_RANGE * waypoints.reshape(seen.defender_position.shape), seen, scenario)
 
 
 class Attention(Network):
@@ -165,7 +168,7 @@ class Attention(Network):
         return layer_sizes(told, self.width("mix"))
 
     def act(
-        self, seen: Observation, horizon: int, told: Array | None, memory: Any
+        self, seen: Observation, scenario: Scenario, told: Array | None, memory: Any
     ) -> tuple[Array, None]:
-        scene = Observation(self.interface.inputs(seen, horizon), seen.attackers, seen.defenders)
-        return fly(np, self.layer, scene, horizon, self.interface.action, told), None
+        scene = Observation(self.interface.inputs(seen, scenario), seen.attackers, seen.defenders)
+        return fly(np, self.layer, scene, scenario, self.interface.action, told), None

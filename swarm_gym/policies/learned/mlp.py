@@ -44,9 +44,9 @@ class MLP(Network):
         return inputs
 
     def act(
-        self, seen: Observation, horizon: int, told: Array | None, memory: Any
+        self, seen: Observation, scenario: Scenario, told: Array | None, memory: Any
     ) -> tuple[Array, Any]:
-        x = self.encode(self.interface.inputs(seen, horizon), seen.defenders, horizon)
+        x = self.encode(self.interface.inputs(seen, scenario), seen.defenders, scenario.horizon)
         if self.has_memory:
             memory = self._remember(x, memory, seen.time == 0)
             x = memory[0]
@@ -56,7 +56,8 @@ class MLP(Network):
         columns = x.T.reshape(3 * seen.defenders // self.width("head"), -1, len(x))
         outputs = self.weights["head.weight"] @ columns + self.weights["head.bias"][:, None]
         actions = outputs.reshape(-1, len(x)).T
-        return self.interface.controls(np.tanh(actions) if self.squash else actions, seen), memory
+        actions = np.tanh(actions) if self.squash else actions
+        return self.interface.controls(actions, seen, scenario), memory
 
     def _remember(self, inputs: Array, memory: Any, starting: Array) -> tuple[Array, Array]:
         """The LSTM's next state and cell. The rows that are `starting` forget the last episode."""

@@ -32,7 +32,7 @@ class Network(ABC):
 
     @abstractmethod
     def act(
-        self, seen: Observation, horizon: int, told: Array | None, memory: Any
+        self, seen: Observation, scenario: Scenario, told: Array | None, memory: Any
     ) -> tuple[Array, Any]:
         """The controls (M, K, 3), and the memory for the next step. That is None at first."""
 

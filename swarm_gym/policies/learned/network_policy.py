@@ -84,7 +84,7 @@ class NetworkPolicy(Policy):
 
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
         told = self._told(thetas)
-        controls, self._memory = self._network.act(seen, self.scenario.horizon, told, self._memory)
+        controls, self._memory = self._network.act(seen, self.scenario, told, self._memory)
         return controls.astype(np.float32)
 
     def save(self, path: PathLike) -> None:

@@ -6,10 +6,9 @@ from swarm_gym._checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import FINAL_SOFTENING
 from swarm_gym.gradients.descent import Descent
-from swarm_gym.policies.interface import states_and_steps
 from swarm_gym.policies.online.estimator import ThetaEstimator
+from swarm_gym.policies.online.online_policy import OnlinePolicy
 from swarm_gym.policies.online.replan import plan_from
-from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation, State
 
@@ -90,28 +89,25 @@ class _Controller:
         return descent.controls
 
 
-class MPC(Policy):
-    """It knows the model and the prior, and never θ. Each solve starts from the last one.
+class MPC(OnlinePolicy):
+    """Each solve starts from the last one.
 
     With no `warm_start`, it solves for one when it sees the start.
     """
 
     shard_size = 4
-    bound_to = ("attackers", "defenders", "horizon")
 
     def __init__(
         self, scenario: Scenario, warm_start: Array | None, is_robust: bool = False
     ) -> None:
         super().__init__(scenario)
-        self.made_for = self._model = scenario
         self._start = warm_start, is_robust
-        self.reset()
 
     def reset(self) -> None:
         self._controllers: dict[int, _Controller] = {}
 
     def controls(self, seen: Observation) -> Array:
-        states, steps = states_and_steps(seen, self.scenario.horizon)
+        states, steps = self._states_and_steps(seen)
         if len(self._controllers) != len(states):
             self.reset()
         controls = []

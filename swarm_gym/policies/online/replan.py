@@ -7,8 +7,7 @@ from swarm_gym._random_streams import Stream, generator
 from swarm_gym.gradients.descent import Descent
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.gradients.search import Search
-from swarm_gym.policies.interface import states_and_steps
-from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.online.online_policy import OnlinePolicy
 from swarm_gym.policies.scripted import Interceptor
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.start_parameters import hidden_parameters
@@ -46,22 +45,16 @@ def _intercepting(scenario: Scenario, state: Array) -> Array:
     return np.concatenate(controls, dtype=float)
 
 
-class Replan(Policy):
-    """It knows the model and the prior. After its first observation it reads only the time."""
+class Replan(OnlinePolicy):
+    """After its first observation it reads only the time."""
 
     shard_size = 2
-    bound_to = ("attackers", "defenders", "horizon")
-
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario)
-        self.made_for = self._model = scenario
-        self.reset()
 
     def reset(self) -> None:
         self._plans = np.zeros((0, *self.scenario.control_shape))
 
     def controls(self, seen: Observation) -> Array:
-        states, steps = states_and_steps(seen, self.scenario.horizon)
+        states, steps = self._states_and_steps(seen)
         beginning = steps == 0
         if len(self._plans) != len(states):
             self._plans = np.zeros((len(states), *self.scenario.control_shape))

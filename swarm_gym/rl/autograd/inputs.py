@@ -9,7 +9,7 @@ from torch import Tensor
 
 from swarm_gym._checks import Array, finite_array, one_of
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.state import HAZARD, HVU_SURVIVAL, Layout
+from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, Layout
 
 # How far a time or a survival may stray, so that finite differences can nudge it.
 _SLACK = 1e-3
@@ -63,7 +63,7 @@ def check_can_step(state: Layout, steps: int, horizon: int, holds_hazard: bool) 
     entries = [
         ("attacker_survival", state.attacker_survival, 1),
         ("defender_survival", state.defender_survival, 1),
-        ("hazard", state.vector[:, HAZARD], np.inf)
+        ("hazard", state.vector[:, HVU_DAMAGE], np.inf)
         if holds_hazard
         else ("hvu_survival", state.vector[:, HVU_SURVIVAL], 1),
     ]
@@ -78,6 +78,8 @@ def check_can_step(state: Layout, steps: int, horizon: int, holds_hazard: bool) 
 def theta_tensor(scenario: Scenario, thetas: Any) -> Tensor:
     """(M, parameters), from any of the forms that `TorchSimulator.thetas` lists."""
     priors = scenario.priors
+    if hasattr(thetas, "columns") or getattr(getattr(thetas, "dtype", None), "names", None):
+        return torch.from_numpy(scenario.theta_rows(thetas))
     if isinstance(thetas, Mapping):
         rows = _from_columns(scenario, thetas)
     elif isinstance(thetas, list | tuple) and all(isinstance(each, Mapping) for each in thetas):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from swarm_gym._checks import number, one_of, positive, whole
+from swarm_gym._checks import controls_of, number, one_of, positive, whole
 from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.gradients.costates import softened_adjoint
@@ -18,6 +18,7 @@ from swarm_gym.rl.autograd.inputs import (
     numbers_of,
     theta_tensor,
 )
+from swarm_gym.rl.autograd.sensing import sensed
 from swarm_gym.rl.autograd.start import Begin
 from swarm_gym.rl.autograd.step import Step, StepSettings
 from swarm_gym.rl.autograd.view import TorchView
@@ -27,14 +28,15 @@ from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.physics.workspace import EXACT
 from swarm_gym.sim.simulator import PRECISIONS, simulator_for
-from swarm_gym.sim.state import AGENTS
+from swarm_gym.sim.state import Layout
 
 
 class TorchSimulator:
     """Steps a batch of M episodes as the env does, so that a loss can be backpropagated.
 
     A state is a tensor (M, size), laid out as the default observation. The simulator keeps none of
-    its own: any state can be stepped again, or detached to end a window.
+    its own: any state can be stepped again, or detached to end a window. Where it takes several
+    hits to destroy an agent, its entry is the chance that it has had none. `view` gives survivals.
 
     Args:
         scenario: An env id, a scenario file or a `Scenario`. `sampled` coupling has no gradient,
@@ -140,14 +142,14 @@ class TorchSimulator:
 
         Args:
             state: (M, size). It is left as it is.
-            controls: (M, steps, K, 3), or (steps, K, 3) for every episode alike.
+            controls: (M, steps, K, 3), or for every episode alike a `Plan` or (steps, K, 3).
             thetas: As for `step`.
 
         Returns:
             The states (M, size) after the last step.
         """
         check_state_type(state, self.dtype, self.size)
-        given = finite_tensor("controls", controls)
+        given = finite_tensor("controls", controls_of(controls))
         each = (self.scenario.defenders, 3)
         plans = given.expand(len(state), -1, -1, -1) if given.ndim == 3 else given
         if plans.shape[:1] + plans.shape[2:] != (len(state), *each) or not plans.numel():
@@ -158,18 +160,21 @@ class TorchSimulator:
         return self._advance(state, plans, thetas)
 
     def _advance(self, state: Tensor, controls: Tensor, thetas: Any) -> Tensor:
-        numbers = self._simulator.view(numbers_of(state))
+        numbers = Layout(numbers_of(state), self.scenario.attackers, self.scenario.defenders)
         rows = self.thetas(thetas)
         check_can_step(numbers, controls.shape[1], self.scenario.horizon, self._holds_hazard)
         if len(rows) not in (1, len(state)):
             raise ValueError(f"There are {len(state)} states, but {len(rows)} θ.")
-        after = Step.apply(self._settings, state, controls, rows.expand(len(state), -1))
+        after = Step.apply(self._settings_from(state), state, controls, rows.expand(len(state), -1))
         if after.requires_grad and self._coincidence_untested:
             # Attackers that start at one point may have no usable gradient, which this refuses.
             held = np.zeros((1, *self.scenario.control_shape))
             self._simulator.differentiate(self.scenario.theta_rows([{}]), held)
             self._coincidence_untested = False
         return after
+
+    def _settings_from(self, state: Tensor) -> StepSettings:
+        return self._settings
 
     def view(self, state: Tensor) -> TorchView:
         """Name the parts of states.
@@ -184,27 +189,52 @@ class TorchSimulator:
         """
         check_state_type(state, self.dtype, self.size, any_axes=True)
         counts = self.scenario.attackers, self.scenario.defenders
-        return TorchView(state, *counts, self._holds_hazard)
+        return TorchView(state, *counts, self._holds_hazard, self._settings.simulator.hits)
 
-    def observe(self, state: Tensor, observation: str = "state") -> Tensor:
-        """What the env would show a policy.
+    def observe(
+        self,
+        state: Tensor,
+        observation: str = "state",
+        *,
+        earlier: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """What the env would show a policy. A sensor's noise and misses are drawn anew each time.
 
         Args:
             state: (..., size).
             observation: "state" or "features", as the env's keyword.
+            earlier: For a sensor with a delay, the state of that many steps before. It is not
+                needed before that time.
+            generator: The source of a sensor's draws; by default the one of `torch.manual_seed`.
 
         Returns:
             The observations (..., size) or (..., 27K + 18), in the dtype of the states.
         """
-        seen = self.view(state)
-        if one_of("observation", observation, OBSERVATIONS) == "features":
-            features = torch_features(
-                self.view(state.reshape(-1, self.size)), self.scenario.horizon
-            )
-            return features.reshape(*state.shape[:-1], -1)
+        check_state_type(state, self.dtype, self.size, any_axes=True)
+        is_features = one_of("observation", observation, OBSERVATIONS) == "features"
+        seen = self.view(state.reshape(-1, self.size))
+        if self.scenario.sensor:
+            source = None if earlier is None else self._exact(self._alike(earlier, state))
+            rows = sensed(self._simulator, self._exact(seen), source, generator)
+            seen = TorchView(rows, seen.attackers, seen.defenders, holds_hazard=False)
+        elif not is_features:
+            rows = self._exact(seen)
+        if is_features:
+            rows = torch_features(seen, self.scenario.horizon)
+        return rows.reshape(*state.shape[:-1], -1)
+
+    def _alike(self, earlier: Tensor, state: Tensor) -> TorchView:
+        if self.view(earlier).vector.shape != state.shape:
+            raise ValueError(f"earlier must have the state's shape, {tuple(state.shape)}.")
+        return self.view(earlier.reshape(-1, self.size))
+
+    def _exact(self, seen: TorchView) -> Tensor:
         bound = self._simulator.world.observation_bound
-        agents = state[..., AGENTS].clip(-bound, bound)
-        return torch.cat([agents, seen.hvu_survival[..., None], seen.time[..., None]], -1)
+        swarm = seen.attacker_position, seen.attacker_velocity, seen.attacker_survival
+        team = seen.defender_position, seen.defender_velocity, seen.defender_survival
+        agents = torch.cat([part.flatten(1) for part in (*swarm, *team)], 1).clip(-bound, bound)
+        return torch.cat([agents, seen.hvu_survival[:, None], seen.time[:, None]], 1)
 
     def track(self, state: Tensor, waypoints: Any) -> Tensor:
         """The controls that the env makes of an action under `action="waypoint"`.
@@ -218,19 +248,21 @@ class TorchSimulator:
         """
         check_state_type(state, self.dtype, self.size)
         actions: Any = self._points("waypoints", waypoints, len(state)).flatten(1)
-        controls: Any = WAYPOINT.controls(actions, self.view(state))
+        controls: Any = WAYPOINT.controls(actions, self.view(state), self.scenario)
         return controls.to(self.dtype)
 
     def effort(self, controls: Any) -> Tensor:
         """What controls add to J, which is their effort over all steps plus the last `hvu_loss`.
 
         Args:
-            controls: One step's, (M, K, 3) or (M, 3K), or several steps', (M, steps, K, 3).
+            controls: One step's, (M, K, 3) or (M, 3K), or several steps', (M, steps, K, 3). A
+                `Plan` counts as one episode.
 
         Returns:
             (M,): ρ/2 |u|² of the clipped controls, where ρ is the scenario's `effort`.
         """
-        given = finite_tensor("controls", controls)
+        given = finite_tensor("controls", controls_of(controls))
+        given = given[None] if hasattr(controls, "controls") else given
         count = self.scenario.defenders
         if given.shape[1:] not in ((count, 3), (3 * count,), (*given.shape[1:2], count, 3)):
             raise ValueError(

@@ -1,5 +1,6 @@
 """A call of the kernels, for one step or several, as a node of torch's autograd graph."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from swarm_gym._checks import Array
 from swarm_gym.rl.autograd.inputs import numbers_of
 from swarm_gym.sim.simulator import Simulator
-from swarm_gym.sim.state import HAZARD, HVU_SURVIVAL, TIME
+from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, TIME
 
 
 @dataclass(frozen=True)
@@ -18,13 +19,14 @@ class StepSettings:
     simulator: Simulator
     holds_hazard: bool  # If not, the HVU's entry is its survival.
     allow_overflow: bool
+    luck: Array | None = None  # A simulator with `sampled` coupling needs it.
 
     def kernel_inputs(self, state: Tensor, controls: Tensor, thetas: Tensor) -> tuple[Array, ...]:
         """The states are a copy. In place of a survival they count the hazard from 0."""
         states = numbers_of(state).copy()
         states[:, TIME] = np.rint(states[:, TIME])
         if not self.holds_hazard:
-            states[:, HAZARD] = 0
+            states[:, HVU_DAMAGE] = 0
         return states, numbers_of(thetas), numbers_of(controls).clip(-1, 1)
 
 
@@ -35,12 +37,12 @@ class Step(torch.autograd.Function):
     def forward(
         ctx: Any, settings: StepSettings, state: Tensor, controls: Tensor, thetas: Tensor
     ) -> Tensor:
-        states, *others = settings.kernel_inputs(state, controls, thetas)
-        settings.simulator.advance(states, *others)
+        states, rows, clipped = settings.kernel_inputs(state, controls, thetas)
+        settings.simulator.advance(states, rows, clipped, copy.copy(settings.luck))
         if not np.isfinite(states).all():
             raise ValueError("The step overflows: the state or θ is far outside the usual range.")
         if not settings.holds_hazard:
-            ctx.spared = np.exp(-states[:, HAZARD])
+            ctx.spared = np.exp(-states[:, HVU_DAMAGE])
             states[:, HVU_SURVIVAL] = numbers_of(state)[:, HVU_SURVIVAL] * ctx.spared
         ctx.settings = settings
         ctx.save_for_backward(state, controls, thetas)
@@ -65,9 +67,9 @@ class Step(torch.autograd.Function):
         with np.errstate(invalid="ignore", over="ignore"):
             if not settings.holds_hazard:
                 survival_grad = costates[:, HVU_SURVIVAL] * ctx.spared
-                costates[:, HAZARD] = -survival_grad * numbers_of(state)[:, HVU_SURVIVAL]
+                costates[:, HVU_DAMAGE] = -survival_grad * numbers_of(state)[:, HVU_SURVIVAL]
             inputs = settings.kernel_inputs(state, controls, thetas)
-            gradients = settings.simulator.pull_back(*inputs, costates, in_theta)
+            gradients = settings.simulator.pull_back(*inputs, costates, in_theta, settings.luck)
             if not settings.holds_hazard:
                 gradients.states[:, HVU_SURVIVAL] = survival_grad
             state_grad = gradients.states.astype(settings.simulator.precision, copy=False)

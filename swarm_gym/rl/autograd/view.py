@@ -1,10 +1,12 @@
 """The state's names, for tensors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
-from swarm_gym.sim.state import HAZARD, HVU_SURVIVAL, Layout
+from swarm_gym.sim.hits import ONE_HIT, Hits, hazard_of, survival_of
+from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,16 +17,35 @@ class TorchView(Layout[Tensor]):
     """(..., size): the states themselves."""
     holds_hazard: bool
     """Whether the simulator was made with `hvu="hazard"`."""
+    _hits: Hits = field(default=ONE_HIT, repr=False)
+
+    @property
+    def attacker_survival(self) -> Tensor:
+        """(..., N): the probability that each attacker is still whole."""
+        return survival_of(
+            super().attacker_survival, self._hits.attacker, torch, self._hits.sampled
+        )
+
+    @property
+    def defender_survival(self) -> Tensor:
+        """(..., K): the probability that each defender is still whole."""
+        return survival_of(
+            super().defender_survival, self._hits.defender, torch, self._hits.sampled
+        )
 
     @property
     def hazard(self) -> Tensor:
         """-log `hvu_survival`."""
-        return self.vector[..., HAZARD] if self.holds_hazard else -self.hvu_survival.log()
+        if self.holds_hazard:
+            return hazard_of(self.vector[..., HVU_DAMAGE], self._hits.hvu, torch)
+        return -self.hvu_survival.log()
 
     @property
     def hvu_survival(self) -> Tensor:
         """The probability that the HVU is still whole."""
-        return (-self.hazard).exp() if self.holds_hazard else self.vector[..., HVU_SURVIVAL]
+        if self.holds_hazard:
+            return (-self.hazard).exp()
+        return survival_of(self.vector[..., HVU_SURVIVAL], self._hits.hvu, torch)
 
     @property
     def hvu_loss(self) -> Tensor:

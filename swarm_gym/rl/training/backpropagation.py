@@ -1,5 +1,7 @@
 """Trains the attention network by backpropagation through whole episodes, feedback and all."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from pytorch_optimizer import SOAP
@@ -7,12 +9,14 @@ from torch import Tensor, nn
 
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.learned.attention import fly
+from swarm_gym.rl.autograd.sampled import SampledTorchSimulator
 from swarm_gym.rl.autograd.simulator import TorchSimulator
+from swarm_gym.rl.autograd.view import TorchView
 from swarm_gym.rl.recipe import Recipe
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.start_parameters import scaled_hidden
 from swarm_gym.sim.simulate import loss_of
-from swarm_gym.sim.state import HAZARD
+from swarm_gym.sim.state import HVU_DAMAGE, Layout, survival_entries
 
 COST_FLOOR = 0.03
 """The loss is log(1 + cost / this), so that one lost episode does not drown its batch."""
@@ -21,30 +25,29 @@ _LONGEST = 3.0  # An episode's derivative in positions is shortened to this norm
 
 
 class Backpropagation:
-    """Under `sampled` coupling, each step is the `weighted` twin's, and then survival is drawn.
-
-    The twin alone would teach that no defender is ever lost outright.
-    """
-
     def __init__(
         self, actor: nn.Module, scenario: Scenario, random: np.random.Generator, recipe: Recipe
     ) -> None:
         self._actor = actor
         self._random = random
         self._recipe = recipe
-        self._sampled = scenario.coupling == "sampled"
         self._sampler = ImportanceSampler(scenario.priors, random)
-        self._physics = physics = TorchSimulator(
-            scenario,
-            precision="float32",
-            hvu="hazard",
-            allow_overflow=True,
-            backward_softening=recipe.backward_softening,
+        keywords: dict[str, Any] = {
+            "precision": "float32",
+            "hvu": "hazard",
+            "allow_overflow": True,
+            "backward_softening": recipe.backward_softening,
+        }
+        self._physics = physics = (
+            SampledTorchSimulator(scenario, random, **keywords)
+            if scenario.coupling == "sampled"
+            else TorchSimulator(scenario, **keywords)
         )
-        places = physics.view(torch.arange(physics.size, dtype=physics.dtype))
-        self._survivals = torch.cat([places.attacker_survival, places.defender_survival]).long()
-        self._positions = torch.cat([places.attacker_position, places.defender_position]).long()
-        self._fading = torch.full((physics.size,), _FADING).index_fill(0, self._survivals, 1)
+        counts = scenario.attackers, scenario.defenders
+        places = Layout(torch.arange(physics.size), *counts)
+        self._positions = torch.cat([places.attacker_position, places.defender_position])
+        self._fading = torch.full((physics.size,), _FADING)
+        self._fading[survival_entries(*counts)] = 1
         # It needs far fewer episodes here than Adam.
         self.optimizer = SOAP(
             actor.parameters(),
@@ -60,15 +63,19 @@ class Backpropagation:
         tamed = state_grad.nan_to_num(0, 0, 0) * self._fading
         length = tamed[:, self._positions].norm(dim=(1, 2))
         tamed *= (_LONGEST / length).clip(max=1)[:, None]
-        tamed[:, HAZARD] = state_grad[:, HAZARD]  # The hazard only adds up.
+        tamed[:, HVU_DAMAGE] = state_grad[:, HVU_DAMAGE]  # The damage only adds up.
         return tamed
 
-    def _sample_survival(self, state: Tensor) -> Tensor:
-        """Each survival becomes 0 or 1, and keeps the derivative that it had on average."""
-        chance = state[:, self._survivals]
-        spared = torch.from_numpy(self._random.random(chance.shape)) < chance
-        survival = spared * chance / chance.detach().clip(min=1e-9)
-        return state.index_copy(1, self._survivals, survival)
+    def _seen(self, states: list[Tensor]) -> TorchView:
+        """What the policy has of the last of an episode's states."""
+        physics = self._physics
+        sensor = physics.scenario.sensor
+        if not sensor:
+            return physics.view(states[-1])
+        earlier = states[max(0, len(states) - 1 - sensor.delay)]
+        generator = torch.Generator().manual_seed(int(self._random.integers(2**62)))
+        sensed = physics.observe(states[-1], earlier=earlier, generator=generator)
+        return TorchView(sensed, physics.scenario.attackers, physics.scenario.defenders, False)
 
     def _told(self, thetas: Tensor) -> Tensor | None:
         if not self._recipe.tell_theta:
@@ -78,23 +85,27 @@ class Backpropagation:
     def _play(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """Each episode's final hazard, and its effort."""
         physics = self._physics
-        horizon = self._physics.scenario.horizon
-        state = physics.start(thetas)
+        scenario = physics.scenario
+        delay = scenario.sensor.delay if scenario.sensor else 0
+        states = [physics.start(thetas)]
         rows = torch.arange(len(thetas))
         hazard, effort = torch.zeros(2, len(thetas))
-        for _ in range(horizon):
-            seen = physics.view(state)
+        for _ in range(scenario.horizon):
             told = self._told(thetas)
-            controls = fly(torch, self._actor, seen, horizon, self._recipe.action, told)
-            state = physics.step(state, controls, thetas)
-            state = self._sample_survival(state) if self._sampled else state
+            controls = fly(
+                torch, self._actor, self._seen(states), scenario, self._recipe.action, told
+            )
+            state = physics.step(states[-1], controls, thetas)
             state.register_hook(self._tamed)
-            seen = physics.view(state)
-            hazard = hazard.index_copy(0, rows, seen.hazard)
-            if physics.scenario.effort:
+            states = [*states, state][-1 - delay :]
+            after = physics.view(state)
+            hazard = hazard.index_copy(0, rows, after.hazard)
+            if scenario.effort:
                 effort = effort + physics.effort(controls)
-            elif not (going := seen.attacker_survival.any(1)).all():  # The others are decided.
-                state, thetas, rows = state[going], thetas[going], rows[going]
+            elif not (going := after.attacker_survival.any(1)).all():  # The others are decided.
+                states = [each[going] for each in states]
+                thetas = thetas[going]
+                rows = rows[going]
                 if not len(rows):
                     break
         return hazard, effort

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from swarm_gym._checks import Array
-from swarm_gym.envs.actions import POSITION_GAIN, VELOCITY_GAIN
+from swarm_gym.envs.tracking import gains_of
 from swarm_gym.gradients.batch import loss_gradients
 from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
 from swarm_gym.gradients.sampler import ImportanceSampler
@@ -12,15 +12,18 @@ from swarm_gym.policies.interface import OFFSET_RANGE, Interface, make_guide
 from swarm_gym.rl.networks import TeamPolicy
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.sim.sensing import sensing_in_place
 from swarm_gym.sim.simulate import loss_of
 
 
 def _feedback_response(scenario: Scenario) -> Array:
     """How the PD law answers a unit control, 0, 1, 2, ... steps later."""
     pulse = np.zeros(scenario.control_shape)
+    unforced = make_guide(scenario, pulse)
     pulse[0] = 1
-    _, position, velocity = make_guide(scenario, pulse)[:, :, 0, 0]
-    return -POSITION_GAIN * (position - position[0]) - VELOCITY_GAIN * velocity
+    _, position, velocity = (make_guide(scenario, pulse) - unforced)[:, :, 0, 0]
+    gains = gains_of(scenario)
+    return -gains.position * position - gains.velocity * velocity
 
 
 class SimulatorGradient:
@@ -38,6 +41,7 @@ class SimulatorGradient:
     ) -> None:
         scenario = weighted_twin(scenario, "The gradient phase")
         self._policy = policy
+        self._random = random
         self._scenario = scenario
         self._interface = interface
         self._sampler = ImportanceSampler(scenario.priors, random)
@@ -55,10 +59,13 @@ class SimulatorGradient:
         states = simulator.start(thetas)
         seen = simulator.observe(states)
         inputs, controls = [], []
+        sense = sensing_in_place(simulator, self._random, len(thetas))
         for _ in range(scenario.horizon):
-            inputs.append(self._interface.inputs(seen, scenario.horizon))
+            sense(seen.vector)
+            inputs.append(self._interface.inputs(seen, scenario))
             with torch.no_grad():
-                controls.append(self._interface.controls(self._actions(inputs[-1]).numpy(), seen))
+                actions = self._actions(inputs[-1]).numpy()
+            controls.append(self._interface.controls(actions, seen, scenario))
             simulator.advance(states, thetas, controls[-1][:, None], observations=seen.vector)
         return np.stack(inputs, 1), np.stack(controls, 1)
 
@@ -74,7 +81,7 @@ class SimulatorGradient:
             later = (gradients[:, step] * free[:, step])[:, None]
             gradients[:, :step] += self._response[step:0:-1, None, None] * later
         gradients *= free | (gradients * controls > 0)  # A saturated control may still move inward.
-        gradients *= POSITION_GAIN * OFFSET_RANGE
+        gradients *= gains_of(self._scenario).position * OFFSET_RANGE
         costs = loss_of(runs.hazard) + self._scenario.effort_of(controls)
         shares = weights / max(weights @ costs, 1e-12)  # This gives the gradient of log J.
         action_grad = shares[:, None, None, None] * gradients

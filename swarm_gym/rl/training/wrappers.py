@@ -23,14 +23,15 @@ class Guided(VecEnvWrapper):
 
     def _inputs(self) -> Array:
         batch = self._batch
-        return self._interface.inputs(batch.default_observation(), batch.scenario.horizon)
+        return self._interface.inputs(batch.default_observation(), batch.scenario)
 
     def reset(self) -> Array:
         self.venv.reset()
         return self._inputs()
 
     def step_async(self, actions: Array) -> None:
-        self.venv.step_async(self._interface.controls(actions, self._batch.default_observation()))
+        seen = self._batch.default_observation()
+        self.venv.step_async(self._interface.controls(actions, seen, self._batch.scenario))
 
     def step_wait(self) -> Any:
         _, rewards, ended, infos = self.venv.step_wait()

@@ -61,16 +61,16 @@ class Force:
 
 @lru_cache(maxsize=256)
 def force_of(formula: Formula, parameters: tuple[str, ...], ramped: bool) -> Force:
-    gate = _ramped if ramped else _sharp
-    this, other = _Reading(parameters, gate, 1), _Reading(parameters, gate, -1)
-    components, mirrored = this.force(formula), other.force(formula)
+    gate = ramped_gate if ramped else sharp_gate
+    this, other = Reading(parameters, gate), Reading(parameters, gate, -1)
+    components, mirrored = this.outputs(formula), other.outputs(formula)
     return Force(components, mirrored, tuple(this.cutoffs), tuple(this.jumps))
 
 
 def reach_of(formula: Formula, parameters: tuple[str, ...]) -> Node:
     """A distance past which the force is zero, or else infinity."""
-    far = _Reading(parameters, lambda *_: ZERO, 1)
-    if far.force(formula) != (ZERO,) * 3:
+    far = Reading(parameters, lambda *_: ZERO)
+    if far.outputs(formula) != (ZERO,) * 3:
         return e.number(math.inf)
     return reduce(lambda a, b: e.apply("fmax", a, b), far.cutoffs, ZERO) + 0.5 * RAMP
 
@@ -98,20 +98,20 @@ def inputs_at(offset: Any, slip: Any, softening: float, theta: Iterable[Any]) ->
     return values | {SQUARE: square, DISTANCE: square**0.5, NEARNESS: square**-0.5}
 
 
-def _sharp(comparison: str, cutoff: Node) -> Node:
+def sharp_gate(comparison: str, cutoff: Node) -> Node:
     return e.apply(comparison, SQUARE, cutoff * e.apply("fabs", cutoff))
 
 
-def _ramped(_: str, cutoff: Node) -> Node:
+def ramped_gate(_: str, cutoff: Node) -> Node:
     t = e.apply("fmin", e.apply("fmax", (cutoff - DISTANCE) * _PER_RAMP + 0.5, ZERO), ONE)
     return t * t * (3 - 2 * t)
 
 
-class _Reading:
+class Reading:
     """One pass over a formula. `gate` gives the weight that stands for r < cutoff."""
 
     def __init__(
-        self, parameters: Sequence[str], gate: Callable[[str, Node], Node], direction: int
+        self, parameters: Sequence[str], gate: Callable[[str, Node], Node], direction: int = 1
     ) -> None:
         self.cutoffs: list[Node] = []
         self.jumps: list[Node] = []
@@ -120,7 +120,7 @@ class _Reading:
         self._direction = direction
         self._tests = {ZERO, ONE}  # These values are 0 or 1, or on a ramp between them.
 
-    def force(self, formula: Formula) -> tuple[Node, ...]:
+    def outputs(self, formula: Formula) -> tuple[Node, ...]:
         nodes: list[Node] = []
         for name, *rest in formula.steps:
             if name == "number":
@@ -134,7 +134,7 @@ class _Reading:
                 nodes.append(axis if self._direction > 0 else -axis)
             else:
                 nodes.append(self._operation(name, *(nodes[index] for index in rest)))
-        return tuple(nodes[index] for index in formula.force)
+        return tuple(nodes[index] for index in formula.outputs)
 
     def _operation(self, name: str, *arguments: Node) -> Node:
         if name == "if_else_zero":

@@ -1,4 +1,4 @@
-"""A term of a user's model as it is stored: a list of steps, from a fixed table of operations."""
+"""A user's function as it is stored: a list of steps, from a fixed table of operations."""
 
 import reprlib
 from collections.abc import Collection, Mapping
@@ -16,6 +16,10 @@ TERMS = {
     "from_defender": ("d", "dv", "r"),
     "alone": ("x", "v"),
 }
+DAMAGE = "damage"
+INPUTS = TERMS | {DAMAGE: ("r",)}
+# A file's key for the outputs, by their number. A term gives a vector, and a damage law a number.
+_OUTPUT_KEYS = {3: "force", 1: "value"}
 
 # Under CasADi's names, with the number of arguments.
 ARITIES = {
@@ -32,27 +36,39 @@ class Formula:
     """A step is an operation and the indices of earlier steps, or else a value.
 
     The values are ("number", 2.0), ("theta", name), ("r",), and an axis of a vector, as ("d", 0).
-    `force` has the indices of the three steps that are the result.
+    `outputs` has the indices of the steps that are the result.
     """
 
     steps: tuple[tuple[Any, ...], ...]
-    force: tuple[int, ...]
+    outputs: tuple[int, ...]
 
     def __repr__(self) -> str:
         return f"<formula of {len(self.steps)} steps>"
 
     def to_table(self) -> dict[str, Any]:
-        return {"steps": [list(step) for step in self.steps], "force": list(self.force)}
+        steps = [list(step) for step in self.steps]
+        return {"steps": steps, _OUTPUT_KEYS[len(self.outputs)]: list(self.outputs)}
+
+
+def signature(term: str) -> str:
+    return "r, sigma" if term == DAMAGE else ", ".join([*TERMS[term], "theta"])
+
+
+def output_count(term: str) -> int:
+    return 1 if term == DAMAGE else 3
 
 
 def read_formula(term: str, content: Any, parameters: Collection[str]) -> Formula:
-    """Check a table such as `to_table` gives, which may come from anywhere."""
-    if not isinstance(content, Mapping) or content.keys() != {"steps", "force"}:
+    """Check a `Formula`, or a table such as its `to_table` gives, which may come from anywhere."""
+    content = content.to_table() if isinstance(content, Formula) else content
+    count = output_count(term)
+    key = _OUTPUT_KEYS[count]
+    if not isinstance(content, Mapping) or content.keys() != {"steps", key}:
         raise ValueError(
-            f"{term} must be a function of ({', '.join(TERMS[term])}, theta), or a stored formula "
-            f"with steps and force, got {reprlib.repr(content)}."
+            f"{term} must be a function of ({signature(term)}), or a stored formula "
+            f"with steps and {key}, got {reprlib.repr(content)}."
         )
-    steps, force = content["steps"], content["force"]
+    steps, outputs = content["steps"], content[key]
     if not isinstance(steps, list | tuple):
         raise ValueError(f"The steps of {term} must be a list, got {reprlib.repr(steps)}.")
     check_length(term, len(steps))
@@ -62,9 +78,11 @@ def read_formula(term: str, content: Any, parameters: Collection[str]) -> Formul
             checked.append(_step(term, step, index, parameters))
         except ValueError as error:
             raise ValueError(f"Step {index} of {term}, {reprlib.repr(step)}: {error}") from None
-    if not _are_indices(force, 3, len(steps)):
-        raise ValueError(f"The force of {term} must list 3 of its steps: {reprlib.repr(force)}.")
-    return Formula(tuple(checked), tuple(force))
+    if not _are_indices(outputs, count, len(steps)):
+        raise ValueError(
+            f"The {key} of {term} must list {count} of its steps: {reprlib.repr(outputs)}."
+        )
+    return Formula(tuple(checked), tuple(outputs))
 
 
 def check_length(term: str, steps: int) -> None:
@@ -77,7 +95,7 @@ def _step(term: str, step: Any, index: int, parameters: Collection[str]) -> tupl
     if not (plain and all(isinstance(part, str | int | float) for part in step)):
         raise ValueError("a step is a list of an operation and its arguments.")
     name, *rest = (part[:100] if isinstance(part, str) else part for part in step)
-    one_of("operation", name, ["number", "theta", *TERMS[term], *ARITIES])
+    one_of("operation", name, ["number", "theta", *INPUTS[term], *ARITIES])
     if name in ARITIES:
         if not _are_indices(rest, ARITIES[str(name)], index):
             raise ValueError(f"it takes the indices of {ARITIES[str(name)]} of the earlier steps.")

@@ -75,7 +75,7 @@ class SwarmModel:
             if name in (constant.name for constant in fields(Constants)):
                 clash = f"The model's parameter {name} does not set the scenario's constant {name}"
                 if not (name in used or is_stored):
-                    raise ValueError(f"{clash}, and no term uses it. Set that in Constants.")
+                    raise ValueError(f"{clash}, and no term uses it. Set that in the scenario.")
                 warnings.warn(f"{clash}, which Constants sets.", stacklevel=4)
             elif name not in used:
                 idle = f"No term of the model uses its parameter {name}, so it changes nothing."
@@ -151,4 +151,4 @@ def _formula(term: str, given: Any, priors: Priors) -> Formula:
         from swarm_gym.scenario.custom.tracing import trace  # A stored model needs no CasADi.
 
         given = trace(term, given, priors)
-    return read_formula(term, given.to_table() if isinstance(given, Formula) else given, priors)
+    return read_formula(term, given, priors)

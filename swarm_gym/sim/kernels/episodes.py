@@ -1,6 +1,5 @@
 """The two entry points: run episodes forward, and run them forward and back."""
 
-import importlib
 import math
 from collections.abc import Callable
 from functools import cache
@@ -10,9 +9,8 @@ from typing import Any
 from numba import float64
 
 from swarm_gym._checks import Array
-from swarm_gym.scenario import SwarmModel
+from swarm_gym.scenario import Scenario
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
-from swarm_gym.sim.kernels.observation import observe
 from swarm_gym.sim.kernels.packing import (
     pack_costate,
     pack_side,
@@ -20,12 +18,12 @@ from swarm_gym.sim.kernels.packing import (
     unpack_costate,
     unpack_side,
 )
+from swarm_gym.sim.kernels.variants import physics_of
 from swarm_gym.sim.physics.integrator import copy_rows, substep, substep_adjoint
-from swarm_gym.sim.physics.models.custom import module_for
 from swarm_gym.sim.physics.models.custom_faults import raising_faults
 from swarm_gym.sim.physics.workspace import Adjoint, Workspace, World
 from swarm_gym.sim.simd import lanes, load, store
-from swarm_gym.sim.state import HAZARD, TIME
+from swarm_gym.sim.state import HVU_DAMAGE, TIME
 from swarm_gym.sim.threads import Tickets, take_ticket
 
 
@@ -44,7 +42,7 @@ def _record(work: Workspace, adjoint: Adjoint | None, tick: int) -> None:
 
 @kernel
 def _run(
-    model: Any,
+    physics: Any,
     world: World,
     work: Workspace,
     adjoint: Adjoint | None,
@@ -57,15 +55,17 @@ def _run(
     for held in controls:
         unpack_side(state, world.attackers, work.swarm.state)
         unpack_side(team_state, world.defenders, work.team.state)
+        physics.find_survival(world, work.swarm)
+        physics.find_survival(world, work.team)
         for k in range(world.defenders):
             _copy(held[k], control[:, k], 3)
         first = int(state[TIME]) * world.substeps
         for tick in range(first, first + world.substeps):
             _record(work, adjoint, tick)
-            hazard = substep(model, world, work, theta, tick)
-            state[HAZARD] += hazard
+            dose = substep(physics, world, work, theta, tick)
+            state[HVU_DAMAGE] += dose
             if adjoint is not None:
-                adjoint.hazard_tape[tick] = hazard
+                adjoint.damage_tape[tick] = dose
         _record(work, adjoint, first + world.substeps)
         state[TIME] += 1
         pack_side(work.swarm.state, world.attackers, state)
@@ -79,27 +79,26 @@ def _read_luck(world: World, luck: Array, work: Workspace) -> None:
 
 
 def _kernel_of(
-    model: str | SwarmModel, precision: str, entry: Callable[[ModuleType, str], EntryPoint]
+    scenario: Scenario, precision: str, entry: Callable[[ModuleType, str], EntryPoint]
 ) -> Callable[..., None]:
-    if isinstance(model, str):
-        return entry(importlib.import_module(f"swarm_gym.sim.physics.models.{model}"), precision)
-    return raising_faults(model, entry(module_for(model), precision))
+    compiled = entry(physics_of(scenario), precision)
+    return compiled if isinstance(scenario.model, str) else raising_faults(scenario.model, compiled)
 
 
-def forward_kernel(model: str | SwarmModel, precision: str) -> Callable[..., None]:
-    return _kernel_of(model, precision, _forward)
+def forward_kernel(scenario: Scenario, precision: str) -> Callable[..., None]:
+    return _kernel_of(scenario, precision, _forward)
 
 
-def adjoint_kernel(model: str | SwarmModel, precision: str) -> Callable[..., None]:
-    return _kernel_of(model, precision, _forward_and_back)
+def adjoint_kernel(scenario: Scenario, precision: str) -> Callable[..., None]:
+    return _kernel_of(scenario, precision, _forward_and_back)
 
 
-def _label(model: ModuleType, precision: str) -> str:
-    return f"{model.__name__.rpartition('.')[2]} {precision}"
+def _label(physics: ModuleType, precision: str) -> str:
+    return f"{physics.__name__.rpartition('.')[2]} {precision}"
 
 
 @cache
-def _forward(model: ModuleType, precision: str) -> EntryPoint:
+def _forward(physics: ModuleType, precision: str) -> EntryPoint:
     def forward(
         world: World,
         work: Workspace,
@@ -118,14 +117,16 @@ def _forward(model: ModuleType, precision: str) -> EntryPoint:
                 return
             if world.sampled:
                 _read_luck(world, luck[row], work)
-            _run(model, world, work, None, thetas[row], controls[row % len(controls)], states[row])
+            _run(
+                physics, world, work, None, thetas[row], controls[row % len(controls)], states[row]
+            )
             if world.sampled:
                 _copy(swarm_luck, luck[row], world.attackers)
                 _copy(team_luck, luck[row, world.attackers :], world.defenders)
             if len(observations):
-                observe(world, states[row], observations[row])
+                physics.observe(world, states[row], observations[row])
 
-    return EntryPoint(forward, _label(model, precision))
+    return EntryPoint(forward, _label(physics, precision))
 
 
 @kernel
@@ -136,11 +137,11 @@ def _clear(rows: Array) -> None:
 
 
 @kernel
-def _hazard_between(adjoint: Adjoint, first: int, end: int) -> float:
-    hazard = 0.0
+def _damage_between(adjoint: Adjoint, first: int, end: int) -> float:
+    damage = 0.0
     for tick in range(first, end):
-        hazard += adjoint.hazard_tape[tick]
-    return hazard
+        damage += adjoint.damage_tape[tick]
+    return damage
 
 
 @kernel
@@ -171,7 +172,7 @@ def _cap_costate(world: World, adjoint: Adjoint, limit: float) -> None:
 
 
 @cache
-def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
+def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
     def forward_and_back(
         world: World,
         work: Workspace,
@@ -181,7 +182,7 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
         controls: Array,
         states: Array,
         luck: Array,
-        final_costates: Array,  # With no rows, they are those of the final hazard.
+        final_costates: Array,  # With no rows, they are those of the HVU's final damage.
         controls_grad: Array,
         thetas_grad: Array,
         costates: Array,
@@ -196,35 +197,35 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
             theta = thetas[row]
             if world.sampled:
                 _read_luck(world, luck[row], work)
-            _run(model, world, work, adjoint, theta, controls[row % len(controls)], states[row])
+            _run(physics, world, work, adjoint, theta, controls[row % len(controls)], states[row])
             _clear(adjoint.swarm.state)
             _clear(adjoint.team.state)
             theta_grad = thetas_grad[row]
-            hazard_grad = 1.0
+            damage_grad = 1.0
             count = world.attackers
             if len(final_costates):
                 final = final_costates[row]
-                hazard_grad = final[HAZARD]
+                damage_grad = final[HVU_DAMAGE]
                 unpack_costate(final, work.swarm.state, count, adjoint.swarm.state)
                 team_final = final[side_size(count) :]
                 unpack_costate(team_final, work.team.state, world.defenders, adjoint.team.state)
             end = (opening + controls.shape[1]) * world.substeps
-            whole_hazard = _hazard_between(adjoint, opening * world.substeps, end)
-            hazard_to_come = 0.0
+            whole_damage = _damage_between(adjoint, opening * world.substeps, end)
+            damage_to_come = 0.0
             for held in range(controls.shape[1] - 1, -1, -1):
                 first = (opening + held) * world.substeps
-                hazard_to_come += _hazard_between(adjoint, first, first + world.substeps)
-                if hazard_to_come < backward.skipped_share * whole_hazard:
+                damage_to_come += _damage_between(adjoint, first, first + world.substeps)
+                if damage_to_come < backward.skipped_share * whole_damage:
                     continue
                 for tick in range(first + world.substeps - 1, first - 1, -1):
                     substep_adjoint(
-                        model, backward, work, adjoint, theta, theta_grad, hazard_grad, tick
+                        physics, backward, work, adjoint, theta, theta_grad, damage_grad, tick
                     )
                     for k in range(world.defenders):
                         for axis in range(3):
                             controls_grad[row, held, k, axis] += control_grad[axis, k]
                 if backward.costate_cap:
-                    _cap_costate(world, adjoint, backward.costate_cap * hazard_to_come)
+                    _cap_costate(world, adjoint, backward.costate_cap * damage_to_come)
                 if held < costates.shape[1]:
                     costate = costates[row, held]
                     pack_costate(adjoint.swarm.state, adjoint.swarm_tape[first], count, costate)
@@ -235,4 +236,4 @@ def _forward_and_back(model: ModuleType, precision: str) -> EntryPoint:
                         costate[side_size(count) :],
                     )
 
-    return EntryPoint(forward_and_back, f"{_label(model, precision)} adjoint")
+    return EntryPoint(forward_and_back, f"{_label(physics, precision)} adjoint")

@@ -63,7 +63,7 @@ def unpack_costate(flat: Array, rows: Array, count: int, grad: Array) -> None:
 
 @kernel
 def pack_costate(grad: Array, rows: Array, count: int, flat: Array) -> None:
-    """The rows hold the derivative in log survival, and a costate that in survival."""
+    """The rows hold the derivative in the log of being unhit, and a costate that in the chance."""
     pack_side(grad, count, flat)
     _, survivals = side_offsets(count)
     for i in range(count):

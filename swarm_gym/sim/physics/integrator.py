@@ -1,17 +1,15 @@
-"""One substep (drift, kick, drift) and its adjoint. `model` is a module of `sim.physics.models`."""
+"""One substep (drift, kick, drift) and its adjoint. `physics` is from `kernels.variants`."""
 
 from typing import Any
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
-from swarm_gym.sim.physics.attrition import damage_reach, exchange_damage, exchange_damage_adjoint
+from swarm_gym.sim.physics.attrition.exchange import exchange_damage, exchange_damage_adjoint
 from swarm_gym.sim.physics.blocks import update_boxes
 from swarm_gym.sim.physics.contacts import find_contacts
 from swarm_gym.sim.physics.steering import steer, steer_adjoint
-from swarm_gym.sim.physics.workspace import Adjoint, Side, Workspace, World
-from swarm_gym.sim.simd import add, lanes, load, store
-
-DEFENDER_DRAG = 1.0
+from swarm_gym.sim.physics.workspace import DAMAGE, K2, Adjoint, Side, Workspace, World
+from swarm_gym.sim.simd import add, dot, lanes, load, splat, store, total
 
 
 @kernel
@@ -22,60 +20,57 @@ def copy_rows(source: Array, target: Array) -> None:
 
 
 @inline
-def _add_scaled(target: Array, scale: float, source: Array) -> None:
-    for j in range(0, target.shape[-1], lanes(target)):
-        add(target, j, scale * load(source, j))
-
-
-@inline
-def _kick_factors(step: float, drag: float) -> tuple[float, float]:
+def _kick_factors(step: float, drag: float, thrust: float) -> tuple[float, float]:
     """What the new velocity keeps of the old one, and takes from the acceleration."""
-    return (1 - step * drag / 2) / (1 + step * drag / 2), step / (1 + step * drag / 2)
+    return (1 - step * drag / 2) / (1 + step * drag / 2), thrust * step / (1 + step * drag / 2)
 
 
 @inline
-def _to_midpoint(world: World, agents: Side) -> None:
-    _add_scaled(agents.position, world.step / 2, agents.velocity)
+def _to_midpoint(world: World, work: Workspace, agents: Side) -> None:
+    """Positions are relative to the HVU, and velocities are not."""
+    hvu_velocity = splat(work.hvu_velocity, 0)
     weight = agents.survival if world.weighted else agents.presence
     for j in range(0, len(weight), lanes(weight)):
+        add(agents.position, j, world.step / 2 * (load(agents.velocity, j) - hvu_velocity))
         store(agents.weight, j, load(weight, j))
 
 
 @kernel
-def _meet(model: Any, world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
+def _meet(physics: Any, world: World, work: Workspace, theta: Array) -> None:
     """Drift to the middle of the substep, and find who is in reach of whom."""
-    _to_midpoint(world, swarm)
-    _to_midpoint(world, team)
-    update_boxes(work, swarm.position)
-    reach = max(damage_reach(world, theta), model.defender_reach(world, theta))
-    find_contacts(world, work, swarm, team, reach)
+    _to_midpoint(world, work, work.swarm)
+    _to_midpoint(world, work, work.team)
+    update_boxes(work, work.swarm.position)
+    reach = max(physics.damage_reach(theta), physics.defender_reach(world, theta))
+    find_contacts(world, work, work.swarm, work.team, reach)
 
 
 @inline
-def _from_midpoint(world: World, agents: Side, drag: float) -> None:
-    keep, take = _kick_factors(world.step, drag)
+def _from_midpoint(world: World, work: Workspace, agents: Side, drag: float, thrust: float) -> None:
+    hvu_velocity = splat(work.hvu_velocity, 0)
+    keep, take = _kick_factors(world.step, drag, thrust)
     for j in range(0, len(agents.weight), lanes(agents.weight)):
         velocity = keep * load(agents.velocity, j) + take * load(agents.acceleration, j)
         store(agents.velocity, j, velocity)
-        add(agents.position, j, world.step / 2 * velocity)
+        add(agents.position, j, world.step / 2 * (velocity - hvu_velocity))
 
 
 @kernel
-def substep(model: Any, world: World, work: Workspace, theta: Array, tick: int) -> float:
-    """Advance the workspace, whose defender acceleration is the control; return added hazard."""
+def substep(physics: Any, world: World, work: Workspace, theta: Array, tick: int) -> float:
+    """Advance the workspace, whose defender acceleration is the control. Return the HVU's dose."""
     swarm, team = work.swarm, work.team
-    _meet(model, world, work, theta, swarm, team)
-    steer(world, work, swarm, tick)
-    model.add_forces(world, work, theta, swarm, team)
-    hazard = exchange_damage(world, work, theta, swarm, team)
-    _from_midpoint(world, swarm, world.K2)
-    _from_midpoint(world, team, DEFENDER_DRAG)
-    return hazard
+    _meet(physics, world, work, theta)
+    steer(world, work, theta, swarm, tick)
+    physics.add_forces(world, work, theta, swarm, team)
+    dose = exchange_damage(physics, world, work, theta)
+    _from_midpoint(world, work, swarm, theta[K2], 1.0)
+    _from_midpoint(world, work, team, world.defender_drag, world.defender_thrust)
+    return dose
 
 
 @inline
-def _from_midpoint_adjoint(world: World, grad: Side, drag: float) -> None:
-    keep, take = _kick_factors(world.step, drag)
+def _from_midpoint_adjoint(world: World, grad: Side, drag: float, thrust: float) -> None:
+    keep, take = _kick_factors(world.step, drag, thrust)
     for j in range(0, len(grad.weight), lanes(grad.weight)):
         velocity_grad = load(grad.velocity, j) + world.step / 2 * load(grad.position, j)
         store(grad.acceleration, j, take * velocity_grad)
@@ -83,23 +78,34 @@ def _from_midpoint_adjoint(world: World, grad: Side, drag: float) -> None:
         store(grad.weight, j, 0.0)
 
 
+@kernel
+def _drag_derivative(world: World, swarm: Side, later_velocity: Array, grad: Side) -> float:
+    """The drag is a force against the mean of the velocities before the kick and after it."""
+    derivative = 0.0
+    for j in range(0, world.attackers, lanes(swarm.weight)):
+        velocity = 0.5 * (load(swarm.velocity, j) + load(later_velocity, j))
+        derivative -= total(dot(velocity, load(grad.acceleration, j)))
+    return derivative
+
+
 @inline
-def _to_midpoint_adjoint(world: World, agents: Side, grad: Side) -> None:
-    _add_scaled(grad.velocity, world.step / 2, grad.position)
-    if world.weighted:
-        for j in range(0, len(grad.weight), lanes(grad.weight)):
-            add(grad.survival, j, load(agents.survival, j) * load(grad.weight, j))
+def _to_midpoint_adjoint(physics: Any, world: World, agents: Side, grad: Side) -> None:
+    for j in range(0, len(grad.weight), lanes(grad.weight)):
+        add(grad.velocity, j, world.step / 2 * load(grad.position, j))
+        if world.weighted:
+            share = physics.fatal_share(agents, agents.state, DAMAGE, j)
+            add(grad.unhit, j, share * load(agents.survival, j) * load(grad.weight, j))
 
 
 @kernel
 def substep_adjoint(
-    model: Any,
+    physics: Any,
     world: World,
     work: Workspace,
     adjoint: Adjoint,
     theta: Array,
     theta_grad: Array,
-    hazard_grad: float,
+    damage_grad: float,
     tick: int,
 ) -> None:
     """Carry the derivatives back over substep `tick`."""
@@ -109,15 +115,17 @@ def substep_adjoint(
     team_grad = adjoint.team
     copy_rows(adjoint.swarm_tape[tick], swarm.state)
     copy_rows(adjoint.team_tape[tick], team.state)
-    reached = adjoint.swarm_tape[tick + 1, 7], adjoint.team_tape[tick + 1, 6]
-    _meet(model, world, work, theta, swarm, team)
+    reached = adjoint.swarm_tape[tick + 1], adjoint.team_tape[tick + 1]
+    _meet(physics, world, work, theta)
 
-    _from_midpoint_adjoint(world, swarm_grad, world.K2)
-    _from_midpoint_adjoint(world, team_grad, DEFENDER_DRAG)
+    _from_midpoint_adjoint(world, swarm_grad, theta[K2], 1.0)
+    _from_midpoint_adjoint(world, team_grad, world.defender_drag, world.defender_thrust)
+    if world.theta_derivatives:
+        theta_grad[K2] += _drag_derivative(world, swarm, reached[0][3:6], swarm_grad)
     exchange_damage_adjoint(
-        world, work, theta, swarm, team, reached, hazard_grad, theta_grad, swarm_grad, team_grad
+        physics, world, work, theta, reached, damage_grad, theta_grad, swarm_grad, team_grad
     )
-    model.add_forces_adjoint(world, work, theta, swarm, team, theta_grad, swarm_grad, team_grad)
-    steer_adjoint(world, work, swarm, swarm_grad, tick)
-    _to_midpoint_adjoint(world, swarm, swarm_grad)
-    _to_midpoint_adjoint(world, team, team_grad)
+    physics.add_forces_adjoint(world, work, theta, swarm, team, theta_grad, swarm_grad, team_grad)
+    steer_adjoint(world, work, theta, swarm, theta_grad, swarm_grad, tick)
+    _to_midpoint_adjoint(physics, world, swarm, swarm_grad)
+    _to_midpoint_adjoint(physics, world, team, team_grad)

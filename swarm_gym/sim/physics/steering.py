@@ -1,9 +1,10 @@
 """The forces that every model shares: tracking the HVU, and following virtual leaders."""
 
+from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.pair_force import offset_adjoint, strength_and_derivative
-from swarm_gym.sim.physics.workspace import Side, Workspace, World
-from swarm_gym.sim.simd import Pack, add, dot, dot_plus, lanes, load, rsqrt, splat, store
+from swarm_gym.sim.physics.workspace import K1, Side, Workspace, World
+from swarm_gym.sim.simd import Pack, add, dot, dot_plus, lanes, load, rsqrt, splat, store, total
 
 
 @inline
@@ -21,11 +22,12 @@ def _to_leader(
 
 
 @inline
-def steer(world: World, work: Workspace, swarm: Side, tick: int) -> None:
+def steer(world: World, work: Workspace, theta: Array, swarm: Side, tick: int) -> None:
     """Set the acceleration, to which the swarm model then adds."""
+    tracking = theta[K1]
     for j in range(0, world.attackers, lanes(swarm.weight)):
         position = load(swarm.position, j)
-        force = -world.K1 * rsqrt(dot_plus(position, position, world.softening_squared)) * position
+        force = -tracking * rsqrt(dot_plus(position, position, world.softening_squared)) * position
         for leader in range(len(work.leaders)):
             value, _, offset = _to_leader(world, work, position, leader, tick)
             force += value * offset
@@ -33,12 +35,23 @@ def steer(world: World, work: Workspace, swarm: Side, tick: int) -> None:
 
 
 @inline
-def steer_adjoint(world: World, work: Workspace, swarm: Side, grad: Side, tick: int) -> None:
+def steer_adjoint(
+    world: World,
+    work: Workspace,
+    theta: Array,
+    swarm: Side,
+    theta_grad: Array,
+    grad: Side,
+    tick: int,
+) -> None:
+    tracking = theta[K1]
     for j in range(0, world.attackers, lanes(swarm.weight)):
         position, force_grad = load(swarm.position, j), load(grad.acceleration, j)
         inverse = rsqrt(dot_plus(position, position, world.softening_squared))
         unit = inverse * position
-        position_grad = world.K1 * inverse * (dot(force_grad, unit) * unit - force_grad)
+        position_grad = tracking * inverse * (dot(force_grad, unit) * unit - force_grad)
+        if world.theta_derivatives:
+            theta_grad[K1] -= total(dot(force_grad, unit))
         for leader in range(len(work.leaders)):
             value, derivative, offset = _to_leader(world, work, position, leader, tick)
             position_grad += offset_adjoint(value, derivative, offset, force_grad)

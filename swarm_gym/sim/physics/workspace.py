@@ -8,12 +8,18 @@ import numpy as np
 
 from swarm_gym._checks import Array
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.constants import defender_speed
+from swarm_gym.scenario.models import constant_priors
 from swarm_gym.sim.compiling.records import Record
 from swarm_gym.sim.simd import PACK_BYTES, RUN
 
-# A side's rows: position (3), velocity (3), survival, and survival halfway through attrition.
-SIDE_ROWS = 8
+# A side's rows follow its position (3) and velocity (3), and are named as in `Side`. A side that
+# one hit destroys has only the first two, since its survival is the chance of being unhit.
+UNHIT, MIDWAY, SURVIVAL, DAMAGE, EARLIER_DAMAGE = range(6, 11)
+SIDE_ROWS = MIDWAY + 1
 SCRATCH_ROWS = 16
+# A kernel's θ has the swarm model's parameters and then these, be they hidden or constant.
+LAMBDA_A, SIGMA_A, K1, K2, LAMBDA_D, SIGMA_D = range(-6, 0)
 
 
 @dataclass(frozen=True)
@@ -22,10 +28,11 @@ class World(Record):
     defenders: int
     substeps: int
     step: float
-    K1: float
-    K2: float
-    lambda_D: float
-    sigma_D: float
+    defender_thrust: float
+    defender_drag: float
+    attacker_hits: int
+    defender_hits: int
+    hvu_hits: int
     softening_squared: float
     smoothing: float
     weighted: bool
@@ -42,9 +49,9 @@ class BackwardModel:
 
     softening: float = 0.0  # The scenario's own is raised to at least this.
     ramp: float = 0.0  # So is its ramp.
-    # This limits the norm of the positions' costate, per unit of hazard to come.
+    # This limits the norm of the positions' costate, per unit of the HVU's damage to come.
     costate_cap: float = 0.0
-    # The last steps, with less than this share of the hazard, get no costate.
+    # The last steps, with less than this share of that damage, get no costate.
     skipped_share: float = 0.0
 
     def applied_to(self, world: World) -> World:
@@ -64,11 +71,16 @@ EXACT = BackwardModel()
 class Side(Record):
     """One side's rows, with a column for each agent. For an `Adjoint`, the derivatives in them."""
 
-    state: Array  # This holds the next four as one array.
+    hits: int
+    survival_row: int
+    state: Array  # This holds the next seven as one array.
     position: Array
     velocity: Array
-    survival: Array  # Its derivative is in *log* survival.
+    unhit: Array  # This is the chance of no hit so far. Its derivative is in its *logarithm*.
     midway: Array  # This is the survival halfway through attrition.
+    survival: Array
+    damage: Array  # With one hit, these two are not kept.
+    earlier_damage: Array  # This is the damage before the last dose.
     acceleration: Array
     weight: Array  # It multiplies the forces that an agent exerts.
     dose: Array  # This damage is taken, and not yet applied.
@@ -91,6 +103,7 @@ class Workspace(Record):
     block_values: Array  # Its rows have a pack for each block.
     tallies: Array  # It has a pack of numbers for each defender.
     point_tallies: Array  # It has a pack of 3-vectors for each defender.
+    hvu_velocity: Array  # (3, 1)
     leaders: Array  # Each row is a leader's gain, rest range and cut-off range.
     leader_paths: Array  # (substeps of an episode, 3, leaders)
     fault: Array  # A custom model notes here what went wrong.
@@ -102,7 +115,7 @@ class Adjoint(Record):
     team: Side
     swarm_tape: Array  # The tapes hold every substep's opening state.
     team_tape: Array
-    hazard_tape: Array  # This holds what each substep added.
+    damage_tape: Array  # This holds what each substep added to the HVU's.
 
 
 def make_world(scenario: Scenario, smoothing: float = 0.0) -> World:
@@ -112,10 +125,11 @@ def make_world(scenario: Scenario, smoothing: float = 0.0) -> World:
         scenario.defenders,
         scenario.substeps,
         1 / scenario.substeps,
-        float(constants.K1),
-        float(constants.K2),
-        float(constants.lambda_D),
-        float(constants.sigma_D),
+        constants.defender_thrust,
+        constants.defender_drag,
+        constants.attacker_hits,
+        constants.defender_hits,
+        constants.hvu_hits,
         float(constants.softening**2),
         float(max(constants.ramp, smoothing)),
         scenario.coupling != "decoupled",
@@ -130,7 +144,13 @@ def _observation_bound(scenario: Scenario) -> float:
         np.abs(scenario.attacker_start.place("attackers", scenario.attackers)).max(),
         np.abs(scenario.defender_start.place("defenders", scenario.defenders)).max(),
     )
-    reach = extent + scenario.horizon * max(1, scenario.constants.K1 / scenario.constants.K2)
+    laws = constant_priors(scenario.model, scenario.constants, scenario.priors)
+    speeds = (
+        1,
+        laws["K1"].high / laws["K2"].low,
+        defender_speed(scenario.constants, scenario.horizon),
+    )
+    reach = extent + scenario.horizon * (max(speeds) + math.hypot(*scenario.hvu_velocity))
     return 10.0 ** max(3, math.ceil(math.log10(10 * reach)))
 
 
@@ -142,9 +162,27 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _make_side(count: int, width: int, dtype: Any) -> Side:
-    state, extra = _aligned((2, SIDE_ROWS, width), dtype)
-    side = Side(state, state[0:3], state[3:6], state[6], state[7], extra[0:3], *extra[3:7])
+def _make_side(count: int, width: int, dtype: Any, hits: int = 1) -> Side:
+    rows = SIDE_ROWS if hits == 1 else EARLIER_DAMAGE + 1
+    state, extra = _aligned((2, rows, width), dtype)
+    survival_row = UNHIT if hits == 1 else SURVIVAL
+    side = Side(
+        hits,
+        survival_row,
+        state,
+        position=state[0:3],
+        velocity=state[3:6],
+        unhit=state[UNHIT],
+        midway=state[MIDWAY],
+        survival=state[survival_row],
+        damage=state[-2],
+        earlier_damage=state[-1],
+        acceleration=extra[0:3],
+        weight=extra[3],
+        dose=extra[4],
+        presence=extra[5],
+        luck=extra[6],
+    )
     side.presence[:count] = 1
     return side
 
@@ -162,8 +200,8 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
     leaders = [(each.gain, each.rest_range, each.cutoff_range) for each in scenario.leaders]
 
     return Workspace(
-        swarm=_make_side(scenario.attackers, widths[0], dtype),
-        team=_make_side(scenario.defenders, widths[1], dtype),
+        swarm=_make_side(scenario.attackers, widths[0], dtype, scenario.constants.attacker_hits),
+        team=_make_side(scenario.defenders, widths[1], dtype, scenario.constants.defender_hits),
         scratch=_aligned((SCRATCH_ROWS, widths[0]), dtype),
         lows=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         highs=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
@@ -175,9 +213,10 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
         block_values=_aligned((2, max(widths) + RUN * lanes), dtype),
         tallies=_aligned((widths[1] * lanes,), dtype),
         point_tallies=_aligned((3, widths[1] * lanes), dtype),
+        hvu_velocity=np.array(scenario.hvu_velocity, dtype).reshape(3, 1),
         leaders=np.array(leaders, np.float64).reshape(-1, 3),
         leader_paths=paths,
-        fault=np.zeros(2 + len(scenario.prior)),
+        fault=np.zeros(2 + len(scenario.prior) - LAMBDA_A),
     )
 
 

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from swarm_gym._checks import Array, finite_array, one_of, sequence, table, whole
+from swarm_gym._checks import Array, finite_array, one_of, whole
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym._sobol import sobol
 from swarm_gym.scenario.prior import Prior, Priors
+from swarm_gym.scenario.theta_forms import theta_dicts
 
 RULES = ("auto", "gauss", "sparse", "sobol", "monte-carlo")
+GIVEN = "samples"  # This is the rule of nodes that the user gave.
 MAX_NODES = 100_000
 MAX_GAUSS_NODES = 500
 
@@ -66,7 +68,7 @@ def make_quadrature(
 def given_nodes(priors: Priors, samples: Any, weights: Any) -> tuple[list[str], Quadrature]:
     """The user's own nodes, and the names of their columns: the prior's, and then any others."""
     if not isinstance(samples, Mapping):
-        rows = [table("Each of samples", row) for row in sequence("samples", samples)]
+        rows = theta_dicts(samples, list(priors), "samples")
         if any(row.keys() != rows[0].keys() for row in rows):
             raise ValueError("Each of samples must name the same parameters.")
         samples = {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
@@ -87,7 +89,7 @@ def given_nodes(priors: Priors, samples: Any, weights: Any) -> tuple[list[str], 
     weights = weights / weights.max()
     columns = {name: np.full(count, value) for name, value in priors.nominal.items()} | columns
     thetas = np.column_stack(list(columns.values()))
-    return list(columns), Quadrature("samples", thetas, weights / weights.sum())
+    return list(columns), Quadrature(GIVEN, thetas, weights / weights.sum())
 
 
 def _default_nodes(rule: str, axes: int) -> int:

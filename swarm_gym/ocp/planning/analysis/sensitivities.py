@@ -11,7 +11,8 @@ from swarm_gym._sobol import sobol
 from swarm_gym.gradients.costates import softened_simulator
 from swarm_gym.ocp.framework.problem.quadrature import MAX_NODES
 from swarm_gym.ocp.planning.plan import checked_controls
-from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario import Scenario, ScenarioLike, Thetas, load_scenario
+from swarm_gym.scenario.custom.damage_law import shape_of
 from swarm_gym.scenario.custom.force import parameters_in
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.start_parameters import is_start_parameter
@@ -25,7 +26,7 @@ RAMP_WIDTH = 0.2
 def sensitivity(
     scenario: ScenarioLike,
     controls: Any,
-    thetas: Sequence[Mapping[str, float]] = ({},),
+    thetas: Thetas = ({},),
     smoothing: float = RAMP_WIDTH,
 ) -> dict[str, Array]:
     """Find how much a plan's cost depends on each hidden parameter.
@@ -33,15 +34,15 @@ def sensitivity(
     A cut-off range acts only through a jump in a force, where a plain derivative is zero. So each
     jump is spread over a ramp, and the derivatives are that model's.
 
-    In a `SwarmModel`, only a test of `r` against a range is spread. A parameter that decides any
-    other jump has no derivative: it is left out if fixed, and a ValueError if uncertain. The same
-    goes for a `rise_k` of ±1.
+    In a `SwarmModel` or a `DamageLaw`, only a test of `r` against a range is spread. A parameter
+    that decides any other jump has no derivative: it is left out if fixed, and a ValueError if
+    uncertain. The same goes for a `rise_k` of ±1.
 
     Args:
         scenario: An environment id, a TOML file or a `Scenario`. One with `sampled` coupling is
             differentiated on its `weighted` twin, with a warning.
-        controls: (horizon, K, 3), within [-1, 1].
-        thetas: The M values of θ at which to differentiate. What one leaves out is nominal.
+        controls: A `Plan`, or (horizon, K, 3) within [-1, 1].
+        thetas: The M values of θ at which to differentiate, in any form that `simulate` takes.
         smoothing: The width of the ramp.
 
     Returns:
@@ -52,9 +53,7 @@ def sensitivity(
     return _theta_gradients(simulator, controls, thetas)
 
 
-def _theta_gradients(
-    simulator: Simulator, controls: Any, thetas: Sequence[Mapping[str, float]]
-) -> dict[str, Array]:
+def _theta_gradients(simulator: Simulator, controls: Any, thetas: Thetas) -> dict[str, Array]:
     scenario = simulator.scenario
     hidden = _behind_jumps(scenario)
     controls = checked_controls(scenario, controls)[None]
@@ -70,14 +69,20 @@ def _theta_gradients(
 def _behind_jumps(scenario: Scenario) -> set[str]:
     """The fixed parameters whose effect a derivative would miss. Uncertain ones are refused."""
     model = scenario.model
+    deciding = {}
+    if not isinstance(model, str):
+        for term, force in model.forces().items():
+            deciding[f"{term} of model {model.name!r}"] = parameters_in(
+                force.jumps, list(model.prior)
+            )
+    if scenario.damage and parameters_in(shape_of(scenario.damage).jumps, ["sigma"]):
+        deciding["The damage law"] = ["sigma_A", "sigma_D"]
     hidden = set[str]()
-    if isinstance(model, str):
-        return hidden
-    for term, force in model.forces().items():
-        hidden.update(parameters_in(force.jumps, list(model.prior)))
+    for what, names in deciding.items():
+        hidden.update(names)
         if uncertain := [name for name in scenario.priors.uncertain if name in hidden]:
             raise ValueError(
-                f"{term} of model {model.name!r} jumps at a place that depends on "
+                f"{what} jumps at a place that depends on "
                 f"{', '.join(uncertain)}, and a derivative would miss that. Compare r itself with "
                 "a range, use casadi.tanh, fmin or fmax, fix the parameter, or sweep it instead."
             )

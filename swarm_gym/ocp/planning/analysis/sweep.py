@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, one_of, table, whole
+from swarm_gym._checks import Array, controls_of, finite_array, one_of, table, whole
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.solve.many import solve_many
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
@@ -47,7 +47,7 @@ def _controls_by_parameter(
     whole("The number of parameters to sweep", len(plans))
     return {
         one_of("uncertain parameter", name, scenario.priors.uncertain): {
-            label: finite_array(label, getattr(plan, "controls", plan), scenario.control_shape)
+            label: finite_array(label, controls_of(plan), scenario.control_shape)
             for label, plan in table(name, named).items()
         }
         for name, named in plans.items()

@@ -96,10 +96,14 @@ def try_finite_steps(
     # A plan that is settled for softer costates can still gain along these.
     precision = scoring_precision(objective.scenario)
     simulator = softened_simulator(objective.scenario, precision, softening=FINAL_SOFTENING)
-    pointing = fresh_batch(simulator, controls, -(-episodes // 2), generator(Stream.CHECK, seed, 1))
-    scoring = fresh_batch(simulator, controls, max(2, episodes), generator(Stream.CHECK, seed, 2))
+    pointing = fresh_batch(
+        simulator, objective.belief, controls, -(-episodes // 2), generator(Stream.CHECK, seed, 1)
+    )
+    scoring = fresh_batch(
+        simulator, objective.belief, controls, max(2, episodes), generator(Stream.CHECK, seed, 2)
+    )
     _, gradient = pointing.gradient(controls, objective.share)
-    direction = -uphill_offsets(gradient)
+    direction = -uphill_offsets(gradient, objective.scenario.constants)
     before = _cost_terms(scoring, controls, objective.share)
     steps = []
     for size in SIZES:

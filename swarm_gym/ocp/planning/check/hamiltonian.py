@@ -12,9 +12,7 @@ from swarm_gym.gradients.costates import softened_simulator
 from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean, scoring_precision
 from swarm_gym.gradients.risk import tail_weights
 from swarm_gym.ocp.planning.objective import Objective
-from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulate import loss_of
-from swarm_gym.sim.simulator import simulator_for
 
 EPISODES_AT_ONCE = 64  # Their trajectories must fit in memory.
 
@@ -34,7 +32,7 @@ def episode_terms(batch: Batch, controls: Array) -> EpisodeTerms:
     runs = batch.derivatives(controls, costates=True)
     survival = np.exp(-runs.hazard)[:, None, None]
     states = simulator.trajectory(batch.thetas, controls[None], batch.luck.copy())[:, :-1]
-    rates = simulator_for(weighted_twin(simulator.scenario)).rates(
+    rates = simulator.rates(
         states.reshape(-1, simulator.size).astype(np.float64),
         batch.thetas.repeat(len(controls), 0),
         np.tile(controls, (len(batch), 1, 1)),
@@ -94,7 +92,9 @@ def smoothed_hamiltonian(
 ) -> SmoothedHamiltonian:
     scenario = objective.scenario
     simulator = softened_simulator(scenario, scoring_precision(scenario), every_step=True)
-    batch = fresh_batch(simulator, controls, episodes, generator(Stream.CHECK, 0, 4))
+    batch = fresh_batch(
+        simulator, objective.belief, controls, episodes, generator(Stream.CHECK, 0, 4)
+    )
     parts = [episode_terms(part, controls)[:2] for part in batch.parts(EPISODES_AT_ONCE)]
     losses, hamiltonians = map(np.concatenate, zip(*parts, strict=True))
     weights = tail_weights(losses, batch.weights, objective.share)

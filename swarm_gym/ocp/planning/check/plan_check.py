@@ -18,6 +18,7 @@ from swarm_gym.ocp.framework.check.verdict import (
     Tolerances,
     judge,
 )
+from swarm_gym.ocp.framework.problem.quadrature import GIVEN
 from swarm_gym.ocp.planning.check.finite_steps import (
     EPISODES,
     FiniteSteps,
@@ -92,8 +93,13 @@ class PlanReport(Report):
 
     @cached_property
     def fresh(self) -> FreshCheck:
-        """On 96 Gauss nodes for one uncertain parameter, and on 1,024 Sobol points for more."""
-        objective = self._objective.on(fresh_nodes(self._objective.scenario))
+        """On 96 Gauss nodes for one uncertain parameter, and on 1,024 Sobol points for more.
+
+        Where samples stand in for the prior there are no other θ, so it is on those.
+        """
+        objective = self._objective
+        if objective.nodes.rule != GIVEN:
+            objective = objective.on(fresh_nodes(objective.scenario))
         cost, gradient = objective.with_gradient(self._controls)
         gap = objective.gap(self._controls, gradient)
         return FreshCheck(len(objective.nodes.weights), cost, gap, gap / max(cost, 1e-300))
@@ -142,7 +148,8 @@ class PlanReport(Report):
 
     @property
     def _has_pass_to_confirm(self) -> bool:
-        return self.passed and bool(self._objective.scenario.priors.uncertain)
+        has_others = self._objective.nodes.rule != GIVEN and self._objective.belief.uncertain
+        return self.passed and bool(has_others)
 
     def summary(self) -> PlanReportSummary:
         """Put it in a form that JSON can hold.
@@ -225,7 +232,7 @@ def _idleness(
     on_plateau = losses > _PLATEAU
     if parts @ on_plateau > cost / 2:
         return "Most of J lies on the plateau where the HVU is surely lost, and derivatives vanish."
-    offsets = _PROBE_SIZE * random_offsets(controls.shape, generator(Stream.CHECK, 0, 3))
+    offsets = _PROBE_SIZE * random_offsets(objective.scenario, generator(Stream.CHECK, 0, 3))
     probes = [objective.losses(displaced(controls, sign * offsets)) for sign in (1, -1)]
     unmoved = (np.abs(np.array(probes) - losses) <= _PROBE_EFFECT * losses).all(0)
     if parts @ (on_plateau | unmoved) >= cost / 2:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from swarm_gym._checks import Array
-from swarm_gym.envs.actions import track
+from swarm_gym.envs.tracking import track
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.simulator import simulator_for
@@ -16,7 +16,7 @@ def fly_to(scenario: Scenario, targets: Array) -> Array:
     states = simulator.start(theta)
     controls = []
     for _ in range(scenario.horizon):
-        controls.append(track(targets, simulator.view(states)))
+        controls.append(track(targets, simulator.view(states), scenario))
         simulator.advance(states, theta, controls[-1][:, None])
     return np.concatenate(controls)
 

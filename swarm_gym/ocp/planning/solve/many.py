@@ -13,6 +13,7 @@ from swarm_gym._checks import table
 from swarm_gym._claims import claim
 from swarm_gym.gradients.risk import share_of
 from swarm_gym.jobs import run_jobs
+from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
 from swarm_gym.ocp.planning.nodes import plan_nodes
 from swarm_gym.ocp.planning.plan import Plan, load_plan
 from swarm_gym.ocp.planning.solve.solver import solve_swarm
@@ -33,7 +34,8 @@ def _answers(plan: Plan, scenario: Scenario, settings: Mapping[str, Any]) -> boo
     """Whether `plan` is for this problem and budget. A plan does not record its start."""
     asked = {**_DEFAULTS, **settings}
     scenario = scenario.with_uncertain(asked["uncertain"])
-    nodes = plan_nodes(scenario, asked["nodes"], asked["rule"], asked["seed"])
+    choice = NodeChoice(*(asked[key] for key in ("nodes", "rule", "seed", "samples", "weights")))
+    nodes = plan_nodes(scenario, choice)
     asked["share"] = share_of(asked["objective"], asked["share"])
     recorded = [(asked.get(key), value) for key, value in plan.solver.items()]
     return (
@@ -41,6 +43,7 @@ def _answers(plan: Plan, scenario: Scenario, settings: Mapping[str, Any]) -> boo
         and plan.quadrature.thetas.shape == nodes.thetas.shape
         # Machines round differently.
         and np.allclose(plan.quadrature.thetas, nodes.thetas, 1e-9, 0)
+        and np.allclose(plan.weights, nodes.weights, 1e-9, 1e-15)
         and all(wanted in (None, value) for wanted, value in recorded)
     )
 

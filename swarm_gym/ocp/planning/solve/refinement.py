@@ -61,7 +61,7 @@ def _warm_up(state: SolverState, controls: Array) -> Array:
     """It may do as much work again as `max_iterations` allows on all the nodes."""
     record, goal = state.record, state.objective
     count = 2 ** round(math.log2(len(goal.nodes.weights) / _COARSENING))
-    coarse = goal.on(sobol_nodes(goal.scenario, count, Stream.WARM_UP, record["seed"]))
+    coarse = goal.on(sobol_nodes(goal.belief, count, Stream.WARM_UP, record["seed"]))
     total = _COARSENING * record["max_iterations"]
     is_due = _pace(state, coarse)
     counts = itertools.count(record["warm_up_iterations"])

@@ -12,7 +12,8 @@ from swarm_gym.ocp.planning.plan import Plan, SolverRecord, load_plan
 def earlier_plan(checkpoint: Path, goal: Objective) -> Plan:
     earlier = load_plan(checkpoint, goal.scenario)
     same = earlier.scenario == goal.scenario and earlier.solver["share"] == goal.share
-    if not (same and np.array_equal(earlier.quadrature.thetas, goal.nodes.thetas)):
+    same &= np.array_equal(earlier.quadrature.thetas, goal.nodes.thetas)
+    if not (same and np.allclose(earlier.weights, goal.nodes.weights, 1e-9, 1e-15)):
         raise ValueError(f"{checkpoint} is for another scenario, objective or set of nodes.")
     return earlier
 

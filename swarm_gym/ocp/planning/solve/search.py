@@ -15,7 +15,7 @@ def _episodes_per_step(objective: Objective) -> int:
     scenario = objective.scenario
     episodes = 8 if scenario.effort else 16  # With effort, IPOPT does the fine work.
     if scenario.coupling != "sampled":
-        episodes = {0: 1, 1: 4}.get(len(scenario.priors.uncertain), episodes)
+        episodes = {0: 1, 1: 4}.get(len(objective.belief.uncertain), episodes)
     return episodes * (2 if objective.share < 1 else 1)
 
 
@@ -23,7 +23,7 @@ def make_search(
     objective: Objective, controls: Array, random: np.random.Generator, rough: bool = False
 ) -> Search:
     """A `rough` one, for the race, is bolder and draws half as many θ."""
-    sampler = ImportanceSampler(objective.scenario.priors, random)
+    sampler = ImportanceSampler(objective.belief, random)
     descent = Descent(objective.scenario, controls, random, share=objective.share)
     episodes = _episodes_per_step(objective)
     if rough:
@@ -35,7 +35,7 @@ def run_search(state: SolverState, controls: Array, random: np.random.Generator)
     record = state.record
     total = record["search_steps"]
     search = make_search(state.objective, controls, random)
-    is_monitor_exact = not (state.objective.nodes.is_sampled or state.monitor.luck.size)
+    is_monitor_exact = not (state.objective.is_sampled or state.monitor.luck.size)
     try:
         for step in range(record["searched"], total):
             search.step(step / total)

@@ -14,7 +14,7 @@ _LONG_SEARCH_STEPS = 800
 
 def _rests_on_the_search(goal: Objective) -> bool:
     """With free control, IPOPT soon learns a sample of θ by heart. It cannot see luck at all."""
-    is_noisy = goal.nodes.is_sampled or goal.scenario.coupling == "sampled"
+    is_noisy = goal.is_sampled or goal.scenario.coupling == "sampled"
     return is_noisy and not goal.scenario.effort
 
 

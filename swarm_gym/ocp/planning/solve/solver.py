@@ -13,6 +13,7 @@ from swarm_gym._files import PathLike
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym.gradients.risk import DEFAULT_SHARE, share_of
 from swarm_gym.ocp.framework.deadline import OutOfTime, deadline_after
+from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
 from swarm_gym.ocp.planning.nodes import plan_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, checked_controls
@@ -23,8 +24,9 @@ from swarm_gym.ocp.planning.solve.resuming import earlier_plan, is_enough, resum
 from swarm_gym.ocp.planning.solve.search import run_search
 from swarm_gym.ocp.planning.solve.settings import new_record
 from swarm_gym.ocp.planning.solve.solver_state import Progress, SolverState, Supervision
-from swarm_gym.scenario import ScenarioLike, load_scenario
+from swarm_gym.scenario import Scenario, ScenarioLike, Thetas, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.sim.simulator import simulator_for
 
 
 class Interrupted(KeyboardInterrupt):
@@ -45,6 +47,8 @@ def solve_swarm(
     nodes: int | None = None,
     *,
     rule: str = "auto",
+    samples: Thetas | None = None,
+    weights: Any = None,
     objective: str = "mean",
     share: float = DEFAULT_SHARE,
     initial: Any = None,
@@ -66,6 +70,10 @@ def solve_swarm(
         uncertain: The parameters to keep uncertain. None keeps all; `[]` gives the nominal plan.
         nodes: The size of the quadrature in θ, as `rule` counts it.
         rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
+        samples: Values of θ that stand in for the prior, such as a posterior's: dicts, columns or
+            an array. They are the nodes, and the search draws from them. They must name every
+            parameter that is uncertain.
+        weights: One for each sample. They are equal by default.
         objective: "mean", or "cvar" for the mean of the worst `share` of θ.
         share: The share of θ that "cvar" averages.
         initial: A `Plan` or controls to start from, in place of the race.
@@ -84,11 +92,12 @@ def solve_swarm(
         The plan. `plan.converged` is IPOPT's word on it, and `check(plan)` the minimum principle's.
     """
     scenario = load_scenario(scenario).with_uncertain(uncertain)
-    goal = Objective(scenario, plan_nodes(scenario, nodes, rule, seed), share_of(objective, share))
+    choice = NodeChoice(nodes, rule, seed, samples, weights)
+    goal = Objective(scenario, plan_nodes(scenario, choice), share_of(objective, share))
     record = new_record(goal, objective, backend, seed, search_steps, max_iterations)
     starts = None
     if initial is not None:
-        starts = [checked_controls(scenario, getattr(initial, "controls", initial))]
+        starts = [checked_controls(scenario, initial)]
     path = None if checkpoint is None else Path(checkpoint)
     if resume and path is None:
         raise ValueError("resume needs the path of a checkpoint.")
@@ -101,7 +110,15 @@ def solve_swarm(
             starts = resumed_starts(earlier, record, starts)
         supervision = Supervision(deadline_after(time_budget), path, progress)
         starts = starts or formations(goal.twin)
+        _check_differentiable(goal.twin, starts[0])
         return _solve(SolverState(goal, record, supervision), starts, earlier)
+
+
+def _check_differentiable(scenario: Scenario, controls: Array) -> None:
+    """Softened costates hide what attackers at one point do to IPOPT's gradient, so try it now."""
+    simulator = simulator_for(scenario)
+    if simulator.placement.always_coincide():
+        simulator.differentiate(scenario.theta_rows([{}]), controls[None])
 
 
 def _solve(state: SolverState, starts: Sequence[Array], earlier: Plan | None) -> Plan:

@@ -39,8 +39,8 @@ def _monitor(objective: Objective, seed: int) -> Batch:
     scenario = objective.scenario
     random = generator(Stream.MONITOR, seed, 1)
     count = _SMOOTH_MONITOR_NODES if scenario.effort else _MONITOR_NODES
-    if objective.nodes.is_sampled:
-        objective = objective.on(sobol_nodes(scenario, count, Stream.MONITOR, seed))
+    if objective.is_sampled:
+        objective = objective.on(sobol_nodes(objective.belief, count, Stream.MONITOR, seed))
     elif scenario.coupling != "sampled":
         return objective.batch(random, count)
     return objective.batch(random, count, scoring_precision(scenario))

@@ -1,4 +1,4 @@
-"""The symbolic model of `sim.physics.models.custom`."""
+"""The symbolic model of a user's `SwarmModel` and `DamageLaw`."""
 
 import operator
 from collections.abc import Callable
@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym.ocp.planning.symbolic.geometry import Agents
-from swarm_gym.scenario import Constants, SwarmModel
+from swarm_gym.scenario import Constants, DamageLaw, SwarmModel
+from swarm_gym.scenario.custom.damage_law import LEAST_SQUARE, damage_inputs, shape_of
 from swarm_gym.scenario.custom.expressions import Node, evaluate
 from swarm_gym.scenario.custom.force import RAMP, inputs_at
 
@@ -59,3 +60,10 @@ def forces(
                 slip = swarm.velocity[i, :] - others.velocity[j, :]
                 total[i, :] += others.survival[j] * function(offset.T, slip.T, row).T
     return total
+
+
+def damage(law: DamageLaw, squares: Any, sigma: Any, ramp: float) -> Any:
+    """The law at each of a matrix of squared distances."""
+    given = damage_inputs(squares + LEAST_SQUARE, sigma) | {RAMP: ca.SX(ramp)}
+    (value,) = evaluate([shape_of(law, ramp > 0).value], given, _in_casadi)
+    return value + 0 * ca.DM.ones(squares.shape)  # A law of zero is one number.

@@ -17,9 +17,11 @@ from swarm_gym.ocp.planning.symbolic.geometry import (
     summed,
 )
 from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.start_parameters import Placement, cartesian
 from swarm_gym.scenario.weighted_twin import weighted_twin
-from swarm_gym.sim.state import HAZARD, TIME, side_offsets, side_size, state_size
+from swarm_gym.sim.hits import survivable_odds
+from swarm_gym.sim.state import HVU_DAMAGE, TIME, side_offsets, side_size, state_size
 
 _HVU = ca.DM.zeros(1, 3)
 
@@ -32,11 +34,11 @@ def _split(scenario: Scenario, state: Any) -> tuple[Agents, Agents, Any, Any]:
 
     swarm = side(0, scenario.attackers)
     team = side(side_size(scenario.attackers), scenario.defenders)
-    return swarm, team, state[HAZARD], state[TIME]
+    return swarm, team, state[HVU_DAMAGE], state[TIME]
 
 
-def _join(swarm: Agents, team: Agents, hazard: Any, time: Any) -> Any:
-    return ca.veccat(*(part.T for part in (*swarm, *team)), hazard, time)
+def _join(swarm: Agents, team: Agents, damage: Any, time: Any) -> Any:
+    return ca.veccat(*(part.T for part in (*swarm, *team)), damage, time)
 
 
 def _leader_position(leader: Leader, time: Any) -> Any:
@@ -47,13 +49,29 @@ def _leader_position(leader: Leader, time: Any) -> Any:
     return position
 
 
+def _constant(scenario: Scenario, theta: Any, name: str) -> Any:
+    is_hidden = name in theta and name not in parameters_of(scenario.model)
+    return theta[name] if is_hidden else getattr(scenario.constants, name)
+
+
+def _survival(unhit: Any, hits: int) -> Any:
+    return (
+        unhit * (1 + survivable_odds(-ca.log(ca.fmax(unhit, 1e-300)), hits)) if hits > 1 else unhit
+    )
+
+
+def _loss(scenario: Scenario, damage: Any) -> Any:
+    hits = scenario.constants.hvu_hits
+    return -ca.expm1(ca.log1p(survivable_odds(damage, hits)) - damage)
+
+
 def _acceleration(scenario: Scenario, swarm: Agents, team: Agents, time: Any, theta: Any) -> Any:
     softening = scenario.constants.softening
     one = ca.DM(1)
     if scenario.coupling == "decoupled":
         swarm, team = (s._replace(survival=ca.DM.ones(s.survival.shape)) for s in (swarm, team))
     outward = offsets(swarm.position, _HVU)
-    total = summed(-scenario.constants.K1 / softened(outward, softening), outward, one)
+    total = summed(-_constant(scenario, theta, "K1") / softened(outward, softening), outward, one)
     for leader in scenario.leaders:
         law = leader.gain, leader.rest_range, leader.cutoff_range, scenario.constants.ramp
         away = offsets(swarm.position, _leader_position(leader, time))
@@ -68,12 +86,16 @@ def _damage(scenario: Scenario, swarm: Agents, team: Agents, theta: Any) -> tupl
     """The rates on attackers (N, K), on defenders (K, N) and on the HVU (1, N)."""
 
     def rate(intensity: Any, sigma: Any, targets: Any) -> Any:
-        z = squared(offsets(swarm.position, targets)) / sigma
-        return intensity * (1 - ca.erf(z / np.sqrt(2))) / 2
+        square = squared(offsets(swarm.position, targets))
+        if scenario.damage:
+            return intensity * custom.damage(
+                scenario.damage, square, sigma, scenario.constants.ramp
+            )
+        return intensity * (1 - ca.erf(square / sigma / np.sqrt(2))) / 2
 
-    constants = scenario.constants
     attack = (theta["lambda_A"], theta["sigma_A"])
-    fire = rate(constants.lambda_D, constants.sigma_D, team.position)
+    lambda_d, sigma_d = (_constant(scenario, theta, name) for name in ("lambda_D", "sigma_D"))
+    fire = rate(lambda_d, sigma_d, team.position)
     return fire, rate(*attack, team.position).T, rate(*attack, _HVU).T
 
 
@@ -94,29 +116,47 @@ def _start(scenario: Scenario, theta: Any) -> Any:
 
 
 def _rates(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
-    swarm, team, _, time = _split(scenario, state)
+    """Here and in `_substep`, q and p are the chances of being unhit."""
+    constants = scenario.constants
+    (x, v, q), (y, w, p), _, time = _split(scenario, state)
+    swarm = Agents(x, v, _survival(q, constants.attacker_hits))
+    team = Agents(y, w, _survival(p, constants.defender_hits))
     fire, threat, on_hvu = _damage(scenario, swarm, team, theta)
-    (_, v, q), (_, w, p) = swarm, team
-    a = _acceleration(scenario, swarm, team, time, theta) - scenario.constants.K2 * v
-    u = ca.reshape(control, 3, -1).T
-    return _join(Agents(v, a, -q * (fire @ p)), Agents(w, u - w, -p * (threat @ q)), on_hvu @ q, 1)
+    a = _acceleration(scenario, swarm, team, time, theta) - _constant(scenario, theta, "K2") * v
+    b = constants.defender_thrust * ca.reshape(control, 3, -1).T - constants.defender_drag * w
+    swarm_rates = Agents(_relative(scenario, v), a, -q * (fire @ team.survival))
+    team_rates = Agents(_relative(scenario, w), b, -p * (threat @ swarm.survival))
+    return _join(swarm_rates, team_rates, on_hvu @ swarm.survival, 1)
+
+
+def _relative(scenario: Scenario, velocity: Any) -> Any:
+    return velocity - ca.repmat(ca.DM(scenario.hvu_velocity).T, velocity.size1(), 1)
 
 
 def _substep(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
-    (x, v, q), (y, w, p), hazard, time = _split(scenario, state)
+    constants = scenario.constants
+    (x, v, q), (y, w, p), damage, time = _split(scenario, state)
     h = 1 / scenario.substeps
-    drag = scenario.constants.K2
-    x, y = x + h / 2 * v, y + h / 2 * w
-    swarm, team = Agents(x, v, q), Agents(y, w, p)
+
+    def kicked(velocity: Any, acceleration: Any, drag: Any) -> Any:
+        return ((1 - h * drag / 2) * velocity + h * acceleration) / (1 + h * drag / 2)
+
+    x = x + h / 2 * _relative(scenario, v)
+    y = y + h / 2 * _relative(scenario, w)
+    swarm = Agents(x, v, _survival(q, constants.attacker_hits))
+    team = Agents(y, w, _survival(p, constants.defender_hits))
     a = _acceleration(scenario, swarm, team, time + h / 2, theta)
     fire, threat, on_hvu = _damage(scenario, swarm, team, theta)
-    q = q * ca.exp(-h / 2 * fire @ p)
-    p = p * ca.exp(-h * threat @ q)
-    hazard = hazard + h * on_hvu @ q
-    q = q * ca.exp(-h / 2 * fire @ p)
-    v = ((1 - h * drag / 2) * v + h * a) / (1 + h * drag / 2)
-    w = ((1 - h / 2) * w + h * ca.reshape(control, 3, -1).T) / (1 + h / 2)
-    return _join(Agents(x + h / 2 * v, v, q), Agents(y + h / 2 * w, w, p), hazard, time + h)
+    q = q * ca.exp(-h / 2 * fire @ team.survival)
+    midway = _survival(q, constants.attacker_hits)
+    p = p * ca.exp(-h * threat @ midway)
+    damage = damage + h * on_hvu @ midway
+    q = q * ca.exp(-h / 2 * fire @ _survival(p, constants.defender_hits))
+    v = kicked(v, a, _constant(scenario, theta, "K2"))
+    w = kicked(w, constants.defender_thrust * ca.reshape(control, 3, -1).T, constants.defender_drag)
+    x = x + h / 2 * _relative(scenario, v)
+    y = y + h / 2 * _relative(scenario, w)
+    return _join(Agents(x, v, q), Agents(y, w, p), damage, time + h)
 
 
 def episode_cost(scenario: Scenario) -> Any:
@@ -134,7 +174,7 @@ def episode_cost(scenario: Scenario) -> Any:
     ticks = np.arange(scenario.horizon).repeat(scenario.substeps)
     held = ca.reshape(controls, u.numel(), -1)[:, ticks]
     states = substep.mapaccum("episode", len(ticks), {"base": -1})(start(row), held, row)
-    cost = scenario.effort / 2 * ca.sumsqr(controls) - ca.expm1(-states[HAZARD, -1])
+    cost = scenario.effort / 2 * ca.sumsqr(controls) + _loss(scenario, states[HVU_DAMAGE, -1])
     return ca.Function("cost", [controls, row], [cost])
 
 
@@ -151,7 +191,7 @@ def swarm_problem(scenario: ScenarioLike) -> Problem:
     return Problem(
         dynamics=lambda x, u, theta: _rates(chosen, x, u, theta),
         running_cost=lambda x, u, t, theta: chosen.effort / 2 * ca.sumsqr(u),
-        terminal_cost=lambda x, theta: -ca.expm1(-x[HAZARD]),
+        terminal_cost=lambda x, theta: _loss(chosen, x[HVU_DAMAGE]),
         initial_state=lambda theta: _start(chosen, theta),
         control_bounds=[(-1, 1)] * (3 * chosen.defenders),
         horizon=chosen.horizon,

@@ -1,10 +1,8 @@
 """The loops around a user's terms, which make of them a module like `potential`.
 
-`model` is that module. It also holds the functions of `own_terms`.
+`model` is that module. It also holds the functions of `custom_terms`.
 """
 
-import sys
-from collections.abc import Callable
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -14,6 +12,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from swarm_gym._checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.compiling.modules import made_module
 from swarm_gym.sim.physics.blocks import in_reach, near_block
 from swarm_gym.sim.physics.contacts import settle, settle_points, tally
 from swarm_gym.sim.physics.models.custom_faults import check_adjoint, check_force, is_moderate
@@ -258,19 +257,6 @@ def _no_reach(world: World, theta: Array) -> float:
 
 @cache
 def module_for(model: SwarmModel) -> ModuleType:
-    """Named for a digest of its operations, and Numba's symbols and cache keys take that name."""
     digest, functions = compile_terms(model)
-    module = ModuleType(f"{__name__}_{digest}")
-
-    def bound(function: Callable[..., None]) -> Callable[..., None]:
-        def call(*arguments: Any) -> None:
-            function(module, *arguments)
-
-        call.__qualname__ = f"{function.__name__}_{digest}"
-        return kernel(call)
-
-    vars(module).update(functions, defender_reach=_no_reach)
-    vars(module).update(
-        add_forces=bound(_add_forces), add_forces_adjoint=bound(_add_forces_adjoint)
-    )
-    return sys.modules.setdefault(module.__name__, module)  # Numba pickles it by name
+    members = functions | {"defender_reach": _no_reach}
+    return made_module(f"{__name__}_{digest}", members, [_add_forces, _add_forces_adjoint])

@@ -1,0 +1,85 @@
+"""Race this checkout against a git revision: `python -m evaluate.speed.against REVISION [LAP ...]`.
+
+Each side runs in its own process, and they take turns on one core.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from evaluate.places import ROOT
+from evaluate.speed.laps import LAPS, lap_for, turn
+from evaluate.speed.starts import STARTS
+
+ROUNDS = 12
+FIRST_STEP = "first step"
+
+
+class Contestant:
+    """A process that imports the package from `folder`, and times a turn of each lap it is sent."""
+
+    def __init__(self, folder: Path) -> None:
+        self._variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__spec__.name} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=self._variables,
+        )
+
+    def turn(self, lap: str) -> tuple[float, float]:
+        """Its CPU seconds, and its mean result."""
+        if lap == FIRST_STEP:
+            return self._first_step(), np.nan
+        assert self._process.stdin and self._process.stdout
+        print(lap, file=self._process.stdin, flush=True)
+        seconds, result = map(float, self._process.stdout.readline().split())
+        return seconds, result
+
+    def _first_step(self) -> float:
+        with tempfile.TemporaryDirectory() as empty:
+            began = os.times().children_user
+            program = [sys.executable, "-P", "-c", STARTS["step"]]
+            variables = self._variables | {"NUMBA_CACHE_DIR": empty}
+            subprocess.run(program, env=variables, check=True, capture_output=True)
+        return os.times().children_user - began
+
+
+def serve() -> None:
+    prepared = cache(lap_for)
+    results = cache(lambda *lap: np.mean(prepared(*lap)()))
+    for line in sys.stdin:
+        lap = line.strip().split(maxsplit=1)
+        result = results(*lap)
+        print(turn(prepared(*lap), time.process_time), result, flush=True)
+
+
+def main(revision: str, laps: list[str]) -> None:
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", revision, "swarm_gym"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        sides = Contestant(Path(folder)), Contestant(ROOT)
+        for lap in laps or [*LAPS, FIRST_STEP]:
+            rounds = [[side.turn(lap) for side in sides]]
+            for _ in range(ROUNDS if rounds[0][0][0] < 1 else 2):
+                rounds.append([side.turn(lap) for side in sides])
+            (then, its_result), (now, result) = np.min(rounds, 0)
+            print(
+                f"{lap}: {1e3 * then:.4g} ms then and {1e3 * now:.4g} ms now, {then / now:.2f}x; "
+                f"results {its_result:.6g} and {result:.6g}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    main(sys.argv[1], sys.argv[2:])

@@ -1,0 +1,55 @@
+"""The PD law that flies each defender to a target, whatever its dynamics and the HVU's motion."""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from swarm_gym.scenario import Scenario
+from swarm_gym.sim.state import Layout
+
+
+class Gains(NamedTuple):
+    position: float
+    velocity: float
+
+
+_DEFAULT_GAINS = Gains(0.6, 0.5)  # These are for a thrust and a drag of 1.
+
+
+def _step_response(drag: float) -> tuple[float, float, float]:
+    """Over one step: the share of a velocity that is left, and what a unit acceleration adds to the
+    velocity and to the position."""
+    if drag < 1e-6:
+        return 1.0, 1.0, 0.5
+    gained = -math.expm1(-drag) / drag
+    return math.exp(-drag), gained, (1 - gained) / drag
+
+
+@lru_cache(maxsize=64)
+def _gains(thrust: float, drag: float) -> Gains:
+    """Those that give the closed loop the same poles as it has under the default dynamics."""
+    left, gained, moved = _step_response(drag)
+    usual_left, usual_gained, usual_moved = _step_response(1.0)
+    position = _DEFAULT_GAINS.position * (usual_gained / gained)
+    shift = (left - usual_left) - (moved * position - usual_moved * _DEFAULT_GAINS.position)
+    velocity = (_DEFAULT_GAINS.velocity * usual_gained + shift) / gained
+    return Gains(position / thrust, velocity / thrust)
+
+
+def gains_of(scenario: Scenario) -> Gains:
+    return _gains(scenario.constants.defender_thrust, scenario.constants.defender_drag)
+
+
+def track(targets: Any, seen: Layout, scenario: Scenario) -> Any:
+    """The controls, as an array or a tensor. A target is relative to the HVU, and moves with it."""
+    gains = gains_of(scenario)
+    velocity = seen.defender_velocity
+    controls = gains.position * (targets - seen.defender_position) - gains.velocity * velocity
+    if any(scenario.hvu_velocity):
+        constants = scenario.constants
+        cruise = gains.velocity + constants.defender_drag / constants.defender_thrust
+        keeping_pace = [cruise * speed for speed in scenario.hvu_velocity]
+        controls = controls + getattr(velocity, "new_tensor", np.array)(keeping_pace)
+    return controls.clip(-1, 1)

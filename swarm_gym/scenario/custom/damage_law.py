@@ -1,0 +1,126 @@
+"""`DamageLaw`: how damage falls with distance, as a user writes it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.scenario.custom.expressions import (
+    DISTANCE,
+    NEARNESS,
+    ONE,
+    Node,
+    evaluate,
+    pulled_back,
+)
+from swarm_gym.scenario.custom.force import SQUARE, Reading, parameter, ramped_gate, sharp_gate
+from swarm_gym.scenario.custom.formula import DAMAGE, Formula, read_formula
+
+# This is added to a squared distance, so that a derivative in it stays finite at a distance of 0.
+LEAST_SQUARE = 1e-24
+_FAR = 1e4
+_FADED = 1e-3  # From there on, a law must be under this share of its peak.
+_DISTANCES = np.concatenate([np.linspace(0, 20, 2001), np.geomspace(20, 100 * _FAR, 400)])
+_ANY_SIGMA = 2.0, 0.01, 0.1, 10.0, 100.0
+
+
+Law: TypeAlias = Callable[..., Any] | Formula | Mapping[str, Any]
+
+
+class DamageShape(NamedTuple):
+    """A law and its derivatives as expressions of the distance, with sigma as parameter 0."""
+
+    value: Node
+    square_derivative: Node
+    sigma_derivative: Node
+    jumps: tuple[Node, ...]  # These decide every jump that is not a test of r against a range.
+
+
+@dataclass(frozen=True)
+class DamageLaw:
+    """How damage falls with distance, for `Scenario(damage=...)`, in place of Φ(-r²/sigma).
+
+    The function is called once, on CasADi symbols. Only the operations that it did are kept, so the
+    law is plain data. Both sides use it: the rate of hits is lambda times its value.
+
+    Args:
+        function: `(r, sigma)`, a number for the plain distance `r`. `sigma` is `sigma_A` for the
+            attackers' fire, and `sigma_D` for the defenders'.
+
+    Raises:
+        ValueError: If it cannot be traced, is negative or not finite, or does not fade with
+            distance. A scenario tests it again, for its own values of sigma.
+    """
+
+    function: Law
+
+    def __post_init__(self) -> None:
+        given = self.function
+        if callable(given):
+            from swarm_gym.scenario.custom.tracing import trace  # A stored law needs no CasADi.
+
+            given = trace(DAMAGE, given, ["sigma"])
+        object.__setattr__(self, "function", read_formula(DAMAGE, given, ["sigma"]))
+        faults = [_fault(self, sigma) for sigma in _ANY_SIGMA]
+        if all(faults):
+            raise ValueError(faults[0])
+
+    def to_table(self) -> dict[str, Any]:
+        """Write the law as files hold it.
+
+        Returns:
+            JSON values, which `DamageLaw(table)` reads back.
+        """
+        assert isinstance(self.function, Formula)
+        return self.function.to_table()
+
+
+@lru_cache(maxsize=64)
+def shape_of(law: DamageLaw, ramped: bool = False) -> DamageShape:
+    assert isinstance(law.function, Formula)
+    reading = Reading(["sigma"], ramped_gate if ramped else sharp_gate)
+    (value,) = reading.outputs(law.function)
+    in_distance, in_nearness, in_sigma = pulled_back(
+        [(value, ONE)], [DISTANCE, NEARNESS, parameter(0)]
+    )
+    in_square = 0.5 * NEARNESS * (in_distance - in_nearness * (NEARNESS * NEARNESS))
+    return DamageShape(value, in_square, in_sigma, tuple(reading.jumps))
+
+
+def damage_inputs(square: Any, sigma: Any) -> dict[Node, Any]:
+    """The values of a shape's inputs, in NumPy or CasADi."""
+    return {SQUARE: square, DISTANCE: square**0.5, NEARNESS: square**-0.5, parameter(0): sigma}
+
+
+def check_damage(law: DamageLaw, name: str, sigmas: Array) -> None:
+    """Refuse a law that fails anywhere between the least and the greatest of `sigmas`."""
+    for sigma in np.unique(np.linspace(sigmas.min(), sigmas.max(), 9)):
+        if fault := _fault(law, float(sigma)):
+            raise ValueError(f"{fault} {name} can take that value of sigma.")
+
+
+@lru_cache(maxsize=1024)
+def _fault(law: DamageLaw, sigma: float) -> str | None:
+    shape = shape_of(law)
+    with np.errstate(divide="ignore"):
+        (value,) = evaluate([shape.value], damage_inputs(_DISTANCES**2, np.float64(sigma)))
+    derivatives = evaluate(
+        shape[1:3], damage_inputs(_DISTANCES**2 + LEAST_SQUARE, np.float64(sigma))
+    )
+    value, *derivatives, _ = np.broadcast_arrays(value, *derivatives, _DISTANCES)
+    faults = {
+        "is NaN or infinite": ~np.isfinite(value),
+        "is negative": value < 0,
+        "does not fade with distance: it is still over a thousandth of its peak": (
+            (_DISTANCES >= _FAR) & (value > _FADED * value.max())
+        ),
+        "has a derivative that is NaN or infinite": ~np.isfinite(derivatives).all(0),
+    }
+    for fault, where in faults.items():
+        if where.any():
+            distance = _DISTANCES[where.argmax()]
+            return f"The damage law {fault} at r = {distance:.4g} and sigma = {sigma:g}."
+    return None

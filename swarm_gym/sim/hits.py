@@ -1,0 +1,76 @@
+"""Destruction by the n-th hit, for NumPy, torch and CasADi alike.
+
+Hits arrive as a Poisson process. An agent's *damage* D is the integral of the rate that it has met,
+so exp(-D) is the chance that it is *unhit*, and it survives while it has had fewer than n hits.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from swarm_gym._checks import Array
+from swarm_gym.scenario import Scenario
+
+# Nothing outlives this much damage, and float32 still holds its powers.
+MOST_DAMAGE = 100.0
+_LEAST_UNHIT = 1e-30
+
+
+class Hits(NamedTuple):
+    """How many hits destroy each kind of agent."""
+
+    attacker: int = 1
+    defender: int = 1
+    hvu: int = 1
+    sampled: bool = False  # If so, an agent that takes several is either whole or destroyed.
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Hits":
+        constants = scenario.constants
+        sides = constants.attacker_hits, constants.defender_hits
+        return cls(*sides, constants.hvu_hits, scenario.coupling == "sampled" and max(sides) > 1)
+
+
+ONE_HIT = Hits()
+
+
+def survivable_odds(damage: Any, hits: int) -> Any:
+    """The odds of 1 to n - 1 hits against none: D + D²/2! + ... + D^(n-1)/(n-1)!."""
+    odds = 0.0 * damage
+    for count in range(hits - 1, 0, -1):
+        odds = damage / count * (1 + odds)
+    return odds
+
+
+def damage_of(unhit: Any, xp: Any = np) -> Any:
+    return -xp.log(unhit.clip(min=_LEAST_UNHIT))
+
+
+def survival_of(unhit: Any, hits: int, xp: Any = np, sampled: bool = False) -> Any:
+    """With one hit, this is `unhit` itself and no copy."""
+    if hits == 1:
+        return unhit
+    if sampled:
+        return xp.sign(unhit)
+    return (unhit * (1 + survivable_odds(damage_of(unhit, xp), hits))).clip(max=1)
+
+
+def hazard_of(damage: Any, hits: int, xp: Any = np) -> Any:
+    """-log of the survival. With one hit, this is `damage` itself and no copy."""
+    if hits == 1:
+        return damage
+    return (damage - xp.log1p(survivable_odds(damage.clip(max=MOST_DAMAGE), hits))).clip(min=0)
+
+
+def hazard_derivative(damage: Array, hits: int) -> Array:
+    """That of `hazard_of`, which is the chance that a survivor's next hit is its last."""
+    damage = damage.clip(max=MOST_DAMAGE)
+    last = np.prod([damage / count for count in range(1, hits)], 0)
+    return last / (1 + survivable_odds(damage, hits))
+
+
+def damage_at(survival: Array, hits: int) -> Array:
+    """The damage at which the survival has fallen this far."""
+    from scipy.special import gammainccinv  # It is slow to import.
+
+    return gammainccinv(hits, survival.clip(_LEAST_UNHIT, 1))

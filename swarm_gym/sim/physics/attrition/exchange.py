@@ -1,0 +1,241 @@
+"""One substep of mutual damage, and its adjoint. `physics` brings the law and the rule of hits."""
+
+from typing import Any
+
+from swarm_gym._checks import Array
+from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics.contacts import (
+    DERIVATIVES,
+    OTHER_DERIVATIVES,
+    OTHER_VALUES,
+    SQUARES,
+    VALUES,
+    contact_count,
+    contacts_of,
+    settle,
+    settle_points,
+    tally,
+)
+from swarm_gym.sim.physics.workspace import (
+    DAMAGE,
+    EARLIER_DAMAGE,
+    LAMBDA_A,
+    LAMBDA_D,
+    MIDWAY,
+    SIGMA_A,
+    SIGMA_D,
+    Side,
+    Workspace,
+    World,
+)
+from swarm_gym.sim.simd import Pack, add, dot, get, lanes, load, splat, store, total, zeros
+
+# The law and its derivative for each contact: fire is the defender's, and threat the attackers'.
+_FIRE = VALUES
+_FIRE_DERIVATIVE = DERIVATIVES
+_THREAT = OTHER_VALUES
+_THREAT_DERIVATIVE = OTHER_DERIVATIVES
+
+
+@inline
+def _measure_to_hvu(world: World, swarm: Side, squares: Array) -> None:
+    for j in range(0, world.attackers, lanes(squares)):
+        position = load(swarm.position, j)
+        store(squares, j, dot(position, position))
+
+
+@inline
+def _weighted_sum(work: Workspace, j: int, row: int, defender_weights: Array) -> Pack:
+    """Over the contacts of block j."""
+    result = zeros(defender_weights)
+    values = work.contact_values[row]
+    for contact in contacts_of(work, j):
+        result += splat(defender_weights, work.contacts[contact]) * get(values, contact)
+    return result
+
+
+@kernel
+def _damage_attackers(physics: Any, world: World, work: Workspace, theta: Array) -> None:
+    """Half a substep's worth."""
+    doses = work.block_values[0]
+    rate = world.step / 2 * theta[LAMBDA_D]
+    for j in range(0, world.attackers, lanes(doses)):
+        store(doses, j, rate * _weighted_sum(work, j, _FIRE, work.team.survival))
+    physics.take_doses(world, work.swarm, doses)
+
+
+@inline
+def exchange_damage(physics: Any, world: World, work: Workspace, theta: Array) -> float:
+    """Update both sides' survival, and return the HVU's added damage."""
+    swarm = work.swarm
+    team = work.team
+    lambda_a = theta[LAMBDA_A]
+    width = lanes(swarm.survival)
+    rows = work.contact_values
+    doses = work.block_values[0]
+    hvu_threats = work.block_values[1]
+    physics.find_law(world, theta, SIGMA_D, rows[SQUARES], contact_count(work), rows[_FIRE])
+    physics.find_law(world, theta, SIGMA_A, rows[SQUARES], contact_count(work), rows[_THREAT])
+    _measure_to_hvu(world, swarm, hvu_threats)
+    physics.find_law(world, theta, SIGMA_A, hvu_threats, len(work.near), hvu_threats)
+    _damage_attackers(physics, world, work, theta)
+
+    hvu_dose = zeros(swarm.survival)
+    for j in range(0, world.attackers, width):
+        survival = load(swarm.survival, j)
+        store(swarm.midway, j, survival)
+        hvu_dose += survival * load(hvu_threats, j)
+        for contact in contacts_of(work, j):
+            tally(work.tallies, work.contacts[contact], survival * get(rows[_THREAT], contact))
+    settle(world, work.tallies, team.dose)
+    for k in range(0, world.defenders, width):
+        store(doses, k, world.step * lambda_a * load(team.dose, k))
+        store(team.dose, k, 0.0)
+    physics.take_doses(world, team, doses)
+
+    _damage_attackers(physics, world, work, theta)
+    return world.step * lambda_a * total(hvu_dose)
+
+
+@kernel
+def _settle_fire_adjoint(
+    physics: Any, world: World, work: Workspace, theta: Array, team_rows: Array, team_grad: Side
+) -> None:
+    """The tallies hold the derivatives in each defender's log survival, but for lambda_D."""
+    settle(world, work.tallies, team_grad.dose)
+    for k in range(0, world.defenders, lanes(team_grad.dose)):
+        share = physics.fatal_share(work.team, team_rows, DAMAGE, k)
+        add(team_grad.unhit, k, theta[LAMBDA_D] * share * load(team_grad.dose, k))
+        store(team_grad.dose, k, 0.0)
+
+
+@inline
+def _hvu_damage_adjoint(
+    physics: Any,
+    world: World,
+    work: Workspace,
+    theta: Array,
+    swarm_after: Array,
+    damage_grad: float,
+    theta_grad: Array,
+    grad: Side,
+) -> None:
+    swarm = work.swarm
+    values, derivatives = work.block_values[0], work.block_values[1]
+    _measure_to_hvu(world, swarm, values)
+    blocks = len(work.near)
+    physics.find_law_and_derivative(world, theta, SIGMA_A, values, blocks, values, derivatives)
+    lambda_a = theta[LAMBDA_A]
+    for j in range(0, world.attackers, lanes(values)):
+        position = load(swarm.position, j)
+        rate_grad = damage_grad * world.step * load(swarm_after[MIDWAY], j)
+        share = physics.fatal_share(swarm, swarm_after, EARLIER_DAMAGE, j)
+        add(grad.unhit, j, lambda_a * share * rate_grad * load(values, j))
+        add(grad.position, j, 2 * lambda_a * rate_grad * load(derivatives, j) * position)
+        if world.theta_derivatives:
+            square = dot(position, position)
+            change = physics.law_in_sigma(
+                world, theta, SIGMA_A, values, square, load(derivatives, j)
+            )
+            theta_grad[LAMBDA_A] += total(rate_grad * load(values, j))
+            theta_grad[SIGMA_A] += lambda_a * total(rate_grad * change)
+
+
+@kernel
+def _contact_theta_adjoint(
+    physics: Any,
+    world: World,
+    work: Workspace,
+    theta: Array,
+    theta_grad: Array,
+    contact: int,
+    rate_grads: tuple[Pack, Pack],
+) -> None:
+    rows = work.contact_values
+    square = get(rows[SQUARES], contact)
+    laws = (
+        (LAMBDA_D, SIGMA_D, _FIRE, _FIRE_DERIVATIVE),
+        (LAMBDA_A, SIGMA_A, _THREAT, _THREAT_DERIVATIVE),
+    )
+    for side in range(2):
+        rate, sigma, values, derivatives = laws[side]
+        derivative = get(rows[derivatives], contact)
+        change = physics.law_in_sigma(world, theta, sigma, rows[values], square, derivative)
+        theta_grad[rate] += total(rate_grads[side] * get(rows[values], contact))
+        theta_grad[sigma] += theta[rate] * total(rate_grads[side] * change)
+
+
+@inline
+def exchange_damage_adjoint(
+    physics: Any,
+    world: World,
+    work: Workspace,
+    theta: Array,
+    reached: tuple[Array, Array],
+    damage_grad: float,
+    theta_grad: Array,
+    swarm_grad: Side,
+    team_grad: Side,
+) -> None:
+    """`reached` has both sides' rows as the forward pass left them.
+
+    Derivatives are in the log of being unhit, where each update is a plain subtraction.
+    """
+    swarm = work.swarm
+    team = work.team
+    swarm_after, team_after = reached
+    later_survival = team_after[team.survival_row]
+    lambda_a = theta[LAMBDA_A]
+    lambda_d = theta[LAMBDA_D]
+    step = world.step
+    rows = work.contact_values
+    squares = rows[SQUARES]
+    count = contact_count(work)
+    physics.find_law_and_derivative(
+        world, theta, SIGMA_D, squares, count, rows[_FIRE], rows[_FIRE_DERIVATIVE]
+    )
+    physics.find_law_and_derivative(
+        world, theta, SIGMA_A, squares, count, rows[_THREAT], rows[_THREAT_DERIVATIVE]
+    )
+
+    # The second half of the attackers' damage, and the HVU's.
+    for j in range(0, world.attackers, lanes(squares)):
+        second_grad = -step / 2 * load(swarm_grad.unhit, j)
+        store(swarm_grad.dose, j, second_grad)
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            tally(
+                work.tallies, k, splat(later_survival, k) * second_grad * get(rows[_FIRE], contact)
+            )
+    _settle_fire_adjoint(physics, world, work, theta, team_after, team_grad)
+    _hvu_damage_adjoint(
+        physics, world, work, theta, swarm_after, damage_grad, theta_grad, swarm_grad
+    )
+
+    # The defenders' damage, the first half of the attackers', and every contact's distance.
+    for j in range(0, world.attackers, lanes(squares)):
+        position = load(swarm.position, j)
+        exposure = -step * load(swarm_after[MIDWAY], j)
+        share = physics.fatal_share(swarm, swarm_after, EARLIER_DAMAGE, j)
+        harm_grad = exposure * _weighted_sum(work, j, _THREAT, team_grad.unhit)
+        add(swarm_grad.unhit, j, lambda_a * share * harm_grad)
+        first_grad = -step / 2 * load(swarm_grad.unhit, j)
+        second_grad = load(swarm_grad.dose, j)
+        position_grad = zeros(swarm.position)
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            early_grad = splat(team.survival, k) * first_grad
+            tally(work.tallies, k, early_grad * get(rows[_FIRE], contact))
+            fire_grad = early_grad + splat(later_survival, k) * second_grad
+            threat_grad = exposure * splat(team_grad.unhit, k)
+            from_fire = 2 * lambda_d * fire_grad * get(rows[_FIRE_DERIVATIVE], contact)
+            from_threat = 2 * lambda_a * threat_grad * get(rows[_THREAT_DERIVATIVE], contact)
+            offset_grad = (from_fire + from_threat) * (splat(team.position, k) - position)
+            tally(work.point_tallies, k, offset_grad)
+            position_grad -= offset_grad
+            if world.theta_derivatives:
+                rate_grads = fire_grad, threat_grad
+                _contact_theta_adjoint(physics, world, work, theta, theta_grad, contact, rate_grads)
+        add(swarm_grad.position, j, position_grad)
+    _settle_fire_adjoint(physics, world, work, theta, team.state, team_grad)
+    settle_points(world, work.point_tallies, team_grad.position)
