@@ -10,14 +10,15 @@ import tempfile
 import time
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from evaluate.places import ROOT
-from evaluate.speed.laps import LAPS, lap_for, turn
+from evaluate.speed.laps import LAPS, TURN, lap_for, turn
 from evaluate.speed.starts import STARTS
 
-ROUNDS = 12
+SECONDS = 8  # Each lap is raced for this long, and for at least three rounds.
 FIRST_STEP = "first step"
 
 
@@ -26,7 +27,7 @@ class Contestant:
 
     def __init__(self, folder: Path) -> None:
         self._variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
-        self._process = subprocess.Popen(
+        self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__spec__.name} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -38,7 +39,6 @@ class Contestant:
         """Its CPU seconds, and its mean result."""
         if lap == FIRST_STEP:
             return self._first_step(), np.nan
-        assert self._process.stdin and self._process.stdout
         print(lap, file=self._process.stdin, flush=True)
         seconds, result = map(float, self._process.stdout.readline().split())
         return seconds, result
@@ -68,13 +68,15 @@ def main(revision: str, laps: list[str]) -> None:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         sides = Contestant(Path(folder)), Contestant(ROOT)
         for lap in laps or [*LAPS, FIRST_STEP]:
-            rounds = [[side.turn(lap) for side in sides]]
-            for _ in range(ROUNDS if rounds[0][0][0] < 1 else 2):
-                rounds.append([side.turn(lap) for side in sides])
-            (then, its_result), (now, result) = np.min(rounds, 0)
+            (_, its_result), (_, result) = (side.turn(lap) for side in sides)
+            rounds: list[list[float]] = []
+            while len(rounds) < 3 or np.maximum(rounds, TURN).sum() < SECONDS:
+                rounds.append([side.turn(lap)[0] for side in sides])
+            then, now = np.transpose(rounds)
+            # A machine's speed drifts, so each turn is compared with the one beside it.
             print(
-                f"{lap}: {1e3 * then:.4g} ms then and {1e3 * now:.4g} ms now, {then / now:.2f}x; "
-                f"results {its_result:.6g} and {result:.6g}",
+                f"{lap}: {np.median(then / now):.2f}x, at {1e3 * np.median(now):.4g} ms; "
+                f"the mean result was {its_result:.6g}, and is {result:.6g}",
                 flush=True,
             )
 

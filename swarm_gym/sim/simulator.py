@@ -21,6 +21,7 @@ from swarm_gym.sim.physics.workspace import (
     Adjoint,
     BackwardModel,
     Workspace,
+    World,
     make_adjoint,
     make_workspace,
     make_world,
@@ -70,7 +71,8 @@ class Simulator:
     """θ is a row in the order of the scenario's prior. Inputs are trusted to be valid.
 
     `smoothing` widens the scenario's ramps at range cut-offs to at least that width. `backward`
-    changes the derivatives alone.
+    changes the derivatives alone. Without `moves_destroyed`, the states that it reaches say nothing
+    of where destroyed attackers are, which saves time. Hazards are the same either way.
     """
 
     def __init__(
@@ -79,10 +81,12 @@ class Simulator:
         precision: str = "float64",
         smoothing: float = 0.0,
         backward: BackwardModel = EXACT,
+        moves_destroyed: bool = True,
     ) -> None:
         self.scenario = scenario
         self.precision = one_of("precision", precision, PRECISIONS)
-        self.world = make_world(scenario, smoothing)
+        self.world = replace(make_world(scenario, smoothing), moves_destroyed=moves_destroyed)
+        self._hazard_world = replace(self.world, moves_destroyed=False)
         self.backward = backward
         self._backward_world = backward.applied_to(self.world)
         self.size = state_size(scenario.attackers, scenario.defenders)
@@ -93,7 +97,6 @@ class Simulator:
         self._step_work = (pairs + _WORK_BESIDE_PAIRS) * scenario.substeps
         self._dtype = np.dtype(precision)
         self._luck_size = (scenario.attackers + scenario.defenders) * self.world.sampled
-        self._no_luck = np.zeros((0, 0), precision)
         self._local = threading.local()
         self._start = start = Layout(np.zeros(self.size), scenario.attackers, scenario.defenders)
         self.placement = Placement(scenario.attacker_start, scenario.attackers, scenario.priors)
@@ -102,7 +105,9 @@ class Simulator:
         start.attacker_survival[:] = start.defender_survival[:] = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return simulator_for, (self.scenario, self.precision, self.world.smoothing, self.backward)
+        world = self.world
+        settings = self.precision, world.smoothing, self.backward, world.moves_destroyed
+        return simulator_for, (self.scenario, *settings)
 
     def view(self, states: Array) -> State:
         return State(states, self.scenario.attackers, self.scenario.defenders, _hits=self.hits)
@@ -147,13 +152,20 @@ class Simulator:
         self.stepper(states, thetas, controls, luck, observations)()
 
     def stepper(
-        self, states: Array, thetas: Array, controls: Array, luck: Array | None, observations: Array
+        self,
+        states: Array,
+        thetas: Array,
+        controls: Array,
+        luck: Array | None,
+        observations: Array,
+        world: World | None = None,
     ) -> Callable[[], None]:
         """`advance`, checked once. Each call reads `controls` anew, if C-ordered and float64."""
+        world = world or self.world
         thetas, controls = self._prepared(thetas, controls)
         if luck is None and self.world.sampled:
             raise ValueError("This needs deterministic coupling: 'decoupled' or 'weighted'.")
-        draws = self._no_luck if luck is None else luck
+        draws = np.empty((len(states), 0), self._dtype) if luck is None else luck
         if not (
             states.dtype == draws.dtype == self._dtype
             and observations.dtype == _NO_OBSERVATIONS.dtype
@@ -168,14 +180,14 @@ class Simulator:
 
             def run_alone() -> None:
                 shares[0, 0] = 0  # The one row is free again.
-                self._forward(self.world, self._workspace(), *given)
+                self._forward(world, self._workspace(), *given)
 
             return run_alone
 
         def run(rows: slice, tickets: Tickets) -> None:
             row_controls = controls if len(controls) == 1 else controls[rows]
             inputs = thetas[rows], row_controls, states[rows], draws[rows], observations[rows]
-            self._forward(self.world, self._workspace(), *inputs, tickets)
+            self._forward(world, self._workspace(), *inputs, tickets)
 
         return partial(self._share, run, len(states), controls.shape[1])
 
@@ -184,7 +196,7 @@ class Simulator:
     ) -> Array:
         """The hazard that is added from `states`, by default the start. They stay as they are."""
         final, before = self._counting_from_zero(thetas, states)
-        self.advance(final, thetas, controls, luck)
+        self.stepper(final, thetas, controls, luck, _NO_OBSERVATIONS, self._hazard_world)()
         return self._hazard_added(before, final)
 
     def _counting_from_zero(self, thetas: Array, states: Array | None) -> tuple[Array, Array]:
@@ -280,8 +292,9 @@ class Simulator:
         """Advance `states`. Return derivatives in the first `kept` states, the controls and θ."""
         if luck is None and self.world.sampled:
             raise ValueError("'sampled' coupling has no gradient; use 'weighted' or 'decoupled'.")
-        draws = self._no_luck if luck is None else luck
+        draws = np.empty((len(states), 0), self._dtype) if luck is None else luck
         kernel = adjoint_kernel(self.scenario, self.precision)
+        world = self.world if len(final_costates) else self._hazard_world
         backward = self._backward_world
         if in_theta:
             backward = replace(backward, theta_derivatives=True)
@@ -297,7 +310,7 @@ class Simulator:
             inputs = forces[rows], row_controls, states[rows], draws[rows], final_costates[rows]
             outputs = control_grad[rows], force_grad[rows], state_grad[rows]
             work, adjoint = self._workspace(), self._adjoint()
-            kernel(self.world, work, backward, adjoint, *inputs, *outputs, tickets)
+            kernel(world, work, backward, adjoint, *inputs, *outputs, tickets)
 
         self._share(run, count, 3 * steps)
         theta_grad = np.zeros((count, thetas.shape[1] * in_theta))
@@ -398,6 +411,7 @@ def simulator_for(
     precision: str = "float64",
     smoothing: float = 0.0,
     backward: BackwardModel = EXACT,
+    moves_destroyed: bool = True,
 ) -> Simulator:
     """A shared simulator, so that repeated calls reuse its scratch memory."""
-    return Simulator(scenario, precision, smoothing, backward)
+    return Simulator(scenario, precision, smoothing, backward, moves_destroyed)

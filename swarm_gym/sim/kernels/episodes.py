@@ -14,6 +14,8 @@ from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.kernels.packing import (
     pack_costate,
     pack_side,
+    put_living_first,
+    reorder,
     side_size,
     unpack_costate,
     unpack_side,
@@ -21,7 +23,7 @@ from swarm_gym.sim.kernels.packing import (
 from swarm_gym.sim.kernels.variants import physics_of
 from swarm_gym.sim.physics.integrator import copy_rows, substep, substep_adjoint
 from swarm_gym.sim.physics.models.custom_faults import raising_faults
-from swarm_gym.sim.physics.workspace import Adjoint, Workspace, World
+from swarm_gym.sim.physics.workspace import LIVING, Adjoint, Workspace, World
 from swarm_gym.sim.simd import lanes, load, store
 from swarm_gym.sim.state import HVU_DAMAGE, TIME
 from swarm_gym.sim.threads import Tickets, take_ticket
@@ -49,17 +51,29 @@ def _run(
     theta: Array,
     controls: Array,
     state: Array,
+    luck: Array,
 ) -> None:
+    swarm = work.swarm
+    team = work.team
     team_state = state[side_size(world.attackers) :]
-    control = work.team.acceleration
     for held in controls:
-        unpack_side(state, world.attackers, work.swarm.state)
-        unpack_side(team_state, world.defenders, work.team.state)
-        physics.find_survival(world, work.swarm)
-        physics.find_survival(world, work.team)
+        if world.weighted:
+            put_living_first(world, state, swarm)
+        unpack_side(state, swarm.order, swarm.state)
+        unpack_side(team_state, team.order, team.state)
+        physics.find_survival(world, swarm)
+        physics.find_survival(world, team)
+        for i in range(swarm.counts[LIVING] * world.sampled):
+            swarm.luck[i] = luck[swarm.order[i]]
         for k in range(world.defenders):
-            _copy(held[k], control[:, k], 3)
-        first = int(state[TIME]) * world.substeps
+            _copy(held[k], team.acceleration[:, k], 3)
+            if world.sampled:
+                team.luck[k] = luck[world.attackers + k]
+        step = int(state[TIME])
+        if adjoint is not None:
+            _copy(swarm.order, adjoint.order_tape[step], world.attackers)
+            _copy(swarm.counts, adjoint.count_tape[step], 2)
+        first = step * world.substeps
         for tick in range(first, first + world.substeps):
             _record(work, adjoint, tick)
             dose = substep(physics, world, work, theta, tick)
@@ -68,14 +82,12 @@ def _run(
                 adjoint.damage_tape[tick] = dose
         _record(work, adjoint, first + world.substeps)
         state[TIME] += 1
-        pack_side(work.swarm.state, world.attackers, state)
-        pack_side(work.team.state, world.defenders, team_state)
-
-
-@inline
-def _read_luck(world: World, luck: Array, work: Workspace) -> None:
-    _copy(luck, work.swarm.luck, world.attackers)
-    _copy(luck[world.attackers :], work.team.luck, world.defenders)
+        pack_side(swarm.state, swarm.order, state)
+        pack_side(team.state, team.order, team_state)
+        for i in range(swarm.counts[LIVING] * world.sampled):
+            luck[swarm.order[i]] = swarm.luck[i]
+        for k in range(world.defenders * world.sampled):
+            luck[world.attackers + k] = team.luck[k]
 
 
 def _kernel_of(
@@ -109,20 +121,12 @@ def _forward(physics: ModuleType, precision: str) -> EntryPoint:
         observations: Array,
         tickets: Tickets,
     ) -> None:
-        swarm_luck = work.swarm.luck
-        team_luck = work.team.luck
         while True:
             row = take_ticket(tickets)
             if row < 0:
                 return
-            if world.sampled:
-                _read_luck(world, luck[row], work)
-            _run(
-                physics, world, work, None, thetas[row], controls[row % len(controls)], states[row]
-            )
-            if world.sampled:
-                _copy(swarm_luck, luck[row], world.attackers)
-                _copy(team_luck, luck[row, world.attackers :], world.defenders)
+            held = controls[row % len(controls)]
+            _run(physics, world, work, None, thetas[row], held, states[row], luck[row])
             if len(observations):
                 physics.observe(world, states[row], observations[row])
 
@@ -171,6 +175,20 @@ def _cap_costate(world: World, adjoint: Adjoint, limit: float) -> None:
         _scale(adjoint.team.state, factor)
 
 
+@kernel
+def _restore_order(world: World, work: Workspace, adjoint: Adjoint, step: int) -> None:
+    """Put the costates, and the state that this step reached, back in the order that it had."""
+    swarm = work.swarm
+    order = adjoint.order_tape[step]
+    if adjoint.count_tape[step, LIVING] != swarm.counts[LIVING]:
+        reorder(adjoint.swarm.state, swarm.order, order, work.scratch[0])
+        reorder(
+            adjoint.swarm_tape[(step + 1) * world.substeps], swarm.order, order, work.scratch[0]
+        )
+        _copy(order, swarm.order, world.attackers)
+    _copy(adjoint.count_tape[step], swarm.counts, 2)
+
+
 @cache
 def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
     def forward_and_back(
@@ -195,26 +213,27 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
                 return
             opening = int(states[row, TIME])
             theta = thetas[row]
-            if world.sampled:
-                _read_luck(world, luck[row], work)
-            _run(physics, world, work, adjoint, theta, controls[row % len(controls)], states[row])
+            _copy(luck[row], work.luck, luck.shape[1])
+            row_controls = controls[row % len(controls)]
+            _run(physics, world, work, adjoint, theta, row_controls, states[row], work.luck)
             _clear(adjoint.swarm.state)
             _clear(adjoint.team.state)
             theta_grad = thetas_grad[row]
             damage_grad = 1.0
-            count = world.attackers
+            team_first = side_size(world.attackers)
             if len(final_costates):
                 final = final_costates[row]
                 damage_grad = final[HVU_DAMAGE]
-                unpack_costate(final, work.swarm.state, count, adjoint.swarm.state)
-                team_final = final[side_size(count) :]
-                unpack_costate(team_final, work.team.state, world.defenders, adjoint.team.state)
+                unpack_costate(final, work.swarm, adjoint.swarm.state)
+                unpack_costate(final[team_first:], work.team, adjoint.team.state)
             end = (opening + controls.shape[1]) * world.substeps
             whole_damage = _damage_between(adjoint, opening * world.substeps, end)
             damage_to_come = 0.0
             for held in range(controls.shape[1] - 1, -1, -1):
                 first = (opening + held) * world.substeps
                 damage_to_come += _damage_between(adjoint, first, first + world.substeps)
+                if world.weighted:
+                    _restore_order(world, work, adjoint, opening + held)
                 if damage_to_come < backward.skipped_share * whole_damage:
                     continue
                 for tick in range(first + world.substeps - 1, first - 1, -1):
@@ -228,12 +247,7 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
                     _cap_costate(world, adjoint, backward.costate_cap * damage_to_come)
                 if held < costates.shape[1]:
                     costate = costates[row, held]
-                    pack_costate(adjoint.swarm.state, adjoint.swarm_tape[first], count, costate)
-                    pack_costate(
-                        adjoint.team.state,
-                        adjoint.team_tape[first],
-                        world.defenders,
-                        costate[side_size(count) :],
-                    )
+                    pack_costate(adjoint.swarm.state, work.swarm, costate)
+                    pack_costate(adjoint.team.state, work.team, costate[team_first:])
 
     return EntryPoint(forward_and_back, f"{_label(physics, precision)} adjoint")

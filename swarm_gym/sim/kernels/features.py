@@ -157,6 +157,7 @@ def _describe_swarm(swarm: Array, count: int, out: Array) -> None:
 
 def _describe(
     seen: Array,
+    agents: Array,
     attackers: int,
     defenders: int,
     horizon: int,
@@ -169,8 +170,8 @@ def _describe(
         row = take_ticket(tickets)
         if row < 0:
             return
-        unpack_side(seen[row], attackers, swarm)
-        unpack_side(seen[row, side_size(attackers) :], defenders, team)
+        unpack_side(seen[row], agents[:attackers], swarm)
+        unpack_side(seen[row, side_size(attackers) :], agents[:defenders], team)
         shared = features[row, DEFENDER_FEATURES * defenders :]
         for k in range(defenders):
             _describe_defender(swarm, attackers, team, k, features[row, DEFENDER_FEATURES * k :])
@@ -195,7 +196,7 @@ def features_of(seen: Observation, horizon: int) -> Array:
 
     def run(tickets: Tickets) -> None:
         sides = [np.empty((SIDE_ROWS, n + -n % width), np.float32) for n in counts]
-        _kernel()(rows, *counts, horizon, *sides, features, tickets)
+        _kernel()(rows, np.arange(max(counts)), *counts, horizon, *sides, features, tickets)
 
     share_out(run, len(rows), len(rows) // 32)
     return features.clip(-FEATURE_BOUND, FEATURE_BOUND).reshape(*seen.vector.shape[:-1], -1)

@@ -5,6 +5,7 @@ from numba import uintp
 from swarm_gym._checks import Array
 from swarm_gym.sim import state
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics.workspace import LIVING, MOVING, UNHIT, Side, World
 
 side_offsets = inline(state.side_offsets)
 side_size = inline(state.side_size)
@@ -32,39 +33,71 @@ def _write_point(rows: Array, row: int, column: int, flat: Array, first: int) ->
 
 
 @kernel
-def unpack_side(flat: Array, count: int, rows: Array) -> None:
+def unpack_side(flat: Array, order: Array, rows: Array) -> None:
     """Padding lanes shadow the last agent, with no survival, so that boxes stay tight."""
+    count = len(order)
     velocities, survivals = side_offsets(count)
     for i in range(rows.shape[1]):
-        agent = min(i, count - 1)
+        agent = order[uintp(min(i, count - 1))]
         _read_point(flat, 3 * agent, rows, 0, i)
         _read_point(flat, velocities + 3 * agent, rows, 3, i)
-        rows[6, i] = flat[uintp(survivals + i)] if i < count else 0
+        rows[UNHIT, i] = flat[uintp(survivals + agent)] if i < count else 0
 
 
 @kernel
-def pack_side(rows: Array, count: int, flat: Array) -> None:
-    velocities, survivals = side_offsets(count)
-    for i in range(count):
-        _write_point(rows, 0, i, flat, 3 * i)
-        _write_point(rows, 3, i, flat, velocities + 3 * i)
-        flat[uintp(survivals + i)] = rows[6, i]
+def pack_side(rows: Array, order: Array, flat: Array) -> None:
+    velocities, survivals = side_offsets(len(order))
+    for i in range(len(order)):
+        agent = order[i]
+        _write_point(rows, 0, i, flat, 3 * agent)
+        _write_point(rows, 3, i, flat, velocities + 3 * agent)
+        flat[uintp(survivals + agent)] = rows[UNHIT, i]
 
 
 @kernel
-def unpack_costate(flat: Array, rows: Array, count: int, grad: Array) -> None:
+def unpack_costate(flat: Array, agents: Side, grad: Array) -> None:
     """The inverse of `pack_costate`. Padding lanes are left alone."""
-    velocities, survivals = side_offsets(count)
-    for i in range(count):
-        _read_point(flat, 3 * i, grad, 0, i)
-        _read_point(flat, velocities + 3 * i, grad, 3, i)
-        grad[6, i] = flat[survivals + i] * rows[6, i]
+    velocities, survivals = side_offsets(len(agents.order))
+    for i in range(len(agents.order)):
+        agent = agents.order[i]
+        _read_point(flat, 3 * agent, grad, 0, i)
+        _read_point(flat, velocities + 3 * agent, grad, 3, i)
+        grad[UNHIT, i] = flat[survivals + agent] * agents.unhit[i]
 
 
 @kernel
-def pack_costate(grad: Array, rows: Array, count: int, flat: Array) -> None:
+def pack_costate(grad: Array, agents: Side, flat: Array) -> None:
     """The rows hold the derivative in the log of being unhit, and a costate that in the chance."""
-    pack_side(grad, count, flat)
-    _, survivals = side_offsets(count)
-    for i in range(count):
-        flat[survivals + i] = grad[6, i] / rows[6, i] if rows[6, i] > 0 else 0
+    pack_side(grad, agents.order, flat)
+    _, survivals = side_offsets(len(agents.order))
+    for i in range(len(agents.order)):
+        unhit = agents.unhit[i]
+        flat[survivals + agents.order[i]] = grad[UNHIT, i] / unhit if unhit > 0 else 0
+
+
+@kernel
+def put_living_first(world: World, flat: Array, swarm: Side) -> None:
+    """Choose the order and the counts for a step. Neighbours stay together, so boxes stay tight."""
+    _, survivals = side_offsets(world.attackers)
+    living = 0
+    for agent in range(world.attackers):
+        living += flat[uintp(survivals + agent)] != 0
+    next_living = 0
+    next_destroyed = living
+    for agent in range(world.attackers):
+        is_living = flat[uintp(survivals + agent)] != 0
+        swarm.order[uintp(next_living if is_living else next_destroyed)] = agent
+        next_living += is_living
+        next_destroyed += 1 - is_living
+    swarm.counts[LIVING] = living
+    swarm.counts[MOVING] = world.attackers if world.moves_destroyed else living
+
+
+@kernel
+def reorder(rows: Array, order: Array, new_order: Array, spare: Array) -> None:
+    """Move the agents' columns of the rows that a state holds."""
+    for row in range(UNHIT + 1):
+        for i in range(len(order)):
+            spare[uintp(order[i])] = rows[row, i]
+        for i in range(len(order)):
+            rows[row, i] = spare[uintp(new_order[i])]

@@ -5,7 +5,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
-from swarm_gym.sim.physics.workspace import Workspace
+from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace
 from swarm_gym.sim.simd import (
     all_less,
     dot,
@@ -22,8 +22,16 @@ from swarm_gym.sim.simd import (
 
 
 @inline
-def update_boxes(work: Workspace, position: Array) -> None:
-    for block in range(len(work.near)):
+def block_count(agents: Side, which: int) -> int:
+    """How many blocks hold the LIVING agents, or the MOVING ones."""
+    width = lanes(agents.weight)
+    return (agents.counts[which] + width - 1) // width
+
+
+@inline
+def update_boxes(work: Workspace, swarm: Side) -> None:
+    position = swarm.position
+    for block in range(block_count(swarm, MOVING)):
         for axis in range(3):
             coordinates = load(position[axis], block * lanes(position))
             work.lows[axis, block] = smallest(coordinates)
@@ -31,17 +39,17 @@ def update_boxes(work: Workspace, position: Array) -> None:
 
 
 @kernel
-def all_within(work: Workspace, position: Array, reach_squared: float) -> bool:
-    """Whether the attackers have gathered in a ball in which each is within reach of every other.
+def all_within(work: Workspace, position: Array, blocks: int, reach_squared: float) -> bool:
+    """Whether the first blocks have gathered in a ball in which each is in reach of every other.
 
-    It lists every block in `work.near`, which is then the answer to any query.
+    It lists them all in `work.near`, which is then the answer to any query.
     """
     width, centre = lanes(position), zeros(position)
-    for j in range(0, position.shape[1], width):
-        centre += load(position, j)
-    centre = spread_total(centre) * (1 / position.shape[1])
+    for block in range(blocks):
+        centre += load(position, block * width)
+    centre = spread_total(centre) * (1 / max(1, blocks * width))
     most = zeros(position[0])
-    for block in range(len(work.near)):
+    for block in range(blocks):
         offset = load(position, block * width) - centre
         most = maximum(dot(offset, offset), most)
         work.near[block] = block * width
@@ -59,21 +67,24 @@ def in_reach(
 
 
 @inline
-def near_block(work: Workspace, start: int, reach: float, earlier_only: bool) -> int:
-    """List in `work.near` the starts of the blocks within `reach` of this one, and count them.
-
-    The block itself is among them, and comes last if `earlier_only`.
-    """
+def near_block(work: Workspace, start: int, reach: float, end: int) -> int:
+    """List in `work.near` the starts of those of the first `end` blocks that are within `reach` of
+    this one, and count them."""
     width = lanes(work.lows)
     found = uintp(0)
     block = start // width
-    end = block if earlier_only else len(work.near)
     for first in range(0, end, width):
         hits = in_reach(work, block, reach, work.lows, work.highs, first, end)
         while hits:
             work.near[found] = (first + trailing_zeros(hits)) * width
             found += uintp(1)
             hits &= hits - 1
-    if earlier_only:
-        work.near[found] = start
-    return intp(found) + earlier_only
+    return intp(found)
+
+
+@inline
+def near_earlier_block(work: Workspace, start: int, reach: float) -> int:
+    """`near_block` for the blocks before this one. The block itself comes last."""
+    found = near_block(work, start, reach, start // lanes(work.lows))
+    work.near[found] = start
+    return found + 1

@@ -8,7 +8,7 @@ from swarm_gym.sim.physics.attrition.exchange import exchange_damage, exchange_d
 from swarm_gym.sim.physics.blocks import update_boxes
 from swarm_gym.sim.physics.contacts import find_contacts
 from swarm_gym.sim.physics.steering import steer, steer_adjoint
-from swarm_gym.sim.physics.workspace import DAMAGE, K2, Adjoint, Side, Workspace, World
+from swarm_gym.sim.physics.workspace import DAMAGE, K2, MOVING, Adjoint, Side, Workspace, World
 from swarm_gym.sim.simd import add, dot, lanes, load, splat, store, total
 
 
@@ -30,7 +30,7 @@ def _to_midpoint(world: World, work: Workspace, agents: Side) -> None:
     """Positions are relative to the HVU, and velocities are not."""
     hvu_velocity = splat(work.hvu_velocity, 0)
     weight = agents.survival if world.weighted else agents.presence
-    for j in range(0, len(weight), lanes(weight)):
+    for j in range(0, agents.counts[MOVING], lanes(weight)):
         add(agents.position, j, world.step / 2 * (load(agents.velocity, j) - hvu_velocity))
         store(agents.weight, j, load(weight, j))
 
@@ -40,7 +40,7 @@ def _meet(physics: Any, world: World, work: Workspace, theta: Array) -> None:
     """Drift to the middle of the substep, and find who is in reach of whom."""
     _to_midpoint(world, work, work.swarm)
     _to_midpoint(world, work, work.team)
-    update_boxes(work, work.swarm.position)
+    update_boxes(work, work.swarm)
     reach = max(physics.damage_reach(theta), physics.defender_reach(world, theta))
     find_contacts(world, work, work.swarm, work.team, reach)
 
@@ -49,7 +49,7 @@ def _meet(physics: Any, world: World, work: Workspace, theta: Array) -> None:
 def _from_midpoint(world: World, work: Workspace, agents: Side, drag: float, thrust: float) -> None:
     hvu_velocity = splat(work.hvu_velocity, 0)
     keep, take = _kick_factors(world.step, drag, thrust)
-    for j in range(0, len(agents.weight), lanes(agents.weight)):
+    for j in range(0, agents.counts[MOVING], lanes(agents.weight)):
         velocity = keep * load(agents.velocity, j) + take * load(agents.acceleration, j)
         store(agents.velocity, j, velocity)
         add(agents.position, j, world.step / 2 * (velocity - hvu_velocity))
@@ -69,9 +69,11 @@ def substep(physics: Any, world: World, work: Workspace, theta: Array, tick: int
 
 
 @inline
-def _from_midpoint_adjoint(world: World, grad: Side, drag: float, thrust: float) -> None:
+def _from_midpoint_adjoint(
+    world: World, agents: Side, grad: Side, drag: float, thrust: float
+) -> None:
     keep, take = _kick_factors(world.step, drag, thrust)
-    for j in range(0, len(grad.weight), lanes(grad.weight)):
+    for j in range(0, agents.counts[MOVING], lanes(grad.weight)):
         velocity_grad = load(grad.velocity, j) + world.step / 2 * load(grad.position, j)
         store(grad.acceleration, j, take * velocity_grad)
         store(grad.velocity, j, keep * velocity_grad)
@@ -82,7 +84,7 @@ def _from_midpoint_adjoint(world: World, grad: Side, drag: float, thrust: float)
 def _drag_derivative(world: World, swarm: Side, later_velocity: Array, grad: Side) -> float:
     """The drag is a force against the mean of the velocities before the kick and after it."""
     derivative = 0.0
-    for j in range(0, world.attackers, lanes(swarm.weight)):
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         velocity = 0.5 * (load(swarm.velocity, j) + load(later_velocity, j))
         derivative -= total(dot(velocity, load(grad.acceleration, j)))
     return derivative
@@ -90,7 +92,7 @@ def _drag_derivative(world: World, swarm: Side, later_velocity: Array, grad: Sid
 
 @inline
 def _to_midpoint_adjoint(physics: Any, world: World, agents: Side, grad: Side) -> None:
-    for j in range(0, len(grad.weight), lanes(grad.weight)):
+    for j in range(0, agents.counts[MOVING], lanes(grad.weight)):
         add(grad.velocity, j, world.step / 2 * load(grad.position, j))
         if world.weighted:
             share = physics.fatal_share(agents, agents.state, DAMAGE, j)
@@ -118,8 +120,8 @@ def substep_adjoint(
     reached = adjoint.swarm_tape[tick + 1], adjoint.team_tape[tick + 1]
     _meet(physics, world, work, theta)
 
-    _from_midpoint_adjoint(world, swarm_grad, theta[K2], 1.0)
-    _from_midpoint_adjoint(world, team_grad, world.defender_drag, world.defender_thrust)
+    _from_midpoint_adjoint(world, swarm, swarm_grad, theta[K2], 1.0)
+    _from_midpoint_adjoint(world, team, team_grad, world.defender_drag, world.defender_thrust)
     if world.theta_derivatives:
         theta_grad[K2] += _drag_derivative(world, swarm, reached[0][3:6], swarm_grad)
     exchange_damage_adjoint(

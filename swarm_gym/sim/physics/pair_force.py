@@ -1,7 +1,7 @@
 """The paper's pair force, gain (rest / r - 1) d / r² within a cut-off, and its adjoint.
 
-A `law` is (gain, rest, cutoff, smoothing). Here and in every adjoint, `x_bar` is the derivative of
-the hazard in `x`.
+A `law` is (gain, rest, cutoff, smoothing). Here and in every adjoint, `x_grad` is the derivative of
+the cost in `x`.
 """
 
 import math
@@ -34,7 +34,7 @@ def reach_of(law: Law) -> float:
 
 
 @inline
-def _strength(law: Law, root: Pack, unit: float) -> Pack:
+def _uncut_strength(law: Law, root: Pack, unit: float) -> Pack:
     """The force over the offset, within the cut-off, where 1 / r is root * unit."""
     gain = law[0] * unit * unit
     rest = law[1] * unit
@@ -43,7 +43,7 @@ def _strength(law: Law, root: Pack, unit: float) -> Pack:
 
 @inline
 def _derivative(law: Law, root: Pack, unit: float) -> Pack:
-    """The derivative of `_strength` in r, over r."""
+    """The derivative of `_uncut_strength` in r, over r."""
     gain = law[0] * unit * unit * unit * unit
     rest = law[1] * unit
     square = root * root
@@ -65,7 +65,7 @@ def strength_and_derivative(law: Law, square: Pack) -> tuple[Pack, Pack]:
     smoothing = law[3]
     if smoothing == 0 and cutoff < math.inf:
         root = if_less(square, cutoff * cutoff, root)
-    value, derivative = _strength(law, root, unit), _derivative(law, root, unit)
+    value, derivative = _uncut_strength(law, root, unit), _derivative(law, root, unit)
     if smoothing > 0 and _on_ramp(law, square):
         gate, gate_derivative = ramp(square * root * unit, cutoff, smoothing)
         return value * gate, derivative * gate - value * gate_derivative * root * unit
@@ -73,23 +73,25 @@ def strength_and_derivative(law: Law, square: Pack) -> tuple[Pack, Pack]:
 
 
 @inline
+def strength(law: Law, square: Pack, rough: bool) -> Pack:
+    """`rough` lets float32 make do with 14 bits of each distance, for half the arithmetic."""
+    cutoff, smoothing = law[2], law[3]
+    root, unit = rough_rsqrt_factors(square) if rough else rsqrt_factors(square)
+    value = _uncut_strength(law, root, unit)
+    if smoothing == 0 and cutoff < math.inf:
+        return if_less(square, cutoff * cutoff, value)
+    if smoothing > 0 and _on_ramp(law, square):
+        return value * ramp(square * root * unit, cutoff, smoothing)[0]
+    return value
+
+
+@inline
 def find_strengths(
     law: Law, squares: Array, softening: float, slots: int, values: Array, rough: bool
 ) -> None:
-    """The strengths of a row of pairs. `softening` is what the squares still lack.
-
-    `rough` lets float32 make do with 14 bits of each distance, for half the arithmetic.
-    """
-    cutoff, smoothing = law[2], law[3]
+    """The strengths of a row of pairs. `softening` is what the squares still lack."""
     for slot in range(0, slots, RUN):
-        square = get_run(squares, slot) + softening
-        root, unit = rough_rsqrt_factors(square) if rough else rsqrt_factors(square)
-        value = _strength(law, root, unit)
-        if smoothing == 0 and cutoff < math.inf:
-            value = if_less(square, cutoff * cutoff, value)
-        elif smoothing > 0 and _on_ramp(law, square):
-            value *= ramp(square * root * unit, cutoff, smoothing)[0]
-        put(values, slot, value)
+        put(values, slot, strength(law, get_run(squares, slot) + softening, rough))
 
 
 @inline

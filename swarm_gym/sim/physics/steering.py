@@ -3,7 +3,7 @@
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.pair_force import offset_adjoint, strength_and_derivative
-from swarm_gym.sim.physics.workspace import K1, Side, Workspace, World
+from swarm_gym.sim.physics.workspace import K1, MOVING, Side, Workspace, World
 from swarm_gym.sim.simd import Pack, add, dot, dot_plus, lanes, load, rsqrt, splat, store, total
 
 
@@ -25,7 +25,7 @@ def _to_leader(
 def steer(world: World, work: Workspace, theta: Array, swarm: Side, tick: int) -> None:
     """Set the acceleration, to which the swarm model then adds."""
     tracking = theta[K1]
-    for j in range(0, world.attackers, lanes(swarm.weight)):
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         position = load(swarm.position, j)
         force = -tracking * rsqrt(dot_plus(position, position, world.softening_squared)) * position
         for leader in range(len(work.leaders)):
@@ -45,7 +45,7 @@ def steer_adjoint(
     tick: int,
 ) -> None:
     tracking = theta[K1]
-    for j in range(0, world.attackers, lanes(swarm.weight)):
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         position, force_grad = load(swarm.position, j), load(grad.acceleration, j)
         inverse = rsqrt(dot_plus(position, position, world.softening_squared))
         unit = inverse * position

@@ -18,6 +18,9 @@ from swarm_gym.sim.simd import PACK_BYTES, RUN
 UNHIT, MIDWAY, SURVIVAL, DAMAGE, EARLIER_DAMAGE = range(6, 11)
 SIDE_ROWS = MIDWAY + 1
 SCRATCH_ROWS = 16
+# A side's counts. The first columns hold the agents that can still push, harm or be harmed. The
+# others are moved too, unless nothing will read them.
+LIVING, MOVING = range(2)
 # A kernel's θ has the swarm model's parameters and then these, be they hidden or constant.
 LAMBDA_A, SIGMA_A, K1, K2, LAMBDA_D, SIGMA_D = range(-6, 0)
 
@@ -38,6 +41,7 @@ class World(Record):
     weighted: bool
     sampled: bool
     observation_bound: float
+    moves_destroyed: bool = True  # If not, a destroyed attacker's motion means nothing.
     theta_derivatives: bool = False  # If so, the adjoint must fill theta_grad.
     costate_cap: float = 0.0  # These two are those of `BackwardModel`.
     skipped_share: float = 0.0
@@ -73,6 +77,8 @@ class Side(Record):
 
     hits: int
     survival_row: int
+    order: Array  # This has the agent of each column.
+    counts: Array
     state: Array  # This holds the next seven as one array.
     position: Array
     velocity: Array
@@ -96,6 +102,7 @@ class Workspace(Record):
     lows: Array  # These are the corners of the box around each block of attackers.
     highs: Array
     near: Array  # The last range query leaves its result here.
+    neighbours: Array  # A swarm model may list attackers here.
     pairs: Array  # It has two numbers for each pair of an attacker and a member of one block.
     contacts: Array  # It lists the defenders in contact with each block, one block after another.
     contact_ends: Array
@@ -106,6 +113,7 @@ class Workspace(Record):
     hvu_velocity: Array  # (3, 1)
     leaders: Array  # Each row is a leader's gain, rest range and cut-off range.
     leader_paths: Array  # (substeps of an episode, 3, leaders)
+    luck: Array  # This is the attackers' in their own order, and then the defenders'.
     fault: Array  # A custom model notes here what went wrong.
 
 
@@ -115,6 +123,8 @@ class Adjoint(Record):
     team: Side
     swarm_tape: Array  # The tapes hold every substep's opening state.
     team_tape: Array
+    order_tape: Array  # These two hold the swarm's at each step.
+    count_tape: Array
     damage_tape: Array  # This holds what each substep added to the HVU's.
 
 
@@ -169,6 +179,8 @@ def _make_side(count: int, width: int, dtype: Any, hits: int = 1) -> Side:
     side = Side(
         hits,
         survival_row,
+        np.arange(count),
+        np.array([count, count]),
         state,
         position=state[0:3],
         velocity=state[3:6],
@@ -206,6 +218,7 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
         lows=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         highs=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         near=_aligned((blocks,), np.int64),
+        neighbours=_aligned((widths[0] + 1,), np.int64),
         pairs=_aligned((2, lanes * (widths[0] + RUN)), dtype),
         contacts=_aligned((scenario.defenders * blocks,), np.int64),
         contact_ends=_aligned((blocks + 1,), np.int64),
@@ -216,6 +229,7 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
         hvu_velocity=np.array(scenario.hvu_velocity, dtype).reshape(3, 1),
         leaders=np.array(leaders, np.float64).reshape(-1, 3),
         leader_paths=paths,
+        luck=np.zeros(sum(counts), dtype),
         fault=np.zeros(2 + len(scenario.prior) - LAMBDA_A),
     )
 
@@ -228,5 +242,7 @@ def make_adjoint(scenario: Scenario, work: Workspace) -> Adjoint:
         _make_side(0, team.shape[1], swarm.dtype),
         _aligned((length, *swarm.shape), swarm.dtype),
         _aligned((length, *team.shape), swarm.dtype),
+        np.zeros((scenario.horizon, scenario.attackers), np.int64),
+        np.zeros((scenario.horizon, 2), np.int64),
         _aligned((length,), np.float64),
     )

@@ -4,13 +4,13 @@ from typing import Any
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics.blocks import block_count
 from swarm_gym.sim.physics.contacts import (
     DERIVATIVES,
     OTHER_DERIVATIVES,
     OTHER_VALUES,
     SQUARES,
     VALUES,
-    contact_count,
     contacts_of,
     settle,
     settle_points,
@@ -21,6 +21,7 @@ from swarm_gym.sim.physics.workspace import (
     EARLIER_DAMAGE,
     LAMBDA_A,
     LAMBDA_D,
+    LIVING,
     MIDWAY,
     SIGMA_A,
     SIGMA_D,
@@ -38,8 +39,8 @@ _THREAT_DERIVATIVE = OTHER_DERIVATIVES
 
 
 @inline
-def _measure_to_hvu(world: World, swarm: Side, squares: Array) -> None:
-    for j in range(0, world.attackers, lanes(squares)):
+def _measure_to_hvu(swarm: Side, squares: Array) -> None:
+    for j in range(0, swarm.counts[LIVING], lanes(squares)):
         position = load(swarm.position, j)
         store(squares, j, dot(position, position))
 
@@ -59,7 +60,7 @@ def _damage_attackers(physics: Any, world: World, work: Workspace, theta: Array)
     """Half a substep's worth."""
     doses = work.block_values[0]
     rate = world.step / 2 * theta[LAMBDA_D]
-    for j in range(0, world.attackers, lanes(doses)):
+    for j in range(0, work.swarm.counts[LIVING], lanes(doses)):
         store(doses, j, rate * _weighted_sum(work, j, _FIRE, work.team.survival))
     physics.take_doses(world, work.swarm, doses)
 
@@ -74,14 +75,16 @@ def exchange_damage(physics: Any, world: World, work: Workspace, theta: Array) -
     rows = work.contact_values
     doses = work.block_values[0]
     hvu_threats = work.block_values[1]
-    physics.find_law(world, theta, SIGMA_D, rows[SQUARES], contact_count(work), rows[_FIRE])
-    physics.find_law(world, theta, SIGMA_A, rows[SQUARES], contact_count(work), rows[_THREAT])
-    _measure_to_hvu(world, swarm, hvu_threats)
-    physics.find_law(world, theta, SIGMA_A, hvu_threats, len(work.near), hvu_threats)
+    blocks = block_count(swarm, LIVING)
+    count = work.contact_ends[blocks]
+    physics.find_law(world, theta, SIGMA_D, rows[SQUARES], count, rows[_FIRE])
+    physics.find_law(world, theta, SIGMA_A, rows[SQUARES], count, rows[_THREAT])
+    _measure_to_hvu(swarm, hvu_threats)
+    physics.find_law(world, theta, SIGMA_A, hvu_threats, blocks, hvu_threats)
     _damage_attackers(physics, world, work, theta)
 
     hvu_dose = zeros(swarm.survival)
-    for j in range(0, world.attackers, width):
+    for j in range(0, swarm.counts[LIVING], width):
         survival = load(swarm.survival, j)
         store(swarm.midway, j, survival)
         hvu_dose += survival * load(hvu_threats, j)
@@ -122,11 +125,11 @@ def _hvu_damage_adjoint(
 ) -> None:
     swarm = work.swarm
     values, derivatives = work.block_values[0], work.block_values[1]
-    _measure_to_hvu(world, swarm, values)
-    blocks = len(work.near)
+    _measure_to_hvu(swarm, values)
+    blocks = block_count(swarm, LIVING)
     physics.find_law_and_derivative(world, theta, SIGMA_A, values, blocks, values, derivatives)
     lambda_a = theta[LAMBDA_A]
-    for j in range(0, world.attackers, lanes(values)):
+    for j in range(0, swarm.counts[LIVING], lanes(values)):
         position = load(swarm.position, j)
         rate_grad = damage_grad * world.step * load(swarm_after[MIDWAY], j)
         share = physics.fatal_share(swarm, swarm_after, EARLIER_DAMAGE, j)
@@ -190,7 +193,7 @@ def exchange_damage_adjoint(
     step = world.step
     rows = work.contact_values
     squares = rows[SQUARES]
-    count = contact_count(work)
+    count = work.contact_ends[block_count(swarm, LIVING)]
     physics.find_law_and_derivative(
         world, theta, SIGMA_D, squares, count, rows[_FIRE], rows[_FIRE_DERIVATIVE]
     )
@@ -199,7 +202,7 @@ def exchange_damage_adjoint(
     )
 
     # The second half of the attackers' damage, and the HVU's.
-    for j in range(0, world.attackers, lanes(squares)):
+    for j in range(0, swarm.counts[LIVING], lanes(squares)):
         second_grad = -step / 2 * load(swarm_grad.unhit, j)
         store(swarm_grad.dose, j, second_grad)
         for contact in contacts_of(work, j):
@@ -213,7 +216,7 @@ def exchange_damage_adjoint(
     )
 
     # The defenders' damage, the first half of the attackers', and every contact's distance.
-    for j in range(0, world.attackers, lanes(squares)):
+    for j in range(0, swarm.counts[LIVING], lanes(squares)):
         position = load(swarm.position, j)
         exposure = -step * load(swarm_after[MIDWAY], j)
         share = physics.fatal_share(swarm, swarm_after, EARLIER_DAMAGE, j)

@@ -2,8 +2,9 @@
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics.blocks import block_count
 from swarm_gym.sim.physics.special import decay
-from swarm_gym.sim.physics.workspace import Side, World
+from swarm_gym.sim.physics.workspace import LIVING, Side, World
 from swarm_gym.sim.simd import RUN, get_run, if_less, lanes, load, put, store
 
 # A chance below this becomes zero, which keeps slow denormal numbers out of the arithmetic.
@@ -19,9 +20,9 @@ def find_survival(world: World, agents: Side) -> None:
 def take_doses(world: World, agents: Side, doses: Array) -> None:
     """Add to each agent's damage. `doses` is left holding exp(-dose)."""
     width = lanes(doses)
-    for slot in range(0, len(agents.unhit) // width, RUN):
+    for slot in range(0, block_count(agents, LIVING), RUN):
         put(doses, slot, decay(get_run(doses, slot)))
-    for j in range(0, len(agents.unhit), width):
+    for j in range(0, agents.counts[LIVING], width):
         factor = load(doses, j)
         unhit = load(agents.unhit, j)
         if world.sampled:

@@ -7,7 +7,7 @@ from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.hits import MOST_DAMAGE
 from swarm_gym.sim.physics.attrition import one_hit
 from swarm_gym.sim.physics.attrition.one_hit import NEGLIGIBLE
-from swarm_gym.sim.physics.workspace import Side, World
+from swarm_gym.sim.physics.workspace import LIVING, Side, World
 from swarm_gym.sim.simd import Pack, if_less, lanes, load, minimum, store, zeros
 
 
@@ -45,13 +45,13 @@ def take_doses(world: World, agents: Side, doses: Array) -> None:
     if agents.hits == 1:
         one_hit.take_doses(world, agents, doses)
         return
-    for j in range(0, len(agents.unhit), lanes(doses)):
+    for j in range(0, agents.counts[LIVING], lanes(doses)):
         damage = load(agents.damage, j)
         store(agents.earlier_damage, j, damage)
         store(agents.damage, j, minimum(damage + load(doses, j), MOST_DAMAGE))
     one_hit.take_doses(world, agents, doses)
     if world.sampled:  # A survivor's damage must be kept too.
-        for j in range(0, len(agents.unhit), lanes(doses)):
+        for j in range(0, agents.counts[LIVING], lanes(doses)):
             store(agents.unhit, j, load(agents.unhit, j) * load(doses, j))
     _update_survival(world, agents)
 

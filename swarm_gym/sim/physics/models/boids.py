@@ -2,25 +2,34 @@
 
 Each of the four rules is a mean over neighbours, and keeps its sum (3) and count in four scratch
 rows. The adjoint overwrites those rows with the derivatives in them.
+
+The ranges are short, so each block first lists the attackers that are in range of any of its own.
+The loops over that list take their flags as constants, so that each case compiles to what it needs.
 """
 
 from typing import NamedTuple
 
+from numba import uintp
+
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
-from swarm_gym.sim.physics.blocks import near_block
+from swarm_gym.sim.physics.blocks import block_count, near_block
 from swarm_gym.sim.physics.contacts import contacts_of, settle, settle_points, tally
-from swarm_gym.sim.physics.special import within
-from swarm_gym.sim.physics.workspace import Side, Workspace, World
+from swarm_gym.sim.physics.special import ramp, within
+from swarm_gym.sim.physics.workspace import LIVING, MOVING, Side, Workspace, World
 from swarm_gym.sim.simd import (
     Pack,
     add,
     dot,
+    dot_plus,
+    get,
     if_less,
     lane_numbers,
     lanes,
+    less_bits,
     load,
     maximum,
+    put,
     rsqrt,
     splat,
     store,
@@ -30,6 +39,7 @@ from swarm_gym.sim.simd import (
 
 ALIGN, COHERE, SEPARATE, HERD = range(4)
 _SIGN = (-1.0, -1.0, 1.0, 1.0)
+_OUT_OF_RANGE = 1e20
 
 
 class Mean(NamedTuple):
@@ -48,57 +58,90 @@ def defender_reach(world: World, theta: Array) -> float:
 
 
 @inline
-def _flock_reach(world: World, theta: Array) -> float:
-    return max(theta[0], theta[2], theta[4]) + world.smoothing / 2
+def _list_neighbours(
+    world: World, work: Workspace, theta: Array, swarm: Side, start: int, among: int
+) -> int:
+    """Fill `work.neighbours`, and `work.pairs[0]` with their softened squared distances."""
+    width = lanes(swarm.weight)
+    reach = max(theta[0], theta[2], theta[4]) + world.smoothing / 2
+    position = load(swarm.position, start)
+    found = uintp(0)
+    for n in range(near_block(work, start, reach, block_count(swarm, among))):
+        block = work.near[n]
+        for j in range(block, min(block + width, world.attackers)):
+            offset = position - splat(swarm.position, j)
+            square = dot_plus(offset, offset, world.softening_squared)
+            if block == start:  # An attacker is not its own neighbour.
+                apart = lane_numbers(swarm.weight) + (start - j)
+                square += if_less(apart * apart, 0.5, _OUT_OF_RANGE)
+            put(work.pairs[0], found, square)
+            work.neighbours[found] = j
+            found += uintp(less_bits(square, reach * reach) != 0)
+    return found
 
 
 @inline
-def _is_other(swarm: Side, start: int, j: int) -> Pack:
-    """0 in the lane of attacker j itself, and 1 in the rest of the block at `start`."""
-    apart = lane_numbers(swarm.weight) + (start - j)
-    return if_less(0.0, apart * apart, 1.0)
+def _gate(square: Pack, inverse: Pack, cutoff: float, smoothing: float, value: Pack) -> Pack:
+    """`value` within the cut-off."""
+    if smoothing > 0:
+        return value * ramp(square * inverse, cutoff, smoothing)[0]
+    return if_less(square, cutoff * cutoff, value)
+
+
+@inline
+def _gather_flock(
+    work: Workspace, theta: Array, swarm: Side, start: int, neighbours: int, smoothing: float
+) -> None:
+    r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
+    position = load(swarm.position, start)
+    velocities = cohere = separate = zeros(swarm.position)
+    aligners = coherers = separators = zeros(swarm.weight)
+    for n in range(neighbours):
+        j = work.neighbours[n]
+        offset = position - splat(swarm.position, j)
+        square = get(work.pairs[0], n)
+        inverse = rsqrt(square)
+        weight = splat(swarm.weight, j)
+        share = _gate(square, inverse, r_al, smoothing, weight)
+        velocities += share * splat(swarm.velocity, j)
+        aligners += share
+        share = _gate(square, inverse, r_coh, smoothing, weight)
+        cohere += share * offset
+        coherers += share
+        share = _gate(square, inverse, r_sep, smoothing, weight)
+        separate += share * inverse * offset
+        separators += share
+    _keep(work, ALIGN, start, aligners * load(swarm.velocity, start) - velocities, aligners)
+    _keep(work, COHERE, start, cohere, coherers)
+    _keep(work, SEPARATE, start, separate, separators)
+
+
+@inline
+def _keep(work: Workspace, rule: int, start: int, sums: Pack, counts: Pack) -> None:
+    store(_mean(work, rule).sums, start, sums)
+    store(_mean(work, rule).counts, start, counts)
 
 
 @kernel
 def _gather(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
-    width = lanes(swarm.weight)
     smoothing = world.smoothing
-    r_al, r_coh, r_sep, r_herd = theta[0], theta[2], theta[4], theta[6]
-    for start in range(0, world.attackers, width):
-        position, velocity = load(swarm.position, start), load(swarm.velocity, start)
-        align = cohere = separate = zeros(swarm.position)
-        aligners = coherers = separators = zeros(swarm.weight)
-        for block in work.near[: near_block(work, start, _flock_reach(world, theta), False)]:
-            for j in range(block, min(block + width, world.attackers)):
-                offset = position - splat(swarm.position, j)
-                square = dot(offset, offset) + world.softening_squared
-                inverse = rsqrt(square)
-                weight = splat(swarm.weight, j)
-                if block == start:
-                    weight *= _is_other(swarm, start, j)
-                share = weight * within(square, inverse, r_al, smoothing)[0]
-                align += share * (velocity - splat(swarm.velocity, j))
-                aligners += share
-                share = weight * within(square, inverse, r_coh, smoothing)[0]
-                cohere += share * offset
-                coherers += share
-                share = weight * within(square, inverse, r_sep, smoothing)[0]
-                separate += share * inverse * offset
-                separators += share
+    for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        neighbours = _list_neighbours(world, work, theta, swarm, start, LIVING)
+        if smoothing > 0:
+            _gather_flock(work, theta, swarm, start, neighbours, smoothing)
+        else:
+            _gather_flock(work, theta, swarm, start, neighbours, 0.0)
+        position = load(swarm.position, start)
         herd, herders = zeros(swarm.position), zeros(swarm.weight)
         for contact in contacts_of(work, start):
             k = work.contacts[contact]
             offset = position - splat(team.position, k)
-            square = dot(offset, offset) + world.softening_squared
+            square = dot_plus(offset, offset, world.softening_squared)
             inverse = rsqrt(square)
-            share = splat(team.weight, k) * within(square, inverse, r_herd, smoothing)[0]
+            share = _gate(square, inverse, theta[6], smoothing, splat(team.weight, k))
             herd += share * inverse * offset
             herders += share
-        for rule, (sums, counts) in enumerate(
-            ((align, aligners), (cohere, coherers), (separate, separators), (herd, herders))
-        ):
-            store(_mean(work, rule).sums, start, sums)
-            store(_mean(work, rule).counts, start, counts)
+        _keep(work, HERD, start, herd, herders)
 
 
 @kernel
@@ -106,7 +149,7 @@ def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, team: S
     _gather(world, work, theta, swarm, team)
     for rule in range(4):
         gain = _SIGN[rule] * theta[2 * rule + 1]
-        for j in range(0, world.attackers, lanes(swarm.weight)):
+        for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
             scale = gain / maximum(load(_mean(work, rule).counts, j), 1.0)
             add(swarm.acceleration, j, scale * load(_mean(work, rule).sums, j))
 
@@ -129,62 +172,76 @@ def _rule_adjoint(
     return gate_grad, other_weight * block_grad - block_weight * other_grad, weight_grad
 
 
+@inline
+def _block_adjoint(
+    work: Workspace,
+    theta: Array,
+    swarm: Side,
+    theta_grad: Array,
+    grad: Side,
+    start: int,
+    neighbours: int,
+    smoothing: float,
+    weighted: bool,
+) -> None:
+    r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
+    position_grad = velocity_grad = zeros(swarm.position)
+    weight_grad = r_al_grad = r_coh_grad = r_sep_grad = zeros(swarm.weight)
+    for n in range(neighbours):
+        j = work.neighbours[n]
+        offset = load(swarm.position, start) - splat(swarm.position, j)
+        slip = load(swarm.velocity, start) - splat(swarm.velocity, j)
+        square = get(work.pairs[0], n)
+        inverse = rsqrt(square)
+        unit = inverse * offset
+
+        gate, derivative = within(square, inverse, r_al, smoothing)
+        gate_grad, term_grad, its_weight_grad = _rule_adjoint(work, swarm, ALIGN, start, j, slip)
+        velocity_grad += gate * term_grad
+        weight_grad += gate * its_weight_grad
+        pair_al_grad = derivative * gate_grad
+
+        gate, derivative = within(square, inverse, r_coh, smoothing)
+        gate_grad, term_grad, its_weight_grad = _rule_adjoint(work, swarm, COHERE, start, j, offset)
+        position_grad += gate * term_grad
+        weight_grad += gate * its_weight_grad
+        pair_coh_grad = derivative * gate_grad
+
+        gate, derivative = within(square, inverse, r_sep, smoothing)
+        gate_grad, term_grad, its_weight_grad = _rule_adjoint(work, swarm, SEPARATE, start, j, unit)
+        position_grad += gate * inverse * (term_grad - dot(term_grad, unit) * unit)
+        weight_grad += gate * its_weight_grad
+        pair_sep_grad = derivative * gate_grad
+
+        if smoothing > 0:
+            position_grad -= (pair_al_grad + pair_coh_grad + pair_sep_grad) * unit
+            r_al_grad += pair_al_grad
+            r_coh_grad += pair_coh_grad
+            r_sep_grad += pair_sep_grad
+    add(grad.position, start, position_grad)
+    add(grad.velocity, start, velocity_grad)
+    if weighted:
+        add(grad.weight, start, weight_grad)
+    # Each pair is met from both ends.
+    theta_grad[0] += total(r_al_grad) / 2
+    theta_grad[2] += total(r_coh_grad) / 2
+    theta_grad[4] += total(r_sep_grad) / 2
+
+
 @kernel
 def _flock_adjoint(
     world: World, work: Workspace, theta: Array, swarm: Side, theta_grad: Array, grad: Side
 ) -> None:
-    width = lanes(swarm.weight)
-    smoothing = world.smoothing
-    r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
-    r_al_grad = r_coh_grad = r_sep_grad = zeros(swarm.weight)
-    for start in range(0, world.attackers, width):
-        position_grad = velocity_grad = zeros(swarm.position)
-        weight_grad = zeros(swarm.weight)
-        for block in work.near[: near_block(work, start, _flock_reach(world, theta), False)]:
-            for j in range(block, min(block + width, world.attackers)):
-                offset = load(swarm.position, start) - splat(swarm.position, j)
-                square = dot(offset, offset) + world.softening_squared
-                inverse = rsqrt(square)
-                if block == start:  # This puts each attacker out of its own range.
-                    square += 1e20 * (1.0 - _is_other(swarm, start, j))
-
-                slip = load(swarm.velocity, start) - splat(swarm.velocity, j)
-                gate, derivative = within(square, inverse, r_al, smoothing)
-                gate_grad, term_grad, rule_weight_grad = _rule_adjoint(
-                    work, swarm, ALIGN, start, j, slip
-                )
-                velocity_grad += gate * term_grad
-                weight_grad += gate * rule_weight_grad
-                pair_al_grad = derivative * gate_grad
-
-                gate, derivative = within(square, inverse, r_coh, smoothing)
-                gate_grad, term_grad, rule_weight_grad = _rule_adjoint(
-                    work, swarm, COHERE, start, j, offset
-                )
-                position_grad += gate * term_grad
-                weight_grad += gate * rule_weight_grad
-                pair_coh_grad = derivative * gate_grad
-
-                unit = inverse * offset
-                gate, derivative = within(square, inverse, r_sep, smoothing)
-                gate_grad, term_grad, rule_weight_grad = _rule_adjoint(
-                    work, swarm, SEPARATE, start, j, unit
-                )
-                position_grad += gate * inverse * (term_grad - dot(term_grad, unit) * unit)
-                weight_grad += gate * rule_weight_grad
-                pair_sep_grad = derivative * gate_grad
-
-                position_grad -= (pair_al_grad + pair_coh_grad + pair_sep_grad) * unit
-                r_al_grad += pair_al_grad
-                r_coh_grad += pair_coh_grad
-                r_sep_grad += pair_sep_grad
-        add(grad.position, start, position_grad)
-        add(grad.velocity, start, velocity_grad)
-        add(grad.weight, start, weight_grad)
-    # Each pair was met from both ends.
-    theta_grad[0] += total(r_al_grad) / 2
-    theta_grad[2] += total(r_coh_grad) / 2
-    theta_grad[4] += total(r_sep_grad) / 2
+    for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        count = _list_neighbours(world, work, theta, swarm, start, MOVING)
+        if world.smoothing > 0:
+            _block_adjoint(
+                work, theta, swarm, theta_grad, grad, start, count, world.smoothing, True
+            )
+        elif world.weighted:
+            _block_adjoint(work, theta, swarm, theta_grad, grad, start, count, 0.0, True)
+        else:
+            _block_adjoint(work, theta, swarm, theta_grad, grad, start, count, 0.0, False)
 
 
 @kernel
@@ -201,7 +258,7 @@ def add_forces_adjoint(
     _gather(world, work, theta, swarm, team)
     for rule in range(4):
         gain = _SIGN[rule] * theta[2 * rule + 1]
-        for j in range(0, world.attackers, lanes(swarm.weight)):
+        for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
             count = load(_mean(work, rule).counts, j)
             share = 1.0 / maximum(count, 1.0)
             force_grad = load(swarm_grad.acceleration, j)
@@ -212,7 +269,7 @@ def add_forces_adjoint(
     _flock_adjoint(world, work, theta, swarm, theta_grad, swarm_grad)
     r_herd = theta[6]
     r_herd_grad = zeros(swarm.weight)
-    for j in range(0, world.attackers, lanes(swarm.weight)):
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
             offset = load(swarm.position, j) - splat(team.position, k)

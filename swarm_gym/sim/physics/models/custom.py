@@ -13,11 +13,11 @@ from swarm_gym._checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.compiling.modules import made_module
-from swarm_gym.sim.physics.blocks import in_reach, near_block
+from swarm_gym.sim.physics.blocks import in_reach, near_earlier_block
 from swarm_gym.sim.physics.contacts import settle, settle_points, tally
 from swarm_gym.sim.physics.models.custom_faults import check_adjoint, check_force, is_moderate
 from swarm_gym.sim.physics.models.custom_terms import compile_terms
-from swarm_gym.sim.physics.workspace import Side, Workspace, World
+from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
 from swarm_gym.sim.simd import (
     TILE,
     Pack,
@@ -44,7 +44,7 @@ _INDEX, _PARTNERS = range(2)
 
 @inline
 def _number(world: World, work: Workspace, swarm: Side) -> None:
-    for j in range(0, world.attackers, lanes(swarm.weight)):
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         index = lane_numbers(swarm.weight) + j
         store(work.scratch[_INDEX], j, index)
         store(work.scratch[_PARTNERS], j, index * load(swarm.presence, j))
@@ -103,8 +103,8 @@ def _add_forces(
     width = lanes(swarm.weight)
     if model.given[_BETWEEN]:
         _number(world, work, swarm)
-        for start in range(0, world.attackers, width):
-            blocks = near_block(work, start, reach, True)
+        for start in range(0, swarm.counts[MOVING], width):
+            blocks = near_earlier_block(work, start, reach)
             for i in range(start, min(start + width, world.attackers), TILE):
                 force = tile_zeros(swarm.position)
                 for n in range(blocks):
@@ -116,7 +116,7 @@ def _add_forces(
                 add_total(swarm.acceleration, i, force)
         check_force(world, work, theta, swarm, _BETWEEN)
     if model.given[_FROM_DEFENDER]:
-        for j in range(0, world.attackers, width):
+        for j in range(0, swarm.counts[MOVING], width):
             push = load(swarm.acceleration, j)
             for first in range(0, world.defenders, width):
                 hits = _defenders_near(world, work, team, j, first, team_reach)
@@ -127,7 +127,7 @@ def _add_forces(
             store(swarm.acceleration, j, push)
         check_force(world, work, theta, swarm, _FROM_DEFENDER)
     if model.given[_ALONE]:
-        for j in range(0, world.attackers, width):
+        for j in range(0, swarm.counts[MOVING], width):
             add(swarm.acceleration, j, model.alone_force(known, _alone(swarm, j), ())[0])
         check_force(world, work, theta, swarm, _ALONE)
 
@@ -150,8 +150,8 @@ def _between_adjoint(
 ) -> None:
     known, reach, _ = model.prepare(theta, world.smoothing, swarm.weight)
     _number(world, work, swarm)
-    for start in range(0, world.attackers, lanes(swarm.weight)):
-        blocks = near_block(work, start, reach, True)
+    for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        blocks = near_earlier_block(work, start, reach)
         for i in range(start, min(start + lanes(swarm.weight), world.attackers), TILE):
             position_grad = velocity_grad = tile_zeros(swarm.position)
             weight_grad = tile_zeros(swarm.weight)
@@ -192,7 +192,7 @@ def _from_defender_adjoint(
     team_grad: Side,
 ) -> None:
     known, _, reach = model.prepare(theta, world.smoothing, swarm.weight)
-    for j in range(0, world.attackers, lanes(swarm.weight)):
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         grads = (load(swarm_grad.acceleration, j),)
         for first in range(0, world.defenders, lanes(swarm.weight)):
             hits = _defenders_near(world, work, team, j, first, reach)
@@ -239,7 +239,7 @@ def _add_forces_adjoint(
         check_adjoint(world, work, theta, theta_grad, swarm_grad, _FROM_DEFENDER, blameless)
     if model.given[_ALONE]:
         known = model.prepare(theta, world.smoothing, swarm.weight)[0]
-        for j in range(0, world.attackers, lanes(swarm.weight)):
+        for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
             motion = _alone(swarm, j)
             grads = (load(swarm_grad.acceleration, j),)
             added_position_grad, added_velocity_grad, _ = model.alone_adjoint(known, motion, grads)

@@ -11,7 +11,7 @@ from swarm_gym._checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.scenario.custom.formula import TERMS
 from swarm_gym.sim.compiling import inline, kernel
-from swarm_gym.sim.physics.workspace import Side, Workspace, World
+from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
 from swarm_gym.sim.simd import dot, lanes, less_bits, load
 
 _NOT_FINITE = 1
@@ -33,10 +33,10 @@ _RAMP_HINT = (
 
 
 @kernel
-def _all_below(world: World, vectors: Array, scale: float, limit: float) -> bool:
+def _all_below(count: int, vectors: Array, scale: float, limit: float) -> bool:
     """Whether every vector times `scale` is shorter than `limit`. With scale 0: is finite."""
     everywhere = passed = (1 << lanes(vectors)) - 1
-    for j in range(0, world.attackers, lanes(vectors)):
+    for j in range(0, count, lanes(vectors)):
         vector = scale * load(vectors, j)
         passed &= less_bits(dot(vector, vector), limit * limit)
     return passed == everywhere
@@ -52,17 +52,18 @@ def _note(work: Workspace, theta: Array, kind: int, term: int) -> None:
 
 @inline
 def check_force(world: World, work: Workspace, theta: Array, swarm: Side, term: int) -> None:
-    if not _all_below(world, swarm.acceleration, world.step**2, world.observation_bound):
-        finite = _all_below(world, swarm.acceleration, 0.0, 1.0)
+    count = swarm.counts[MOVING]
+    if not _all_below(count, swarm.acceleration, world.step**2, world.observation_bound):
+        finite = _all_below(count, swarm.acceleration, 0.0, 1.0)
         _note(work, theta, _TOO_STRONG if finite else _NOT_FINITE, term)
 
 
 @kernel
 def _grads_below(world: World, grad: Side, theta_grad: Array, scale: float) -> bool:
-    passed = _all_below(world, grad.position, scale, 1.0)
+    passed = _all_below(world.attackers, grad.position, scale, 1.0)
     for value in theta_grad:
         passed &= math.fabs(scale * value) < 1
-    return passed and _all_below(world, grad.velocity, scale, 1.0)
+    return passed and _all_below(world.attackers, grad.velocity, scale, 1.0)
 
 
 @inline

@@ -9,7 +9,7 @@ import math
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
-from swarm_gym.sim.physics.blocks import all_within, near_block
+from swarm_gym.sim.physics.blocks import all_within, block_count, near_block, near_earlier_block
 from swarm_gym.sim.physics.contacts import (
     DERIVATIVES,
     SQUARES,
@@ -27,8 +27,9 @@ from swarm_gym.sim.physics.pair_force import (
     law_adjoint,
     offset_adjoint,
     reach_of,
+    strength,
 )
-from swarm_gym.sim.physics.workspace import Side, Workspace, World
+from swarm_gym.sim.physics.workspace import LIVING, MOVING, Side, Workspace, World
 from swarm_gym.sim.simd import (
     HALF_TILE,
     TILE,
@@ -72,10 +73,11 @@ def _herding_law(theta: Array) -> Law:
 
 
 @inline
-def _cut_if_needed(world: World, work: Workspace, law: Law, swarm: Side) -> Law:
+def _cut_if_needed(world: World, work: Workspace, law: Law, swarm: Side, blocks: int) -> Law:
     """The law, without its cut-off if the swarm has gathered well inside it."""
     inner = law[2] - law[3] / 2
-    if inner > 0 and all_within(work, swarm.position, inner * inner - world.softening_squared):
+    reach_squared = inner * inner - world.softening_squared
+    if inner > 0 and all_within(work, swarm.position, blocks, reach_squared):
         return law[0], law[1], math.inf, 0.0
     return law
 
@@ -83,7 +85,7 @@ def _cut_if_needed(world: World, work: Workspace, law: Law, swarm: Side) -> Law:
 @inline
 def _earlier_blocks(work: Workspace, law: Law, start: int) -> int:
     if law[2] < math.inf:
-        return near_block(work, start, reach_of(law), True)
+        return near_earlier_block(work, start, reach_of(law))
     return start // lanes(work.lows) + 1
 
 
@@ -136,8 +138,8 @@ def _push(work: Workspace, swarm: Side, i: int, home: int, slot: int, weighted: 
 
 @inline
 def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
-    law = _cut_if_needed(world, work, law, swarm)
-    for start in range(0, world.attackers, lanes(swarm.weight)):
+    law = _cut_if_needed(world, work, law, swarm, block_count(swarm, LIVING))
+    for start in range(0, swarm.counts[LIVING], lanes(swarm.weight)):
         blocks = _earlier_blocks(work, law, start)
         slots = _measure(world, work, swarm, start, blocks)
         find_strengths(law, work.pairs[0], _SOFTENED, slots, work.pairs[0], True)
@@ -149,11 +151,28 @@ def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
 
 
 @inline
+def _carry_destroyed(world: World, work: Workspace, law: Law, swarm: Side) -> None:
+    """A block of destroyed attackers is pushed by the living, and pushes nobody."""
+    width = lanes(swarm.weight)
+    living_blocks = block_count(swarm, LIVING)
+    living = swarm.counts[LIVING]
+    for j in range(living_blocks * width, swarm.counts[MOVING], width):
+        position = load(swarm.position, j)
+        force = tile_zeros(swarm.position)
+        for n in range(near_block(work, j, reach_of(law), living_blocks)):
+            for i in range(work.near[n], min(work.near[n] + width, living), TILE):
+                offset = position - tile(swarm.position, i)
+                value = strength(law, dot_plus(offset, offset, world.softening_squared), True)
+                force += value * tile(swarm.weight, i) * offset
+        add(swarm.acceleration, j, force)
+
+
+@inline
 def _herd(world: World, work: Workspace, law: Law, swarm: Side, team: Side) -> None:
     rows = work.contact_values
     count = contact_count(work)
     find_strengths(law, rows[SQUARES], world.softening_squared, count, rows[VALUES], False)
-    for j in range(0, world.attackers, lanes(swarm.weight)):
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         position, force = load(swarm.position, j), load(swarm.acceleration, j)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
@@ -165,6 +184,7 @@ def _herd(world: World, work: Workspace, law: Law, swarm: Side, team: Side) -> N
 @inline
 def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
     _cohere(world, work, _cohesion_law(world, theta), swarm)
+    _carry_destroyed(world, work, _cohesion_law(world, theta), swarm)
     _herd(world, work, _herding_law(theta), swarm, team)
 
 
@@ -222,8 +242,8 @@ def _weight_adjoint(work: Workspace, swarm: Side, grad: Side, i: int, home: int,
 
 @inline
 def _cohere_adjoint(world: World, work: Workspace, law: Law, swarm: Side, grad: Side) -> None:
-    law = _cut_if_needed(world, work, law, swarm)
-    for start in range(0, world.attackers, lanes(swarm.weight)):
+    law = _cut_if_needed(world, work, law, swarm, block_count(swarm, MOVING))
+    for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         blocks = _earlier_blocks(work, law, start)
         slots = _measure(world, work, swarm, start, blocks)
         find_strengths_and_derivatives(
@@ -245,8 +265,8 @@ def _cohere_adjoint(world: World, work: Workspace, law: Law, swarm: Side, grad: 
 def _cohesion_law_adjoint(
     world: World, work: Workspace, law: Law, swarm: Side, grad: Side, theta_grad: Array
 ) -> None:
-    for start in range(0, world.attackers, lanes(swarm.weight)):
-        blocks = work.near[: near_block(work, start, reach_of(law), True)]
+    for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        blocks = work.near[: near_earlier_block(work, start, reach_of(law))]
         for i in _tiles(world, swarm, start):
             for j in blocks:
                 offset = _offsets(swarm, i, j)
@@ -278,7 +298,7 @@ def add_forces_adjoint(
     find_strengths_and_derivatives(
         herding, rows[SQUARES], softening, count, rows[VALUES], rows[DERIVATIVES]
     )
-    for j in range(0, world.attackers, lanes(swarm.weight)):
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         position, force_grad = load(swarm.position, j), load(swarm_grad.acceleration, j)
         position_grad = zeros(swarm.position)
         for contact in contacts_of(work, j):
