@@ -17,7 +17,7 @@ SHIPPED = ROOT / "swarm_gym" / "policies" / "shipped"
 CHECKPOINTS = ROOT / "runs" / "plans"
 PLANS = "nominal", "robust"
 ROBUST_OPTIONS = {
-    FLAGSHIP: "--search-steps 15000 --initial cage",
+    FLAGSHIP: "--search-steps 5000 --initial cage",
     "SwarmDefenseFrontal-v0": "",
     "SwarmDefenseBoids-v0": "--search-steps 2500 --initial cage",
     "SwarmDefenseHard-v0": "--search-steps 3000",
@@ -25,17 +25,14 @@ ROBUST_OPTIONS = {
     "SwarmDefenseSmall-v0": "",
     "SwarmDefenseRandom-v0": "--search-steps 2500 --initial cage",
 }
-NOMINAL_OPTIONS = {"SwarmDefenseHard-v0": "--search-steps 4000"}
 FLAGSHIP_SEEDS = 3
 VALIDATION_EPISODES = 2048
 LEAST_GAIN = 1e-9  # two plans that both lose next to nothing are equally good
 
 
 def solve_options(env_id: str, name: str, seed: int = 0) -> str:
-    options = [ROBUST_OPTIONS[env_id]]
-    if name == "nominal":
-        options = ["--uncertain none", NOMINAL_OPTIONS.get(env_id, "")]
-    return " ".join(filter(None, [f"--env {env_id}", *options, f"--seed {seed}" if seed else ""]))
+    options = ROBUST_OPTIONS[env_id] if name == "robust" else "--uncertain none"
+    return " ".join(filter(None, [f"--env {env_id}", options, f"--seed {seed}" if seed else ""]))
 
 
 def solve(env_id: str, name: str, seed: int) -> Path:

@@ -44,6 +44,8 @@ def _choices(name: Any, known: Collection[str]) -> str:
 
 
 def number(what: str, value: Any, low: float = -LARGEST, high: float = LARGEST) -> float:
+    if type(value) is float and -math.inf < low <= value <= high < math.inf:  # A short cut.
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):

@@ -23,7 +23,7 @@ ENVIRONMENTS = [
 INTERNAL = {
     "SwarmModel": {"formulas", "forces", "parameters"},
     "Policy": {"shard_size", "one_at_a_time", "thread_safe", "interface", "bound_to"}
-    | {"assumptions", "told_controls"},
+    | {"assumptions", "told_controls", "reads_destroyed"},
 }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from swarm_gym import load_policy, load_scenario, simulate
 from swarm_gym.benchmark import episode_costs, theta_set
 
-TURN = 0.1  # seconds
+TURN = 0.01  # seconds
 FLAGSHIP, SMOOTH, SMALL, BOIDS, RANDOM = (
     f"SwarmDefense{name}-v0" for name in ("", "Smooth", "Small", "Boids", "Random")
 )
@@ -24,7 +24,7 @@ LAPS = [
     *(f"{env_id} 256 {kind}" for env_id in (FLAGSHIP, SMALL) for kind in ("float64", "float32")),
     *(f"{RANDOM} {kind}" for kind in ("replay", "apg", "mpc", "replan")),
 ]
-SCORED_EPISODES = {"apg": 256, "mpc": 2, "replan": 1}
+SCORED_EPISODES = {"robust": 64, "apg": 256, "mpc": 2, "replan": 1}
 
 
 def turn(lap: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> float:

@@ -4,7 +4,7 @@ from evaluate.tables.text import interval, markdown, study
 
 _SOLVES = {
     "default": "the defaults",
-    "long": "`--search-steps 15000 --initial cage`",
+    "long": "`--search-steps 5000 --initial cage`",
     "sampled": "the defaults, under `sampled` coupling",
 }
 _STAGES = "start", "race", "search", "ipopt"

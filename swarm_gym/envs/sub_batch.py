@@ -24,11 +24,19 @@ _PER_EPISODE = ("thetas", "states", "running", "_exact", "_luck", "_score", "_ef
 class SubBatch:
     """`rows` are its episodes' places in the batch, rising. A slot is a place in its own arrays."""
 
-    def __init__(self, scenario: Scenario, rows: Sequence[int], settings: Settings) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        rows: Sequence[int],
+        settings: Settings,
+        moves_destroyed: bool = True,
+    ) -> None:
         self.scenario = scenario
         self.rows = np.asarray(rows)
         count = len(rows)
-        self.simulator = simulator_for(scenario, settings.precision)
+        self.simulator = simulator_for(
+            scenario, settings.precision, moves_destroyed=moves_destroyed
+        )
         self.thetas = scenario.theta_rows([{}]).repeat(count, 0)
         self.states = self.simulator.start(self.thetas)
         self.running = np.zeros(count, bool)

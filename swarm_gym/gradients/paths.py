@@ -55,7 +55,9 @@ def displaced(controls: Array, offsets: Array) -> Array:
     controls = np.empty_like(path)
     reached = np.zeros(path.shape[1:])
     for step, target in enumerate(path):
-        controls[step] = (target - reached).clip(-1, 1)
+        controls[step] = np.minimum(
+            np.maximum(target - reached, -1), 1
+        )  # This is quicker than clip.
         reached += controls[step]
     return controls
 

@@ -48,6 +48,8 @@ class Policy(ABC):
     """Whether it is given each episode's θ, which every other controller must infer."""
     open_loop = False
     """Whether its controls are the same in every episode."""
+    reads_destroyed = True
+    """If not, scoring does not move destroyed attackers, and ends an episode with none left."""
     thread_safe = True
     """Whether copies of it can act on several threads at once."""
     name = "This controller"

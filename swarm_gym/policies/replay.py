@@ -15,6 +15,7 @@ class Replay(Policy):
 
     bound_to = ("defenders", "horizon")
     open_loop = True
+    reads_destroyed = False
 
     def __init__(self, scenario: Scenario, controls: Array, provenance: Provenance) -> None:
         super().__init__(scenario)

@@ -1,6 +1,6 @@
 """Plays a controller through the default environment, which is how every score is made."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from threading import Event
@@ -8,47 +8,63 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym.envs.vector import SwarmDefenseVectorEnv
+from swarm_gym._checks import Array, finite_array
+from swarm_gym.envs.observations import DefenderViews
+from swarm_gym.envs.settings import Settings
+from swarm_gym.envs.snapshot import Opening
+from swarm_gym.envs.sub_batch import SubBatch
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 
 
-class _Step(NamedTuple):
-    """The actions of a batch, and what followed. The first has none, and holds the start."""
+class _Game:
+    """A batch of episodes. The policy never sees the infos, nor θ unless it is marked as told."""
 
-    actions: Array | None
-    rewards: Array
-    survival: Array
-    envs: SwarmDefenseVectorEnv
+    def __init__(
+        self,
+        policy: Policy,
+        scenario: Scenario,
+        thetas: Array,
+        seeds: Sequence[int],
+        precision: str = "float64",
+        moves_destroyed: bool = True,
+    ) -> None:
+        rows = range(len(thetas))
+        self.batch = SubBatch(scenario, rows, Settings(precision=precision), moves_destroyed)
+        pins = [Opening(scenario.check_theta(theta)) for theta in scenario.priors.as_dicts(thetas)]
+        self.batch.reset(rows, [np.random.default_rng(seed) for seed in seeds], pins)
+        # A stress test pins more parameters than the policy's scenario has, and tells it of none.
+        told = list(policy.scenario.prior) if policy.told_theta else []
+        self._told = thetas[:, [list(scenario.prior).index(name) for name in told]]
+        self._policy = policy.on(policy.scenario)  # Its memory is this batch's alone.
+        self._policy.reset()
 
+    def step(self) -> tuple[Array, Array]:
+        """Return the actions and the rewards."""
+        batch = self.batch
+        # A policy's memory belongs to its rows, so those must all stay.
+        rows = batch.running | self._policy.has_memory
+        acted = self._act(rows)
+        actions = np.zeros((len(rows), 3 * batch.scenario.defenders))
+        actions[rows] = finite_array("The action", acted).reshape(len(acted), -1)
+        return actions, batch.step(actions)[0]
 
-def _play(
-    policy: Policy,
-    scenario: Scenario,
-    thetas: Array,
-    seeds: Sequence[int],
-    precision: str = "float64",
-) -> Iterator[_Step]:
-    """The policy never sees the infos, nor θ unless it is marked as told."""
-    envs = SwarmDefenseVectorEnv(len(thetas), scenario=scenario, precision=precision)
-    pins = scenario.priors.as_dicts(thetas)
-    observations, _ = envs.reset(seed=list(seeds), options={"theta": pins})
-    # A stress test pins more parameters than the policy's own scenario has, and tells it of none.
-    told = None
-    if policy.told_theta:
-        told = thetas[:, [list(scenario.prior).index(name) for name in policy.scenario.prior]]
-    policy = policy.on(policy.scenario)  # Its memory is this batch's alone.
-    policy.reset()
-    yield _Step(None, np.zeros(len(thetas)), np.ones(len(thetas)), envs)
-    for _ in range(scenario.horizon):
-        if scenario.sensor and policy.interface.per_defender:
-            actions = policy.told_controls(envs._batch.defender_views(), told)
-        else:
-            actions = policy(observations, told) if policy.told_theta else policy(observations)
-        observations, rewards, *_, infos = envs.step(actions)
-        yield _Step(actions, rewards, infos["hvu_survival"], envs)
+    def _act(self, rows: Array) -> Array:
+        policy = self._policy
+        seen = self.batch.observation
+        told = self._told[rows] if policy.told_theta else None
+        if self.batch.scenario.sensor and policy.interface.per_defender:
+            views = self.batch.defender_views()[rows]
+            each = DefenderViews(seen.vector[rows], seen.attackers, seen.defenders, views)
+            return policy.told_controls(each, told)
+        return policy(seen.vector[rows], told) if policy.told_theta else policy(seen.vector[rows])
+
+    def end_settled(self) -> None:
+        """With no attacker left and no price on effort, J is what it will be."""
+        batch = self.batch
+        if not batch.scenario.effort:
+            batch.running &= batch.simulator.view(batch.states).attacker_survival.any(1)
 
 
 class Outcomes(NamedTuple):
@@ -75,11 +91,14 @@ def play_episodes(
     for first in range(0, len(thetas), size):
         batch = thetas[first : first + size]
         seeds = range(first_seed + first, first_seed + first + len(batch))
-        for step in _play(policy, scenario, batch, seeds, precision):
+        game = _Game(policy, scenario, batch, seeds, precision, policy.reads_destroyed)
+        while game.batch.running.any():
             if stop and stop.is_set():
                 raise CancelledError
-            costs[first : first + size] -= step.rewards
-            losses[first : first + size] = 1 - step.survival
+            costs[first : first + size] -= game.step()[1]
+            if not policy.reads_destroyed:
+                game.end_settled()
+        losses[first : first + size] = 1 - game.batch.hvu_survival()
     if scenario.effort:
         return Outcomes(costs, losses)
     costs = costs.clip(0, 1)  # A sum of rewards can round past either end.
@@ -114,18 +133,20 @@ class Episode(Observation):
 
 def record(policy: Policy, scenario: Scenario, theta: Array, seed: int = 0) -> Episode:
     """One episode, from the start to the end."""
-    steps, observations = [], []
-    for step in _play(policy, scenario, theta[None], [seed]):
-        steps.append(step)
-        observations.append(step.envs._batch.exact_observation(0))
-    actions = np.array([step.actions for step in steps[1:]], np.float64)
+    game = _Game(policy, scenario, theta[None], [seed])
+    states = [game.batch.states[0].copy()]
+    steps = []
+    for _ in range(scenario.horizon):
+        steps.append(game.step())
+        states.append(game.batch.states[0].copy())
+    actions, rewards = zip(*steps, strict=True)
     return Episode(
-        np.array(observations),
+        game.batch.simulator.observe(np.array(states)).vector,
         scenario.attackers,
         scenario.defenders,
-        actions.reshape(scenario.control_shape).clip(-1, 1),
+        np.reshape(actions, scenario.control_shape).clip(-1, 1),
         scenario.priors.as_dicts(theta[None])[0],
-        -sum(step.rewards.item() for step in steps),
+        -sum(reward.item() for reward in rewards),
     )
 
 

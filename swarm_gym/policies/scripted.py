@@ -13,6 +13,7 @@ class Hold(Policy):
     """Stay put, or keep pace with an HVU that moves."""
 
     open_loop = True
+    reads_destroyed = False
 
     def controls(self, seen: Observation) -> Array:
         if any(self.scenario.hvu_velocity):
@@ -24,6 +25,7 @@ class Cage(Policy):
     """Close in on the unit sphere around the HVU."""
 
     open_loop = True  # It looks only at the defenders, whose motion no θ changes.
+    reads_destroyed = False
 
     def controls(self, seen: Observation) -> Array:
         return track(sphere(seen.defenders, 1), seen, self.scenario).astype(np.float32)
@@ -35,6 +37,7 @@ class Interceptor(Policy):
     POST_RADIUS = 0.8
     LEAN = 0.6
     SECTOR_SHARPNESS = 4.0
+    reads_destroyed = False
 
     def controls(self, seen: Layout) -> Array:
         posts = sphere(seen.defenders, 1)

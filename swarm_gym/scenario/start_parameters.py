@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -168,12 +169,15 @@ class Placement:
             theta_grad[:, columns[columns >= 0]] = np.transpose(gradients)[:, columns >= 0]
         return theta_grad
 
+    @cached_property
     def always_coincide(self) -> bool:
         """Whether some attackers start at one point whatever θ is."""
         return _first_alike(np.column_stack([self.offsets, self._group])) is not None
 
     def coincident(self, thetas: Array) -> Array | None:
         """(M or 1, N): for each attacker, the first at its very position. None if all differ."""
+        if not self.moved and not self.always_coincide:
+            return None
         points = self.positions(thetas if self.moved else thetas[:1])
         marks = np.sort((points * (1, math.e, math.pi)).sum(-1))
         coincident = np.tile(np.arange(points.shape[1]), (len(points), 1))

@@ -16,6 +16,8 @@ episodes; or an array (M, parameters) in the order of the prior. What a dict lea
 
 def theta_dicts(thetas: Any, names: Sequence[str], what: str = "thetas") -> list[dict[str, Any]]:
     """A dict for each episode, whose names and values have yet to be checked."""
+    if isinstance(thetas, dict) and all(isinstance(value, float) for value in thetas.values()):
+        return [thetas]  # An env meets this at every reset.
     # A data frame and a structured array name their columns, which may come in any order.
     labels = getattr(thetas, "columns", None)
     labels = getattr(getattr(thetas, "dtype", None), "names", None) if labels is None else labels

@@ -335,7 +335,9 @@ class Simulator:
     def _drop_overflows(self, control_grad: Array, theta_grad: Array) -> None:
         """The float32 searches can spare a chaotic episode; anything else must be told."""
         lost = ~np.isfinite(control_grad).all((1, 2, 3))
-        if lost.all() or (lost.any() and self.precision == "float64"):
+        if not lost.any():
+            return
+        if lost.all() or self.precision == "float64":
             raise ValueError(
                 "The gradient overflows: this scenario is chaotic over its horizon. "
                 "Use more softening, a finer step or a shorter horizon."

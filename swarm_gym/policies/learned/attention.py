@@ -15,6 +15,7 @@ from swarm_gym.envs.actions import WAYPOINT, WAYPOINT_RANGE
 from swarm_gym.envs.tracking import track
 from swarm_gym.policies.learned.network import LayerSizes, Network
 from swarm_gym.scenario import Scenario
+from swarm_gym.sim.kernels.attention import CLOSE, WIDE, attend_to_swarm
 from swarm_gym.sim.state import Layout, Observation
 
 VECTORS = 10
@@ -41,6 +42,8 @@ def layer_sizes(told: int, width: int) -> LayerSizes:
 
 
 def _square(vectors: Any) -> Any:
+    if isinstance(vectors, np.ndarray):  # NumPy's sum is slow over so short an axis.
+        return np.einsum("...i,...i", vectors, vectors)[..., None]
     return (vectors * vectors).sum(-1)[..., None]
 
 
@@ -58,32 +61,40 @@ def _squares_apart(xp: Any, rows: Any, columns: Any) -> Any:
     return xp.concatenate(left, -1) @ xp.concatenate(right, -1).mT
 
 
-def _attend(xp: Any, seen: Layout) -> tuple[Any, Any]:
-    """Weighted sums: of (1, position) for each way, and of the near attackers' (velocity, r²)."""
+def _attend_to_swarm(xp: Any, seen: Layout) -> tuple[Any, Any]:
+    """Weighted sums: of (1, position) for five ways, and of the near attackers' (r², velocity).
+
+    Then the whole threat.
+    """
+    if xp is np and seen.vector.dtype == np.float32:
+        return attend_to_swarm(seen)
     defender, swarm = seen.defender_position, seen.attacker_position
     alive, standing = seen.attacker_survival[..., None], seen.defender_survival[..., None]
     attackers = xp.concatenate([alive, alive * swarm], -1)
     apart = _squares_apart(xp, defender, swarm)
     from_hvu = _square(swarm)
-    close, wide = _closeness(apart, 2.5), _closeness(apart, 6)
-    threat, urgency = _closeness(from_hvu, 2.5), _closeness(from_hvu, 6)
+    close, wide = _closeness(apart, CLOSE), _closeness(apart, WIDE)
+    threat, urgency = _closeness(from_hvu, CLOSE), _closeness(from_hvu, WIDE)
     cover = close.mT @ standing
     in_my_zone = attackers * (urgency / (cover + _TINY))
     unopposed = attackers * (urgency * threat / (cover + threat + _TINY))
-    extras = [alive * seen.attacker_velocity, alive * from_hvu]
-    near = close @ xp.concatenate([attackers, in_my_zone, *extras], -1)
+    motion = [alive * from_hvu, alive * seen.attacker_velocity]
+    near = close @ xp.concatenate([attackers, in_my_zone, *motion], -1)
     far = wide @ xp.concatenate([attackers, attackers * threat, unopposed], -1)
+    return xp.concatenate([near[..., :8], far, near[..., 8:]], -1), (alive * threat).sum((1, 2))
+
+
+def _attend_to_team(xp: Any, seen: Layout) -> list[Any]:
+    """Weighted sums of (1, position), for two more ways."""
+    defender, standing = seen.defender_position, seen.defender_survival[..., None]
     team = xp.concatenate([standing, standing * defender], -1)
     between = _squares_apart(xp, defender, defender)
     others = 1 - xp.eye(seen.defenders, dtype=defender.dtype)
-    mates = [(_closeness(between, scale) * others) @ team for scale in (2, 5)]
-    sums = xp.concatenate([near[..., :8], far, *mates], -1)
-    return sums.reshape(*defender.shape[:2], _WAYS, 4), near[..., 8:]
+    return [(_closeness(between, scale) * others) @ team for scale in (2, 5)]
 
 
-def _team_numbers(xp: Any, seen: Layout, horizon: float) -> Any:
+def _team_numbers(xp: Any, seen: Layout, threat: Any, horizon: float) -> Any:
     alive = seen.attacker_survival
-    threat = (alive * _closeness(_square(seen.attacker_position)[..., 0], 2.5)).sum(1)
     numbers = [
         2 * alive.mean(1) - 1,
         xp.log(alive.sum(1) + 0.5) / 2 - 1,
@@ -98,17 +109,19 @@ def _team_numbers(xp: Any, seen: Layout, horizon: float) -> Any:
 def describe(xp: Any, seen: Layout, horizon: float) -> Any:
     """(M, K, DESCRIPTION): survival, directions, and numbers of order 1 that no turn changes."""
     defender = seen.defender_position
-    (sums, extras) = _attend(xp, seen)
+    of_swarm, threat = _attend_to_swarm(xp, seen)
+    ways = xp.concatenate([of_swarm[..., :-4], *_attend_to_team(xp, seen)], -1)
+    sums = ways.reshape(*defender.shape[:2], _WAYS, 4)
     centres = sums[..., 1:] / (sums[..., :1] + _TINY)
-    extras = extras / (sums[:, :, 0, :1] + _TINY)
+    motion = of_swarm[..., -4:] / (sums[:, :, 0, :1] + _TINY)
     near = centres[:, :, 0]
     # About how far off the swarm stands, which gives away how hard it is repelled.
-    stand_off = extras[..., 3:] - 2 * (near * defender).sum(-1)[..., None] + _square(defender)
+    stand_off = motion[..., :1] - 2 * (near * defender).sum(-1)[..., None] + _square(defender)
     parts = [
         xp.stack([defender, near - defender], 2),
         centres[:, :, 1:5],
         centres[:, :, 5:] - defender[:, :, None],
-        xp.stack([seen.defender_velocity, extras[..., :3]], 2),
+        xp.stack([seen.defender_velocity, motion[..., 1:]], 2),
     ]
     vectors = xp.concatenate(parts, 2)
     squares = _square(vectors)
@@ -118,7 +131,7 @@ def describe(xp: Any, seen: Layout, horizon: float) -> Any:
         xp.log(squares[..., 0] + 0.25) / 2 - 0.3,
         xp.log(sums[..., 0] + 1e-4) / 3 + 0.7,
         xp.log(stand_off.clip(min=0) + 0.25) - 1.5,
-        _team_numbers(xp, seen, horizon),
+        _team_numbers(xp, seen, threat, horizon),
     ]
     flat = directions.reshape(*defender.shape[:2], -1)
     return xp.concatenate([seen.defender_survival[..., None], flat, *numbers], -1)
@@ -163,6 +176,7 @@ def fly(
 class Attention(Network):
     name = "attention"
     any_swarm_size = True
+    reads_destroyed = False
 
     def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:
         return layer_sizes(told, self.width("mix"))

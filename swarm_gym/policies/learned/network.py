@@ -20,6 +20,8 @@ class Network(ABC):
     """As a recipe and a policy's file have it."""
     any_swarm_size = False
     has_memory = False
+    reads_destroyed = True
+    """Whether it acts on where destroyed attackers are, if its observation lists them."""
 
     def __init__(self, weights: Mapping[str, Array], interface: Interface, squash: bool) -> None:
         self.weights = weights

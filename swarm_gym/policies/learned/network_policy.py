@@ -10,7 +10,7 @@ from swarm_gym._checks import Array, finite_array, one_of
 from swarm_gym._files import PathLike, blaming, check_stamp, stamp
 from swarm_gym._records import check_record
 from swarm_gym.envs.actions import ACTIONS
-from swarm_gym.envs.observations import OBSERVATIONS
+from swarm_gym.envs.observations import FULL_STATE, OBSERVATIONS
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.kinds import NETWORKS, unnamed_kind
 from swarm_gym.policies.policy import Policy
@@ -55,6 +55,7 @@ class NetworkPolicy(Policy):
         told = len(hidden_parameters(scenario.priors)) if told_theta else 0
         self._network.check_shapes(scenario, told)
         interface.check_shapes(scenario)
+        self.reads_destroyed = kind.reads_destroyed and interface.observation == FULL_STATE.name
         self.bound_to = interface.bound_to(kind.any_swarm_size) + ("model",) * told_theta
         self.reset()
 

@@ -40,6 +40,9 @@ class _Controller:
         self.next_step: int | None = None
 
     def act(self, state: Array, step: int) -> Array:
+        self.next_step = step + 1
+        if self._is_decided(state):
+            return self._controls[step].astype(np.float32)
         if self._last is not None:
             self.estimator.update(*self._last, state)
         elif self._opens:
@@ -47,12 +50,11 @@ class _Controller:
         descent = Descent(self._scenario, self._controls[step:].copy(), self._random, state=state)
         descent.softening = FINAL_SOFTENING  # It goes on from a plan that is good already.
         self._waiting = self._waiting and self._in_doubt(descent)
-        if not (self._waiting or self._is_decided(state)):
+        if not self._waiting:
             is_sampled = self._scenario.coupling == "sampled"
             resolve = self._resolve_sampled if is_sampled else self._resolve
             self._controls[step:] = resolve(descent)
         self._last = state, self._controls[step].astype(np.float32)
-        self.next_step = step + 1
         return self._last[1]
 
     def _is_decided(self, state: Array) -> bool:

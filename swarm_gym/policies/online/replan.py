@@ -49,6 +49,7 @@ class Replan(OnlinePolicy):
     """After its first observation it reads only the time."""
 
     shard_size = 2
+    reads_destroyed = False
 
     def reset(self) -> None:
         self._plans = np.zeros((0, *self.scenario.control_shape))

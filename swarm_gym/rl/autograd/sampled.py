@@ -18,7 +18,7 @@ from swarm_gym.sim.state import survival_entries
 
 
 class SampledTorchSimulator(TorchSimulator):
-    """Each step is the twin's, and then survival is drawn.
+    """Each step is the twin's, and then survival is drawn. Destroyed attackers are not moved.
 
     The twin cannot go on from survivors that have been hit. So with several hits each step is the
     scenario's own, under new luck, and only its way back is the twin's.
@@ -29,10 +29,10 @@ class SampledTorchSimulator(TorchSimulator):
         self._random = random
         self._survivals = torch.from_numpy(survival_entries(scenario.attackers, scenario.defenders))
         self._draws_luck = Hits.of(scenario).sampled
-        if self._draws_luck:
-            twin = self._simulator
-            sampled = simulator_for(scenario, twin.precision, backward=twin.backward)
-            self._settings = replace(self._settings, simulator=sampled)
+        twin = self._simulator
+        played = scenario if self._draws_luck else twin.scenario
+        simulator = simulator_for(played, twin.precision, 0.0, twin.backward, moves_destroyed=False)
+        self._settings = replace(self._settings, simulator=simulator)
 
     def _settings_from(self, state: Tensor) -> StepSettings:
         if not self._draws_luck:

@@ -77,7 +77,7 @@ class TorchSimulator:
         self._simulator = simulator_for(self.scenario, precision, float(smoothing), backward)
         self._holds_hazard = one_of("hvu", hvu, ("survival", "hazard")) == "hazard"
         self._settings = StepSettings(self._simulator, self._holds_hazard, allow_overflow)
-        self._coincidence_untested = self._simulator.placement.always_coincide()
+        self._coincidence_untested = self._simulator.placement.always_coincide
         self.size: int = self._simulator.size
         self.dtype: torch.dtype = getattr(torch, precision)
 

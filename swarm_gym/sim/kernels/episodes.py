@@ -12,18 +12,19 @@ from swarm_gym._checks import Array
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.kernels.packing import (
+    arrange_swarm,
     pack_costate,
     pack_side,
-    put_living_first,
     reorder,
     side_size,
     unpack_costate,
     unpack_side,
 )
 from swarm_gym.sim.kernels.variants import physics_of
+from swarm_gym.sim.physics.contacts import contact_count
 from swarm_gym.sim.physics.integrator import copy_rows, substep, substep_adjoint
 from swarm_gym.sim.physics.models.custom_faults import raising_faults
-from swarm_gym.sim.physics.workspace import LIVING, Adjoint, Workspace, World
+from swarm_gym.sim.physics.workspace import LIVING, MOVING, PUSHING, Adjoint, Side, Workspace, World
 from swarm_gym.sim.simd import lanes, load, store
 from swarm_gym.sim.state import HVU_DAMAGE, TIME
 from swarm_gym.sim.threads import Tickets, take_ticket
@@ -57,8 +58,7 @@ def _run(
     team = work.team
     team_state = state[side_size(world.attackers) :]
     for held in controls:
-        if world.weighted:
-            put_living_first(world, state, swarm)
+        arrange_swarm(world, state, swarm)
         unpack_side(state, swarm.order, swarm.state)
         unpack_side(team_state, team.order, team.state)
         physics.find_survival(world, swarm)
@@ -72,7 +72,7 @@ def _run(
         step = int(state[TIME])
         if adjoint is not None:
             _copy(swarm.order, adjoint.order_tape[step], world.attackers)
-            _copy(swarm.counts, adjoint.count_tape[step], 2)
+            _copy(swarm.counts, adjoint.count_tape[step], 3)
         first = step * world.substeps
         for tick in range(first, first + world.substeps):
             _record(work, adjoint, tick)
@@ -80,6 +80,7 @@ def _run(
             state[HVU_DAMAGE] += dose
             if adjoint is not None:
                 adjoint.damage_tape[tick] = dose
+                adjoint.contact_tape[tick] = contact_count(work) > 0 or physics.acts_from_afar
         _record(work, adjoint, first + world.substeps)
         state[TIME] += 1
         pack_side(swarm.state, swarm.order, state)
@@ -175,18 +176,23 @@ def _cap_costate(world: World, adjoint: Adjoint, limit: float) -> None:
         _scale(adjoint.team.state, factor)
 
 
+@inline
+def _leave_out(swarm: Side) -> None:
+    swarm.counts[LIVING] = swarm.counts[PUSHING] = swarm.counts[MOVING] = 0
+
+
 @kernel
 def _restore_order(world: World, work: Workspace, adjoint: Adjoint, step: int) -> None:
     """Put the costates, and the state that this step reached, back in the order that it had."""
     swarm = work.swarm
     order = adjoint.order_tape[step]
-    if adjoint.count_tape[step, LIVING] != swarm.counts[LIVING]:
+    if world.weighted and adjoint.count_tape[step, LIVING] != swarm.counts[LIVING]:
         reorder(adjoint.swarm.state, swarm.order, order, work.scratch[0])
         reorder(
             adjoint.swarm_tape[(step + 1) * world.substeps], swarm.order, order, work.scratch[0]
         )
         _copy(order, swarm.order, world.attackers)
-    _copy(adjoint.count_tape[step], swarm.counts, 2)
+    _copy(adjoint.count_tape[step], swarm.counts, 3)
 
 
 @cache
@@ -229,14 +235,20 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
             end = (opening + controls.shape[1]) * world.substeps
             whole_damage = _damage_between(adjoint, opening * world.substeps, end)
             damage_to_come = 0.0
+            # Until the sides first meet, no control can affect the swarm.
+            wants_controls_only = not (backward.theta_derivatives or costates.shape[1])
+            meeting = opening * world.substeps
+            while wants_controls_only and meeting < end and not adjoint.contact_tape[meeting]:
+                meeting += 1
             for held in range(controls.shape[1] - 1, -1, -1):
                 first = (opening + held) * world.substeps
                 damage_to_come += _damage_between(adjoint, first, first + world.substeps)
-                if world.weighted:
-                    _restore_order(world, work, adjoint, opening + held)
+                _restore_order(world, work, adjoint, opening + held)
                 if damage_to_come < backward.skipped_share * whole_damage:
                     continue
                 for tick in range(first + world.substeps - 1, first - 1, -1):
+                    if tick < meeting:
+                        _leave_out(work.swarm)
                     substep_adjoint(
                         physics, backward, work, adjoint, theta, theta_grad, damage_grad, tick
                     )

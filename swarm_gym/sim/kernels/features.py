@@ -41,7 +41,7 @@ def feature_count(defenders: int) -> int:
 
 
 @inline
-def _closeness(square: Pack, scale: float) -> Pack:
+def closeness(square: Pack, scale: float) -> Pack:
     """(1 + r²/scale²)^-4."""
     falloff = 1.0 / (1.0 + square * (1 / scale**2))
     falloff *= falloff
@@ -55,7 +55,7 @@ def _log_scale(value: float, floor: float) -> float:
 
 
 @inline
-def _put(column: Array, first: int, sums: Pack, divisor: float) -> None:
+def put_vector(column: Array, first: int, sums: Pack, divisor: float) -> None:
     add_total(column[first : first + 3], 0, sums * (1 / divisor))
 
 
@@ -77,8 +77,8 @@ def _describe_defender(swarm: Array, count: int, team: Array, k: int, out: Array
         alive = load(swarm[6], j)
         offset = position - defender
         square = dot(offset, offset)
-        near, far = alive * _closeness(square, 2.0), alive * _closeness(square, 6.0)
-        threat = far * _closeness(dot(position, position), 2.0)
+        near, far = alive * closeness(square, 2.0), alive * closeness(square, 6.0)
+        threat = far * closeness(dot(position, position), 2.0)
         near_mass += near
         near_square += near * square
         near_offset += near * offset
@@ -90,17 +90,17 @@ def _describe_defender(swarm: Array, count: int, team: Array, k: int, out: Array
     near_total, far_total = total(near_mass) + TINY, total(far_mass) + TINY
     out[9] = _log_scale(near_total / count, 1e-4)
     out[10] = math.sqrt(total(near_square) / near_total) / LENGTH
-    _put(column, 11, near_offset, near_total * LENGTH)
-    _put(column, 14, near_velocity, near_total)
+    put_vector(column, 11, near_offset, near_total * LENGTH)
+    put_vector(column, 14, near_velocity, near_total)
     out[17] = _log_scale(far_total / count, 1e-3)
-    _put(column, 18, far_offset, far_total * LENGTH)
-    _put(column, 21, threat_offset, (total(threat_mass) + TINY) * LENGTH)
+    put_vector(column, 18, far_offset, far_total * LENGTH)
+    put_vector(column, 21, threat_offset, (total(threat_mass) + TINY) * LENGTH)
 
     crowding = zeros(team[0:3])
     for j in range(0, team.shape[1], lanes(team)):
         offset = load(team[0:3], j) - defender
-        crowding += load(team[6], j) * _closeness(dot(offset, offset), 3.0) * offset
-    _put(column, 24, crowding, 2.0)
+        crowding += load(team[6], j) * closeness(dot(offset, offset), 3.0) * offset
+    put_vector(column, 24, crowding, 2.0)
 
 
 @inline
@@ -111,8 +111,8 @@ def _crowding(swarm: Array, position: Pack, first: int, end: int) -> tuple[Pack,
         offset = position - splat(swarm[0:3], i)
         alive = splat(swarm[6], i)
         apart = dot(offset, offset)
-        tight += alive * _closeness(apart, 1.0)
-        loose += alive * _closeness(apart, 3.0)
+        tight += alive * closeness(apart, 1.0)
+        loose += alive * closeness(apart, 3.0)
     return tight, loose
 
 
@@ -151,8 +151,8 @@ def _describe_swarm(swarm: Array, count: int, out: Array) -> None:
     out[5] = math.log(total(tight) / alive_total**2 + 1e-4) + 3
     out[6] = math.log(total(loose) / alive_total**2 + 1e-4) + 2
     out[7] = _log_scale(total(threats) / count, 1e-7)
-    _put(column, 8, centre, alive_total * LENGTH)
-    _put(column, 11, threat_centre, (total(threats) + 1e-7 * count) * LENGTH)
+    put_vector(column, 8, centre, alive_total * LENGTH)
+    put_vector(column, 11, threat_centre, (total(threats) + 1e-7 * count) * LENGTH)
 
 
 def _describe(

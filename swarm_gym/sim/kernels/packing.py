@@ -5,14 +5,14 @@ from numba import uintp
 from swarm_gym._checks import Array
 from swarm_gym.sim import state
 from swarm_gym.sim.compiling import inline, kernel
-from swarm_gym.sim.physics.workspace import LIVING, MOVING, UNHIT, Side, World
+from swarm_gym.sim.physics.workspace import LIVING, MOVING, PUSHING, UNHIT, Side, World
 
 side_offsets = inline(state.side_offsets)
 side_size = inline(state.side_size)
 
 
 @inline
-def _read_point(flat: Array, first: int, rows: Array, row: int, column: int) -> None:
+def read_point(flat: Array, first: int, rows: Array, row: int, column: int) -> None:
     """Unsigned indices spare Numba's test for negatives."""
     x = uintp(first)
     y = uintp(first + 1)
@@ -39,8 +39,8 @@ def unpack_side(flat: Array, order: Array, rows: Array) -> None:
     velocities, survivals = side_offsets(count)
     for i in range(rows.shape[1]):
         agent = order[uintp(min(i, count - 1))]
-        _read_point(flat, 3 * agent, rows, 0, i)
-        _read_point(flat, velocities + 3 * agent, rows, 3, i)
+        read_point(flat, 3 * agent, rows, 0, i)
+        read_point(flat, velocities + 3 * agent, rows, 3, i)
         rows[UNHIT, i] = flat[uintp(survivals + agent)] if i < count else 0
 
 
@@ -60,8 +60,8 @@ def unpack_costate(flat: Array, agents: Side, grad: Array) -> None:
     velocities, survivals = side_offsets(len(agents.order))
     for i in range(len(agents.order)):
         agent = agents.order[i]
-        _read_point(flat, 3 * agent, grad, 0, i)
-        _read_point(flat, velocities + 3 * agent, grad, 3, i)
+        read_point(flat, 3 * agent, grad, 0, i)
+        read_point(flat, velocities + 3 * agent, grad, 3, i)
         grad[UNHIT, i] = flat[survivals + agent] * agents.unhit[i]
 
 
@@ -76,21 +76,30 @@ def pack_costate(grad: Array, agents: Side, flat: Array) -> None:
 
 
 @kernel
-def put_living_first(world: World, flat: Array, swarm: Side) -> None:
-    """Choose the order and the counts for a step. Neighbours stay together, so boxes stay tight."""
+def arrange_swarm(world: World, flat: Array, swarm: Side) -> None:
+    """Choose the order and the counts for a step.
+
+    Where survival weighs forces, the living come first. Neighbours stay together, so boxes stay
+    tight. Otherwise all push, and nothing can be skipped until none is left.
+    """
     _, survivals = side_offsets(world.attackers)
     living = 0
     for agent in range(world.attackers):
         living += flat[uintp(survivals + agent)] != 0
-    next_living = 0
-    next_destroyed = living
-    for agent in range(world.attackers):
-        is_living = flat[uintp(survivals + agent)] != 0
-        swarm.order[uintp(next_living if is_living else next_destroyed)] = agent
-        next_living += is_living
-        next_destroyed += 1 - is_living
-    swarm.counts[LIVING] = living
-    swarm.counts[MOVING] = world.attackers if world.moves_destroyed else living
+    pushing = living
+    if world.weighted:
+        next_living = 0
+        next_destroyed = living
+        for agent in range(world.attackers):
+            is_living = flat[uintp(survivals + agent)] != 0
+            swarm.order[uintp(next_living if is_living else next_destroyed)] = agent
+            next_living += is_living
+            next_destroyed += 1 - is_living
+    elif living or world.moves_destroyed:
+        pushing = world.attackers
+    swarm.counts[LIVING] = pushing if living else 0
+    swarm.counts[PUSHING] = pushing
+    swarm.counts[MOVING] = world.attackers if world.moves_destroyed else pushing
 
 
 @kernel

@@ -32,6 +32,7 @@ def _physics(model: str | SwarmModel, damage: DamageLaw | None, counts_hits: boo
     hits = several_hits if counts_hits else one_hit
     parts = {forces: _OF_THE_MODEL, law: _OF_THE_LAW, hits: _OF_THE_HITS}
     members = {name: getattr(part, name) for part, names in parts.items() for name in names}
+    members["acts_from_afar"] = not isinstance(model, str)  # Its defenders are not the contacts.
     members["observe"] = observation.observe_several_hits if counts_hits else observation.observe
     labels = [
         part.__name__.rpartition(".")[2] for part in parts if part not in (normal_law, one_hit)

@@ -7,6 +7,7 @@ from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace
 from swarm_gym.sim.simd import (
+    Pack,
     all_less,
     dot,
     lanes,
@@ -23,13 +24,14 @@ from swarm_gym.sim.simd import (
 
 @inline
 def block_count(agents: Side, which: int) -> int:
-    """How many blocks hold the LIVING agents, or the MOVING ones."""
+    """How many blocks hold the agents that are LIVING, PUSHING or MOVING."""
     width = lanes(agents.weight)
     return (agents.counts[which] + width - 1) // width
 
 
-@inline
+@kernel
 def update_boxes(work: Workspace, swarm: Side) -> None:
+    """The range queries below need this first, in each substep."""
     position = swarm.position
     for block in range(block_count(swarm, MOVING)):
         for axis in range(3):
@@ -64,6 +66,14 @@ def in_reach(
     below = splat(work.lows, block) - load(highs, first)
     apart = maximum(maximum(below, load(lows, first) - splat(work.highs, block)), 0.0)
     return less_bits(dot(apart, apart), reach * reach) & (1 << min(end - first, lanes(lows))) - 1
+
+
+@inline
+def farthest_squared(work: Workspace, block: int, first: int) -> Pack:
+    """Between any two points of the block's box, and of each box from `first` on."""
+    above = load(work.highs, first) - splat(work.lows, block)
+    apart = maximum(above, splat(work.highs, block) - load(work.lows, first))
+    return dot(apart, apart)
 
 
 @inline

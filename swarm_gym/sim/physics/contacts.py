@@ -9,7 +9,7 @@ from numba import uintp
 
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.physics.blocks import block_count, in_reach
+from swarm_gym.sim.physics.blocks import block_count, in_reach, update_boxes
 from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
 from swarm_gym.sim.simd import (
     TILE,
@@ -41,18 +41,21 @@ def find_contacts(world: World, work: Workspace, swarm: Side, team: Side, reach:
     contacts = work.contacts
     few = world.defenders <= _FEW
     together = _FEW if few else width
+    if not few:
+        update_boxes(work, swarm)
     for block in range(block_count(swarm, MOVING)):
         position = load(swarm.position, block * width)
         for first in range(0, world.defenders, together):
             if few or in_reach(work, block, reach, points, points, first, world.defenders):
                 for k in range(first, min(first + together, world.defenders)):
+                    if world.weighted and team.weight[uintp(k)] == 0:
+                        continue
                     offset = position - splat(points, k)
                     square = dot(offset, offset)
                     put(squares, found, square)
                     contacts[found] = k
-                    # A defender that is out of reach or gone is overwritten by the next.
-                    is_near = less_bits(square, reach * reach) != 0
-                    found += uintp(is_near & (team.weight[uintp(k)] != 0))
+                    # A defender out of reach is overwritten by the next.
+                    found += uintp(less_bits(square, reach * reach) != 0)
         work.contact_ends[block + 1] = found
 
 

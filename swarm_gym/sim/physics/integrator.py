@@ -5,7 +5,6 @@ from typing import Any
 from swarm_gym._checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.attrition.exchange import exchange_damage, exchange_damage_adjoint
-from swarm_gym.sim.physics.blocks import update_boxes
 from swarm_gym.sim.physics.contacts import find_contacts
 from swarm_gym.sim.physics.steering import steer, steer_adjoint
 from swarm_gym.sim.physics.workspace import DAMAGE, K2, MOVING, Adjoint, Side, Workspace, World
@@ -40,7 +39,6 @@ def _meet(physics: Any, world: World, work: Workspace, theta: Array) -> None:
     """Drift to the middle of the substep, and find who is in reach of whom."""
     _to_midpoint(world, work, work.swarm)
     _to_midpoint(world, work, work.team)
-    update_boxes(work, work.swarm)
     reach = max(physics.damage_reach(theta), physics.defender_reach(world, theta))
     find_contacts(world, work, work.swarm, work.team, reach)
 

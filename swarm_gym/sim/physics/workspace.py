@@ -17,10 +17,10 @@ from swarm_gym.sim.simd import PACK_BYTES, RUN
 # one hit destroys has only the first two, since its survival is the chance of being unhit.
 UNHIT, MIDWAY, SURVIVAL, DAMAGE, EARLIER_DAMAGE = range(6, 11)
 SIDE_ROWS = MIDWAY + 1
-SCRATCH_ROWS = 16
-# A side's counts. The first columns hold the agents that can still push, harm or be harmed. The
-# others are moved too, unless nothing will read them.
-LIVING, MOVING = range(2)
+SCRATCH_ROWS = 32
+# A side's counts: how many of its first columns can harm or be harmed, how many push the others,
+# and how many are moved.
+LIVING, PUSHING, MOVING = range(3)
 # A kernel's θ has the swarm model's parameters and then these, be they hidden or constant.
 LAMBDA_A, SIGMA_A, K1, K2, LAMBDA_D, SIGMA_D = range(-6, 0)
 
@@ -102,7 +102,6 @@ class Workspace(Record):
     lows: Array  # These are the corners of the box around each block of attackers.
     highs: Array
     near: Array  # The last range query leaves its result here.
-    neighbours: Array  # A swarm model may list attackers here.
     pairs: Array  # It has two numbers for each pair of an attacker and a member of one block.
     contacts: Array  # It lists the defenders in contact with each block, one block after another.
     contact_ends: Array
@@ -125,6 +124,7 @@ class Adjoint(Record):
     team_tape: Array
     order_tape: Array  # These two hold the swarm's at each step.
     count_tape: Array
+    contact_tape: Array  # This says whether the sides met in each substep.
     damage_tape: Array  # This holds what each substep added to the HVU's.
 
 
@@ -180,7 +180,7 @@ def _make_side(count: int, width: int, dtype: Any, hits: int = 1) -> Side:
         hits,
         survival_row,
         np.arange(count),
-        np.array([count, count]),
+        np.full(3, count),
         state,
         position=state[0:3],
         velocity=state[3:6],
@@ -218,7 +218,6 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
         lows=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         highs=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
         near=_aligned((blocks,), np.int64),
-        neighbours=_aligned((widths[0] + 1,), np.int64),
         pairs=_aligned((2, lanes * (widths[0] + RUN)), dtype),
         contacts=_aligned((scenario.defenders * blocks,), np.int64),
         contact_ends=_aligned((blocks + 1,), np.int64),
@@ -243,6 +242,7 @@ def make_adjoint(scenario: Scenario, work: Workspace) -> Adjoint:
         _aligned((length, *swarm.shape), swarm.dtype),
         _aligned((length, *team.shape), swarm.dtype),
         np.zeros((scenario.horizon, scenario.attackers), np.int64),
-        np.zeros((scenario.horizon, 2), np.int64),
+        np.zeros((scenario.horizon, 3), np.int64),
+        np.zeros(length, np.int64),
         _aligned((length,), np.float64),
     )

@@ -117,7 +117,7 @@ def solve_swarm(
 def _check_differentiable(scenario: Scenario, controls: Array) -> None:
     """Softened costates hide what attackers at one point do to IPOPT's gradient, so try it now."""
     simulator = simulator_for(scenario)
-    if simulator.placement.always_coincide():
+    if simulator.placement.always_coincide:
         simulator.differentiate(scenario.theta_rows([{}]), controls[None])
 
 

@@ -144,7 +144,7 @@ def _hvu_damage_adjoint(
             theta_grad[SIGMA_A] += lambda_a * total(rate_grad * change)
 
 
-@kernel
+@inline
 def _contact_theta_adjoint(
     physics: Any,
     world: World,

@@ -13,7 +13,7 @@ from swarm_gym._checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.compiling.modules import made_module
-from swarm_gym.sim.physics.blocks import in_reach, near_earlier_block
+from swarm_gym.sim.physics.blocks import in_reach, near_earlier_block, update_boxes
 from swarm_gym.sim.physics.contacts import settle, settle_points, tally
 from swarm_gym.sim.physics.models.custom_faults import check_adjoint, check_force, is_moderate
 from swarm_gym.sim.physics.models.custom_terms import compile_terms
@@ -101,6 +101,7 @@ def _add_forces(
 ) -> None:
     known, reach, team_reach = model.prepare(theta, world.smoothing, swarm.weight)
     width = lanes(swarm.weight)
+    update_boxes(work, swarm)
     if model.given[_BETWEEN]:
         _number(world, work, swarm)
         for start in range(0, swarm.counts[MOVING], width):
@@ -228,6 +229,7 @@ def _add_forces_adjoint(
     swarm_grad: Side,
     team_grad: Side,
 ) -> None:
+    update_boxes(work, swarm)
     blameless = is_moderate(world, swarm_grad, theta_grad)
     if model.given[_BETWEEN]:
         _between_adjoint(model, world, work, theta, swarm, theta_grad, swarm_grad)

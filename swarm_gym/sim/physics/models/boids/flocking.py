@@ -1,0 +1,301 @@
+"""The rules of alignment and cohesion, and the count of the neighbours to separate from.
+
+A flock soon gathers within their ranges. Where a block is wholly in range of another, its totals
+stand for its members. The callers pass `smoothing` as a constant where it is 0.
+"""
+
+import math
+from typing import NamedTuple
+
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from swarm_gym._checks import Array
+from swarm_gym.sim.compiling import inline
+from swarm_gym.sim.physics.blocks import block_count, farthest_squared, in_reach
+from swarm_gym.sim.physics.models.boids.means import (
+    ALIGN,
+    COHERE,
+    MEAN_ROWS,
+    SEPARATE,
+    gated,
+    keep_mean,
+    mean,
+)
+from swarm_gym.sim.physics.special import within
+from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
+from swarm_gym.sim.simd import (
+    Pack,
+    add,
+    add_total,
+    all_less,
+    dot,
+    dot_plus,
+    if_less,
+    lane_numbers,
+    lanes,
+    less_bits,
+    load,
+    rsqrt,
+    splat,
+    spread_total,
+    store,
+    total,
+    zeros,
+)
+
+# The scratch rows of the totals: of the weighted agents, and of the derivatives in their means.
+_OF_AGENTS = MEAN_ROWS
+_OF_GRADS = _OF_AGENTS + 7
+_WHOLLY = _OF_GRADS + 7
+_OUT_OF_RANGE = 1e20
+
+
+class Totals(NamedTuple):
+    """They have a column for each block."""
+
+    position: Array
+    velocity: Array
+    weight: Array
+
+
+@inline
+def _totals(work: Workspace, row: int) -> Totals:
+    rows = work.scratch
+    return Totals(rows[row : row + 3], rows[row + 3 : row + 6], rows[row + 6])
+
+
+@inline
+def _add_totals(totals: Totals, j: int, position: Pack, velocity: Pack, weight: Pack) -> None:
+    block = j // lanes(totals.weight)
+    add_total(totals.position, block, position)
+    add_total(totals.velocity, block, velocity)
+    add_total(totals.weight, block, weight)
+
+
+@inline
+def total_agents(work: Workspace, swarm: Side) -> None:
+    for row in range(_OF_AGENTS, _WHOLLY):
+        for first in range(0, block_count(swarm, MOVING), lanes(swarm.weight)):
+            store(work.scratch[row], first, 0.0)
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        weight = load(swarm.weight, j)
+        position, velocity = load(swarm.position, j), load(swarm.velocity, j)
+        _add_totals(_totals(work, _OF_AGENTS), j, weight * position, weight * velocity, weight)
+
+
+@inline
+def _counts_grad(work: Workspace, j: int) -> Pack:
+    flocking = load(mean(work, ALIGN).counts, j) + load(mean(work, COHERE).counts, j)
+    return flocking + load(mean(work, SEPARATE).counts, j)
+
+
+@inline
+def total_grads(work: Workspace, swarm: Side, j: int) -> None:
+    cohere_grad, align_grad = load(mean(work, COHERE).sums, j), load(mean(work, ALIGN).sums, j)
+    along = dot(cohere_grad, load(swarm.position, j)) + dot(align_grad, load(swarm.velocity, j))
+    _add_totals(_totals(work, _OF_GRADS), j, cohere_grad, align_grad, along + _counts_grad(work, j))
+
+
+@inline
+def _ranges(world: World, theta: Array) -> tuple[float, float]:
+    """The square of a plain distance within which every rule acts in full, and where all end."""
+    inner = min(theta[0], theta[2], theta[4]) - world.smoothing / 2
+    outer = max(theta[0], theta[2], theta[4]) + world.smoothing / 2
+    return inner * math.fabs(inner) - world.softening_squared, outer
+
+
+@inline
+def _find_sources(
+    world: World, work: Workspace, theta: Array, swarm: Side, target: int
+) -> tuple[int, bool, float]:
+    """Mark the blocks that are wholly in range of the target, and list those that are partly so.
+
+    Return how many are listed in `work.near`, whether any is marked, and 1 if the target itself is.
+    """
+    width = lanes(swarm.weight)
+    block = target // width
+    blocks = block_count(swarm, MOVING)
+    inner_square, outer = _ranges(world, theta)
+    listed = marked = 0
+    for first in range(0, blocks, width):
+        exists = if_less(lane_numbers(swarm.weight), blocks - first, 1.0)
+        wholly = if_less(farthest_squared(work, block, first), inner_square, exists)
+        store(work.scratch[_WHOLLY], first, wholly)
+        marked += not all_less(wholly, 0.5)
+        partly = in_reach(work, block, outer, work.lows, work.highs, first, blocks)
+        partly &= less_bits(wholly, 0.5)
+        while partly:
+            work.near[listed] = (first + trailing_zeros(partly)) * width
+            listed += 1
+            partly &= partly - 1
+    return listed, marked > 0, work.scratch[_WHOLLY, block]
+
+
+@inline
+def _sum_of_marked(work: Workspace, swarm: Side, row: int) -> tuple[Pack, Pack, Pack]:
+    """In every lane."""
+    totals = _totals(work, row)
+    position = velocity = zeros(swarm.position)
+    weight = zeros(swarm.weight)
+    for first in range(0, block_count(swarm, MOVING), lanes(swarm.weight)):
+        wholly = load(work.scratch[_WHOLLY], first)
+        position += wholly * load(totals.position, first)
+        velocity += wholly * load(totals.velocity, first)
+        weight += wholly * load(totals.weight, first)
+    return spread_total(position), spread_total(velocity), spread_total(weight)
+
+
+@inline
+def _members(world: World, swarm: Side, source: int) -> range:
+    return range(source, min(source + lanes(swarm.weight), world.attackers))
+
+
+@inline
+def _measure(
+    world: World, swarm: Side, target: int, source: int, j: int
+) -> tuple[Pack, Pack, Pack]:
+    """From attacker j: the offset, the squared distance and 1 / distance."""
+    offset = load(swarm.position, target) - splat(swarm.position, j)
+    square = dot_plus(offset, offset, world.softening_squared)
+    if target == source:  # An attacker is not its own neighbour.
+        apart = lane_numbers(swarm.weight) + (target - j)
+        square += if_less(apart * apart, 0.5, _OUT_OF_RANGE)
+    return offset, square, rsqrt(square)
+
+
+@inline
+def flock(
+    world: World, work: Workspace, theta: Array, swarm: Side, target: int, smoothing: float
+) -> None:
+    r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
+    listed, is_any_marked, at_home = _find_sources(world, work, theta, swarm, target)
+    velocities = offsets = zeros(swarm.position)
+    aligners = zeros(swarm.weight)
+    if is_any_marked:
+        positions, velocities, weight = _sum_of_marked(work, swarm, _OF_AGENTS)
+        own_weight = at_home * load(swarm.weight, target)
+        offsets = weight * load(swarm.position, target) - positions
+        velocities -= own_weight * load(swarm.velocity, target)
+        aligners = weight - own_weight
+    coherers = separators = aligners
+    for source in work.near[:listed]:
+        for j in _members(world, swarm, source):
+            offset, square, inverse = _measure(world, swarm, target, source, j)
+            weight = splat(swarm.weight, j)
+            share = gated(square, inverse, r_al, smoothing, weight)
+            velocities += share * splat(swarm.velocity, j)
+            aligners += share
+            share = gated(square, inverse, r_coh, smoothing, weight)
+            offsets += share * offset
+            coherers += share
+            separators += gated(square, inverse, r_sep, smoothing, weight)
+    keep_mean(work, ALIGN, target, aligners * load(swarm.velocity, target) - velocities, aligners)
+    keep_mean(work, COHERE, target, offsets, coherers)
+    keep_mean(work, SEPARATE, target, zeros(swarm.position), separators)
+
+
+@inline
+def _rule_adjoint(
+    work: Workspace, swarm: Side, rule: int, target: int, j: int, term: Pack
+) -> tuple[Pack, Pack, Pack]:
+    """For a block and attacker j, who count `term` and -`term` toward each other's means.
+
+    Returns the derivatives in the range test and, where it holds, the term and the block's weight.
+    """
+    block_weight = load(swarm.weight, target)
+    other_weight = splat(swarm.weight, j)
+    block_grad = load(mean(work, rule).sums, target)
+    other_grad = splat(mean(work, rule).sums, j)
+    weight_grad = splat(mean(work, rule).counts, j) - dot(other_grad, term)
+    share_grad = load(mean(work, rule).counts, target) + dot(block_grad, term)
+    gate_grad = other_weight * share_grad + block_weight * weight_grad
+    return gate_grad, other_weight * block_grad - block_weight * other_grad, weight_grad
+
+
+@inline
+def _flock_with_each_adjoint(
+    world: World,
+    work: Workspace,
+    theta: Array,
+    swarm: Side,
+    theta_grad: Array,
+    grad: Side,
+    target: int,
+    source: int,
+    smoothing: float,
+) -> None:
+    r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
+    position_grad = velocity_grad = zeros(swarm.position)
+    weight_grad = r_al_grad = r_coh_grad = r_sep_grad = zeros(swarm.weight)
+    counts_grad = mean(work, SEPARATE).counts
+    for j in _members(world, swarm, source):
+        offset, square, inverse = _measure(world, swarm, target, source, j)
+        slip = load(swarm.velocity, target) - splat(swarm.velocity, j)
+        align_gate, align_derivative = within(square, inverse, r_al, smoothing)
+        cohere_gate, cohere_derivative = within(square, inverse, r_coh, smoothing)
+        separate_gate, separate_derivative = within(square, inverse, r_sep, smoothing)
+        align_grad, slip_grad, align_weight_grad = _rule_adjoint(
+            work, swarm, ALIGN, target, j, slip
+        )
+        cohere_grad, offset_grad, cohere_weight_grad = _rule_adjoint(
+            work, swarm, COHERE, target, j, offset
+        )
+        velocity_grad += align_gate * slip_grad
+        position_grad += cohere_gate * offset_grad
+        if world.weighted:
+            weight_grad += align_gate * align_weight_grad + cohere_gate * cohere_weight_grad
+            weight_grad += separate_gate * splat(counts_grad, j)
+        if smoothing > 0:
+            align_grad *= align_derivative
+            cohere_grad *= cohere_derivative
+            separate_grad = splat(swarm.weight, j) * load(counts_grad, target)
+            separate_grad += load(swarm.weight, target) * splat(counts_grad, j)
+            separate_grad *= separate_derivative
+            position_grad -= (align_grad + cohere_grad + separate_grad) * inverse * offset
+            r_al_grad += align_grad
+            r_coh_grad += cohere_grad
+            r_sep_grad += separate_grad
+    add(grad.position, target, position_grad)
+    add(grad.velocity, target, velocity_grad)
+    add(grad.weight, target, weight_grad)
+    if smoothing > 0 and world.theta_derivatives:  # Each pair is met from both ends.
+        theta_grad[0] += total(r_al_grad) / 2
+        theta_grad[2] += total(r_coh_grad) / 2
+        theta_grad[4] += total(r_sep_grad) / 2
+
+
+@inline
+def _flock_with_totals_adjoint(
+    work: Workspace, swarm: Side, grad: Side, target: int, at_home: float
+) -> None:
+    weight = load(swarm.weight, target)
+    _, _, source_weight = _sum_of_marked(work, swarm, _OF_AGENTS)
+    cohere_grad, align_grad, weight_grad = _sum_of_marked(work, swarm, _OF_GRADS)
+    own_cohere_grad = load(mean(work, COHERE).sums, target)
+    own_align_grad = load(mean(work, ALIGN).sums, target)
+    add(grad.position, target, source_weight * own_cohere_grad - weight * cohere_grad)
+    add(grad.velocity, target, source_weight * own_align_grad - weight * align_grad)
+    weight_grad -= dot(cohere_grad, load(swarm.position, target))
+    weight_grad -= dot(align_grad, load(swarm.velocity, target))
+    weight_grad -= at_home * _counts_grad(work, target)
+    add(grad.weight, target, weight_grad)
+
+
+@inline
+def flock_adjoint(
+    world: World,
+    work: Workspace,
+    theta: Array,
+    swarm: Side,
+    theta_grad: Array,
+    grad: Side,
+    target: int,
+    smoothing: float,
+) -> None:
+    listed, is_any_marked, at_home = _find_sources(world, work, theta, swarm, target)
+    if is_any_marked:
+        _flock_with_totals_adjoint(work, swarm, grad, target, at_home)
+    for source in work.near[:listed]:
+        _flock_with_each_adjoint(
+            world, work, theta, swarm, theta_grad, grad, target, source, smoothing
+        )
