@@ -20,6 +20,7 @@ from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
 from evaluate.places import SPEED_RESULTS
 from evaluate.speed.floor import floors
 from evaluate.speed.laps import laps
+from evaluate.speed.options import options
 from evaluate.speed.races import custom_model, one_core, scale, two_cores
 from evaluate.speed.starts import memory, starts
 from evaluate.speed.training import training
@@ -31,6 +32,7 @@ PARTS: dict[str, tuple[Callable[[], Any], int]] = {
     "one-core": (one_core, 1),
     "laps": (laps, 1),
     "floors": (floors, 1),
+    "options": (options, 1),
     "custom-model": (custom_model, 1),
     "two-cores": (two_cores, 2),
     "scale": (scale, 1),

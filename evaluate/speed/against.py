@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from evaluate.places import ROOT
-from evaluate.speed.laps import LAPS, TURN, lap_for, turn
+from evaluate.speed.laps import LAPS, LONG_LAPS, lap_for, turn
 from evaluate.speed.starts import STARTS
 
 SECONDS = 8  # Each lap is raced for this long, and for at least three rounds.
+TURN = 0.01  # Short turns meet the same disturbances.
 FIRST_STEP = "first step"
 
 
@@ -58,7 +59,7 @@ def serve() -> None:
     for line in sys.stdin:
         lap = line.strip().split(maxsplit=1)
         result = results(*lap)
-        print(turn(prepared(*lap), time.process_time), result, flush=True)
+        print(turn(prepared(*lap), time.process_time, TURN), result, flush=True)
 
 
 def main(revision: str, laps: list[str]) -> None:
@@ -67,7 +68,7 @@ def main(revision: str, laps: list[str]) -> None:
         archive = subprocess.check_output(["git", "archive", revision, "swarm_gym"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         sides = Contestant(Path(folder)), Contestant(ROOT)
-        for lap in laps or [*LAPS, FIRST_STEP]:
+        for lap in laps or [*LAPS, *LONG_LAPS, FIRST_STEP]:
             (_, its_result), (_, result) = (side.turn(lap) for side in sides)
             rounds: list[list[float]] = []
             while len(rounds) < 3 or np.maximum(rounds, TURN).sum() < SECONDS:

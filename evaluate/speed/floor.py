@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.speed.laps import cage, turn
-from swarm_gym import load_scenario, simulate
+from evaluate.speed.laps import turn
+from swarm_gym import load_scenario
+from swarm_gym.benchmark import record_episode
 
 # Multiplications in one substep, counting a fused multiply-add as one: for a pair of attackers in
 # range, for an attacker and a defender in range, and for each attacker.
@@ -18,6 +19,7 @@ MULTIPLICATIONS = {
     "SwarmDefense-v0 gradient": (18 + 25, 45 + 86, 3 * 68),
     "SwarmDefenseBoids-v0 episode": (28, 42, 77),
     "SwarmDefenseBoids-v0 gradient": (28 + 40, 42 + 80, 3 * 77),
+    "SwarmDefenseRandom-v0 episode": (20, 45, 68),
 }
 # At the nominal θ: d1 or the widest range of `boids`, and where Φ is cut off.
 ATTACKER_RANGES = {"potential": 6.0, "boids": 2.0}
@@ -34,15 +36,23 @@ def peak_rate(precision: str) -> float:
 def work(env_id: str) -> Any:
     """The three counts, summed over the substeps of the cage's episode."""
     scenario = load_scenario(env_id)
-    states: Any = simulate(scenario, cage(env_id), trajectories=True).states
-    swarm, team = states.attacker_position[0], states.defender_position[0]
+    episode = record_episode("cage", env_id)
+    swarm = episode.attacker_position
+    # Only under `decoupled` coupling does a destroyed agent still push.
+    is_decoupled = scenario.coupling == "decoupled"
+    pushes = (episode.attacker_survival > 0) | is_decoupled
+    herds = (episode.defender_survival > 0) | is_decoupled
 
-    def in_range(others: Any, reach: float) -> float:
+    def in_range(others: Any, reach: float, counted: Any) -> float:
         distances = np.linalg.norm(swarm[:, None] - others[:, :, None], axis=-1)
-        return (distances < reach).sum((1, 2)).mean()
+        return ((distances > 0) & (distances < reach) & counted).sum((1, 2)).mean()
 
-    pairs = (in_range(swarm, ATTACKER_RANGES[str(scenario.model)]) - scenario.attackers) / 2
-    counts = np.array([pairs, in_range(team, DEFENDER_RANGE), scenario.attackers])
+    either = pushes[:, None] | pushes[:, :, None]
+    pairs = in_range(swarm, ATTACKER_RANGES[str(scenario.model)], either) / 2
+    contacts = in_range(
+        episode.defender_position, DEFENDER_RANGE, herds[:, :, None] & pushes[:, None]
+    )
+    counts = np.array([pairs, contacts, scenario.attackers])
     return counts * scenario.horizon * scenario.substeps
 
 

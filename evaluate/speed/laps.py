@@ -1,17 +1,22 @@
 """Timing by turns, and the episodes and gradients that are timed."""
 
+import tempfile
 import time
+import tomllib
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from evaluate.places import ROOT
 from swarm_gym import load_policy, load_scenario, simulate
 from swarm_gym.benchmark import episode_costs, theta_set
 
-TURN = 0.01  # seconds
+TURN = 0.1  # seconds
 FLAGSHIP, SMOOTH, SMALL, BOIDS, RANDOM = (
     f"SwarmDefense{name}-v0" for name in ("", "Smooth", "Small", "Boids", "Random")
 )
@@ -22,16 +27,20 @@ LAPS = [
         for kind in ("episode", "gradient")
     ),
     *(f"{env_id} 256 {kind}" for env_id in (FLAGSHIP, SMALL) for kind in ("float64", "float32")),
-    *(f"{RANDOM} {kind}" for kind in ("replay", "apg", "mpc", "replan")),
+    f"{RANDOM} episode",
 ]
-SCORED_EPISODES = {"robust": 64, "apg": 256, "mpc": 2, "replan": 1}
+LONG_LAPS = [f"{RANDOM} {kind}" for kind in ("replay", "apg", "mpc", "replan", "training")]
+TRAINING_STEPS = 30
+SCORED_EPISODES = {"apg": 256, "mpc": 4, "replan": 2}
 
 
-def turn(lap: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> float:
+def turn(
+    lap: Callable[[], Any], clock: Callable[[], float] = time.perf_counter, least: float = TURN
+) -> float:
     """The mean seconds of a lap. One lap alone would favour those that fit between disturbances."""
     began = clock()
     laps = 0
-    while (took := clock() - began) < TURN or laps == 0:
+    while (took := clock() - began) < least or laps == 0:
         lap()
         laps += 1
     return took / laps
@@ -88,8 +97,21 @@ def replay(env_id: str, count: int = 64) -> Callable[[], Any]:
     return partial(episodes, envs, actions, {}, 0)
 
 
+def training(env_id: str) -> float:
+    """The first steps of the recipe of `apg`, and the validation J that they reach."""
+    from swarm_gym import rl
+
+    settings = tomllib.loads((ROOT / "train" / "apg.toml").read_text("utf-8"))
+    recipe = rl.Recipe(**{key: value for key, value in settings.items() if key != "format"})
+    short = replace(recipe, gradient_steps=TRAINING_STEPS, validations=1, validation_episodes=16)
+    with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
+        return rl.train(env_id, short, out=out).training["chosen"]["cost"]
+
+
 def lap_for(env_id: str, kind: str) -> Callable[[], Any]:
-    """The kind is "episode", "gradient", "replay", a controller, or a batch as "64 float32"."""
+    """The kind is one of those in LAPS or LONG_LAPS, or any batch such as "64 float32"."""
+    if kind == "training":
+        return partial(training, env_id)
     if kind == "replay":
         return replay(env_id)
     if kind in SCORED_EPISODES:
@@ -100,10 +122,14 @@ def lap_for(env_id: str, kind: str) -> Callable[[], Any]:
     if kind == "gradient":
         return lambda: simulate(scenario, controls, gradient=True).cost
     if kind == "episode":
-        return partial(episodes, gym.make(env_id), controls.reshape(len(controls), -1), theta)
+        seed = 0 if scenario.coupling == "sampled" else None
+        return partial(episodes, gym.make(env_id), controls.reshape(len(controls), -1), theta, seed)
     count, precision = kind.split()
     return batched(env_id, int(count), precision, theta)
 
 
 def laps() -> dict[str, float]:
-    return race({lap: lap_for(*lap.split(maxsplit=1)) for lap in LAPS}, 20)[1]
+    quick, long = (
+        {lap: lap_for(*lap.split(maxsplit=1)) for lap in each} for each in (LAPS, LONG_LAPS[:-1])
+    )
+    return race(quick, 20)[1] | race(long, 2)[1]

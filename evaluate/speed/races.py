@@ -9,44 +9,48 @@ import gymnasium as gym
 import numpy as np
 
 from evaluate.speed import custom_potential, rivals
-from evaluate.speed.laps import batched, cage, episodes, race
+from evaluate.speed.laps import BOIDS, FLAGSHIP, RANDOM, batched, cage, episodes, lap_for, race
 from swarm_gym import Scenario, load_scenario, set_num_threads, simulate
 from swarm_gym.benchmark import theta_set
 from swarm_gym.scenario import Group, Start
 
-FLAGSHIP = "SwarmDefense-v0"
+BATCHED = "swarm-gym, float32 batch"
 BATCH = 256
 SCENARIO = load_scenario(FLAGSHIP)
 
 
 def one_core() -> dict[str, Any]:
-    controls = cage(FLAGSHIP)
-    theta = SCENARIO.priors.nominal
-    values: dict[str, Any] = {
-        "swarm-gym": partial(episodes, gym.make(FLAGSHIP), controls.reshape(45, -1), theta),
-        "swarm-gym, float32 batch": batched(FLAGSHIP, 64, "float32", theta),
-        "NumPy": partial(rivals.numpy_cost, SCENARIO, controls, theta),
-    }
+    return {env_id: _against_rivals(env_id) for env_id in (FLAGSHIP, BOIDS, RANDOM)}
+
+
+def _against_rivals(env_id: str) -> dict[str, Any]:
+    """`sampled` coupling has no gradient. The slower rivals race on the flagship alone."""
+    scenario, controls = load_scenario(env_id), cage(env_id)
+    theta = scenario.priors.nominal
+    values: dict[str, Any] = {"swarm-gym": lap_for(env_id, "episode")}
     gradients: dict[str, Any] = {
-        "swarm-gym": lambda: simulate(SCENARIO, controls, gradient=True).gradient
+        "swarm-gym": lambda: simulate(scenario, controls, gradient=True).gradient
     }
     for name, tuned in [("JAX", False), ("JAX, tuned", True)]:
-        cost, gradient = rivals.jax_functions(SCENARIO, tuned)
+        cost, gradient = rivals.jax_functions(scenario, tuned)
         values[name] = partial(cost, controls, theta)
         gradients[name] = partial(gradient, controls, theta)
-    (costs, value_times), (found_gradients, gradient_times) = race(values, 50), race(gradients, 40)
-    cost, gradient = rivals.casadi_functions(SCENARIO)
-    found, took = race(
-        {"cost": partial(cost, controls), "gradient": partial(gradient, controls)}, 1
-    )
-    costs["CasADi"], found_gradients["CasADi"] = found.values()
-    value_times["CasADi"], gradient_times["CasADi"] = took.values()
-    value_times["swarm-gym, float32 batch"] /= 64
+    if env_id == FLAGSHIP:
+        values[BATCHED] = batched(env_id, 64, "float32", theta)
+        values["NumPy"] = partial(rivals.numpy_cost, scenario, controls, theta)
+    costs, value_times = race(values, 25)
+    found_gradients, gradient_times = race({} if env_id == RANDOM else gradients, 20)
+    if env_id == FLAGSHIP:
+        value_times[BATCHED] /= 64
+        cost, gradient = rivals.casadi_functions(scenario)
+        laps = {"cost": partial(cost, controls), "gradient": partial(gradient, controls)}
+        found, took = race(laps, 1)
+        costs["CasADi"], found_gradients["CasADi"] = found.values()
+        value_times["CasADi"], gradient_times["CasADi"] = took.values()
 
     for name, cost in costs.items():
-        np.testing.assert_allclose(
-            cost, costs["NumPy"], 0, 1e-4 if "32" in name else 1e-7, err_msg=name
-        )
+        tolerance = 1e-4 if name == BATCHED else 1e-7
+        np.testing.assert_allclose(cost, costs["JAX"], 0, tolerance, err_msg=name)
     for name, found_gradient in found_gradients.items():
         np.testing.assert_allclose(
             np.ravel(found_gradient), np.ravel(found_gradients["JAX"]), 0, 1e-6, err_msg=name

@@ -5,24 +5,44 @@ from collections.abc import Callable
 from typing import Any
 
 from evaluate.places import SPEED_RESULTS
+from evaluate.speed.laps import FLAGSHIP, RANDOM, SCORED_EPISODES, SMALL, SMOOTH
 from evaluate.tables.text import markdown
-
-FLAGSHIP, SMOOTH, SMALL = (f"SwarmDefense{name}-v0" for name in ("", "Smooth", "Small"))
 
 
 def _race(speed: Any) -> str:
-    episode, gradient = speed["one-core"]["episode"], speed["one-core"]["gradient"]
-
     def timed(times: dict[str, float], name: str) -> list[str]:
         if name not in times:
-            return ["", "", ""]
-        ratios = (f"{times[rival] / times[name]:.3g}x" for rival in ("JAX, tuned", "JAX"))
-        return [f"{times[name] * 1e3:,.{2 if times[name] < 0.01 else 1}f}", *ratios]
+            return ["", ""]
+        milliseconds = f"{times[name] * 1e3:,.{2 if times[name] < 0.01 else 1}f}"
+        return [milliseconds, f"{times['JAX, tuned'] / times[name]:.3g}x"]
 
-    against = ["speed against tuned JAX", "against JAX"]
-    order = sorted(episode, key=episode.get)
-    rows = ([name, *timed(episode, name), *timed(gradient, name)] for name in order)
-    return markdown(["", "episode (ms)", *against, "with gradient (ms)", *against], rows)
+    rows = [
+        [
+            f"`{env_id}`" * (place == 0),
+            name,
+            *timed(race["episode"], name),
+            *timed(race["gradient"], name),
+        ]
+        for env_id, race in speed["one-core"].items()
+        for place, name in enumerate(sorted(race["episode"], key=race["episode"].get))
+    ]
+    against = "speed against tuned JAX"
+    return markdown(["", "", "episode (ms)", against, "with gradient (ms)", against], rows)
+
+
+def _on_random(speed: Any) -> str:
+    episodes = {"replay": 64, **SCORED_EPISODES}
+    jobs = {
+        "replay": "64 envs in float32, on the actions of `apg`",
+        "apg": "scoring `apg`, with its network",
+        "mpc": "`mpc`",
+        "replan": "`replan`",
+    }
+    rows = [
+        [job, f"{1e3 * speed['laps'][f'{RANDOM} {kind}'] / episodes[kind]:,.4g}"]
+        for kind, job in jobs.items()
+    ]
+    return markdown(["", "one episode (ms)"], rows)
 
 
 def _label(lap: str) -> str:
@@ -67,6 +87,7 @@ def _other_speeds(speed: Any) -> str:
         cells[f"`{SMALL}`: steps a second of 256 envs in {precision}, likewise"] = ratio
     for kind, row in speed["custom-model"].items():
         cells[f"`potential` as a `SwarmModel`: time for the {kind}, likewise"] = row["ratio"]
+    cells |= speed["options"]
     for job, ratio in speedups.items():
         cells[f"Two cores against one: {job}"] = ratio
     rows = [[name, f"{ratio:.2f}x"] for name, ratio in cells.items()]
@@ -101,6 +122,7 @@ def speed_tables() -> dict[str, str]:
     return {
         "machines": "\n".join(f"- {run['machine']}." for run in runs.values()),
         "race": for_each(_race),
+        "random speeds": for_each(_on_random),
         "commands": for_each(_commands),
         "floors": for_each(_floors),
         "scale": for_each(_scale),

@@ -16,9 +16,9 @@ import swarm_gym
 from swarm_gym import benchmark, load_plan, load_policy, ocp, rl, simulate, viz
 
 PUBLIC = ["swarm_gym", *(f"swarm_gym.{p}" for p in "benchmark jobs ocp rl scenario viz".split())]  # noqa: SIM905
-# The rivals in the speed benchmark race the symbolic model, and needle variations stretch the
-# simulator's step. Both are internal.
-EXCEPTED = {"rivals.py", "needles.py"}
+# The speed benchmark times the symbolic model and the solver's gradient, and needle variations
+# stretch the simulator's step. All are internal.
+EXCEPTED = {"rivals.py", "options.py", "needles.py"}
 SCRIPTS = [
     p for folder in ("baselines", "train", "evaluate") for p in (ROOT / folder).rglob("*.py")
 ]

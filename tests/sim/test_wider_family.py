@@ -11,11 +11,11 @@ import torch
 from scipy import stats
 from support.common import DATA, FLAGSHIP, SMALL, play, random_controls
 from support.custom_models import morse
+from support.derivatives import check_gradients, some_theta
 from support.family import BELL, EVERYTHING, HIDDEN_CONSTANTS, SEVERAL_HITS
 
 import swarm_gym
 from swarm_gym import benchmark, load_policy, load_scenario, ocp, rl, simulate, view
-from swarm_gym.ocp.planning.symbolic.engagement import episode_cost
 from swarm_gym.scenario import Constants, DamageLaw, Sensor, Start
 from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.simulator import simulator_for
@@ -37,11 +37,6 @@ VARIANTS = {
     ),
 }
 each_variant = pytest.mark.parametrize("scenario", VARIANTS.values(), ids=list(VARIANTS))
-
-
-def some_theta(scenario):
-    draws = np.random.default_rng(3).random((1, len(scenario.priors.uncertain)))
-    return scenario.priors.quantiles(draws)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
@@ -74,27 +69,7 @@ def test_matches_the_reference(case):
 
 @each_variant
 def test_gradients_equal_the_symbolic_models_and_differences(scenario):
-    controls, theta = random_controls(scenario), some_theta(scenario)
-    runs = simulate(scenario, controls, theta, gradient=True)
-    exact = simulator_for(scenario).differentiate(theta, controls[None], in_theta=True)
-    theta_grad = runs.survival[0] * exact.theta[0]
-    assert 0.01 < runs.cost[0] < 0.995
-
-    cost = episode_cost(scenario)
-    u, p = ca.MX.sym("u", controls.size), ca.MX.sym("p", theta.size)
-    outputs = [cost(u, p), ca.gradient(cost(u, p), u), ca.gradient(cost(u, p), p)]
-    value, in_controls, in_theta = ca.Function("f", [u, p], outputs)(controls.ravel(), theta[0])
-    assert runs.cost[0] == pytest.approx(float(value), abs=1e-7)
-    assert runs.gradient.ravel() == pytest.approx(in_controls.full().ravel(), rel=1e-4, abs=1e-7)
-    assert theta_grad == pytest.approx(in_theta.full().ravel(), rel=1e-4, abs=1e-7)
-
-    nudges = 1e-7 * np.eye(theta.size)
-    up, down = (simulate(scenario, controls, theta + sign * nudges).cost for sign in (1, -1))
-    assert (up - down) / 2e-7 == pytest.approx(theta_grad, rel=1e-4, abs=1e-7)
-    direction = random_controls(scenario, 1)
-    nudged = [controls + sign * 1e-7 * direction for sign in (1, -1)]
-    up, down = simulate(scenario, nudged, theta.repeat(2, 0)).cost
-    assert (up - down) / 2e-7 == pytest.approx((runs.gradient * direction).sum(), rel=1e-4)
+    check_gradients(scenario)
 
 
 @pytest.mark.parametrize("scenario", [SMALL, EVERYTHING], ids=["default", "everything"])
