@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from swarm_gym.ocp.planning.plan import load_plan
     from swarm_gym.policies.external.adapting import as_policy
     from swarm_gym.policies.loading import load_policy
+    from swarm_gym.policies.online.estimator import ThetaEstimator
     from swarm_gym.sim.simulate import simulate
     from swarm_gym.sim.threads import set_num_threads
 
@@ -36,6 +37,7 @@ __all__ = [
     "Prior",
     "Scenario",
     "SwarmModel",
+    "ThetaEstimator",
     "__version__",
     "as_policy",
     "load_plan",
@@ -51,6 +53,7 @@ ENV_IDS = tuple(_SCENARIOS)
 
 _MODULES = {
     "EnvKeywords": "envs.settings",
+    "ThetaEstimator": "policies.online.estimator",
     "as_policy": "policies.external.adapting",
     "load_plan": "ocp.planning.plan",
     "load_policy": "policies.loading",

@@ -46,3 +46,7 @@ def show_warning_plainly(
         print("Warning:", *str(message).split(), file=sys.stderr, flush=True)
     else:
         sys.stderr.write(warnings.formatwarning(message, category, filename, lineno))
+
+
+class IntervalWarning(UserWarning):
+    """There are too few episodes for a 95% interval to cover that often."""

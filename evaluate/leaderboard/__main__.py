@@ -5,6 +5,7 @@ figures.
 """
 
 import json
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -22,7 +23,10 @@ EPISODES = 2048
 MPC_EPISODES = 128
 SIDE_EPISODES = 1024
 STRESS_EPISODES = 512
-SOLVING_EPISODES = 64
+SOLVING_EPISODES = 256
+PUBLISHED = ROOT / "swarm_gym" / "benchmark" / "published"
+# The boards that users can take rows from, beside those of the environments; and which rows.
+ONLINE = {"mpc": ["mpc"], "solving": ["replan", "mpc"]}
 
 
 def shipped(env_id: str, *others: str) -> dict[str, str | Path]:
@@ -45,6 +49,18 @@ def plot_learning(results: benchmark.Results) -> None:
     figure.savefig(FIGURES / "learning.png", dpi=110)
 
 
+def publish(board: str, results: benchmark.Results) -> None:
+    """Keep each episode's cost in the package, for `benchmark.published`. θ can be drawn again."""
+    kept = results.copy()
+    del kept["thetas"]
+    if board in ONLINE:
+        kept["results"] = [row for row in results["results"] if row["name"] in ONLINE[board]]
+    name = f"{results['env']}-online" if board in ONLINE else board
+    PUBLISHED.mkdir(exist_ok=True)
+    text = json.dumps(kept, separators=(",", ":"), allow_nan=False)
+    (PUBLISHED / f"{name}.json").write_text(f"{text}\n")
+
+
 def main(
     names: Annotated[
         list[str] | None,
@@ -65,6 +81,7 @@ def main(
     if unknown := [name for name in names or () if name not in boards]:
         raise typer.BadParameter(f"Unknown board {unknown[0]}. Choose from: {', '.join(boards)}.")
     boards = {name: boards[name] for name in names or boards}
+    warnings.filterwarnings("ignore", ".*episodes are too few")  # The tables mark those intervals.
     with make_executor(workers, scheduler) as executor:
         for board, (sources, env_id, split, episodes) in boards.items():
             policies = {name: load_policy(source, env_id) for name, source in sources.items()}
@@ -74,6 +91,8 @@ def main(
             )
             text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
             (LEADERBOARD_RESULTS / f"{board}.json").write_text(f"{text}\n")
+            if board in (*ENV_IDS, *ONLINE):
+                publish(board, results)
             print(f"{board}: done", flush=True)
             if board == FLAGSHIP:
                 folder = ROOT / "runs" / "leaderboard"

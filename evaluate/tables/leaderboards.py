@@ -120,6 +120,19 @@ def _seeds(board: str) -> str:
     return markdown(["controller", "J of each seed", "mean", "standard deviation"], spreads)
 
 
+def _coverage() -> str:
+    shares = "covered", "warned", "missed_silently"
+    rows = (
+        [
+            f"`{row['name']}` on `{row['env']}`",
+            f"{row['episodes']:,}",
+            *(f"{row[key]:.0%}" for key in shares),
+        ]
+        for row in json.loads((LEADERBOARD_RESULTS / "coverage.json").read_text())
+    )
+    return markdown(["costs of", "episodes", "covers", "is marked", "misses with no mark"], rows)
+
+
 def leaderboard_tables() -> dict[str, str]:
     stress_header, *stress_rows = stress_table(_board("stress"))
     boards = *ENV_IDS, "mpc", "solving"
@@ -127,6 +140,7 @@ def leaderboard_tables() -> dict[str, str]:
         "headline": _headline(),
         **{name: _ranking(name, compute=True) for name in boards},
         "stress": markdown(["controller", *stress_header[1:]], stress_rows),
+        "coverage": _coverage(),
         "stock": _stock(),
         "ablation": _ablation(),
         "zoo": _zoo(),

@@ -1,6 +1,7 @@
 """Compares controllers on the same held-out θ."""
 
-from swarm_gym.benchmark.comparison import compare
+from swarm_gym.benchmark.comparison import compare, difference
+from swarm_gym.benchmark.entries import Seeds, published
 from swarm_gym.benchmark.episodes import episode_costs, record_episode, theta_set
 from swarm_gym.benchmark.ranking import ranking_table, stress_table
 from swarm_gym.benchmark.report import write_report
@@ -11,10 +12,13 @@ from swarm_gym.policies.loading import shipped_defenders
 __all__ = [
     "Results",
     "Score",
+    "Seeds",
     "compare",
+    "difference",
     "episode_costs",
     "estimate",
     "load_results",
+    "published",
     "ranking_table",
     "record_episode",
     "shipped_defenders",

@@ -1,20 +1,35 @@
 """Scores controllers on the same θ."""
 
-from collections.abc import Callable, Mapping
+import hashlib
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from copy import deepcopy
 from functools import partial
 from typing import Any, cast
 
+import numpy as np
+
 from swarm_gym._checks import one_of, table, whole
+from swarm_gym._notes import IntervalWarning
 from swarm_gym._shipped import find_shipped
 from swarm_gym._version import __version__
+from swarm_gym.benchmark.entries import Published, members_of
+from swarm_gym.benchmark.ranking import cautions, paired_difference
 from swarm_gym.benchmark.results import FORMAT, Results, Score
-from swarm_gym.benchmark.scoring import play_all
-from swarm_gym.benchmark.statistics import CONFIDENCE, mean_with_interval, summarise
-from swarm_gym.benchmark.stress import UNCHANGED, left_out, playing, stressed
+from swarm_gym.benchmark.scoring import Played, play_all
+from swarm_gym.benchmark.statistics import (
+    CONFIDENCE,
+    Estimate,
+    estimate_over_seeds,
+    summarise,
+    with_interval,
+)
+from swarm_gym.benchmark.stress import UNCHANGED, can_play, left_out, stressed
 from swarm_gym.policies.declared import scenario_for
 from swarm_gym.policies.loading import load_policy, to_policy
-from swarm_gym.scenario import ScenarioLike, theta_sets
+from swarm_gym.policies.policy import Policy
+from swarm_gym.scenario import Scenario, ScenarioLike, theta_sets
 from swarm_gym.scenario.catalog import env_id_of
 from swarm_gym.scenario.reader import to_table
 
@@ -39,7 +54,8 @@ def compare(
 
     Args:
         defenders: By label: a `Plan`, or anything that `load_policy` or `as_policy` takes or
-            returns, such as a shipped name, a file, a function or a Stable-Baselines3 model.
+            returns, such as a shipped name, a file, a function or a Stable-Baselines3 model. Or
+            `Seeds` of those, or a row from `published`.
         scenario: An environment id, a TOML file or a `Scenario`. By default it is the one that the
             plans and policies among them were made for, or else the flagship.
         episodes: How many θ, from the beginning of the set.
@@ -54,52 +70,58 @@ def compare(
         progress: Called with "evaluate" or a stress, and the jobs done and in all.
 
     Returns:
-        The results, with a `Score` for each controller in the order given.
+        The results, with a `Score` for each controller in the order given. It warns if there are
+        too few episodes for an interval to be trusted.
     """
-    scenario = scenario_for(table("defenders", defenders), scenario)
+    entries = table("defenders", defenders)
+    whole("The number of controllers", len(entries))
+    scenario = scenario_for(_declaring(entries), scenario)
     thetas = theta_sets.theta_set(scenario, split, whole("episodes", episodes, 2), seed)
-    # What cannot be stressed is refused before anything is played.
+    # What cannot be scored is refused before anything is played.
     changes = stressed(scenario, thetas, split, seed) if stress else {}
-    policies = {name: to_policy(each, scenario, name) for name, each in defenders.items()}
-    whole("The number of controllers", len(policies))
+    taken = {
+        name: entry._row(scenario, split, seed, len(thetas))
+        for name, entry in entries.items()
+        if isinstance(entry, Published)
+    }
+    teams = {name: policies_of(entry, scenario, name) for name, entry in entries.items()}
     if baseline is not None:
-        one_of("baseline", baseline, policies)
-    elif "robust" in policies or find_shipped("robust", scenario):
+        one_of("baseline", baseline, teams)
+    elif "robust" in teams or find_shipped("robust", scenario):
         baseline = "robust"
-        policies[baseline] = policies.get(baseline) or load_policy(baseline, scenario)
+        if baseline not in teams:
+            teams[baseline] = [load_policy(baseline, scenario)]
 
-    played = play_all(policies, scenario, thetas, seed, executor, partial(progress, "evaluate"))
-    costs = {name: each.costs for name, each in played.items()}
-    rows: list[dict[str, Any]] = [
-        {
+    playing = {name: team for name, team in teams.items() if team}
+    played = play_all(playing, scenario, thetas, seed, executor, partial(progress, "evaluate"))
+    played |= {name: _as_played(row, len(thetas)) for name, row in taken.items()}
+    rows = {
+        name: {
             "name": name,
-            **summarise(costs[name], None if baseline is None else costs[baseline]),
-            **mean_with_interval("loss", played[name].losses),
-            "core_seconds_per_episode": played[name].core_seconds / len(thetas),
-            "told_theta": policies[name].told_theta,
-            "interface": policies[name].interface.record(),
-            "provenance": policies[name].provenance(),
-            "costs": costs[name].tolist(),
+            **(_as_published(taken[name], entries[name]) if name in taken else _about(teams[name])),
+            **_scores(played[name], None if baseline is None else played[baseline], scenario),
         }
-        for name in defenders
-    ]
+        for name in entries
+    }
     if stress:
-        ranked = {name: policies[name] for name in defenders}
         under = {UNCHANGED: played}
         for change, (changed, pins) in changes.items():
-            report = partial(progress, change)
-            under[change] = play_all(
-                playing(ranked, changed), changed, pins, seed, executor, report
-            )
-        for name, row in zip(defenders, rows, strict=True):
+            able = {
+                name: team
+                for name, team in playing.items()
+                if name in entries and all(can_play(policy, changed) for policy in team)
+            }
+            under[change] = play_all(able, changed, pins, seed, executor, partial(progress, change))
+        for name, row in rows.items():
             row["stress"] = {
-                change: mean_with_interval("cost", each[name].costs)
+                change: with_interval("cost", estimate_over_seeds(each[name].costs))
                 for change, each in under.items()
                 if name in each
             }
-    told = [f"{name} {_TOLD}" for name, policy in policies.items() if policy.told_theta]
-    notes = [note for policy in policies.values() for note in policy.notes()]
-    return Results(
+    policies = {name: team[0] for name, team in playing.items()}
+    told = [f"{name} {_TOLD}" for name, row in rows.items() if row["told_theta"]]
+    notes = [note for team in teams.values() for policy in team for note in policy.notes()]
+    results = Results(
         kind="results",
         format=FORMAT,
         swarm_gym=__version__,
@@ -111,7 +133,83 @@ def compare(
         episodes=len(thetas),
         confidence=CONFIDENCE,
         baseline=baseline,
-        notes=[*told, *notes, *(left_out(scenario, policies) if stress else ())],
-        results=cast(list[Score], rows),
+        notes=[*told, *dict.fromkeys(notes), *(left_out(scenario, policies) if stress else ())],
+        results=cast(list[Score], list(rows.values())),
         thetas=dict(zip(scenario.prior, thetas.T.tolist(), strict=True)),
     )
+    for caution in cautions(results):
+        warnings.warn(caution, IntervalWarning, stacklevel=2)
+    return results
+
+
+def _declaring(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Whatever may say which scenario is meant, by a label for messages."""
+    declaring = {
+        name: each.scenario for name, each in entries.items() if isinstance(each, Published)
+    }
+    for name, entry in entries.items():
+        members = members_of(entry)
+        for index, member in enumerate(members):
+            declaring[name if len(members) == 1 else f"{name}[{index}]"] = member
+    return declaring
+
+
+def policies_of(entry: Any, scenario: Scenario, name: str) -> list[Policy]:
+    return [to_policy(member, scenario, name) for member in members_of(entry)]
+
+
+def _about(team: Sequence[Policy]) -> dict[str, Any]:
+    """Seeds share a method, so the first one's interface and provenance stand for all."""
+    digests = [policy.digest() for policy in team]
+    joined = hashlib.sha256("".join(map(str, digests)).encode()).hexdigest()
+    return {
+        "kind": team[0].kind,
+        "digest": digests[0] if len(team) == 1 else joined if all(digests) else None,
+        "told_theta": any(policy.told_theta for policy in team),
+        "interface": team[0].interface.record(),
+        "provenance": team[0].provenance(),
+    }
+
+
+def _as_published(row: Mapping[str, Any], entry: Published) -> dict[str, Any]:
+    kept = "kind", "digest", "told_theta", "interface", "provenance"
+    return {key: deepcopy(row[key]) for key in kept} | {"published": entry._results["swarm_gym"]}
+
+
+def _as_played(row: Score, episodes: int) -> Played:
+    costs, losses = np.array([[row["costs"]], [row.get("losses", row["costs"])]])[..., :episodes]
+    return Played(costs, losses, row["core_seconds_per_episode"] * episodes)
+
+
+def _scores(played: Played, baseline: Played | None, scenario: Scenario) -> dict[str, Any]:
+    costs = played.costs
+    scores: dict[str, Any] = {
+        **summarise(costs, None if baseline is None else baseline.costs),
+        **with_interval("loss", estimate_over_seeds(played.losses)),
+        "core_seconds_per_episode": played.core_seconds / costs.size,
+        "costs": costs.mean(0).tolist(),
+    }
+    if scenario.effort:
+        scores["losses"] = played.losses.mean(0).tolist()
+    if len(costs) > 1:
+        scores |= {"seeds": costs.mean(1).tolist(), "seed_costs": costs.tolist()}
+    return scores
+
+
+def difference(results: Results, first: str, second: str) -> Estimate:
+    """Compare any two rows, episode by episode.
+
+    Args:
+        results: From `compare` or `load_results`, with their episodes.
+        first: A row's label.
+        second: Another's.
+
+    Returns:
+        The first one's J less the second's, with its 95% interval. That resamples θ, and the
+        seeds of a row of `Seeds`. It warns if it has too few episodes.
+    """
+    found, needed = paired_difference(results, first, second)
+    if needed > results["episodes"]:
+        few = f"This interval needs at least {needed:,} episodes, and has {results['episodes']:,}."
+        warnings.warn(few, IntervalWarning, stacklevel=2)
+    return found

@@ -54,6 +54,9 @@ def record_episode(
     scenario: ScenarioLike | None = None,
     theta: Thetas | None = None,
     seed: int = 0,
+    *,
+    episode: int | None = None,
+    split: str = "test",
 ) -> rollout.Episode:
     """Play one episode, and keep all of it.
 
@@ -61,12 +64,22 @@ def record_episode(
         defender: Anything that `compare` takes as one.
         scenario: What it is to play. The default is as in `compare`.
         theta: A dict or an array. What a dict leaves out is nominal.
-        seed: Seeds `sampled` coupling and any sensor.
+        seed: Seeds `sampled` coupling and any sensor. With `episode`, it is that of `compare`.
+        episode: In place of `theta`, the index of an episode of `compare`, counted from 0. It is
+            played again with the same θ, luck and noise.
+        split: The set of θ that `episode` counts in.
 
     Returns:
         The episode: the names of `view` over time, and its `controls`, `theta` and `cost`.
         `viz.write_movie` draws it.
     """
     scenario = scenario_for({"defender": defender}, scenario)
-    (row,) = scenario.theta_rows([scenario.check_theta({} if theta is None else theta)])
+    if episode is None:
+        (row,) = scenario.theta_rows([scenario.check_theta({} if theta is None else theta)])
+    elif theta is not None:
+        raise ValueError("Give theta or episode, not both: an episode has its own θ.")
+    else:
+        index = whole("episode", episode, 0, theta_sets.MAX_EPISODES - 1)
+        row = theta_sets.theta_set(scenario, split, index + 1, seed)[index]
+        seed = episode_seed(seed, index)
     return rollout.record(to_policy(defender, scenario), scenario, row, seed)

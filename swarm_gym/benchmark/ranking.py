@@ -3,9 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from swarm_gym._checks import one_of
 from swarm_gym.benchmark.results import Results, Score
+from swarm_gym.benchmark.statistics import Estimate, episodes_needed, estimate_over_seeds
 from swarm_gym.benchmark.stress import CHANGES
 from swarm_gym.policies.interface import Interface
+
+DOUBTFUL = "†"
 
 
 def ranked(results: Results) -> list[Score]:
@@ -20,6 +26,43 @@ def label(row: Score) -> str:
 def _with_interval(row: Mapping[str, Any], key: str, style: str = ".3g") -> str:
     value, low, high = (format(row[key + end], style) for end in ("", "_low", "_high"))
     return f"{value} [{low}, {high}]"
+
+
+def is_doubtful(results: Results, row: Mapping[str, Any], key: str = "cost") -> bool:
+    """Whether the interval of its "cost" or its "difference" has too few episodes."""
+    needed = row.get("episodes_needed" if key == "cost" else f"{key}_episodes_needed", 0)
+    return needed > results["episodes"] and (key == "cost" or row["name"] != results["baseline"])
+
+
+def _marked(results: Results, row: Score, key: str, style: str) -> str:
+    return _with_interval(row, key, style) + DOUBTFUL * is_doubtful(results, row, key)
+
+
+def cautions(results: Results) -> list[str]:
+    """What the marked intervals need, as one sentence or none."""
+    needs = {
+        label(row): max(row["episodes_needed"], row.get("difference_episodes_needed", 0))
+        for row in ranked(results)
+        if is_doubtful(results, row) or is_doubtful(results, row, "difference")
+    }
+    listing = ", ".join(f"{name} needs at least {count:,}" for name, count in needs.items())
+    caution = (
+        f"{results['episodes']:,} episodes are too few for the intervals marked {DOUBTFUL}, which "
+        f"miss more often than 5% of the time: {listing}."
+    )
+    return [caution] if needs else []
+
+
+def paired_difference(results: Results, first: str, second: str) -> tuple[Estimate, int]:
+    """The estimate, and how many episodes its interval needs."""
+    rows = {row["name"]: row for row in results["results"]}
+    pair = [rows[one_of("row", name, rows)] for name in (first, second)]
+    if any("costs" not in row for row in pair):
+        raise ValueError("These results leave out the episodes, which a paired difference needs.")
+    if first == second:
+        return Estimate(0.0, 0.0, 0.0), 0
+    ours, theirs = (np.array(row.get("seed_costs", [row["costs"]])) for row in pair)
+    return estimate_over_seeds(ours, theirs), episodes_needed(ours.mean(0) - theirs.mean(0))
 
 
 def interface_lines(results: Results) -> list[str]:
@@ -44,7 +87,8 @@ def ranking_table(results: Results) -> list[list[str]]:
         results: From `compare` or `load_results`.
 
     Returns:
-        Rows of text: the header, and then the controllers from best to worst.
+        Rows of text: the header, and then the controllers from best to worst. A † marks an
+        interval that has too few episodes.
     """
     baseline = results["baseline"]
     rows = ranked(results)
@@ -55,12 +99,12 @@ def ranking_table(results: Results) -> list[list[str]]:
         shown = next((label(row) for row in rows if row["name"] == baseline), baseline)
         table[0].append(f"paired difference from {shown}")
     for row in rows:
-        cells = [label(row), _with_interval(row, "cost")]
+        cells = [label(row), _marked(results, row, "cost", ".3g")]
         cells += [f"{row['loss']:.3g}"] if has_effort else []
         cells.append(f"{row['worst_5_percent']:.3g}")
         if baseline is not None:
             same = row["name"] == baseline
-            cells.append("" if same else _with_interval(row, "difference", "+.2g"))
+            cells.append("" if same else _marked(results, row, "difference", "+.2g"))
         table.append(cells)
     return table
 

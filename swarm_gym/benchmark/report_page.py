@@ -1,16 +1,17 @@
 """The self-contained HTML report."""
 
 import base64
-import dataclasses
 from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
 from swarm_gym._notes import legible
+from swarm_gym.benchmark.answer import answer, best_of, meaning_for_the_ranking
 from swarm_gym.benchmark.ranking import (
+    cautions,
     has_stress,
     interface_lines,
     label,
@@ -21,11 +22,9 @@ from swarm_gym.benchmark.ranking import (
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import episode_seed
 from swarm_gym.ocp.planning.check.figure import SMOOTHED_CAPTION, hamiltonian_figure
-from swarm_gym.ocp.planning.check.finite_steps import EPISODES
-from swarm_gym.ocp.planning.check.plan_check import PlanReport, check_plan
+from swarm_gym.ocp.planning.check.plan_check import PlanReport
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.policies.policy import Policy
-from swarm_gym.policies.replay import PlanReplay
+from swarm_gym.policies.policy import LEARNED, PLAN, Policy
 from swarm_gym.policies.rollout import record
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table
@@ -90,7 +89,7 @@ def _learning_curves(results: Results) -> plots.Curves:
 
 def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]) -> _Replay:
     """Every controller on one hard θ."""
-    rows = ranked(results)
+    rows = [row for row in ranked(results) if row["name"] in policies]
     judge = next((row for row in rows if row["name"] == results["baseline"]), rows[-1])
     index = int(np.argsort(judge["costs"])[int(_REPLAY_QUANTILE * results["episodes"])])
     theta = {name: values[index] for name, values in results["thetas"].items()}
@@ -107,15 +106,29 @@ def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]
         team = agents(seen.defender_position, seen.defender_survival)
         hvu = seen.hvu_survival.tolist()
         episodes.append({"name": _shown(row), "attackers": swarm, "defenders": team, "hvu": hvu})
-    rival = rows.index(judge) or len(rows) - 1
+    playing = cast(Results, {**results, "results": rows})
+    left = best_of(playing, PLAN) or judge
+    right = best_of(playing, LEARNED) or (rows[-1] if left is rows[0] else rows[0])
     return _Replay(
         theta=theta,
         judge=_shown(judge),
         episodes=episodes,
         camera=CAMERA.tolist(),
         radius=CLOSE_UP_RADIUS,
-        shown=[0, rival],
+        shown=[rows.index(left), rows.index(right)],
     )
+
+
+def _described(results: Results) -> list[list[str]]:
+    """The ranking, with a column that says what each row is."""
+    header, *table = ranking_table(results)
+    described = [["controller", "what it is", *header[1:]]]
+    for row, (name, *cells) in zip(ranked(results), table, strict=True):
+        details = [row.get("kind", "")]
+        details += [f"mean of {len(row['seeds'])} seeds"] if "seeds" in row else []
+        details += ["as published"] * ("published" in row)
+        described.append([name, ", ".join(details), *cells])
+    return described
 
 
 def page(
@@ -127,11 +140,6 @@ def page(
     rows = ranked(results)
     order = [_shown(row) for row in rows]
     checks = {legible(name): pair for name, pair in checked.items()}
-    for name, policy in policies.items():
-        if isinstance(policy, PlanReplay) and name not in checked:
-            episodes = min(EPISODES, results["episodes"])  # A quick look stays quick.
-            check = dataclasses.replace(check_plan(policy.plan), step_episodes=episodes)
-            checks[legible(name)] = policy.plan, check
 
     costs = {_shown(row): (row["cost"], row["cost_low"], row["cost_high"]) for row in rows}
     figures = {"ranking": plots.intervals(costs, "J, with its 95% interval")}
@@ -149,9 +157,11 @@ def page(
     return templates.get_template("report.html").render(
         results=results,
         scenario=scenario,
-        table=ranking_table(results),
+        answer=legible(answer(results)),
+        table=_described(results),
+        meaning=meaning_for_the_ranking,
         stress=stress_table(results) if has_stress(results) else None,
-        notes=[*interface_lines(results), *results.get("notes", [])],
+        notes=[*cautions(results), *interface_lines(results), *results.get("notes", [])],
         images={name: _image(figure) for name, figure in figures.items()},
         checks=checks,
         smoothed_caption=SMOOTHED_CAPTION,

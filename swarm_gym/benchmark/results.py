@@ -5,7 +5,6 @@ from typing import Any, NotRequired, TypedDict
 
 from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes, refusing_damage
 from swarm_gym._records import check_record
-from swarm_gym.benchmark.stress import OF_THE_SENSOR
 from swarm_gym.policies.interface import InterfaceRecord
 from swarm_gym.policies.provenance import CurvePoint, Provenance
 from swarm_gym.scenario.reader import from_table
@@ -13,7 +12,15 @@ from swarm_gym.scenario.reader import from_table
 FORMAT = 1
 _LOSS = "loss", "loss_low", "loss_high"
 _DIFFERENCE = "difference", "difference_low", "difference_high"
-_ADDED_SINCE_FIRST_RELEASE = ("notes", "told_theta", "interface", *_LOSS)
+_ADDED_SINCE_FIRST_RELEASE = (
+    "notes",
+    "told_theta",
+    "interface",
+    *_LOSS,
+    "kind",
+    "digest",
+    "episodes_needed",
+)
 
 
 class StressScore(TypedDict):
@@ -32,6 +39,10 @@ class Score(TypedDict):
 
     name: str
     """Its label."""
+    kind: str
+    """What it is, such as "open-loop plan" or "learned policy"."""
+    digest: str | None
+    """The SHA-256 of its weights or controls, or None if it has neither."""
     cost: float
     """J, the mean over the episodes."""
     cost_low: float
@@ -40,12 +51,16 @@ class Score(TypedDict):
     """The upper end."""
     worst_5_percent: float
     """The mean cost of the worst 5% of the episodes."""
+    episodes_needed: int
+    """With fewer episodes than this, J's interval misses more often than it should."""
     difference: NotRequired[float]
     """Its J less the baseline's on the same θ, if there is a baseline."""
     difference_low: NotRequired[float]
     """The lower end of the difference's bootstrap interval."""
     difference_high: NotRequired[float]
     """The upper end."""
+    difference_episodes_needed: NotRequired[int]
+    """The same as `episodes_needed`, for the difference."""
     loss: float
     """The chance that the HVU is lost, which is J less the effort."""
     loss_low: float
@@ -61,9 +76,17 @@ class Score(TypedDict):
     provenance: Provenance
     """How it was made: a plan's status, or a trained policy's recipe and learning curve."""
     costs: NotRequired[list[float]]
-    """Each episode's cost, in the order of `thetas`."""
+    """Each episode's cost, in the order of `thetas`. For `Seeds`, the mean over them."""
+    losses: NotRequired[list[float]]
+    """Each episode's chance of losing the HVU, if the scenario has effort."""
+    seeds: NotRequired[list[float]]
+    """For `Seeds`, the J of each."""
+    seed_costs: NotRequired[list[list[float]]]
+    """For `Seeds`, each one's cost in each episode."""
+    published: NotRequired[str]
+    """For a published row, the release that scored it."""
     stress: NotRequired[dict[str, StressScore]]
-    """If asked for: J under "no change", "groups moved", "any direction", "sampled coupling"."""
+    """If asked for: J under "no change", and under each change that it could play."""
 
 
 class Results(TypedDict):
@@ -97,6 +120,8 @@ class Results(TypedDict):
     """A row for each controller, in the order given."""
     thetas: NotRequired[dict[str, list[float]]]
     """Each parameter's value in each episode."""
+    checks: NotRequired[dict[str, dict[str, Any]]]
+    """Written with a report: by label, the `summary()` of each plan's check."""
 
 
 def without_episodes(results: Results) -> Results:
@@ -113,6 +138,8 @@ def without_episodes(results: Results) -> Results:
     brief["results"] = [row.copy() for row in results["results"]]
     for row in brief["results"]:
         row.pop("costs", None)
+        row.pop("losses", None)
+        row.pop("seed_costs", None)
     return brief
 
 
@@ -154,10 +181,14 @@ def check_results(results: Any) -> None:
     for row in rows:
         if missing := [key for key in needed if key not in row]:
             raise ValueError(f"the row of {row['name']!r} lacks {missing[0]!r}.")
-        if (row.get("stress", {}).keys() ^ rows[0].get("stress", {}).keys()) - {*OF_THE_SENSOR}:
+        if ("stress" in row) != ("stress" in rows[0]):
             raise ValueError(f"the row of {row['name']!r} has another stress test than the first.")
     if results.get("thetas", scenario.prior).keys() != scenario.prior.keys():
         raise ValueError("thetas does not name the parameters of the scenario.")
-    lists = [*results.get("thetas", {}).values(), *(row["costs"] for row in rows if "costs" in row)]
+    lists = [
+        *results.get("thetas", {}).values(),
+        *(row[key] for row in rows for key in ("costs", "losses") if key in row),
+    ]
+    lists += [costs for row in rows for costs in row.get("seed_costs", [])]
     if any(len(values) != results["episodes"] for values in lists):
         raise ValueError(f"a list of θ or of costs does not have {results['episodes']} episodes.")

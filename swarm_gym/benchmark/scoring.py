@@ -2,7 +2,7 @@
 
 import pickle
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ _TURNS = Turns()
 
 
 class Played(NamedTuple):
-    """One controller's episodes, and the CPU time of them all."""
+    """One row's episodes, as (seeds, episodes), and the CPU time of them all."""
 
     costs: Array
     losses: Array
@@ -54,16 +54,16 @@ def _survives_pickle(error: Exception) -> bool:
 
 
 def play_all(
-    policies: Mapping[str, Policy],
+    teams: Mapping[str, Sequence[Policy]],
     scenario: Scenario,
     thetas: Array,
     seed: int,
     executor: Executor | None,
     progress: Callable[[int, int], None],
 ) -> dict[str, Played]:
-    """An episode's luck depends on `seed` and its place in `thetas` alone."""
+    """A row has a policy for each seed. Luck depends on `seed` and the episode's place alone."""
     names, jobs, ended = [], [], []
-    for name, policy in policies.items():
+    for name, policy in ((name, policy) for name, team in teams.items() for policy in team):
         sharing = uuid.uuid4().hex, executor is not None
         for first in range(0, len(thetas), policy.shard_size):
             shard = thetas[first : first + policy.shard_size]
@@ -74,11 +74,13 @@ def play_all(
         ended.append(index)
         progress(len(ended), len(jobs))
 
-    shards: dict[str, list[tuple[Outcomes, float]]] = {name: [] for name in policies}
+    shards: dict[str, list[tuple[Outcomes, float]]] = {name: [] for name in teams}
     for name, outcome in zip(names, run_jobs(_score, jobs, executor, count), strict=True):
         shards[name].append(outcome)
     played = {}
     for name, parts in shards.items():
-        costs, losses = np.concatenate([part for part, _ in parts], axis=1)
+        costs, losses = np.concatenate([part for part, _ in parts], axis=1).reshape(
+            2, -1, len(thetas)
+        )
         played[name] = Played(costs, losses, sum(spent for _, spent in parts))
     return played

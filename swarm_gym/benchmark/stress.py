@@ -22,7 +22,6 @@ UNCHANGED, MOVED, ANY_DIRECTION, SAMPLED, NOISE, DELAY = CHANGES = (
     "sensor noise",
     "sensor delay",
 )
-OF_THE_SENSOR = NOISE, DELAY
 DEVIATION = 1.0
 ADDED_NOISE = 0.3
 ADDED_DELAY = 1
@@ -43,13 +42,8 @@ def stressed(
     return changes
 
 
-def playing(policies: Mapping[str, Policy], scenario: Scenario) -> dict[str, Policy]:
-    """Those that can play a changed scenario."""
-    return {
-        name: policy
-        for name, policy in policies.items()
-        if not (scenario.sensor and isinstance(policy, OnlinePolicy))
-    }
+def can_play(policy: Policy, changed: Scenario) -> bool:
+    return not (changed.sensor and isinstance(policy, OnlinePolicy))
 
 
 def left_out(scenario: Scenario, policies: Mapping[str, Policy]) -> list[str]:

@@ -4,11 +4,13 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from swarm_gym._checks import Array
+from swarm_gym._checks import Array, whole
+from swarm_gym._notes import IntervalWarning
 from swarm_gym._shipped import DefenderWarning
 from swarm_gym.cli.output import note
 from swarm_gym.scenario import Scenario
@@ -51,6 +53,23 @@ def load_controllers(
     return {name: load_policy(name, scenario, **stated[name]) for name in stated}
 
 
+def seed_groups(values: Sequence[str]) -> dict[str, list[str]]:
+    """The files of each --seeds, by its label."""
+    groups: dict[str, list[str]] = {}
+    for value in values:
+        label, _, listed = value.partition("=")
+        if not (label and listed) or label in groups:
+            raise ValueError(
+                f"--seeds takes LABEL=FILES, with a new label each time; got {value!r}."
+            )
+        trained = sorted(map(str, Path(listed).glob("seed-*/best.npz")))
+        groups[label] = trained if Path(listed).is_dir() else listed.split(",")
+        whole(
+            f"The number of seeds of {label}", len(set(groups[label])), max(2, len(groups[label]))
+        )
+    return groups
+
+
 def open_loop(name: str, scenario: Scenario) -> tuple[Array, list[str]]:
     """A controller's controls at the nominal θ, and a note if it is more than those."""
     from swarm_gym.policies.loading import load_policy
@@ -72,7 +91,7 @@ def reporting_on_controllers() -> Iterator[None]:
         shown = set()
 
         def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
-            if category not in (DefenderWarning, TwinWarning):
+            if category not in (DefenderWarning, TwinWarning, IntervalWarning):
                 show_other(message, category, *where, **more)
             elif str(message) not in shown:
                 shown.add(str(message))

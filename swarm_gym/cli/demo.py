@@ -26,12 +26,12 @@ def command(
     """Solve, check, train and compare from scratch, in a few minutes."""
     chosen = o.chosen_scenario(env, scenario, model, seed)
     number("--budget", budget, 1e-3, 1e3)
-    from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE
+    from swarm_gym.benchmark.report import report_files
     from swarm_gym.rl.training.seeds import run_files, seed_folder
 
     plans = ["nominal", "robust", *["smooth"] * (chosen == SCENARIOS[FLAGSHIP])]
     with o.results_folder(out, "demo") as folder:
-        files = [folder / RESULTS_FILE, folder / REPORT_FILE]
+        files = report_files(folder)
         files += [folder / f"{name}.npz" for name in plans]
         companions = []
         for name in ("ppo", "untrained"):

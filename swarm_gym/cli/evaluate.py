@@ -1,8 +1,9 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from swarm_gym._checks import one_of
 from swarm_gym._claims import claim
 from swarm_gym._shipped import shipped_names
 from swarm_gym.cli import controllers
@@ -23,6 +24,21 @@ def command(
             "SB3 zips (these run pickle), or module:callable.",
             show_default="the shipped controllers",
         ),
+    ] = None,
+    seeds: Annotated[
+        list[str] | None,
+        Option(
+            metavar="LABEL=FILES",
+            help="One row for several seeds: files between commas, or the folder of a "
+            "`train --seeds`. Repeatable.",
+        ),
+    ] = None,
+    published: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A leaderboard's row, which is not played again. Repeatable."),
+    ] = None,
+    difference: Annotated[
+        tuple[str, str] | None, Option(metavar="FIRST SECOND", help="Two rows to compare in pairs.")
     ] = None,
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
@@ -47,27 +63,37 @@ def command(
     normaliser: controllers.Normaliser = None,
 ) -> None:
     """Compare controllers on the same held-out θ, and write a report."""
-    given = [*(names or ()), *([] if baseline is None else [baseline])]
-    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, given)
-    from swarm_gym.benchmark import compare
-    from swarm_gym.benchmark.report import REPORT_FILE, RESULTS_FILE, write_report
+    groups = controllers.seed_groups(seeds or ())
+    labels = [*groups, *(published or ())]
+    singles = [*(names or ()), *([] if baseline in (None, *labels) else [str(baseline)])]
+    files = [file for group in groups.values() for file in group]
+    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, [*singles, *files])
+    from swarm_gym import benchmark
+    from swarm_gym.benchmark.report import report_files
     from swarm_gym.jobs import make_executor
     from swarm_gym.policies.scripted import SCRIPTED
 
-    names = names or [*SCRIPTED, *(name for name in _DEFAULTS if name in shipped_names(chosen))]
-    with (
-        o.results_folder(out, "evaluate") as folder,
-        claim(folder / RESULTS_FILE, folder / REPORT_FILE, force=force),
-    ):
-        policies = controllers.load_controllers(
-            names if baseline is None else [*names, baseline],
+    if not (names or labels):
+        shipped = [name for name in _DEFAULTS if name in shipped_names(chosen)]
+        singles = [*SCRIPTED, *shipped, *singles]
+    if repeated := [each for each in labels if each in singles or labels.count(each) > 1]:
+        raise ValueError(f"Two rows are called {repeated[0]}.")
+    for name in difference or ():
+        one_of("row", name, [*singles, *labels])
+    with o.results_folder(out, "evaluate") as folder, claim(*report_files(folder), force=force):
+        loaded = controllers.load_controllers(
+            [*singles, *files],
             chosen,
             observation=observation,
             action=action,
             normaliser=normaliser,
         )
+        policies: dict[str, Any] = {name: loaded[name] for name in singles}
+        for name, group in groups.items():
+            policies[name] = benchmark.Seeds(loaded[file] for file in group)
+        policies |= {name: benchmark.published(name, chosen) for name in published or ()}
         with make_executor(workers, scheduler) as executor, progress_bars() as report:
-            results = compare(
+            results = benchmark.compare(
                 policies,
                 chosen,
                 episodes,
@@ -78,17 +104,28 @@ def command(
                 executor=executor,
                 progress=report,
             )
-        path = write_report(folder, results, policies)
-    show_results(json, results, path)
+        path = benchmark.write_report(folder, results, policies)
+    show_results(json, results, path, difference)
 
 
-def show_results(as_json: bool, results: "Results", report: Path) -> None:
-    from swarm_gym.benchmark import without_episodes
-    from swarm_gym.benchmark.ranking import has_stress, interface_lines, ranking_table, stress_table
+def show_results(
+    as_json: bool, results: "Results", report: Path, pair: tuple[str, str] | None = None
+) -> None:
+    from swarm_gym.benchmark import ranking, without_episodes
+    from swarm_gym.benchmark.answer import answer
 
     where = f"Report: {report.absolute()}"
-    data = {**without_episodes(results), "report": str(report.absolute())}
-    tables = [ranking_table(results), *([stress_table(results)] if has_stress(results) else [])]
-    show(as_json, data, *tables, *interface_lines(results), where)
+    data: dict[str, Any] = {**without_episodes(results), "report": str(report.absolute())}
+    tables = [ranking.ranking_table(results)]
+    if ranking.has_stress(results):
+        tables.append(ranking.stress_table(results))
+    lines = [answer(results), *ranking.interface_lines(results)]
+    if pair:
+        found, needed = ranking.paired_difference(results, *pair)
+        data["difference"] = {"rows": pair, **found._asdict(), "episodes_needed": needed}
+        doubt = f", which needs at least {needed:,} episodes" * (needed > results["episodes"])
+        interval = f"{found.mean:+.3g} [{found.low:+.3g}, {found.high:+.3g}]"
+        lines.append(f"{pair[0]} less {pair[1]}: {interval}{doubt}.")
+    show(as_json, data, *tables, *lines, where)
     if as_json:
         note(where)

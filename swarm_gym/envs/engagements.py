@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
 
 from swarm_gym._checks import Array, finite_array, real_array, table, whole
 from swarm_gym.envs.actions import ACTIONS
@@ -13,8 +14,10 @@ from swarm_gym.envs.observations import OBSERVATIONS, DefenderViews
 from swarm_gym.envs.settings import RENDER_FPS, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
 from swarm_gym.envs.sub_batch import SubBatch
+from swarm_gym.envs.telling import check_tells_the_same, followed_by_theta, told_space
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.scenario.start_parameters import scaled_hidden
 from swarm_gym.sim.state import Observation
 
 MAX_ENVS = 65_536
@@ -42,7 +45,10 @@ class Engagements:
         self.count = whole("The number of envs", count, 1, MAX_ENVS)
         scenario = load_scenario(scenario).with_uncertain(uncertain)
         self.observation_kind = OBSERVATIONS[settings.observation]
-        self.observation_space = self.observation_kind.space(scenario)
+        self._first_priors = scenario.priors
+        self.observation_space = self.with_room_for_theta(
+            self.observation_kind.space(scenario), scenario
+        )
         self.action_space = ACTIONS[settings.action].space(scenario.defenders)
         # SB3 saves the spaces, so a model then records its action even if a wrapper replaces one.
         for space in (self.observation_space, self.action_space):
@@ -62,6 +68,18 @@ class Engagements:
     def scenario(self) -> Scenario:
         """The scenario of the first row's present episode."""
         return self._sub_batch_of[0].scenario
+
+    def with_room_for_theta(self, space: Box, scenario: Scenario) -> Box:
+        return told_space(space, scenario) if self.settings.tell_theta else space
+
+    def with_theta(self, observations: Array) -> Array:
+        """θ keeps the scale of the first scenario, so that its numbers keep one meaning."""
+        if not self.settings.tell_theta:
+            return observations
+        priors = self._first_priors
+        thetas = map(self.theta, range(self.count))
+        rows = np.array([[theta.get(name, 0.0) for name in priors] for theta in thetas])
+        return followed_by_theta(observations, scaled_hidden(priors, rows))
 
     def next_scenario(self, row: int) -> Scenario:
         return self._assigned.get(row) or self._sub_batch_of[row].scenario
@@ -85,6 +103,8 @@ class Engagements:
         old = self.scenario
         # The same observation space implies the same action space.
         self.observation_kind.check_same_space(old, new)
+        if self.settings.tell_theta:
+            check_tells_the_same(old, new)
         if self.settings.info == "flat" and list(new.prior) != list(old.prior):
             raise ValueError(
                 f"This scenario changes what info['theta'] holds: {', '.join(new.prior)}, "
@@ -190,6 +210,8 @@ class Engagements:
             self._record([0])
             self.show()
         seen = self.observation_kind.observe(sub_batch.observation, sub_batch.scenario.horizon)
+        if self.settings.tell_theta:
+            seen = self.with_theta(seen)
         return seen[0], reward, terminated, truncated, self.infos()[0] if self._flat else info
 
     def _reset_needed(self) -> ResetNeeded:
@@ -239,7 +261,7 @@ class Engagements:
     def observations(self) -> Array:
         kind = self.observation_kind
         parts = [kind.observe(c.observation, c.scenario.horizon) for c in self._sub_batches]
-        return self._joined(parts)
+        return self.with_theta(self._joined(parts))
 
     def _begun(self, row: int) -> SubBatch:
         if not self.started:

@@ -43,8 +43,12 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         self.possible_agents = agent_names(self.scenario)
         self.agents: list[str] = []
         self.state_space = FULL_STATE.space(self.scenario)
+        (self._team_size,) = batch.observation_kind.space(self.scenario).shape
         self.observation_spaces = {
-            name: batch.observation_kind.agent_space(self.scenario) for name in self.possible_agents
+            name: batch.with_room_for_theta(
+                batch.observation_kind.agent_space(self.scenario), self.scenario
+            )
+            for name in self.possible_agents
         }
         action = ACTIONS[batch.settings.action]
         self.action_spaces = {name: action.space(1) for name in self.possible_agents}
@@ -100,8 +104,10 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         if scenario.sensor:
             (frames,) = kind.as_each_senses(self._batch.defender_views(), scenario.horizon)
         else:
-            frames = kind.for_each_agent(team, scenario.attackers, scenario.defenders)
-        return dict(zip(self.possible_agents, frames, strict=True))
+            frames = kind.for_each_agent(
+                team[: self._team_size], scenario.attackers, scenario.defenders
+            )
+        return dict(zip(self.possible_agents, self._batch.with_theta(frames), strict=True))
 
     def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
         if "theta" in info:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
+import numpy as np
+
 from swarm_gym._checks import known_keywords, one_of, whole
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
@@ -31,6 +33,8 @@ class EnvKeywords(TypedDict, total=False):
     """`"float64"`, or the faster `"float32"`."""
     info: str
     """`"nested"`; or `"flat"`, for the same keys at every step, with "theta" an array."""
+    tell_theta: bool
+    """False; or True, to follow each observation with the hidden θ, scaled to [-1, 1]."""
     max_episode_steps: int | None
     """None, or how many steps after a reset an episode is truncated."""
     render_mode: str | None
@@ -48,6 +52,7 @@ class Settings:
     info: str = "nested"
     max_episode_steps: int | None = None
     render_mode: str | None = None
+    tell_theta: bool = False
 
     def __post_init__(self) -> None:
         one_of("observation", self.observation, OBSERVATIONS)
@@ -55,6 +60,8 @@ class Settings:
         one_of("reward", self.reward, SCORES)
         one_of("precision", self.precision, PRECISIONS)
         one_of("info", self.info, INFOS)
+        if not isinstance(self.tell_theta, bool | np.bool_):
+            raise ValueError(f"tell_theta must be True or False, got {self.tell_theta!r}.")
         if self.render_mode is not None:
             one_of("render_mode", self.render_mode, RENDER_MODES)
         limit = self.max_episode_steps

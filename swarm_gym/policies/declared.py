@@ -48,7 +48,7 @@ def _declaration(controller: Any) -> Scenario | Plan | None:
         return controller.plan
     if isinstance(controller, Policy):
         return controller.scenario
-    return controller if isinstance(controller, Plan) else None
+    return controller if isinstance(controller, Plan | Scenario) else None
 
 
 def _in_file(name: str | os.PathLike[str]) -> Scenario | Plan | None:

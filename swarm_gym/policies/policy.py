@@ -1,8 +1,9 @@
 """What every controller offers."""
 
 import copy
+import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -16,6 +17,8 @@ from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.theta_forms import theta_dicts
 from swarm_gym.sim.state import Observation, state_size
 
+PLAN = "open-loop plan"
+LEARNED = "learned policy"
 _BLAME = "Raised by the controller "
 
 
@@ -52,6 +55,8 @@ class Policy(ABC):
     """If not, scoring does not move destroyed attackers, and ends an episode with none left."""
     thread_safe = True
     """Whether copies of it can act on several threads at once."""
+    kind = "custom controller"
+    """What the report calls such a controller."""
     name = "This controller"
     """What notes and errors call it."""
     interface = Interface()
@@ -98,6 +103,22 @@ class Policy(ABC):
             What the results record of its making.
         """
         return {}
+
+    def _arrays(self) -> Mapping[str, Any]:
+        """The numbers that decide what it does, if it has any."""
+        return {}
+
+    def digest(self) -> str | None:
+        """Identify it, as results do.
+
+        Returns:
+            The SHA-256 of its weights or controls, or None if it has neither.
+        """
+        digest = hashlib.sha256()
+        for name, values in sorted((arrays := self._arrays()).items()):
+            digest.update(f"{name}{np.shape(values)}".encode())
+            digest.update(np.asarray(values).astype("<f8").tobytes())
+        return digest.hexdigest() if arrays else None
 
     def notes(self) -> list[str]:
         """Say what a reader of its score should know.

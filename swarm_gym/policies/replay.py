@@ -3,7 +3,7 @@
 from swarm_gym._checks import Array
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.policies.interface import step_numbers
-from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.policy import PLAN, Policy
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import weighted_twin
@@ -14,6 +14,7 @@ class Replay(Policy):
     """Reads only the time. Its actions are float64, so a replay gives the controls' exact cost."""
 
     bound_to = ("defenders", "horizon")
+    kind = PLAN
     open_loop = True
     reads_destroyed = False
 
@@ -31,6 +32,9 @@ class Replay(Policy):
 
     def provenance(self) -> Provenance:
         return self._provenance
+
+    def _arrays(self) -> dict[str, Array]:
+        return {"controls": self._controls}
 
 
 class PlanReplay(Replay):

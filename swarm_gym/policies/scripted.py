@@ -9,11 +9,15 @@ from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.state import Layout, Observation
 
 
-class Hold(Policy):
+class _Scripted(Policy):
+    kind = "scripted rule"
+    reads_destroyed = False
+
+
+class Hold(_Scripted):
     """Stay put, or keep pace with an HVU that moves."""
 
     open_loop = True
-    reads_destroyed = False
 
     def controls(self, seen: Observation) -> Array:
         if any(self.scenario.hvu_velocity):
@@ -21,23 +25,21 @@ class Hold(Policy):
         return np.zeros(seen.defender_position.shape, np.float32)
 
 
-class Cage(Policy):
+class Cage(_Scripted):
     """Close in on the unit sphere around the HVU."""
 
     open_loop = True  # It looks only at the defenders, whose motion no θ changes.
-    reads_destroyed = False
 
     def controls(self, seen: Observation) -> Array:
         return track(sphere(seen.defenders, 1), seen, self.scenario).astype(np.float32)
 
 
-class Interceptor(Policy):
+class Interceptor(_Scripted):
     """A zone defence: each defender leans from its post toward the live attackers in its sector."""
 
     POST_RADIUS = 0.8
     LEAN = 0.6
     SECTOR_SHARPNESS = 4.0
-    reads_destroyed = False
 
     def controls(self, seen: Layout) -> Array:
         posts = sphere(seen.defenders, 1)

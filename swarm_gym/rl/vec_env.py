@@ -1,10 +1,10 @@
 """The batched simulator as an SB3 VecEnv."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from swarm_gym._checks import Array, whole
@@ -13,6 +13,7 @@ from swarm_gym.envs.generators import Generators
 from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Opening, Snapshot
+from swarm_gym.rl.pairing import Paired
 from swarm_gym.scenario import Scenario, ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
 
@@ -172,24 +173,55 @@ class SwarmDefenseVecEnv(VecEnv):
         return [False for _ in self._rows(indices)]
 
 
+@overload
+def make_vec_env(
+    scenario: ScenarioLike = ...,
+    n_envs: int = ...,
+    seed: int | None = ...,
+    *,
+    group: Literal[1] = ...,
+    **keywords: Unpack[EnvKeywords],
+) -> SwarmDefenseVecEnv: ...
+
+
+@overload
+def make_vec_env(
+    scenario: ScenarioLike = ...,
+    n_envs: int = ...,
+    seed: int | None = ...,
+    *,
+    group: int,
+    **keywords: Unpack[EnvKeywords],
+) -> VecEnv: ...
+
+
 def make_vec_env(
     scenario: ScenarioLike = FLAGSHIP,
     n_envs: int = 1,
     seed: int | None = None,
+    *,
+    group: int = 1,
     **keywords: Unpack[EnvKeywords],
-) -> SwarmDefenseVecEnv:
+) -> SwarmDefenseVecEnv | VecEnv:
     """Make a batch of environments for Stable-Baselines3.
 
     Args:
         scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
         n_envs: How many episodes run side by side, up to 65,536.
-        seed: Env i is seeded with `seed + i`.
+        seed: Env i is seeded with `seed + i`, or in groups with that of its group.
+        group: Above 1, each group of this many envs meets the same θ, luck and noise, and each
+            env's reward is less its group's mean. That cancels the luck of the draw for an
+            on-policy learner. A monitor inside keeps the true returns.
         **keywords: Those of `gym.make`.
 
     Returns:
         A `VecEnv` that steps them all in one call of the simulator.
     """
-    env = SwarmDefenseVecEnv(Engagements(n_envs, scenario, **keywords))
-    if seed is not None:
-        env.seed(whole("seed", seed, 0))
+    env: VecEnv = SwarmDefenseVecEnv(Engagements(n_envs, scenario, **keywords))
+    if env.num_envs % (group := whole("group", group)):
+        raise ValueError(f"group must divide n_envs, and {group} does not divide {env.num_envs}.")
+    if group > 1:
+        env = Paired(VecMonitor(env), group, centred=True)
+    if seed is not None or group > 1:  # Only their seeds keep a group's envs alike.
+        env.seed(None if seed is None else whole("seed", seed, 0))
     return env

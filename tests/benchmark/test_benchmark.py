@@ -49,7 +49,7 @@ def report():
     policies = {name: load_policy(source, SMALL) for name, source in sources.items()}
     results = compare(policies, SMALL, 16, baseline=HOSTILE)
     path = write_report(Path("out"), results, policies)
-    assert load_results("out/results.json") == results
+    assert results.items() <= load_results("out/results.json").items()
     return path.absolute()
 
 
@@ -74,6 +74,11 @@ def test_the_report_works_offline_in_a_browser(report, chromium):
         def pictures():
             return page.evaluate("[...document.querySelectorAll('canvas')].map(c => c.toDataURL())")
 
+        def chosen():
+            return page.evaluate("[...document.querySelectorAll('select')].map(s => s.value)")
+
+        assert chosen() == ["plan", "learned"]
+        assert "the best plan, plan" in page.locator("#answer").text_content()
         before = pictures()
         page.locator("#time").fill("7")
         after = pictures()
@@ -85,5 +90,12 @@ def test_the_report_works_offline_in_a_browser(report, chromium):
         page.click("#play")
         page.wait_for_function("document.getElementById('time').value === '8'")
         assert page.evaluate("window.hacked") is None
+
+        page.goto("about:blank")
+        page.go_back()
+        assert page.locator("#clock").text_content() == f"t = {page.input_value('#time')}"
+        shown = pictures()
+        page.evaluate("draw()")
+        assert pictures() == shown
     assert errors == []
-    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+    assert {url for url in requests if not url.startswith("data:")} == {report.as_uri()}

@@ -9,7 +9,7 @@ from support.common import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, play, run_pyt
 from swarm_gym import load_plan, load_policy, load_scenario, simulate
 from swarm_gym._archives import read_archive, write_archive
 from swarm_gym.benchmark import compare, load_results
-from swarm_gym.policies.online.estimator import ThetaEstimator
+from swarm_gym.policies.online.estimator import ThetaFilter
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.scenario.theta_sets import theta_set
 
@@ -90,7 +90,7 @@ def test_a_batch_scores_as_single_default_envs_do(name):
 def test_the_estimator_recovers_theta_from_observations():
     scenario, policy = load_scenario(), load_policy("cage")
     (theta,) = theta_set(scenario, "validation", 1)
-    seen, estimator = record(policy, scenario, theta), ThetaEstimator(scenario)
+    seen, estimator = record(policy, scenario, theta), ThetaFilter(scenario)
     states = seen.as_state().vector
     for step in range(20):
         estimator.update(states[step], policy(seen.vector[step]).reshape(-1, 3), states[step + 1])

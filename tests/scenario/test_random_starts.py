@@ -10,7 +10,7 @@ from support.common import FLAGSHIP, RANDOM, SCATTERED, SMALL, random_controls
 
 from swarm_gym import Scenario, SwarmModel, benchmark, load_scenario, ocp, simulate
 from swarm_gym._shipped import find_shipped
-from swarm_gym.policies.online.estimator import ThetaEstimator
+from swarm_gym.policies.online.estimator import ThetaFilter
 from swarm_gym.rl import TorchSimulator
 from swarm_gym.scenario import Group, Start
 
@@ -133,7 +133,7 @@ def test_the_step_test_reaches_as_far_as_a_group_can_start():
 
 
 def test_mpc_estimates_only_what_is_hidden():
-    assert len(ThetaEstimator(SCATTERED).mean) == 7
+    assert len(ThetaFilter(SCATTERED).mean) == 7
 
 
 def test_the_flagship_under_sampled_coupling_keeps_its_own_plans():

@@ -55,6 +55,8 @@ function drawPane(pane, time) {
     pen.arc(x, y, size * zoom * zoom * (closeUp.checked ? 1 : 0.6), 0, 2 * Math.PI);
     pen.fill();
   }
+  Object.assign(pen, { fillStyle: "#108c60", globalAlpha: 1, font: "bold 26px system-ui, sans-serif" });
+  pen.fillText("HVU", canvas.width / 2 + 22, canvas.height / 2 + 36);
   pane.querySelector("output").textContent = `HVU survival ${hvu.toFixed(4)}`;
 }
 
@@ -83,5 +85,7 @@ panes.forEach((pane, side) => {
   select.selectedIndex = replay.shown[side];
 });
 document.addEventListener("input", draw);
+// A browser may restore the controls after this script has run, when it comes back to the page.
+window.addEventListener("pageshow", () => setTimeout(draw));
 play.addEventListener("click", togglePlay);
 draw();

@@ -114,6 +114,7 @@ class ImportedPolicy(Policy):
         policy: Policy = source.content.on(scenario)
         self.interface = policy.interface
         self.told_theta = policy.told_theta
+        self.kind = policy.kind
         self.open_loop = policy.open_loop
         self.shard_size = policy.shard_size
         self.one_at_a_time = policy.one_at_a_time
@@ -143,6 +144,9 @@ class ImportedPolicy(Policy):
 
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
         return self._opened().told_controls(seen, thetas)
+
+    def digest(self) -> str | None:
+        return self._opened().digest()
 
     def provenance(self) -> Provenance:
         return self._provenance

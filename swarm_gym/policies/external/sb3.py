@@ -15,7 +15,7 @@ from swarm_gym.policies.external.sb3_files import Saved, read_saved
 from swarm_gym.policies.external.sb3_spaces import CHECKPOINT_FORMAT, SavedModel
 from swarm_gym.policies.interface import Interface, Stated
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
-from swarm_gym.policies.policy import Policy, users_code
+from swarm_gym.policies.policy import LEARNED, Policy, users_code
 from swarm_gym.scenario import Scenario, load_scenario
 from swarm_gym.scenario.reader import from_table
 from swarm_gym.sim.state import Observation
@@ -23,6 +23,8 @@ from swarm_gym.sim.state import Observation
 
 class SB3Policy(Actor):
     """Any algorithm of SB3 or sb3-contrib whose actions are continuous."""
+
+    kind = LEARNED
 
     def __init__(self, scenario: Scenario, saved: Saved, source: Any, stated: Stated) -> None:
         """`source` is the file's path, or the live model's VecNormalize if it has one."""
@@ -68,6 +70,10 @@ class SB3Policy(Actor):
 
     def reset(self) -> None:
         self._memory: Any = None
+
+    def _arrays(self) -> dict[str, Array]:
+        tensors = self._network.content.state_dict()
+        return {name: tensor.numpy() for name, tensor in tensors.items()}
 
     def notes(self) -> list[str]:
         if self.made_for or self._horizon in (None, self.scenario.horizon):

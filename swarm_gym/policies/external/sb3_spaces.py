@@ -57,6 +57,11 @@ class SavedModel:
         self._fitting = [k for k, space in self._spaces.items() if space.shape == self._seen.shape]
         boxes = isinstance(self._seen, Box) and isinstance(self._acts, Box)
         steered = 1 if self._per_defender else scenario.defenders
+        if hasattr(self._seen, "swarm_gym_told_theta"):
+            raise ValueError(
+                "it was trained with tell_theta. Give a function that appends θ to its input, "
+                "through as_policy(..., told_theta=True), so that results mark it as told."
+            )
         if not (boxes and self._fitting and self._acts.shape == (3 * steered,)):
             remedy = "If wrappers reshaped them, give the model as a function or a module:callable."
             if self._acts.shape == (3,) and not self._per_defender:

@@ -46,7 +46,9 @@ class MLP(Network):
     def act(
         self, seen: Observation, scenario: Scenario, told: Array | None, memory: Any
     ) -> tuple[Array, Any]:
-        x = self.encode(self.interface.inputs(seen, scenario), seen.defenders, scenario.horizon)
+        # In float32, rounding would depend on the batch, so a chaotic episode would not replay.
+        inputs = self.interface.inputs(seen, scenario).astype(np.float64)
+        x = self.encode(inputs, seen.defenders, scenario.horizon)
         if self.has_memory:
             memory = self._remember(x, memory, seen.time == 0)
             x = memory[0]

@@ -13,7 +13,7 @@ from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import FULL_STATE, OBSERVATIONS
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.kinds import NETWORKS, unnamed_kind
-from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.policy import LEARNED, Policy
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
@@ -30,6 +30,8 @@ class NetworkPolicy(Policy):
         weights: The layers' arrays, by name.
         training: Its recipe, seed and learning curve.
     """
+
+    kind = LEARNED
 
     def __init__(
         self,
@@ -69,6 +71,10 @@ class NetworkPolicy(Policy):
     def provenance(self) -> Provenance:
         return self.training
 
+    def _arrays(self) -> dict[str, Array]:
+        extras = {"guide": self.interface.guide, "normalisation": self.interface.normalisation}
+        return self.weights | {name: each for name, each in extras.items() if each is not None}
+
     def controls(self, seen: Observation) -> Array:
         return self.told_controls(seen, None)
 
@@ -104,10 +110,7 @@ class NetworkPolicy(Policy):
             "told_theta": self.told_theta,
             "training": self.training,
         }
-        extras = {"guide": interface.guide, "normalisation": interface.normalisation}
-        write_archive(
-            path, header, self.weights | {k: v for k, v in extras.items() if v is not None}
-        )
+        write_archive(path, header, self._arrays())
 
     @classmethod
     def load(cls, path: PathLike, scenario: Scenario | None = None) -> "NetworkPolicy":

@@ -1,12 +1,17 @@
 """Estimates θ from the observations so far."""
 
+from typing import Any
+
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym.scenario import Scenario
+from swarm_gym._checks import Array, finite_array, whole
+from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.start_parameters import hidden_parameters
 from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.state import Observation, state_behind, state_size
 
 _ITERATIONS = 4
 _PROBE = 0.01  # This is wide enough for differences to feel the jumps at range cut-offs.
@@ -15,7 +20,7 @@ _NOISE_FLOOR = 1e-3
 _INDEPENDENT_ERRORS = 10
 
 
-class ThetaEstimator:
+class ThetaFilter:
     """An iterated extended Kalman filter on one-step predictions, in the prior's unit cube."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -31,9 +36,13 @@ class ThetaEstimator:
     def thetas(self, points: Array) -> Array:
         return self._priors.quantiles(points.clip(0, 1))
 
+    @property
+    def covariance(self) -> Array:
+        return np.linalg.inv(self._information)
+
     def sample(self, pairs: int, random: np.random.Generator) -> Array:
         """Rows of θ from the present belief, in opposite pairs."""
-        root = np.linalg.cholesky(np.linalg.inv(self._information))
+        root = np.linalg.cholesky(self.covariance)
         spread = random.standard_normal((pairs, len(self.mean))) @ root.T
         return self.thetas(self.mean + np.concatenate([spread, -spread]))
 
@@ -62,3 +71,69 @@ class ThetaEstimator:
             guess = (guess + np.linalg.solve(information, pull)).clip(0, 1)
         self.mean = guess
         self._information = information
+
+
+class ThetaEstimator:
+    """Infers the hidden θ of one episode from what a controller sees, as `mpc` does.
+
+    It is a Kalman filter, so its deviations are approximate, most of all after a close pass.
+
+    Args:
+        scenario: An environment id, a TOML file or a `Scenario`, with no sensor.
+    """
+
+    def __init__(self, scenario: ScenarioLike = FLAGSHIP) -> None:
+        self._scenario = load_scenario(scenario)
+        if self._scenario.sensor:
+            raise ValueError("ThetaEstimator needs the exact state, which this sensor hides.")
+        self._hidden = hidden_parameters(self._scenario.priors)
+        self.reset()
+
+    def reset(self) -> None:
+        """Go back to the prior. An observation at time 0 does the same."""
+        self._filter = ThetaFilter(self._scenario)
+
+    def update(self, observation: Any, action: Any, next_observation: Any) -> None:
+        """Learn from one step of the env.
+
+        Args:
+            observation: The default observation before the step.
+            action: The default action, which is the defenders' accelerations.
+            next_observation: The default observation after it.
+        """
+        scenario = self._scenario
+        counts = scenario.attackers, scenario.defenders
+        before, after = (
+            Observation(finite_array(what, given, (state_size(*counts),)), *counts)
+            for what, given in (
+                ("observation", observation),
+                ("next_observation", next_observation),
+            )
+        )
+        time = whole("The observation's time", float(before.time), 0, scenario.horizon - 1)
+        if after.time != time + 1:
+            raise ValueError(f"next_observation must be at time {time + 1}, not {after.time:g}.")
+        each = scenario.defenders, 3
+        control = finite_array("action", action, each, (3 * each[0],)).reshape(each).clip(-1, 1)
+        if time == 0:
+            self.reset()
+        states = [state_behind(seen, Hits.of(scenario)).vector for seen in (before, after)]
+        self._filter.update(states[0], control, states[1])
+
+    @property
+    def mean(self) -> dict[str, float]:
+        """The estimate of each hidden parameter. Those of the start are seen, and are left out."""
+        return self._at(self._filter.mean)
+
+    @property
+    def deviation(self) -> dict[str, float]:
+        """The standard deviation of each estimate."""
+        spread = np.sqrt(np.diag(self._filter.covariance))
+        low, high = ((self._filter.mean + sign * spread).clip(0, 1) for sign in (-1, 1))
+        below, above = self._at(low), self._at(high)
+        shares = dict(zip(self._hidden, (spread / (high - low)).tolist(), strict=True))
+        return {name: (above[name] - below[name]) * share for name, share in shares.items()}
+
+    def _at(self, point: Array) -> dict[str, float]:
+        (theta,) = self._scenario.priors.as_dicts(self._filter.thetas(point[None]))
+        return {name: theta[name] for name in self._hidden}

@@ -6,7 +6,7 @@ from swarm_gym._checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import FINAL_SOFTENING
 from swarm_gym.gradients.descent import Descent
-from swarm_gym.policies.online.estimator import ThetaEstimator
+from swarm_gym.policies.online.estimator import ThetaFilter
 from swarm_gym.policies.online.online_policy import OnlinePolicy
 from swarm_gym.policies.online.replan import plan_from
 from swarm_gym.scenario import Scenario
@@ -36,7 +36,7 @@ class _Controller:
         if warm_start is not None:
             self._controls[:] = warm_start
         self._last: tuple[Array, Array] | None = None
-        self.estimator = ThetaEstimator(scenario)
+        self.estimator = ThetaFilter(scenario)
         self.next_step: int | None = None
 
     def act(self, state: Array, step: int) -> Array:

@@ -13,6 +13,7 @@ from swarm_gym.sim.state import Observation, state_behind
 class OnlinePolicy(Policy):
     """It knows the model and the prior, and never θ. It needs every agent's exact state."""
 
+    kind = "solves as it plays"
     bound_to = ("attackers", "defenders", "horizon")
 
     def __init__(self, scenario: Scenario) -> None:

@@ -11,9 +11,10 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 from swarm_gym._checks import whole
 from swarm_gym.policies.interface import NORMALISED_BOUND, Interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
+from swarm_gym.rl.pairing import Paired
 from swarm_gym.rl.recipe import Recipe
 from swarm_gym.rl.training.builders import BUILDERS
-from swarm_gym.rl.training.wrappers import Focused, Guided, Paired
+from swarm_gym.rl.training.wrappers import Focused, Guided
 from swarm_gym.rl.vec_env import make_vec_env
 from swarm_gym.scenario import Scenario
 

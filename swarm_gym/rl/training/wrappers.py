@@ -1,6 +1,5 @@
 """What a recipe puts between the batched env and the learner."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -39,32 +38,6 @@ class Guided(VecEnvWrapper):
         for info in infos:
             info.pop("terminal_observation", None)
         return self._inputs(), rewards, ended, infos
-
-
-class Paired(VecEnvWrapper):
-    """Groups of envs meet the same θ. If `centred`, each is rewarded for beating its group's mean.
-
-    The luck of the draw then cancels, and what is left is the effect of the actions.
-    """
-
-    def __init__(self, venv: VecEnv, group: int, centred: bool) -> None:
-        super().__init__(venv)
-        self._group = group
-        self._centred = centred
-
-    def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        seeds = self.venv.seed(seed)
-        self.unwrapped._seeds = [seeds[row // self._group] for row in range(self.num_envs)]
-        return self.unwrapped._seeds
-
-    def reset(self) -> Any:
-        return self.venv.reset()
-
-    def step_wait(self) -> Any:
-        observations, rewards, ended, infos = self.venv.step_wait()
-        if self._centred:
-            rewards = rewards - rewards.reshape(-1, self._group).mean(1).repeat(self._group)
-        return observations, rewards, ended, infos
 
 
 class Focused(VecEnvWrapper):

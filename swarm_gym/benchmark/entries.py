@@ -1,0 +1,98 @@
+"""What a row of a comparison can be beside one controller: several seeds, or a published score."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from swarm_gym._checks import one_of, sequence, whole
+from swarm_gym.benchmark.results import Results, Score, load_results
+from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
+from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
+from swarm_gym.scenario.reader import from_table
+
+PUBLISHED = Path(__file__).parent / "published"
+
+
+class Seeds:
+    """Several training runs of one method, as one row of `compare`.
+
+    Its J is their mean, and its intervals resample the seeds as well as θ.
+
+    Args:
+        controllers: Two or more, each anything that `compare` takes as one controller.
+
+    Attributes:
+        controllers: The same, as a tuple.
+    """
+
+    def __init__(self, controllers: Iterable[Any]) -> None:
+        self.controllers = sequence("Seeds' controllers", controllers)
+        whole("The number of seeds", len(self.controllers), 2)
+        if any(isinstance(each, Seeds | Published) for each in self.controllers):
+            raise ValueError("Each of Seeds must be one controller that can play.")
+
+
+@dataclass(frozen=True, eq=False)
+class Published:
+    """A leaderboard's row, which `compare` takes in the place of a controller."""
+
+    name: str
+    """The controller's."""
+    scenario: Scenario
+    """What it was scored on."""
+    episodes: int
+    """How many of the test θ it played."""
+    _results: Results
+
+    def _row(self, scenario: Scenario, split: str, seed: int, episodes: int) -> Score:
+        results = self._results
+        asked = {
+            "scenario": (scenario, self.scenario, results["env"]),
+            "set of θ": (split, results["split"], repr(results["split"])),
+            "seed": (seed, results["seed"], results["seed"]),
+            "version of the sets": (theta_sets.VERSION, *[results["theta_set_version"]] * 2),
+        }
+        for what, (wanted, scored, shown) in asked.items():
+            if wanted != scored:
+                raise ValueError(
+                    f"The published {self.name} was scored on another {what}: {shown}."
+                )
+        if episodes > self.episodes:
+            raise ValueError(
+                f"The published {self.name} played {self.episodes:,} episodes, not {episodes:,}."
+            )
+        return next(row for row in results["results"] if row["name"] == self.name)
+
+
+def published(name: str, scenario: ScenarioLike = FLAGSHIP) -> Published:
+    """Take a row of a leaderboard, from the cost of each episode that comes with the package.
+
+    Args:
+        name: A controller on that leaderboard, such as "mpc" or "robust".
+        scenario: A registered environment.
+
+    Returns:
+        The row, for `compare`. That refuses it for another scenario, set of θ or seed, and for more
+        episodes than it played.
+    """
+    env_id = env_id_of(load_scenario(scenario))
+    if env_id is None:
+        raise ValueError("Scores are published only for the registered environments, as they are.")
+    boards = _boards(env_id)
+    results = boards[one_of(f"published row of {env_id}", name, boards)]
+    return Published(name, from_table(results["scenario"]), results["episodes"], results)
+
+
+@cache
+def _boards(env_id: str) -> dict[str, Results]:
+    boards = map(load_results, sorted(PUBLISHED.glob(f"{env_id}*.json")))
+    return {row["name"]: results for results in boards for row in results["results"]}
+
+
+def members_of(entry: Any) -> tuple[Any, ...]:
+    """The controllers that must play for it."""
+    if isinstance(entry, Published):
+        return ()
+    return entry.controllers if isinstance(entry, Seeds) else (entry,)

@@ -1,0 +1,115 @@
+"""From seeds to a table: intervals, published rows, exports and exact replays."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.common import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, SMALL_TOML, random_controls
+
+from swarm_gym import benchmark, load_policy, load_scenario
+from swarm_gym.benchmark.answer import answer
+from swarm_gym.benchmark.statistics import estimate_over_seeds
+from swarm_gym.policies.replay import Replay
+from swarm_gym.scenario import Sensor
+
+PLANS = [Replay(SMALL, random_controls(SMALL, seed), {}) for seed in range(3)]
+
+
+def test_seeds_make_one_row_with_a_wider_interval():
+    rows = {"mine": benchmark.Seeds(PLANS), **{str(k): plan for k, plan in enumerate(PLANS)}}
+    results = benchmark.compare(rows, SMALL, 64, baseline="0")
+    mine, *each = results["results"]
+    assert mine["seeds"] == pytest.approx([row["cost"] for row in each])
+    assert mine["cost"] == pytest.approx(np.mean(mine["seeds"]))
+    over_theta = benchmark.estimate(mine["costs"])
+    assert mine["cost_low"] < over_theta.low < over_theta.high < mine["cost_high"]
+    assert len({row["digest"] for row in results["results"]}) == 4
+
+    Path("results.json").write_text(json.dumps(results), "utf-8")
+    found = benchmark.difference(benchmark.load_results("results.json"), "mine", "0")
+    assert found == tuple(mine[f"difference{end}"] for end in ("", "_low", "_high"))
+    assert benchmark.difference(results, "1", "2").mean == pytest.approx(
+        each[1]["cost"] - each[2]["cost"]
+    )
+
+
+def test_the_interval_of_three_seeds_covers(monkeypatch):
+    monkeypatch.setattr("swarm_gym.benchmark.statistics.RESAMPLES", 200)
+    random = np.random.default_rng(0)
+    trials = (10 + random.normal(size=(3, 1)) + random.normal(size=40) for _ in range(200))
+    covered = np.mean([low <= 10 <= high for _, low, high in map(estimate_over_seeds, trials)])
+    assert 0.9 <= covered < 1
+
+
+@pytest.mark.parametrize("env_id", ENV_IDS)
+def test_published_rows_are_those_of_the_shipped_controllers(env_id):
+    for name in benchmark.shipped_defenders(env_id):
+        rows = {"published": benchmark.published(name, env_id), "played": name}
+        kept, played = benchmark.compare(rows, env_id, 8, baseline="played")["results"]
+        assert (kept["digest"], kept["kind"]) == (played["digest"], played["kind"])
+        # Another processor rounds differently, and a chaotic episode magnifies that.
+        assert np.median(np.abs(np.subtract(kept["costs"], played["costs"]))) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"scenario": FLAGSHIP}, "another scenario"),
+        ({"scenario": load_scenario(RANDOM).replace(sensor=Sensor())}, "another scenario"),
+        ({"split": "validation"}, "another set of θ"),
+        ({"seed": 1}, "another seed"),
+        ({"episodes": 2048}, "not 2,048"),
+    ],
+)
+def test_a_published_row_is_refused_where_it_was_not_scored(keywords, cause):
+    with pytest.raises(ValueError, match=cause):
+        benchmark.compare({"mpc": benchmark.published("mpc", RANDOM)}, **{"episodes": 8} | keywords)
+
+
+def test_too_few_episodes_are_marked_and_make_no_claim():
+    rows = {name: benchmark.published(name, RANDOM) for name in ("apg", "robust")}
+    with pytest.warns(UserWarning, match="64 episodes are too few.*apg needs at least"):
+        few = benchmark.compare(rows, episodes=64)
+    assert benchmark.ranking_table(few)[1][1].endswith("†")
+    assert "cannot be ranked surely" in answer(benchmark.compare(rows, episodes=16))
+    enough = benchmark.compare(rows)
+    assert "†" not in str(benchmark.ranking_table(enough))
+    assert "The best learned policy, apg, beats the best plan, robust" in answer(enough)
+
+
+def test_names_stay_text_in_the_exports():
+    names = ["=1+1", "a_b & \\input{x}%\n#", "[c]"]
+    results = benchmark.compare(dict.fromkeys(names, "cage"), SMALL, 2)
+    benchmark.write_report("out", results)
+    with open("out/ranking.csv", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["name"] for row in rows] == ["'=1+1", names[1].replace("\n", " "), "[c]"]
+    assert float(rows[0]["cost"]) == results["results"][0]["cost"]
+    latex = Path("out/ranking.tex").read_text("utf-8")
+    assert r"{a\_b \& \textbackslash{}input\{x\}\% \#} & " in latex
+    assert "\n{[c]} & " in latex
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario"),
+    [("ppo", FLAGSHIP), ("apg", load_scenario(RANDOM).replace(sensor=Sensor(noise=0.3)))],
+)
+def test_the_worst_episode_replays_exactly(name, scenario):
+    policy = load_policy(name, scenario)
+    (row,) = benchmark.compare({name: policy}, scenario, 48, baseline=name, seed=3)["results"]
+    worst = int(np.argmax(row["costs"]))
+    replayed = benchmark.record_episode(policy, scenario, seed=3, episode=worst)
+    assert replayed.cost == pytest.approx(row["costs"][worst], rel=1e-12)
+
+
+def test_the_command_takes_seeds_and_a_difference_and_saves_the_check(cli):
+    plan, policy = DATA / "plan-1.npz", DATA / "policy-1.npz"
+    arguments = "evaluate", plan, "--scenario", SMALL_TOML, "--episodes", 4, "--out", "out"
+    printed = cli.json(*arguments, "--seeds", f"mine={policy},cage", "--difference", "mine", plan)
+    saved = benchmark.load_results("out/results.json")
+    assert printed["difference"]["mean"] == benchmark.difference(saved, "mine", str(plan)).mean
+    assert len(saved["results"][1]["seeds"]) == 2
+    assert saved["checks"][str(plan)]["gap"] > 0
+    assert "at least 2" in cli(*arguments, "--seeds", "mine=cage", code=2).err
