@@ -33,12 +33,12 @@ class EnvKeywords(TypedDict, total=False):
     """`"float64"`, or the faster `"float32"`."""
     info: str
     """`"nested"`; or `"flat"`, for the same keys at every step, with "theta" an array."""
-    tell_theta: bool
-    """False; or True, to follow each observation with the hidden θ, scaled to [-1, 1]."""
     max_episode_steps: int | None
     """None, or how many steps after a reset an episode is truncated."""
     render_mode: str | None
     """None, `"rgb_array"`, or `"human"` for a window."""
+    tell_theta: bool
+    """False; or True, to follow each observation with the hidden θ, scaled to [-1, 1]."""
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ def test_intervals_match_the_normal_theory_and_pairing_removes_shared_noise():
     random = np.random.default_rng(0)
     baseline = random.normal(0.5, 0.1, 400)
     costs = baseline + random.normal(-0.001, 0.001, 400)
-    summary = summarise(costs, baseline)
+    summary = summarise(costs[None], baseline[None])
     assert summary["cost_high"] - summary["cost_low"] == pytest.approx(3.92 * costs.std() / 20, 0.1)
     assert -0.0012 < summary["difference_low"] < summary["difference_high"] < -0.0008
     assert summary["worst_5_percent"] == pytest.approx(np.sort(costs)[-20:].mean())

@@ -68,11 +68,11 @@ def test_the_estimator_finds_theta():
     assert estimator.mean == pytest.approx(env.unwrapped.scenario.priors.nominal)
     assert estimator.deviation["h0"] == pytest.approx(2 / 12**0.5)
     observation, info = env.reset(seed=1)
-    for _ in range(20):
+    for _ in range(30):
         before, action = observation, cage(observation)
         observation, *_ = env.step(action)
         estimator.update(before, action, observation)
     assert estimator.mean == pytest.approx(info["theta"], rel=0.05)
     assert estimator.deviation["h0"] < 0.02
-    with pytest.raises(ValueError, match="must be at time 20"):
+    with pytest.raises(ValueError, match="must be at time 30"):
         estimator.update(before, action, before)

@@ -18,12 +18,19 @@ _PROBE = 0.01  # This is wide enough for differences to feel the jumps at range 
 _NOISE_FLOOR = 1e-3
 # Errors in the entries of one prediction are far from independent.
 _INDEPENDENT_ERRORS = 10
+# A squared error is a surprise above this share of what the belief allows for.
+_SURPRISE = 0.25
+_UNIFORM_INFORMATION = 12
 
 
 class ThetaFilter:
-    """An iterated extended Kalman filter on one-step predictions, in the prior's unit cube."""
+    """An iterated extended Kalman filter on one-step predictions, in the prior's unit cube.
 
-    def __init__(self, scenario: Scenario) -> None:
+    One that `forgets` widens its belief after a surprise, and so recovers from an early wrong guess.
+    """
+
+    def __init__(self, scenario: Scenario, forgets: bool = False) -> None:
+        self._forgets = forgets
         # The start is seen, and does not affect how a state moves on.
         self._priors = scenario.priors.only(hidden_parameters(scenario.priors))
         self._simulator = simulator_for(weighted_twin(scenario))
@@ -31,7 +38,7 @@ class ThetaFilter:
         self._sees_damage = scenario.coupling != "sampled"
         axes = len(self._priors.uncertain)
         self.mean = np.full(axes, 0.5)
-        self._information = 12 * np.eye(axes)
+        self._information = _UNIFORM_INFORMATION * np.eye(axes)
 
     def thetas(self, points: Array) -> Array:
         return self._priors.quantiles(points.clip(0, 1))
@@ -53,11 +60,18 @@ class ThetaFilter:
         positions = now.attacker_position.reshape(len(states), -1)
         return np.hstack([positions, np.log(losses + 1e-4)]) if self._sees_damage else positions
 
+    def _forget(self, jacobian: Array, error: Array) -> None:
+        expected = np.trace(jacobian.T @ self.covariance @ jacobian)
+        allowed = _SURPRISE * (expected + _INDEPENDENT_ERRORS * _NOISE_FLOOR**2)
+        if error @ error > allowed:
+            prior = _UNIFORM_INFORMATION * np.eye(len(self.mean))
+            self._information = prior + (self._information - prior) * allowed / (error @ error)
+
     def update(self, before: Array, control: Array, after: Array) -> None:
         """Learn from one step between two states."""
         measured = self._measured(after[None], before)[0]
         guess = self.mean
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             probes = np.where(guess > 0.5, -_PROBE, _PROBE)
             states = np.tile(before, (len(guess) + 1, 1))
             points = np.vstack([guess, guess + np.diag(probes)])
@@ -65,6 +79,8 @@ class ThetaFilter:
             predicted = self._measured(states, before)
             jacobian = (predicted[1:] - predicted[0]) / probes[:, None]
             error = measured - predicted[0]
+            if self._forgets and iteration == 0:
+                self._forget(jacobian, error)
             variance = error @ error / _INDEPENDENT_ERRORS + _NOISE_FLOOR**2
             information = self._information + jacobian @ jacobian.T / variance
             pull = jacobian @ error / variance + self._information @ (self.mean - guess)
@@ -74,9 +90,10 @@ class ThetaFilter:
 
 
 class ThetaEstimator:
-    """Infers the hidden θ of one episode from what a controller sees, as `mpc` does.
+    """Infers the hidden θ of one episode from what a controller sees.
 
-    It is a Kalman filter, so its deviations are approximate, most of all after a close pass.
+    It is a Kalman filter, so it can be too sure of itself: take a deviation as a lower bound. The
+    ranges and the herding are the last to settle.
 
     Args:
         scenario: An environment id, a TOML file or a `Scenario`, with no sensor.
@@ -91,7 +108,7 @@ class ThetaEstimator:
 
     def reset(self) -> None:
         """Go back to the prior. An observation at time 0 does the same."""
-        self._filter = ThetaFilter(self._scenario)
+        self._filter = ThetaFilter(self._scenario, forgets=True)
 
     def update(self, observation: Any, action: Any, next_observation: Any) -> None:
         """Learn from one step of the env.
