@@ -27,6 +27,7 @@ extra:
   polyfills: [assets/javascripts/iframe-worker.js]
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }  # The hooks turn it into MathML.
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:

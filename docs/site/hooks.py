@@ -1,14 +1,19 @@
 """The pages that MkDocs does not find on disk: the home page and the API reference."""
 
+import html
 import json
 import re
 from pathlib import Path
+from typing import Any
 
+from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from public_api import PACKAGES, arguments_described, find, members, reference
 
 ROOT = Path(__file__).parents[2]
+_MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_FOUND_FIRST = "---\nsearch:\n  boost: 2\n---\n\n"
 _ENVIRONMENTS = "What `gym.make`, `gym.make_vec` and `swarm_gym.parallel_env` give."
 _REACHED = """## Returned objects
 
@@ -16,7 +21,7 @@ You get these from the names above, and need not import them."""
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    pages = {f"api/{page}.md": _reference_page(page) for page in reference()}
+    pages = {f"api/{page}.md": _FOUND_FIRST + _reference_page(page) for page in reference()}
     pages["index.md"] = _home_page()
     for name in ("LICENSE", "CITATION.cff"):
         pages[f"{name}.txt"] = (ROOT / name).read_text("utf-8")
@@ -54,6 +59,15 @@ def _entry(path: str, level: int = 2) -> str:
         options["members"] = listed or False
         options["merge_init_into_class"] = bool(arguments)  # or users do not construct it
     return f"::: {path}\n    options: {json.dumps(options)}"
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Browsers set MathML themselves, so the equations need no script and no network."""
+
+    def as_mathml(match: re.Match[str]) -> str:
+        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+
+    return _MATHS.sub(as_mathml, content)
 
 
 def on_post_build(config: MkDocsConfig) -> None:

@@ -14,12 +14,20 @@ def test_the_site_works_offline_in_a_browser(tmp_path, chromium):
         page.on("request", lambda request: requests.append(request.url))
         page.on("requestfailed", lambda request: faults.append(request.url))
         page.on("pageerror", lambda error: faults.append(error))
-        for name in ("index", "study", "api/swarm_gym.ocp"):
+        for name in ("index", "study", "model", "api/swarm_gym.ocp"):
             page.goto((tmp_path / f"{name}.html").as_uri(), wait_until="networkidle")
+            assert page.locator(".arithmatex").count() == 0
+            assert name != "model" or page.locator("math mfrac").count() > 3
         text = " ".join(page.locator("article").inner_text().split())
         assert "default: 'SwarmDefense-v0'" in text
         assert "The parameters to keep uncertain." in text
         page.locator(".md-search__input").press_sequentially("costate")
         page.locator(".md-search-result__link[href*='glossary']").first.wait_for()
+        for name in ("solve_swarm", "episode_costs"):
+            page.locator(".md-search__input").clear()
+            page.locator(".md-search__input").press_sequentially(name)
+            page.locator(
+                f".md-search-result__item:first-child [href*='api/'][href$='{name}']"
+            ).first.wait_for()
     assert [url for url in requests if not url.startswith(("file:", "blob:", "data:"))] == []
     assert faults == []

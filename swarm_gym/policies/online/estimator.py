@@ -26,7 +26,7 @@ _UNIFORM_INFORMATION = 12
 class ThetaFilter:
     """An iterated extended Kalman filter on one-step predictions, in the prior's unit cube.
 
-    One that `forgets` widens its belief after a surprise, and so recovers from an early wrong guess.
+    One that `forgets` widens its belief after a surprise, and so recovers from a wrong guess.
     """
 
     def __init__(self, scenario: Scenario, forgets: bool = False) -> None:
