@@ -27,28 +27,28 @@ class Contestant:
     """A process that imports the package from `folder`, and times a turn of each lap it is sent."""
 
     def __init__(self, folder: Path) -> None:
-        self._variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
-        self._process: Any = subprocess.Popen(
+        self.variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
+        self.process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__spec__.name} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env=self._variables,
+            env=self.variables,
         )
 
     def turn(self, lap: str) -> tuple[float, float]:
         """Its CPU seconds, and its mean result."""
         if lap == FIRST_STEP:
-            return self._first_step(), np.nan
-        print(lap, file=self._process.stdin, flush=True)
-        seconds, result = map(float, self._process.stdout.readline().split())
+            return self.first_step(), np.nan
+        print(lap, file=self.process.stdin, flush=True)
+        seconds, result = map(float, self.process.stdout.readline().split())
         return seconds, result
 
-    def _first_step(self) -> float:
+    def first_step(self) -> float:
         with tempfile.TemporaryDirectory() as empty:
             began = os.times().children_user
             program = [sys.executable, "-P", "-c", STARTS["step"]]
-            variables = self._variables | {"NUMBA_CACHE_DIR": empty}
+            variables = self.variables | {"NUMBA_CACHE_DIR": empty}
             subprocess.run(program, env=variables, check=True, capture_output=True)
         return os.times().children_user - began
 

@@ -137,7 +137,10 @@ def test_luck_repeats_each_theta_and_stays_the_same_for_every_plan():
 def test_a_fresh_batch_is_unbiased_and_its_intervals_hold():
     simulator, cage = simulator_for(SMALL), scripted_controls("cage", SMALL)
     truth = simulate(SMALL, cage, benchmark.theta_set(SMALL, "validation", 20_000)).cost.mean()
-    batches = [fresh_batch(simulator, cage, 100, np.random.default_rng(seed)) for seed in range(40)]
+    batches = [
+        fresh_batch(simulator, simulator.scenario.priors, cage, 100, np.random.default_rng(seed))
+        for seed in range(40)
+    ]
     terms = np.transpose([len(batch) * batch.weights * batch.losses(cage) for batch in batches])
     assert terms.mean() == pytest.approx(truth, rel=0.04)
     assert (abs(terms.mean(0) - truth) <= margin_of_mean(terms)).sum() >= 35

@@ -117,7 +117,7 @@ def test_the_cache_is_used_and_is_not_stale_after_an_edit_elsewhere():
     assert "compiling its" in cold.stderr
     assert "pipeline" not in cold.stderr
     assert (warm.stdout, warm.stderr) == (cold.stdout, "")
-    integrator.write_text(integrator.read_text().replace("DRAG = 1.0", "DRAG = 2.00"))
+    integrator.write_text(integrator.read_text().replace("world.defender_drag", "2.0"))
     assert float(run_python("-c", FIRST_STEP).stdout) < float(cold.stdout) - 0.1
 
 

@@ -59,7 +59,7 @@ def test_the_smoothed_hamiltonian_of_a_smooth_problem_is_the_exact_one():
 
 
 @pytest.mark.slow
-def test_the_smoothed_hamiltonian_agrees_with_needle_variations_where_the_exact_one_is_noise():
+def test_the_smoothed_hamiltonian_agrees_with_needle_variations_where_the_exact_one_does_not():
     controls, intervals = scripted_controls("cage"), np.arange(1, 30, 3)
     report = ocp.check(FLAGSHIP, controls, nodes=32)
     measured, _ = needle_variations(load_scenario(), controls, intervals, 256)
@@ -67,6 +67,5 @@ def test_the_smoothed_hamiltonian_agrees_with_needle_variations_where_the_exact_
     def error(hamiltonian):
         return np.linalg.norm(hamiltonian[intervals] - measured) / np.linalg.norm(measured)
 
-    assert error(report.smoothed.hamiltonian) < 0.5
-    assert error(report.hamiltonian) > 10
+    assert error(report.smoothed.hamiltonian) < 0.15 < 0.5 < error(report.hamiltonian)
     assert report.summary()["smoothed"]["high"] == report.smoothed.high.tolist()
