@@ -134,14 +134,15 @@ class Episode(Observation):
 def record(policy: Policy, scenario: Scenario, theta: Array, seed: int = 0) -> Episode:
     """One episode, from the start to the end."""
     game = _Game(policy, scenario, theta[None], [seed])
-    states = [game.batch.states[0].copy()]
+    observe = game.batch.simulator.observe
+    exact = [observe(game.batch.states).vector]
     steps = []
     for _ in range(scenario.horizon):
         steps.append(game.step())
-        states.append(game.batch.states[0].copy())
+        exact.append(observe(game.batch.states).vector)
     actions, rewards = zip(*steps, strict=True)
     return Episode(
-        game.batch.simulator.observe(np.array(states)).vector,
+        np.concatenate(exact),
         scenario.attackers,
         scenario.defenders,
         np.reshape(actions, scenario.control_shape).clip(-1, 1),
