@@ -23,7 +23,7 @@ EPISODES = 2048
 MPC_EPISODES = 128
 SIDE_EPISODES = 1024
 STRESS_EPISODES = 512
-SOLVING_EPISODES = 256
+SOLVING_EPISODES = 512
 PUBLISHED = ROOT / "swarm_gym" / "benchmark" / "published"
 # The boards that users can take rows from, beside those of the environments; and which rows.
 ONLINE = {"mpc": ["mpc"], "solving": ["replan", "mpc"]}

@@ -1,203 +1,121 @@
-"""When does learning beat optimal control?
+"""When does learning beat optimal control? `python -m evaluate.leaderboard.crossing [COUPLING ...]`.
 
-Run `python -m evaluate.leaderboard.crossing [CONTROLLER ...]`.
-It scores each controller as the start goes from the pincer to that of SwarmDefenseRandom-v0, and
-draws the figure. Each score is kept in results/crossing.json as soon as it is made, and is made
-again only with --redo, or for another number of episodes or other learned weights.
+It widens the start from the pincer to that of SwarmDefenseRandom-v0, and makes a plan and a policy
+for each spread and coupling. It resumes if it is stopped. Once every point is scored, it writes
+results/crossing.json, the figure and the docs' table.
 """
 
-import hashlib
 import json
 import math
+import sys
 import warnings
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from itertools import pairwise, product
+from itertools import product
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
 from matplotlib.figure import Figure
-from typer import Argument, Option
 
 from evaluate.places import FIGURES, LEADERBOARD_RESULTS, ROOT
-from swarm_gym import Prior, Scenario, benchmark, load_plan, load_policy, load_scenario, ocp
-from swarm_gym.jobs import make_executor
+from evaluate.tables.pages import rewrite_tables
+from swarm_gym import Prior, Scenario, benchmark, load_plan, load_scenario, ocp, rl
 
 RANDOM = "SwarmDefenseRandom-v0"
-SHIPPED = ROOT / "swarm_gym" / "policies" / "shipped" / RANDOM
-SPREADS = 0.0, 0.0625, 0.25, 0.5625, 1.0  # evenly spaced on the figure's square-root axis
-COLOURS = {"plan": "#d55e00", "replan": "#e69f00", "mpc": "#009e73", "learned": "#0072b2"}
-# These play fewer θ, at every other spread. The learned policy plays those too, as their match.
-SLOW = ("replan", "mpc")
-MATCH = "learned on their θ"
-# By coupling, controller and spread.
-Scores = dict[str, dict[str, dict[str, Any]]]
+KEPT = ROOT / "runs" / "crossing"
+SPREADS = 0.0, 0.25, 1.0
+EPISODES = 2048
+# By coupling. The controllers that solve as they play take seconds for an episode.
+ONLINE_EPISODES = {"sampled": 256, "weighted": 128}
+ONLINE = "replan", "mpc"
+COLOURS = {"plan": "#d55e00", "replan": "#e69f00", "mpc": "#009e73", "policy": "#0072b2"}
 
 
 def at_spread(spread: float, coupling: str) -> Scenario:
     """Each start parameter's range shrinks toward the pincer, to this share of its width."""
     full = load_scenario(RANDOM).replace(coupling=coupling)
-    prior = {}
     if spread == 1:
         return full
+    prior = {}
     spread = max(spread, 1e-9)  # still drawn, so every spread meets the same hidden θ and luck
     for name in full.prior.keys() - load_scenario().prior.keys():
         law = full.prior[name]
-        below, above = law.nominal - law.low, law.high - law.nominal
+        below = law.nominal - law.low
+        above = law.high - law.nominal
         if name.startswith("azimuth"):
             below = above = math.pi
         prior[name] = Prior(law.nominal, law.nominal - spread * below, law.nominal + spread * above)
     return full.replace(prior=prior)
 
 
-def plan_for(spread: float, coupling: str, steps: int) -> ocp.Plan:
-    """With the budget of the shipped robust plan."""
-    shipped = load_plan("robust", RANDOM)
-    steps = steps or shipped.solver["search_steps"]
-    if (spread, coupling, steps) == (1, "sampled", shipped.solver["search_steps"]):
-        return shipped
-    return ocp.solve_swarm(
-        at_spread(spread, coupling),
-        search_steps=steps,
-        max_iterations=shipped.solver["max_iterations"],
-        checkpoint=ROOT / "runs" / "crossing" / f"plan-{coupling}-{spread:g}-{steps}.npz",
+def controllers_for(scenario: Scenario, folder: Path) -> dict[str, Any]:
+    """Each is made as Random's own was, and those serve for Random itself."""
+    if scenario == load_scenario(RANDOM):
+        online = {name: benchmark.published(name, RANDOM) for name in ONLINE}
+        return {"policy": "apg", "plan": "robust", **online}
+    plan = ocp.solve_swarm(
+        scenario,
+        initial=benchmark.record_episode("cage", scenario).controls,
+        search_steps=load_plan("robust", RANDOM).solver["search_steps"],
+        checkpoint=folder / "plan.npz",
         resume=True,
     )
+    policy = rl.train(scenario, ROOT / "train" / "apg.toml", 0, folder / "policy", resume=True)
+    return {"policy": policy, "plan": plan, **{name: name for name in ONLINE}}
 
 
-def best_learned() -> Path | None:
-    """Of the policies shipped for the environment, the best on its validation θ."""
-    files = [path for name in ("ppo", "apg") if (path := SHIPPED / f"{name}.npz").exists()]
-    thetas = benchmark.theta_set(RANDOM, "validation", 1024)
-    return min(files, key=lambda f: benchmark.episode_costs(f, RANDOM, thetas).mean(), default=None)
+def score(coupling: str, spread: float) -> dict[str, Any]:
+    """Each rival meets the policy on the same θ."""
+    scenario = at_spread(spread, coupling)
+    controllers = controllers_for(scenario, KEPT / f"{coupling}-{spread:g}")
+    point: dict[str, Any] = {"coupling": coupling, "spread": spread}
+    for rival in ("plan", *ONLINE):
+        pair = {name: controllers[name] for name in ("policy", rival)}
+        episodes = ONLINE_EPISODES[coupling] if rival in ONLINE else EPISODES
+        results = benchmark.compare(pair, scenario, episodes, baseline="policy")
+        point[rival] = benchmark.without_episodes(results)
+        print(f"{coupling}, {spread:g}:", *benchmark.ranking_table(results)[1:], flush=True)
+    return point
 
 
-def score(source: Any, scenario: Scenario, episodes: int, executor: Executor | None) -> Any:
-    policy = source if isinstance(source, ocp.Plan) else load_policy(source, scenario)
-    results = benchmark.compare(
-        {"it": policy}, scenario, episodes, baseline="it", executor=executor
-    )
-    (row,) = results["results"]
-    kept = "cost", "cost_low", "cost_high", "core_seconds_per_episode"
-    return {key: value for key, value in row.items() if key in kept}
-
-
-def crossings(learned: dict[str, Any], rival: dict[str, Any]) -> Iterator[tuple[float, float]]:
-    """Each spread and J at which the two lines meet, as they are drawn."""
-    points = [
-        (math.sqrt(float(key)), math.log(learned[key]["cost"]), math.log(rival[key]["cost"]))
-        for key in sorted(learned.keys() & rival.keys(), key=float)
-    ]
-    for (x0, cost0, other0), (x1, cost1, other1) in pairwise(points):
-        if (cost0 < other0) != (cost1 < other1):
-            share = (cost0 - other0) / (cost0 - other0 - cost1 + other1)
-            yield (x0 + share * (x1 - x0)) ** 2, math.exp(cost0 + share * (cost1 - cost0))
-
-
-def all_crossings(scores: dict[str, dict[str, Any]]) -> list[tuple[str, float, float]]:
-    """Each rival is set against the learned policy on that rival's own θ."""
-    return [
-        (name, *met)
-        for name in ("plan", *SLOW)
-        for met in crossings(
-            scores.get(MATCH if name in SLOW else "learned", {}), scores.get(name, {})
-        )
-    ]
-
-
-def along_the_axis(by_spread: dict[str, Any]) -> tuple[list[float], list[Any]]:
-    keys = sorted(by_spread, key=float)
-    return [math.sqrt(float(key)) for key in keys], [by_spread[key] for key in keys]
-
-
-def draw_panel(axes: Any, scores: dict[str, dict[str, Any]]) -> None:
-    for name in filter(scores.get, COLOURS):
-        x, rows = along_the_axis(scores[name])
-        mean, low, high = ([row[f"cost{end}"] for row in rows] for end in ("", "_low", "_high"))
-        shown = {"plan": "plan for that spread", "learned": f"learned: {rows[0].get('policy')}"}
-        counts = "/".join(dict.fromkeys(f"{row['episodes']:,}" for row in rows))
-        label = f"{shown.get(name, name)} ({counts} θ)"
-        axes.plot(x, mean, "o-", color=COLOURS[name], markersize=4, label=label)
-        axes.fill_between(x, low, high, color=COLOURS[name], alpha=0.2, linewidth=0)
-    if matched := scores.get(MATCH):
-        x, rows = along_the_axis(matched)
-        mean = [row["cost"] for row in rows]
-        label = f"learned, on the same {rows[0]['episodes']} θ"
-        axes.plot(x, mean, ".--", color=COLOURS["learned"], linewidth=1, label=label)
-    found = all_crossings(scores)
-    for name, spread, cost in found:
-        axes.plot(math.sqrt(spread), cost, "o", color="black", fillstyle="none", markersize=11)
-        axes.plot(
-            [], [], "o", color="black", fillstyle="none", label=f"crosses {name} at {spread:.2g}"
-        )
-    if "learned" in scores and not found:
-        axes.plot([], [], " ", label="the learned line crosses no other")
-    ticks = ["0\npincer", *(f"{spread:.2g}" for spread in SPREADS[1:-1]), "1\nfully random"]
-    axes.set_xticks([math.sqrt(spread) for spread in SPREADS], ticks)
-    axes.set(yscale="log", xlabel="spread of the start, as a share of its full range")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(alpha=0.25)
-    axes.legend(
-        frameon=False, fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.24)
-    )
-
-
-def draw(scores: Scores, path: Path) -> None:
-    figure = Figure(figsize=(1 + 5.5 * len(scores), 5), layout="constrained")
-    panels = figure.subplots(1, len(scores), sharey=True, squeeze=False)[0]
-    for axes, (coupling, own) in zip(panels, scores.items(), strict=True):
-        draw_panel(axes, own)
-        axes.set_title(f"{coupling} coupling")
-    panels[0].set_ylabel("J, with its 95% interval")
+def draw(points: list[dict[str, Any]], path: Path) -> None:
+    """A panel for each coupling. The policy is drawn on the θ of the plan."""
+    figure = Figure(figsize=(8, 3.8), layout="constrained")
+    for axes, coupling in zip(figure.subplots(1, 2, sharey=True), ONLINE_EPISODES, strict=True):
+        panel = [point for point in points if point["coupling"] == coupling]
+        for index, (name, colour) in enumerate(COLOURS.items()):
+            rival, row = ("plan", 0) if name == "policy" else (name, 1)
+            rows = [point[rival]["results"][row] for point in panel]
+            mean, low, high = ([r[f"cost{end}"] for r in rows] for end in ("", "_low", "_high"))
+            # The lines stand a little apart, so that their intervals do not hide each other.
+            x = [place + 0.04 * (index - 1.5) for place in range(len(panel))]
+            axes.plot(x, mean, "o-", color=colour, markersize=4, label=name)
+            axes.vlines(x, low, high, color=colour)
+        axes.set_xticks(range(len(panel)), ["0\nthe pincer", f"{SPREADS[1]:g}", "1\nfully random"])
+        axes.set(yscale="log", xlabel="spread of the start", title=f"{coupling} coupling")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+    figure.supylabel("J, with its 95% interval", fontsize="medium")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(path, dpi=110)
 
 
-def main(
-    names: Annotated[list[str] | None, Argument(help="plan, replan, mpc or learned.")] = None,
-    learned: Annotated[Path | None, Option(help="A policy, in place of the shipped best.")] = None,
-    coupling: Annotated[str, Option(help="sampled, or weighted for a second panel.")] = "sampled",
-    episodes: Annotated[int, Option(help="Test θ for the plan and the learned policy.")] = 2048,
-    slow_episodes: Annotated[int, Option(help="Test θ for replan and mpc.")] = 64,
-    search_steps: Annotated[int, Option(help="For each plan; 0 is the shipped plan's.")] = 0,
-    redo: Annotated[bool, Option(help="Score again what is already kept.")] = False,
-    results: Path = LEADERBOARD_RESULTS / "crossing.json",
-    figure: Path = FIGURES / "crossing.png",
-    workers: Annotated[int, Option(help="Local worker processes.")] = 1,
-) -> None:
-    if not set(names or ()) <= set(COLOURS) or coupling not in ("sampled", "weighted"):
-        raise typer.BadParameter(f"Choose from {', '.join(COLOURS)}, under sampled or weighted.")
-    # The learned policy plays spreads that it was not trained for, by design.
-    warnings.filterwarnings("ignore", ".*(was not made for this scenario|'weighted' twin)")
-    made_with: dict[str, Any] = {name: {} for name in names or COLOURS}
-    if "plan" in made_with:
-        made_with["plan"] = {"search_steps": search_steps or "as shipped"}
-    if "learned" in made_with:
-        if not (learned := learned or best_learned()):
-            raise typer.BadParameter(f"{RANDOM} ships no learned policy. Give --learned a file.")
-        digest = hashlib.sha256(learned.read_bytes()).hexdigest()
-        made_with["learned"] = made_with[MATCH] = {"policy": learned.stem, "sha256": digest}
-    scores: Scores = json.loads(results.read_text()) if results.exists() else {}
-    with make_executor(workers) as executor:
-        for name, spread in product(made_with, SPREADS):
-            few = name in (*SLOW, MATCH)
-            if few and spread not in SPREADS[::2]:
-                continue
-            kept = scores.setdefault(coupling, {}).setdefault(name, {})
-            key = f"{spread:g}"
-            settings = made_with[name] | {"episodes": slow_episodes if few else episodes}
-            if not redo and settings.items() <= kept.get(key, {}).items():
-                continue
-            source = name if name in SLOW else learned
-            controller = plan_for(spread, coupling, search_steps) if name == "plan" else source
-            scenario = at_spread(spread, coupling)
-            kept[key] = settings | score(controller, scenario, settings["episodes"], executor)
-            draft = results.with_suffix(".tmp")
-            draft.write_text(json.dumps(scores, indent=1, allow_nan=False) + "\n")
-            draft.replace(results)
-            print(f"{name} at {key}: J = {kept[key]['cost']:.3g}", flush=True)
-    draw(scores, figure)
+def main(couplings: list[str]) -> None:
+    if not set(couplings) <= set(ONLINE_EPISODES):
+        sys.exit(f"Choose from: {', '.join(ONLINE_EPISODES)}")
+    warnings.filterwarnings("ignore", ".*episodes are too few")  # The table marks those intervals.
+    files = {
+        (coupling, spread): KEPT / f"{coupling}-{spread:g}.json"
+        for coupling, spread in product(ONLINE_EPISODES, SPREADS)
+    }
+    KEPT.mkdir(parents=True, exist_ok=True)
+    for (coupling, spread), file in files.items():
+        if coupling in (couplings or ONLINE_EPISODES) and not file.exists():
+            file.write_text(json.dumps(score(coupling, spread), allow_nan=False))
+    if all(file.exists() for file in files.values()):
+        points = [json.loads(file.read_text()) for file in files.values()]
+        (LEADERBOARD_RESULTS / "crossing.json").write_text(json.dumps(points, indent=1) + "\n")
+        draw(points, FIGURES / "crossing.png")
+        rewrite_tables()
 
 
 if __name__ == "__main__":
-    typer.run(main)
+    main(sys.argv[1:])
