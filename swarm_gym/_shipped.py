@@ -40,9 +40,9 @@ def warn_of(notes: list[str]) -> None:
         warnings.warn(note, DefenderWarning, stacklevel=3)
 
 
-def _homes(scenario: Scenario) -> list[Path]:
+def _homes(scenario: Scenario, *also: str) -> list[Path]:
     """The folders of the environments that differ only in these fields, nearest first."""
-    fields = Scenario.__dataclass_fields__.keys() - {"prior", "coupling", "sensor"}
+    fields = Scenario.__dataclass_fields__.keys() - {"prior", "coupling", "sensor", *also}
     gaps = {
         env_id: (len({*known.prior} ^ {*scenario.prior}), len(differences(known, scenario)))
         for env_id, known in SCENARIOS.items()
@@ -58,7 +58,10 @@ def shipped_names(scenario: Scenario) -> list[str]:
 
 
 def find_shipped(name: str, scenario: Scenario) -> Path | None:
-    return next(filter(Path.exists, (home / f"{name}.npz" for home in _homes(scenario))), None)
+    homes = _homes(scenario)
+    if name in POLICIES:  # A network may play other numbers of agents, or else says why not.
+        homes += _homes(scenario, "attackers", "defenders")
+    return next(filter(Path.exists, (home / f"{name}.npz" for home in homes)), None)
 
 
 def require_shipped(name: str, scenario: Scenario) -> Path:

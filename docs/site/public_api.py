@@ -22,7 +22,7 @@ ENVIRONMENTS = [
 # Only other parts of the package use these.
 INTERNAL = {
     "SwarmModel": {"formulas", "forces", "parameters"},
-    "Policy": {"shard_size", "one_at_a_time", "thread_safe", "interface", "bound_to"}
+    "Policy": {"shard_size", "one_at_a_time", "thread_safe", "interface", "bound_to", "why_bound"}
     | {"assumptions", "told_controls", "reads_destroyed"},
 }
 

@@ -1,4 +1,4 @@
-"""When does learning beat optimal control? `python -m evaluate.leaderboard.crossing [COUPLING ...]`.
+"""When learning beats optimal control: `python -m evaluate.leaderboard.crossing [COUPLING ...]`.
 
 It widens the start from the pincer to that of SwarmDefenseRandom-v0, and makes a plan and a policy
 for each spread and coupling. It resumes if it is stopped. Once every point is scored, it writes

@@ -10,6 +10,7 @@ from swarm_gym._checks import Array, one_of, real_array
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import FEATURES, OBSERVATIONS, DefenderViews
+from swarm_gym.envs.telling import followed_by_theta
 from swarm_gym.envs.tracking import gains_of
 from swarm_gym.policies.normaliser import Normaliser, read_normaliser
 from swarm_gym.scenario import Scenario
@@ -20,6 +21,10 @@ from swarm_gym.sim.state import Observation
 
 OFFSET_RANGE = 3.0
 NORMALISED_BOUND = 10.0
+SCALABLE = (
+    "The attention network plays any numbers of agents, and so does a policy that all defenders "
+    'share on observation="features".'
+)
 _LEAST_DEVIATION = 0.05
 
 
@@ -77,13 +82,12 @@ class Interface:
             record["per_defender"] = True
         return record
 
-    def bound_to(self, any_swarm_size: bool) -> tuple[str, ...]:
+    def bound_to(self, any_number_of: tuple[str, ...] = ()) -> tuple[str, ...]:
         """The fields of the scenario that a network behind this interface depends on."""
         fields = set(OBSERVATIONS[self.observation].agent_size_depends_on)
-        if any_swarm_size:
-            fields.discard("attackers")
         if not self.per_defender:
             fields.add("defenders")
+        fields -= set(any_number_of)
         if self.guide is not None:
             fields.add("horizon")
         return tuple(field for field in ("defenders", "horizon", "attackers") if field in fields)
@@ -115,9 +119,12 @@ class Interface:
             kind.observe(seen, scenario.horizon), seen.attackers, seen.defenders
         )
 
-    def inputs(self, seen: Observation, scenario: Scenario) -> Array:
+    def inputs(self, seen: Observation, scenario: Scenario, told: Array | None = None) -> Array:
+        """`told` is each episode's scaled θ, which then follows its observations."""
         horizon = scenario.horizon
         inputs = self._observed(seen, scenario)
+        if told is not None:
+            inputs = followed_by_theta(inputs, told[:, None] if self.per_defender else told)
         if self.normalisation is not None:
             timed = self.normalisation.ndim == 3
             mean, deviation = self.normalisation[:, step_numbers(seen, horizon) if timed else ...]

@@ -14,11 +14,13 @@ from swarm_gym._shipped import mismatch_notes
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.start_parameters import Ranges, scaled
 from swarm_gym.scenario.theta_forms import theta_dicts
 from swarm_gym.sim.state import Observation, state_size
 
 PLAN = "open-loop plan"
 LEARNED = "learned policy"
+_GIVE_THETA = "is told θ: call it as policy(obs, env.unwrapped.theta)."
 _BLAME = "Raised by the controller "
 
 
@@ -63,12 +65,15 @@ class Policy(ABC):
     """What it sees and does inside, behind the default spaces."""
     bound_to: tuple[str, ...] = ()
     """The fields of the scenario that it cannot act without."""
+    why_bound = ""
+    """Why it cannot play other numbers of agents, as a sentence."""
     made_for: Scenario | None = None
     """The scenario that it was solved or trained for, if there is one."""
     assumptions: tuple[str, ...] = ()
     """What had to be assumed in loading it, as sentences that follow its name."""
 
     _players: tuple["Policy", ...] = ()
+    _told_ranges: Ranges = {}  # noqa: RUF012
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -147,7 +152,9 @@ class Policy(ABC):
             present = getattr(self.scenario, field)
             wanted = getattr(scenario, field)
             if present != wanted:
-                raise ValueError(f"this controller is for {field} = {present}, not {wanted}.")
+                refusal = f"this controller is for {field} = {present}, not {wanted}."
+                why = self.why_bound * (field in ("attackers", "defenders"))
+                raise ValueError(f"{refusal} {why}".rstrip())
         moved = copy.copy(self)
         moved.scenario = scenario
         moved._players = ()
@@ -206,9 +213,17 @@ class Policy(ABC):
         """Copies that share no memory once they are reset."""
         return tuple(self.on(self.scenario) for _ in range(envs))
 
+    def _scaled(self, thetas: Array | None) -> Array | None:
+        """θ for a network that is told it, scaled as in training whatever the prior is now."""
+        if not self._told_ranges:
+            return None
+        if thetas is None:
+            raise ValueError(f"{self.name} {_GIVE_THETA}")
+        return scaled(self._told_ranges, self.scenario.priors, thetas)
+
     def _theta_rows(self, theta: Any, count: int) -> Array:
         if theta is None:
-            raise ValueError(f"{self.name} is told θ: call it as policy(obs, env.unwrapped.theta).")
+            raise ValueError(f"{self.name} {_GIVE_THETA}")
         names = list(self.scenario.prior)
         given = [table("theta", each, names) for each in theta_dicts(theta, names, "theta")]
         given *= count if len(given) == 1 else 1

@@ -1,6 +1,6 @@
-"""The attention network for SB3's PPO, with a critic that is told θ.
+"""The attention network for SB3's PPO, with a critic that may be told θ.
 
-Checkpoints name this file, so it cannot move.
+Saved models name this file, so it cannot move.
 """
 
 from typing import Any
@@ -10,12 +10,16 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from torch import Tensor, nn
 
 from swarm_gym._checks import Array
+from swarm_gym.envs.actions import WaypointBox
+from swarm_gym.envs.observations import FULL_STATE
 from swarm_gym.envs.rewards import HAZARD_FLOOR
+from swarm_gym.envs.telling import without_theta
 from swarm_gym.policies.learned.attention import (
     DESCRIPTION,
     describe,
@@ -25,14 +29,27 @@ from swarm_gym.policies.learned.attention import (
     steer,
 )
 from swarm_gym.rl.gaussian import LeanGaussian
+from swarm_gym.rl.networks import with_layout
 from swarm_gym.rl.vec_env import SwarmDefenseVecEnv
 from swarm_gym.scenario.start_parameters import hidden_parameters, scaled_hidden
+from swarm_gym.sim.state import TIME, Observation, attacker_count
 
 _GAINS = {"sense": 1.0, "mix": 1.0, "team": 0.5, "gates": 0.03}
+_NEEDS = (
+    'AttentionPolicy needs an env with observation="state" and action="waypoint", and no wrapper '
+    "that changes its observations or actions."
+)
+
+
+def _rows(seen: Observation, horizon: float, scaled_thetas: Array) -> Array:
+    """A row for each defender: its description, then any θ and the damage for the critic."""
+    hazard = -np.log(seen.hvu_survival.clip(min=1e-30))
+    told = np.column_stack([scaled_thetas, np.log1p(hazard / HAZARD_FLOOR) / 2])
+    return followed_by(np, describe(np, seen, horizon), told)
 
 
 class Described(VecEnvWrapper):
-    """A row for each defender: its description, then the hidden θ and the damage for the critic."""
+    """Describes each observation once, where the policy would do it again in every epoch."""
 
     def __init__(self, venv: VecEnv, batched: SwarmDefenseVecEnv) -> None:
         self._batch = batched.batch
@@ -46,10 +63,7 @@ class Described(VecEnvWrapper):
         self._thetas = scaled_hidden(self._priors, rows)
 
     def _inputs(self) -> Array:
-        seen = self._batch.default_observation()
-        hazard = -np.log(seen.hvu_survival.clip(min=1e-30))
-        told = np.column_stack([self._thetas, np.log1p(hazard / HAZARD_FLOOR) / 2])
-        return followed_by(np, describe(np, seen, self._batch.scenario.horizon), told)
+        return _rows(self._batch.default_observation(), self._batch.scenario.horizon, self._thetas)
 
     def reset(self) -> Array:
         self.venv.reset()
@@ -78,6 +92,26 @@ class PairedBuffer(RolloutBuffer):
         if self._group > 1:
             groups = self.advantages.reshape(self.buffer_size, -1, self._group)
             groups -= groups.mean(2, keepdims=True)
+
+
+class _Describer(BaseFeaturesExtractor):
+    """`Described`, for the env's own observations. It has no weights, and passes no gradient."""
+
+    def __init__(self, observation_space: spaces.Box, defenders: int) -> None:
+        space, told = without_theta(observation_space)
+        if len(space.shape) != 1 or not FULL_STATE.has_layout_of(space, defenders):
+            raise ValueError(_NEEDS)
+        super().__init__(observation_space, defenders * (DESCRIPTION + len(told) + 1))
+        (self._size,) = space.shape
+        self._counts = attacker_count(self._size, defenders), defenders
+        self._horizon = float(space.high[TIME])
+
+    def forward(self, observations: Tensor) -> Tensor:
+        state, thetas = np.split(observations.detach().cpu().numpy(), [self._size], 1)
+        seen = Observation(np.ascontiguousarray(state), *self._counts)
+        if (seen.time != seen.time.round()).any() or (seen.time < 0).any():
+            raise ValueError(_NEEDS)
+        return torch.as_tensor(_rows(seen, self._horizon, thetas)).flatten(1).to(observations)
 
 
 class _Layers(nn.ModuleDict):
@@ -121,15 +155,48 @@ class _ActorAndCritic(nn.Module):
 
 
 class AttentionPolicy(ActorCriticPolicy):
-    """For an env behind `Described`."""
+    """For PPO and A2C: the network that turns with the scene, and plays any numbers of agents.
+
+    Give the class to SB3, as in `PPO(AttentionPolicy, env)`, and its settings as `policy_kwargs`.
+    If the env has `tell_theta`, the critic reads θ.
+
+    Args:
+        observation_space: The env's, under `observation="state"`, not normalised.
+        action_space: The env's, under `action="waypoint"`.
+        lr_schedule: The learning rate over time, which SB3 passes.
+        width: The size of the hidden layers.
+        tell_theta: Whether the actor reads θ too. Results then mark it as told.
+        log_std_init: The logarithm of the exploration noise at the start.
+        **keywords: Those of SB3's `ActorCriticPolicy`, but for `use_sde`. The network's layout is
+            fixed, so `net_arch` and `activation_fn` give a warning.
+    """
 
     def __init__(
-        self, *arguments: Any, width: int, tell_theta: bool = False, **keywords: Any
+        self,
+        observation_space: spaces.Box,
+        action_space: spaces.Box,
+        lr_schedule: Schedule,
+        width: int = 32,
+        tell_theta: bool = False,
+        log_std_init: float = -2.0,
+        **keywords: Any,
     ) -> None:
         self.width = width
         self.tell_theta = tell_theta
-        keywords["ortho_init"] = False
-        super().__init__(*arguments, **keywords)
+        self._defenders = action_space.shape[0] // 3
+        layout: dict[str, Any] = {"net_arch": [], "activation_fn": nn.ReLU}
+        is_described = observation_space.shape[:-1] == (self._defenders,)
+        if not is_described:
+            if not isinstance(action_space, WaypointBox):
+                raise ValueError(_NEEDS)
+            if tell_theta and not without_theta(observation_space)[1]:
+                raise ValueError("tell_theta needs an env that was made with tell_theta=True.")
+            layout["features_extractor_class"] = _Describer
+            layout["features_extractor_kwargs"] = {"defenders": self._defenders}
+        keywords = with_layout("AttentionPolicy", keywords, layout) | {"ortho_init": False}
+        super().__init__(
+            observation_space, action_space, lr_schedule, log_std_init=log_std_init, **keywords
+        )
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {
@@ -138,8 +205,8 @@ class AttentionPolicy(ActorCriticPolicy):
         }
 
     def _build_mlp_extractor(self) -> None:
-        shape: Any = self.observation_space.shape
-        self.mlp_extractor: Any = _ActorAndCritic(shape[0], shape[1], self.width, self.tell_theta)
+        row = self.features_dim // self._defenders
+        self.mlp_extractor: Any = _ActorAndCritic(self._defenders, row, self.width, self.tell_theta)
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)

@@ -71,8 +71,8 @@ class TeamExtractor(BaseFeaturesExtractor):
         ):
             raise ValueError(
                 f"The team network takes the env's own state or features of {defenders} defenders, "
-                f"and this space of shape {observation_space.shape} is neither. If a wrapper "
-                'stacks frames or adds entries, remove it, or use "MlpPolicy".'
+                f"and this space of shape {observation_space.shape} is neither. If tell_theta or "
+                'a wrapper adds entries or stacks frames, remove it, or use "MlpPolicy".'
             )
         self.kind = kind.name
         self.defenders = defenders
@@ -108,6 +108,19 @@ class _TeamValue(nn.Sequential):
         return super().forward((team.sum(0) / len(team)).T.contiguous())
 
 
+def with_layout(name: str, keywords: dict[str, Any], layout: dict[str, Any]) -> dict[str, Any]:
+    """SB3's keywords for a policy whose `layout` is fixed."""
+    if keywords.get("use_sde"):
+        raise ValueError(f"{name} does not support use_sde.")
+    if ignored := [key for key in layout if keywords.get(key) not in (None, layout[key])]:
+        warnings.warn(
+            f"{name} ignores {', '.join(ignored)}, as only its `width` can change. For "
+            'layers of your own, give "MlpPolicy" a TeamExtractor as its features extractor.',
+            stacklevel=3,
+        )
+    return keywords | layout
+
+
 class TeamPolicy(ActorCriticPolicy):
     """For PPO and A2C: a `TeamExtractor`, and one action head that every defender uses.
 
@@ -132,8 +145,6 @@ class TeamPolicy(ActorCriticPolicy):
         log_std_init: float = -2.3,
         **keywords: Any,
     ) -> None:
-        if keywords.get("use_sde"):
-            raise ValueError("TeamPolicy does not support use_sde.")
         self.width = width
         layout = {
             "net_arch": [],
@@ -141,13 +152,7 @@ class TeamPolicy(ActorCriticPolicy):
             "features_extractor_class": TeamExtractor,
             "features_extractor_kwargs": {"defenders": action_space.shape[0] // 3, "width": width},
         }
-        if ignored := [key for key in layout if keywords.get(key) not in (None, layout[key])]:
-            warnings.warn(
-                f"TeamPolicy ignores {', '.join(ignored)}, as only its `width` can change. For "
-                'layers of your own, give "MlpPolicy" a TeamExtractor as its features extractor.',
-                stacklevel=2,
-            )
-        keywords |= layout
+        keywords = with_layout("TeamPolicy", keywords, layout)
         super().__init__(
             observation_space, action_space, lr_schedule, log_std_init=log_std_init, **keywords
         )

@@ -18,6 +18,9 @@ COORDINATES = ("distance", "azimuth", "rise")
 FARTHEST = 500.0
 _OF_A_GROUP = re.compile(rf"({'|'.join(COORDINATES)})_[0-9]+")
 
+Ranges = dict[str, tuple[float, float]]
+"""The low and the high of some parameters, by name."""
+
 
 def is_start_parameter(name: Any) -> bool:
     """These are part of θ only in a scenario whose prior names them."""
@@ -29,13 +32,22 @@ def hidden_parameters(priors: Priors) -> list[str]:
     return [name for name in priors.uncertain if not is_start_parameter(name)]
 
 
-def scaled_hidden(priors: Priors, thetas: Array) -> Array:
-    """The hidden parameters in rows of θ, with each one's range scaled to [-1, 1]."""
-    hidden = hidden_parameters(priors)
-    low = np.array([priors[name].low for name in hidden])
-    high = np.array([priors[name].high for name in hidden])
-    values = thetas[:, [name in hidden for name in priors]]
+def hidden_ranges(priors: Priors) -> Ranges:
+    return {name: (priors[name].low, priors[name].high) for name in hidden_parameters(priors)}
+
+
+def scaled(ranges: Ranges, priors: Priors, thetas: Array) -> Array:
+    """The parameters of `ranges` in rows of θ, with each one's range scaled to [-1, 1]."""
+    names = list(priors)
+    if missing := [name for name in ranges if name not in names]:
+        raise ValueError(f"The policy is told {', '.join(missing)}, which this scenario lacks.")
+    low, high = np.reshape(list(ranges.values()), (-1, 2)).T
+    values = thetas[:, [names.index(name) for name in ranges]]
     return ((2 * values - low - high) / (high - low)).astype(np.float32)
+
+
+def scaled_hidden(priors: Priors, thetas: Array) -> Array:
+    return scaled(hidden_ranges(priors), priors, thetas)
 
 
 def names_of(group: int) -> list[str]:

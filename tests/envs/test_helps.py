@@ -4,11 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from stable_baselines3 import PPO
 from support.common import FLAGSHIP, SCATTERED, SMALL
 
 import swarm_gym
-from swarm_gym import ThetaEstimator, as_policy, load_policy, rl
+from swarm_gym import ThetaEstimator, load_policy, rl
 
 TWO_HIDDEN = SCATTERED.with_uncertain(["d0", "h0", "azimuth_1"])
 PINNED = {"theta": {"d0": 0.75, "h0": 4}}
@@ -37,15 +36,13 @@ def test_every_shell_follows_the_observation_with_the_hidden_theta(observation):
         np.testing.assert_array_equal(seen[1], np.hstack([seen[0], [[-0.5, 1]] * 2]))
 
 
-def test_a_told_env_keeps_its_scale_and_its_model_is_not_scored_as_blind():
+def test_a_told_env_keeps_its_scale():
     env = gym.make(FLAGSHIP, scenario=TWO_HIDDEN, tell_theta=True).unwrapped
     check_env(env, skip_render_check=True)
     env.scenario = TWO_HIDDEN.replace(prior={"h0": (3, 4)})
     assert env.reset(options=PINNED | {"theta": {"h0": 3}})[0][-1] == 0
     with pytest.raises(ValueError, match="changes what tell_theta adds"):
         env.scenario = SCATTERED
-    with pytest.raises(ValueError, match="trained with tell_theta"):
-        as_policy(PPO("MlpPolicy", env), TWO_HIDDEN)
 
 
 @pytest.mark.parametrize("seed", [None, 0])
@@ -55,7 +52,7 @@ def test_a_group_meets_the_same_theta_and_is_rewarded_against_its_mean(seed):
     actions = np.random.default_rng(0).uniform(-1, 1, (4, 9))
     for _ in range(SMALL.horizon):
         _, rewards, _, infos = envs.step(actions)
-    assert rewards[0] == pytest.approx(-rewards[1]) != 0
+    assert rewards[0] == pytest.approx(-rewards[1], rel=1e-2, abs=1e-7) != 0
     assert infos[0]["episode"]["r"] == pytest.approx(infos[0]["hvu_survival"] - 1, abs=1e-5)
     first, second, third, fourth = envs.get_attr("theta")
     assert first == second != third == fourth

@@ -28,7 +28,7 @@ class Actor(Policy):
         return self.told_controls(seen, None)
 
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
-        inputs = self.interface.inputs(seen, self.scenario)
+        inputs = self.interface.inputs(seen, self.scenario, self._scaled(thetas))
         episodes = len(seen.vector)
         rows = inputs.reshape(-1, inputs.shape[-1])
         actions = self.act(
@@ -40,10 +40,15 @@ class Actor(Policy):
 class ActorForEach(Actor):
     """Each defender has an actor of its own, with its own memory and normaliser."""
 
+    why_bound = "It has a policy, or a copy with its own memory, for each defender."
+
     def __init__(self, scenario: Scenario, members: Sequence[Actor]) -> None:
         super().__init__(scenario)
         self._members = tuple(members)
         interfaces = [member.interface for member in members]
+        self._told_ranges = members[0]._told_ranges
+        if any(member._told_ranges != self._told_ranges for member in members):
+            raise ValueError("The defenders' models must all be trained with the same tell_theta.")
         kinds = sorted({(each.observation, each.action) for each in interfaces})
         if len(kinds) > 1:
             raise ValueError(f"The defenders must share an observation and an action: {kinds}.")

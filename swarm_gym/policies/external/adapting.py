@@ -4,7 +4,7 @@ import dataclasses
 import os
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from swarm_gym._checks import table
 from swarm_gym._files import blaming
@@ -102,20 +102,21 @@ def _for_each(acts: list[Any], scenario: Scenario, stated: Stated, calling: Call
         if reset_of(act) and act in acts[:k]:
             act = independent_copy(act, "This", f"{len(acts)} defenders")
         with blaming(name):
-            members.append(_actor(act, scenario, stated, calling))
+            members.append(cast(Actor, _actor(act, scenario, stated, calling)))
     return ActorForEach(scenario, members)
 
 
-def _actor(act: Any, scenario: Scenario, stated: Stated, calling: Calling) -> Actor:
+def _actor(act: Any, scenario: Scenario, stated: Stated, calling: Calling) -> Policy:
     # SB3 is loaded already if this is one of its models.
     sb3 = sys.modules.get("stable_baselines3.common.base_class")
     model = getattr(act, "_orig_mod", act)  # This is what `torch.compile` was given.
     if sb3 and isinstance(model, sb3.BaseAlgorithm | sb3.BasePolicy):
         from swarm_gym.policies.external.sb3 import SB3Policy
 
-        if calling.told_theta:
-            raise ValueError("A model cannot be told θ. Give a function that puts θ in its input.")
-        return SB3Policy.of_model(scenario, model, stated)
+        read = SB3Policy.of_model(scenario, model, stated)
+        if calling.told_theta and not read.told_theta:
+            raise ValueError("A model cannot be told θ unless it was trained with tell_theta.")
+        return read
     if isinstance(act, Policy):
         raise ValueError("This policy steers the whole team, not one defender.")
     if not callable(act):
@@ -126,4 +127,5 @@ def _actor(act: Any, scenario: Scenario, stated: Stated, calling: Calling) -> Ac
     policy = CallablePolicy(scenario, act, stated.or_defaults(scenario), calling)
     if not stated.per_defender:
         policy.bound_to = ("defenders",)
+        policy.why_bound = "It gives the whole team's action. Call as_policy for that scenario."
     return policy

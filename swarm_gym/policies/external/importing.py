@@ -119,6 +119,7 @@ class ImportedPolicy(Policy):
         self.shard_size = policy.shard_size
         self.one_at_a_time = policy.one_at_a_time
         self.bound_to = policy.bound_to
+        self.why_bound = policy.why_bound
         self.made_for = policy.made_for
         self.assumptions = policy.assumptions
         self._provenance = policy.provenance()

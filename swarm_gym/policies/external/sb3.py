@@ -1,6 +1,5 @@
 """A Stable-Baselines3 model as a policy. Loading a saved one runs pickle: trust the file."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +8,26 @@ from stable_baselines3.common.policies import BasePolicy
 
 from swarm_gym._checks import Array
 from swarm_gym._files import blaming, check_format
+from swarm_gym.envs.telling import without_theta
 from swarm_gym.policies.external.actors import Actor
 from swarm_gym.policies.external.lazy_pickle import LazyPickle
 from swarm_gym.policies.external.sb3_files import Saved, read_saved
 from swarm_gym.policies.external.sb3_spaces import CHECKPOINT_FORMAT, SavedModel
-from swarm_gym.policies.interface import Interface, Stated
+from swarm_gym.policies.interface import SCALABLE, Interface, Stated
+from swarm_gym.policies.learned.attention import NUMBERS
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.policy import LEARNED, Policy, users_code
 from swarm_gym.scenario import Scenario, load_scenario
-from swarm_gym.scenario.reader import from_table
-from swarm_gym.sim.state import Observation
+from swarm_gym.sim.state import TIME, Observation
+
+_ATTENTION_ACTOR = "mlp_extractor.actor."
 
 
 class SB3Policy(Actor):
     """Any algorithm of SB3 or sb3-contrib whose actions are continuous."""
 
     kind = LEARNED
+    why_bound = f"A model's inputs and outputs keep their sizes. {SCALABLE}"
 
     def __init__(self, scenario: Scenario, saved: Saved, source: Any, stated: Stated) -> None:
         """`source` is the file's path, or the live model's VecNormalize if it has one."""
@@ -33,7 +36,9 @@ class SB3Policy(Actor):
         self.interface = interface = evidence.interface()
         self.assumptions = (*saved.assumptions, *evidence.assumptions)
         self._horizon = evidence.horizon()
-        self.bound_to = interface.bound_to(any_swarm_size=False)
+        self.bound_to = interface.bound_to()
+        self._told_ranges = evidence.told_ranges
+        self.told_theta = bool(evidence.told_ranges)
         self.made_for = saved.trained_on
         if interface.guide is not None and interface.guide.shape[1] != scenario.horizon:
             raise ValueError(
@@ -51,20 +56,21 @@ class SB3Policy(Actor):
         saved = read_saved(path)
         with blaming(path):
             scenario = scenario or saved.trained_on or load_scenario()
-            if (run := saved.data.get("swarm_gym_run")) and run["recipe"]["network"] == "attention":
-                return _attention_actor(run, saved.weights, stated).on(scenario)
-            return cls(scenario, saved, path, stated)
+            return _attention_actor(saved, scenario, stated) or cls(scenario, saved, path, stated)
 
     @classmethod
-    def of_model(cls, scenario: Scenario, model: Any, stated: Stated) -> "SB3Policy":
+    def of_model(cls, scenario: Scenario, model: Any, stated: Stated) -> Policy:
         """A copy of a model or bare policy, which neither disturbs its training nor follows it."""
         name = f"This {type(model).__name__} model"
         with blaming(name):
             if isinstance(model, BasePolicy):
-                policy = cls(scenario, Saved.of_policy(model), None, stated)
+                saved = Saved.of_policy(model)
+                normaliser = None
             else:
                 saved = Saved.of_model(vars(model), model.policy.state_dict())
-                policy = cls(scenario, saved, model.get_vec_normalize_env(), stated)
+                normaliser = model.get_vec_normalize_env()
+            policy = _attention_actor(saved, scenario, stated)
+            policy = policy or cls(scenario, saved, normaliser, stated)
         policy.name = name
         return policy
 
@@ -94,12 +100,28 @@ class SB3Policy(Actor):
         return super().told_controls(seen, thetas).astype(np.float32)
 
 
-def _attention_actor(run: Mapping[str, Any], weights: Any, stated: Stated) -> NetworkPolicy:
-    """Without its critic, for whose sake the model's observations hold θ."""
-    check_format(run["format"], CHECKPOINT_FORMAT)
-    stated.check_against(interface := Interface("state", run["recipe"]["action"]))
-    prefix = "mlp_extractor.actor."
-    actor = {k.removeprefix(prefix): v.numpy() for k, v in weights.items() if k.startswith(prefix)}
-    told_theta = run["recipe"].get("tell_theta", False)
-    scenario = from_table(run["scenario"])
-    return NetworkPolicy(scenario, interface, actor, False, {}, told_theta, network="attention")
+def _attention_actor(saved: Saved, scenario: Scenario, stated: Stated) -> Policy | None:
+    """An attention network without its critic, so that it plays any numbers of agents.
+
+    None for any other model, and for a user's own whose actor reads θ.
+    """
+    if run := saved.data.get("swarm_gym_run"):
+        check_format(run["format"], CHECKPOINT_FORMAT)
+    recipe: Any = run["recipe"] if run else {"action": "waypoint"}
+    weights = saved.built.state_dict() if saved.built else saved.weights
+    actor = {
+        name.removeprefix(_ATTENTION_ACTOR): tensor.float().numpy().copy()
+        for name, tensor in weights.items()
+        if name.startswith(_ATTENTION_ACTOR)
+    }
+    if "sense.weight" not in actor or (not run and actor["sense.weight"].shape[1] != NUMBERS):
+        return None
+    stated.check_against(interface := Interface("state", recipe["action"]))
+    told_theta = recipe.get("tell_theta", False)
+    home = saved.trained_on or scenario
+    policy = NetworkPolicy(home, interface, actor, False, {}, told_theta, network="attention")
+    if not run:
+        horizon = without_theta(saved.data["observation_space"])[0].high[TIME]
+        if horizon != scenario.horizon:
+            policy.assumptions = (f"was trained on horizon = {horizon:g}.",)
+    return policy.on(scenario)

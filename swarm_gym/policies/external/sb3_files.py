@@ -92,11 +92,12 @@ def read_saved(path: Path) -> Saved:
 
 def _of_unnamed_class(saved: Saved) -> Saved:
     """`policy.save` keeps the constructor's arguments, and not the class."""
-    # Ours is named as a model's pickle would name it, since `rl` builds on this package.
-    team_policy = pkgutil.resolve_name("swarm_gym.rl.networks:TeamPolicy")
-    for kind in (
-        [team_policy] if "width" in saved.data else [ActorCriticPolicy, TD3Policy, SACPolicy]
-    ):
+    kinds = [ActorCriticPolicy, TD3Policy, SACPolicy]
+    if "width" in saved.data:
+        ours = "AttentionPolicy" if "tell_theta" in saved.data else "TeamPolicy"
+        # Ours are named as a model's pickle would name them, since `rl` builds on this package.
+        kinds = [pkgutil.resolve_name(f"swarm_gym.rl:{ours}")]
+    for kind in kinds:
         with suppress(TypeError, ValueError, RuntimeError, AssertionError):
             policy = _built(kind, [], saved.data, saved.weights)
             return Saved.of_policy(

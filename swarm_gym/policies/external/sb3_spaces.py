@@ -13,7 +13,8 @@ from gymnasium.spaces import Box
 from swarm_gym._files import check_format
 from swarm_gym.envs.actions import WaypointBox
 from swarm_gym.envs.observations import FULL_STATE, OBSERVATIONS
-from swarm_gym.policies.interface import Interface, Stated
+from swarm_gym.envs.telling import without_theta
+from swarm_gym.policies.interface import SCALABLE, Interface, Stated
 from swarm_gym.policies.normaliser import (
     Normaliser,
     find_normaliser,
@@ -47,7 +48,7 @@ class SavedModel:
         self._source = source
         self._scenario = scenario
         self._stated = stated
-        self._seen = data["observation_space"]
+        self._seen, self.told_ranges = without_theta(data["observation_space"])
         self._acts = data["action_space"]
         self._per_defender = bool(stated.per_defender) or self._shows_one_defender()
         self._spaces = {
@@ -57,15 +58,12 @@ class SavedModel:
         self._fitting = [k for k, space in self._spaces.items() if space.shape == self._seen.shape]
         boxes = isinstance(self._seen, Box) and isinstance(self._acts, Box)
         steered = 1 if self._per_defender else scenario.defenders
-        if hasattr(self._seen, "swarm_gym_told_theta"):
-            raise ValueError(
-                "it was trained with tell_theta. Give a function that appends θ to its input, "
-                "through as_policy(..., told_theta=True), so that results mark it as told."
-            )
         if not (boxes and self._fitting and self._acts.shape == (3 * steered,)):
             remedy = "If wrappers reshaped them, give the model as a function or a module:callable."
             if self._acts.shape == (3,) and not self._per_defender:
                 remedy += " If it steers one defender, use as_policy(model, per_defender=True)."
+            elif hasattr(self._acts, "swarm_gym_action"):
+                remedy += f" A model's inputs and outputs keep their sizes. {SCALABLE}"
             raise ValueError(
                 f"observations {self._seen.shape} and actions {self._acts.shape} do not fit "
                 f"{'one defender of ' * self._per_defender}the scenario. {remedy}"
@@ -94,7 +92,7 @@ class SavedModel:
         observation = self._observation(stated)
         normaliser = self._normaliser(observation, stated)
         if normaliser:
-            normaliser.check_size(self._seen.shape[0])
+            normaliser.check_size(self._seen.shape[0] + len(self.told_ranges))
         action = self._action(observation, stated)
         per_defender = self._per_defender
         return Interface(observation, action, normaliser=normaliser, per_defender=per_defender)
@@ -111,7 +109,8 @@ class SavedModel:
         """Whether the env could have made these saved observations. None if there are none."""
         if (rows := self.data.get(key)) is None:
             return None
-        return OBSERVATIONS[kind].could_be_raw(np.asarray(rows), self._scenario)
+        observed = np.asarray(rows)[..., : self._seen.shape[0]]
+        return OBSERVATIONS[kind].could_be_raw(observed, self._scenario)
 
     def _observation(self, stated: Stated) -> str:
         known = [kind for kind in self._fitting if self._has_envs_space(kind)]

@@ -175,7 +175,7 @@ def fly(
 
 class Attention(Network):
     name = "attention"
-    any_swarm_size = True
+    any_number_of = ("attackers", "defenders")
     reads_destroyed = False
 
     def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:

@@ -17,7 +17,7 @@ from swarm_gym.policies.policy import LEARNED, Policy
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
-from swarm_gym.scenario.start_parameters import hidden_parameters, scaled_hidden
+from swarm_gym.scenario.start_parameters import hidden_ranges
 from swarm_gym.sim.state import Observation
 
 FORMAT = 1
@@ -51,14 +51,14 @@ class NetworkPolicy(Policy):
         self.training = training.copy()
         self.made_for = scenario
         self.told_theta = told_theta
-        self._trained_priors = scenario.priors
         kind = NETWORKS[one_of("network", network, NETWORKS)]
         self._network = kind(self.weights, interface, squash)
-        told = len(hidden_parameters(scenario.priors)) if told_theta else 0
-        self._network.check_shapes(scenario, told)
+        self._told_ranges = hidden_ranges(scenario.priors) if told_theta else {}
+        self._network.check_shapes(scenario, len(self._told_ranges))
         interface.check_shapes(scenario)
         self.reads_destroyed = kind.reads_destroyed and interface.observation == FULL_STATE.name
-        self.bound_to = interface.bound_to(kind.any_swarm_size) + ("model",) * told_theta
+        self.bound_to = interface.bound_to(kind.any_number_of) + ("model",) * told_theta
+        self.why_bound = kind.why_bound
         self.reset()
 
     def reset(self) -> None:
@@ -78,19 +78,8 @@ class NetworkPolicy(Policy):
     def controls(self, seen: Observation) -> Array:
         return self.told_controls(seen, None)
 
-    def _told(self, thetas: Array | None) -> Array | None:
-        """θ is scaled as it was in training, whatever the prior is now."""
-        if not self.told_theta:
-            return None
-        if thetas is None:
-            raise ValueError(f"{self.name} is told θ: call it as policy(obs, env.unwrapped.theta).")
-        columns = dict(zip(self.scenario.prior, thetas.T, strict=True))
-        unread = np.zeros(len(thetas))  # A start's parameters are seen, and not told.
-        rows = np.column_stack([columns.get(name, unread) for name in self._trained_priors])
-        return scaled_hidden(self._trained_priors, rows)
-
     def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
-        told = self._told(thetas)
+        told = self._scaled(thetas)
         controls, self._memory = self._network.act(seen, self.scenario, told, self._memory)
         return controls.astype(np.float32)
 

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from swarm_gym._checks import Array
+from swarm_gym.policies.interface import SCALABLE
 from swarm_gym.policies.learned.mlp import MLP
 from swarm_gym.policies.learned.network import LayerSizes
 from swarm_gym.scenario import Scenario
@@ -112,7 +113,8 @@ class Team(MLP):
     """`embed_team`, and then one head that all defenders share, or the layers of an `MLP`."""
 
     name = "team"
-    any_swarm_size = True
+    any_number_of = ("attackers",)
+    why_bound = f"The team network learns a role for each defender. {SCALABLE}"
 
     def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:
         width = self.width("mix")
