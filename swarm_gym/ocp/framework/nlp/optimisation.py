@@ -22,7 +22,7 @@ from swarm_gym.ocp.framework.integration.scales import (
 from swarm_gym.ocp.framework.integration.trajectories import Grid, Trajectory
 from swarm_gym.ocp.framework.nlp.transcription import Iterate, Transcription
 
-_MAX_ROUNDS = 24
+_MAX_ROUNDS = 48  # Closing in on a small obstacle adds one mesh point in each round.
 _MAX_RETRIES = 2
 _MISSCALED = 100
 _SHRINK = 1e-6
