@@ -13,6 +13,11 @@ from public_api import PACKAGES, arguments_described, find, members, reference
 
 ROOT = Path(__file__).parents[2]
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_CELL = re.compile(r"<td.*?</td>", re.DOTALL)
+# A line must not break inside an interval, a number such as 1e-07, an option or an id.
+_UNBROKEN = re.compile(
+    r"<[^>]*>|(\[[-+\d.e%]+, [-+\d.e%]+\]|[\d.]+e-\d+|--[\w-]+|SwarmDefense\w*-v\d+)"
+)
 _FOUND_FIRST = "---\nsearch:\n  boost: 2\n---\n\n"
 _ENVIRONMENTS = "What `gym.make`, `gym.make_vec` and `swarm_gym.parallel_env` give."
 _REACHED = """## Returned objects
@@ -67,7 +72,11 @@ def on_page_content(content: str, **_: Any) -> str:
     def as_mathml(match: re.Match[str]) -> str:
         return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
-    return _MATHS.sub(as_mathml, content)
+    return _MATHS.sub(as_mathml, _CELL.sub(_with_whole_figures, content))
+
+
+def _with_whole_figures(cell: re.Match[str]) -> str:
+    return _UNBROKEN.sub(lambda m: f'<span class="whole">{m[1]}</span>' if m[1] else m[0], cell[0])
 
 
 def on_post_build(config: MkDocsConfig) -> None:

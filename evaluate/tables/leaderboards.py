@@ -120,6 +120,19 @@ def _seeds(board: str) -> str:
     return markdown(["controller", "J of each seed", "mean", "standard deviation"], spreads)
 
 
+def _crossing() -> str:
+    rows = []
+    for point in json.loads((LEADERBOARD_RESULTS / "crossing.json").read_text()):
+        for rival in ("plan", "replan", "mpc"):
+            cells = {cells[0]: cells for cells in ranking_table(point[rival])}
+            where = point["coupling"], f"{point['spread']:g}"
+            policy = point[rival]["results"][0]["cost"]
+            scores = cells[rival][1], policy, cells[rival][-1]
+            rows.append([*where, rival, f"{point[rival]['episodes']:,}", *scores])
+    scored = ["its J [95% interval]", "the policy's J", "rival less policy, paired"]
+    return markdown(["coupling", "spread", "rival", "test θ", *scored], rows)
+
+
 def _coverage() -> str:
     shares = "covered", "warned", "missed_silently"
     rows = (
@@ -141,6 +154,7 @@ def leaderboard_tables() -> dict[str, str]:
         **{name: _ranking(name, compute=True) for name in boards},
         "stress": markdown(["controller", *stress_header[1:]], stress_rows),
         "coverage": _coverage(),
+        "crossing": _crossing(),
         "stock": _stock(),
         "ablation": _ablation(),
         "zoo": _zoo(),

@@ -1,5 +1,6 @@
 """The script behind the figure of J against the spread of the start."""
 
+import json
 import runpy
 
 import pytest
@@ -20,17 +21,12 @@ def test_spreads_run_from_the_pincer_to_the_environment_on_the_same_hidden_theta
     assert near == pytest.approx(full.priors.nominal | hidden, abs=1e-7)
 
 
-def test_lines_cross_where_they_are_drawn_to():
-    learned = {"0": {"cost": 0.1}, "1": {"cost": 0.1}}
-    rival = {"0": {"cost": 0.01}, "1": {"cost": 1.0}}
-    assert list(SCRIPT["crossings"](learned, rival)) == [pytest.approx((0.25, 0.1))]
-    assert not list(SCRIPT["crossings"](learned, {key: {"cost": 0.2} for key in rival}))
-
-
-def test_a_slow_rival_is_crossed_only_on_its_own_theta():
-    def line(*costs):
-        return {key: {"cost": cost} for key, cost in zip("01", costs, strict=True)}
-
-    scores = {"learned": line(0.1, 0.1), "plan": line(0.01, 1), "mpc": line(0.01, 1)}
-    found = SCRIPT["all_crossings"](scores | {SCRIPT["MATCH"]: line(0.001, 0.001)})
-    assert [name for name, *_ in found] == ["plan"]
+def test_each_published_point_had_a_plan_and_a_policy_made_for_it():
+    points = json.loads((ROOT / "evaluate/leaderboard/results/crossing.json").read_text())
+    assert len(points) == 6
+    for point in points:
+        for rival in ("plan", "replan", "mpc"):
+            results = point[rival]
+            scenario = SCRIPT["at_spread"](point["spread"], point["coupling"])
+            assert load_scenario(results["scenario"]) == scenario
+            assert not [note for note in results["notes"] if "not made for" in note]

@@ -18,6 +18,8 @@ def test_the_site_works_offline_in_a_browser(tmp_path, chromium):
             page.goto((tmp_path / f"{name}.html").as_uri(), wait_until="networkidle")
             assert page.locator(".arithmatex").count() == 0
             assert name != "model" or page.locator("math mfrac").count() > 3
+            lines = "spans => spans.map(span => span.getClientRects().length)"
+            assert name != "study" or set(page.locator(".whole").evaluate_all(lines)) == {1}
         text = " ".join(page.locator("article").inner_text().split())
         assert "default: 'SwarmDefense-v0'" in text
         assert "The parameters to keep uncertain." in text
