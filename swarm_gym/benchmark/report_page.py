@@ -1,7 +1,8 @@
 """The self-contained HTML report."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypedDict, cast
 
 import jinja2
@@ -61,8 +62,13 @@ def _shown(row: Score) -> str:
     return legible(label(row))
 
 
-def _image(figure: Figure) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(plots.encoded(figure, "svg")).decode()
+def _images(draw: Callable[..., Figure]) -> dict[str, str]:
+    """The figure for a laptop or for paper, and the same for a phone."""
+    drawn = {"wide": draw(), "narrow": draw(narrow=True)}
+    return {
+        name: "data:image/svg+xml;base64," + base64.b64encode(plots.encoded(figure, "svg")).decode()
+        for name, figure in drawn.items()
+    }
 
 
 def _cost_by_parameter(results: Results, scenario: Scenario) -> dict[str, plots.Curves]:
@@ -142,16 +148,16 @@ def page(
     checks = {legible(name): pair for name, pair in checked.items()}
 
     costs = {_shown(row): (row["cost"], row["cost_low"], row["cost_high"]) for row in rows}
-    figures = {"ranking": plots.intervals(costs, "J, with its 95% interval")}
+    figures = {"ranking": partial(plots.intervals, costs, "J, with its 95% interval")}
     if panels := _cost_by_parameter(results, scenario):
-        figures["parameters"] = plots.lines(panels, "mean cost")
+        figures["parameters"] = partial(plots.lines, panels, "mean cost")
     if curves := _learning_curves(results):
-        figures["learning"] = plots.lines(
-            {"environment steps": curves}, "validation J", order=order
+        figures["learning"] = partial(
+            plots.lines, {"environment steps": curves}, "validation J", order=order
         )
     if checks:
         reports = {name: check for name, (_, check) in checks.items()}
-        figures["hamiltonian"] = hamiltonian_figure(reports, order)
+        figures["hamiltonian"] = partial(hamiltonian_figure, reports, order)
 
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
     return templates.get_template("report.html").render(
@@ -162,7 +168,7 @@ def page(
         meaning=meaning_for_the_ranking,
         stress=stress_table(results) if has_stress(results) else None,
         notes=[*cautions(results), *interface_lines(results), *results.get("notes", [])],
-        images={name: _image(figure) for name, figure in figures.items()},
+        images={name: _images(draw) for name, draw in figures.items()},
         checks=checks,
         smoothed_caption=SMOOTHED_CAPTION,
         ranked=order,

@@ -14,6 +14,9 @@ from swarm_gym._files import check_writable, write_bytes
 
 # Costs below this are drawn at it, since the axes are logarithmic.
 FLOOR = 1e-7
+# A figure's width in inches.
+_WIDE = 7.0
+_NARROW = 4.2
 _COLOURS = "#0072b2 #d55e00 #009e73 #cc79a7 #e69f00 #56b4e9 #333333 #8c6d31 #7b3294 #999999".split()  # noqa: SIM905
 
 Curves = Mapping[str, tuple[Any, Any]]
@@ -44,6 +47,7 @@ def lines(
     order: Sequence[str] = (),
     share_y: bool = True,
     bands: Mapping[str, tuple[Any, Any]] | None = None,
+    narrow: bool = False,
 ) -> Figure:
     """Plot curves in a grid of panels, as the report and the sweeps do.
 
@@ -55,14 +59,16 @@ def lines(
         order: Names in the order in which they take their colours.
         share_y: Whether all panels have the same range of y.
         bands: For some curves' names, the (low, high) edges of a band to shade.
+        narrow: Whether to lay it out for a phone.
 
     Returns:
         A Matplotlib figure, for its `savefig`.
     """
     whole("The number of panels", len(panels))
-    columns = min(len(panels), 5 if len(panels) > 8 else 4)
+    columns = (2 if share_y else 1) if narrow else 4
+    columns = min(len(panels), columns)
     rows = math.ceil(len(panels) / columns)
-    size = max(7.0, 2.7 * columns), 2.5 * rows + 0.9
+    size = _NARROW if narrow else max(_WIDE, 2.7 * columns), (2 if narrow else 2.5) * rows + 0.9
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, sharey=share_y).ravel()
     names = [*order, *(name for curves in panels.values() for name in curves)]
@@ -80,15 +86,15 @@ def lines(
         axes.remove()
     figure.supylabel(y_label, fontsize="medium")
     labels = [_plain(name) for name in handles]
-    figure.legend(
-        handles.values(), labels, loc="outside upper center", ncols=columns + 2, frameon=False
-    )
+    across = 2 if narrow else columns + 2
+    figure.legend(handles.values(), labels, loc="outside upper center", ncols=across, frameon=False)
     return figure
 
 
-def intervals(rows: Mapping[str, Any], x_label: str) -> Figure:
+def intervals(rows: Mapping[str, Any], x_label: str, narrow: bool = False) -> Figure:
     """A dot for each named (value, low, high), on a logarithmic axis, from the top down."""
-    figure = Figure(figsize=(7, 0.9 + 0.34 * len(rows)), layout="constrained")
+    size = _NARROW if narrow else _WIDE, 0.9 + 0.34 * len(rows)
+    figure = Figure(figsize=size, layout="constrained")
     axes = _tidy(figure.subplots())
     colours = _colours(list(rows))
     for height, (name, numbers) in enumerate(rows.items()):

@@ -91,6 +91,12 @@ def test_the_report_works_offline_in_a_browser(report, chromium):
         page.wait_for_function("document.getElementById('time').value === '8'")
         assert page.evaluate("window.hacked") is None
 
+        page.set_viewport_size({"width": 390, "height": 800})
+        # On a phone each plot fits, and is shrunk so little that its labels can be read.
+        page.wait_for_function(
+            "[...document.images].every(i => i.width < 390 && i.width > 0.8 * i.naturalWidth)"
+        )
+
         page.goto("about:blank")
         page.go_back()
         assert page.locator("#clock").text_content() == f"t = {page.input_value('#time')}"

@@ -13,7 +13,9 @@ SMOOTHED_CAPTION = (
 )
 
 
-def hamiltonian_figure(reports: Mapping[str, PlanReport], order: Sequence[str] = ()) -> Figure:
+def hamiltonian_figure(
+    reports: Mapping[str, PlanReport], order: Sequence[str] = (), narrow: bool = False
+) -> Figure:
     """A panel for each plan."""
     panels: dict[str, Curves] = {}
     bands = {}
@@ -24,4 +26,4 @@ def hamiltonian_figure(reports: Mapping[str, PlanReport], order: Sequence[str] =
             bands[name] = smoothed.low, smoothed.high
         else:
             panels[f"time ({name})"] = {name: (report.times, report.hamiltonian)}
-    return lines(panels, "H", log=False, order=order, share_y=False, bands=bands)
+    return lines(panels, "H", log=False, order=order, share_y=False, bands=bands, narrow=narrow)
