@@ -48,8 +48,6 @@ def find_contacts(world: World, work: Workspace, swarm: Side, team: Side, reach:
         for first in range(0, world.defenders, together):
             if few or in_reach(work, block, reach, points, points, first, world.defenders):
                 for k in range(first, min(first + together, world.defenders)):
-                    if world.weighted and team.weight[uintp(k)] == 0:
-                        continue
                     offset = position - splat(points, k)
                     square = dot(offset, offset)
                     put(squares, found, square)
