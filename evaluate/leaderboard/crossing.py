@@ -1,8 +1,8 @@
 """When learning beats optimal control: `python -m evaluate.leaderboard.crossing [COUPLING ...]`.
 
 It widens the start from the pincer to that of SwarmDefenseRandom-v0, and makes a plan and a policy
-for each spread and coupling. It resumes if it is stopped. Once every point is scored, it writes
-results/crossing.json, the figure and the docs' table.
+for each spread and coupling. It resumes if it is stopped. With no coupling named, it scores what is
+left, and writes results/crossing.json, the figure and the docs' table.
 """
 
 import json
@@ -25,7 +25,10 @@ SPREADS = 0.0, 0.25, 1.0
 EPISODES = 2048
 # By coupling. The controllers that solve as they play take seconds for an episode.
 ONLINE_EPISODES = {"sampled": 256, "weighted": 128}
-ONLINE = "replan", "mpc"
+# Those of the shipped `apg`: Random's where agents are destroyed, and otherwise the flagship's.
+RECIPES = {"sampled": "apg.toml", "weighted": "apg-flagship.toml"}
+RIVALS = "plan", "replan", "mpc"
+SHIPPED = {"policy": "apg", "plan": "robust"}
 COLOURS = {"plan": "#d55e00", "replan": "#e69f00", "mpc": "#009e73", "policy": "#0072b2"}
 
 
@@ -46,40 +49,49 @@ def at_spread(spread: float, coupling: str) -> Scenario:
     return full.replace(prior=prior)
 
 
-def controllers_for(scenario: Scenario, folder: Path) -> dict[str, Any]:
-    """Each is made as Random's own was, and those serve for Random itself."""
+def best_plan(scenario: Scenario, folder: Path) -> ocp.Plan:
+    """The default solve, or a long search from the cage if that is better on the validation θ."""
+    long_search = {
+        "initial": benchmark.record_episode("cage", scenario).controls,
+        "search_steps": load_plan("robust", RANDOM).solver["search_steps"],
+    }
+    plans = [
+        ocp.solve_swarm(scenario, checkpoint=folder / f"{name}.npz", resume=True, **settings)
+        for name, settings in {"default": {}, "long": long_search}.items()
+    ]
+    thetas = benchmark.theta_set(scenario, "validation", EPISODES)
+    return min(plans, key=lambda plan: benchmark.episode_costs(plan, scenario, thetas).mean())
+
+
+def controller(name: str, scenario: Scenario, folder: Path) -> Any:
+    """Random's own are shipped. The others are made here."""
     if scenario == load_scenario(RANDOM):
-        online = {name: benchmark.published(name, RANDOM) for name in ONLINE}
-        return {"policy": "apg", "plan": "robust", **online}
-    plan = ocp.solve_swarm(
-        scenario,
-        initial=benchmark.record_episode("cage", scenario).controls,
-        search_steps=load_plan("robust", RANDOM).solver["search_steps"],
-        checkpoint=folder / "plan.npz",
-        resume=True,
-    )
-    policy = rl.train(scenario, ROOT / "train" / "apg.toml", 0, folder / "policy", resume=True)
-    return {"policy": policy, "plan": plan, **{name: name for name in ONLINE}}
+        return benchmark.published(SHIPPED.get(name, name), RANDOM)
+    if name == "policy":
+        recipe = ROOT / "train" / RECIPES[scenario.coupling]
+        return rl.train(scenario, recipe, 0, folder / "policy", resume=True)
+    return best_plan(scenario, folder) if name == "plan" else name
 
 
-def score(coupling: str, spread: float) -> dict[str, Any]:
-    """Each rival meets the policy on the same θ."""
-    scenario = at_spread(spread, coupling)
-    controllers = controllers_for(scenario, KEPT / f"{coupling}-{spread:g}")
-    point: dict[str, Any] = {"coupling": coupling, "spread": spread}
-    for rival in ("plan", *ONLINE):
-        pair = {name: controllers[name] for name in ("policy", rival)}
-        episodes = ONLINE_EPISODES[coupling] if rival in ONLINE else EPISODES
+def duel(coupling: str, spread: float, rival: str) -> Any:
+    """The results of the rival and the policy on the same θ. They are kept, so as to resume."""
+    folder = KEPT / f"{coupling}-{spread:g}"
+    kept = folder / f"{rival}.json"
+    if not kept.exists():
+        scenario = at_spread(spread, coupling)
+        pair = {name: controller(name, scenario, folder) for name in ("policy", rival)}
+        episodes = EPISODES if rival == "plan" else ONLINE_EPISODES[coupling]
         results = benchmark.compare(pair, scenario, episodes, baseline="policy")
-        point[rival] = benchmark.without_episodes(results)
         print(f"{coupling}, {spread:g}:", *benchmark.ranking_table(results)[1:], flush=True)
-    return point
+        folder.mkdir(parents=True, exist_ok=True)
+        kept.write_text(json.dumps(benchmark.without_episodes(results), allow_nan=False))
+    return json.loads(kept.read_text())
 
 
 def draw(points: list[dict[str, Any]], path: Path) -> None:
     """A panel for each coupling. The policy is drawn on the θ of the plan."""
     figure = Figure(figsize=(8, 3.8), layout="constrained")
-    for axes, coupling in zip(figure.subplots(1, 2, sharey=True), ONLINE_EPISODES, strict=True):
+    for axes, coupling in zip(figure.subplots(1, 2, sharey=True), RECIPES, strict=True):
         panel = [point for point in points if point["coupling"] == coupling]
         for index, (name, colour) in enumerate(COLOURS.items()):
             rival, row = ("plan", 0) if name == "policy" else (name, 1)
@@ -99,19 +111,15 @@ def draw(points: list[dict[str, Any]], path: Path) -> None:
 
 
 def main(couplings: list[str]) -> None:
-    if not set(couplings) <= set(ONLINE_EPISODES):
-        sys.exit(f"Choose from: {', '.join(ONLINE_EPISODES)}")
+    if not set(couplings) <= set(RECIPES):
+        sys.exit(f"Choose from: {', '.join(RECIPES)}")
     warnings.filterwarnings("ignore", ".*episodes are too few")  # The table marks those intervals.
-    files = {
-        (coupling, spread): KEPT / f"{coupling}-{spread:g}.json"
-        for coupling, spread in product(ONLINE_EPISODES, SPREADS)
-    }
-    KEPT.mkdir(parents=True, exist_ok=True)
-    for (coupling, spread), file in files.items():
-        if coupling in (couplings or ONLINE_EPISODES) and not file.exists():
-            file.write_text(json.dumps(score(coupling, spread), allow_nan=False))
-    if all(file.exists() for file in files.values()):
-        points = [json.loads(file.read_text()) for file in files.values()]
+    points = [
+        {"coupling": coupling, "spread": spread}
+        | {rival: duel(coupling, spread, rival) for rival in RIVALS}
+        for coupling, spread in product(couplings or RECIPES, SPREADS)
+    ]
+    if not couplings:
         (LEADERBOARD_RESULTS / "crossing.json").write_text(json.dumps(points, indent=1) + "\n")
         draw(points, FIGURES / "crossing.png")
         rewrite_tables()
