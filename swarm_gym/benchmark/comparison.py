@@ -21,8 +21,10 @@ from swarm_gym.benchmark.scoring import Played, play_all
 from swarm_gym.benchmark.statistics import (
     CONFIDENCE,
     Estimate,
+    cost_with_interval,
     estimate_over_seeds,
     summarise,
+    warn_if_too_few,
     with_interval,
 )
 from swarm_gym.benchmark.stress import UNCHANGED, can_play, left_out, stressed
@@ -114,7 +116,7 @@ def compare(
             under[change] = play_all(able, changed, pins, seed, executor, partial(progress, change))
         for name, row in rows.items():
             row["stress"] = {
-                change: with_interval("cost", estimate_over_seeds(each[name].costs))
+                change: cost_with_interval(each[name].costs)
                 for change, each in under.items()
                 if name in each
             }
@@ -209,7 +211,5 @@ def difference(results: Results, first: str, second: str) -> Estimate:
         seeds of a row of `Seeds`. It warns if it has too few episodes.
     """
     found, needed = paired_difference(results, first, second)
-    if needed > results["episodes"]:
-        few = f"This interval needs at least {needed:,} episodes, and has {results['episodes']:,}."
-        warnings.warn(few, IntervalWarning, stacklevel=2)
+    warn_if_too_few(results["episodes"], needed)
     return found

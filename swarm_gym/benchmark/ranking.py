@@ -23,28 +23,28 @@ def label(row: Score) -> str:
     return row["name"] + " (told θ)" * row.get("told_theta", False)
 
 
-def _with_interval(row: Mapping[str, Any], key: str, style: str = ".3g") -> str:
-    value, low, high = (format(row[key + end], style) for end in ("", "_low", "_high"))
-    return f"{value} [{low}, {high}]"
+def marked_interval(
+    scores: Mapping[str, Any], episodes: int, key: str = "cost", style: str = ".3g"
+) -> str:
+    """The "cost" or the "difference" with its interval, and a mark if it needs more episodes."""
+    value, low, high = (format(scores[key + end], style) for end in ("", "_low", "_high"))
+    return f"{value} [{low}, {high}]" + DOUBTFUL * (_needed(scores, key) > episodes)
 
 
-def is_doubtful(results: Results, row: Mapping[str, Any], key: str = "cost") -> bool:
-    """Whether the interval of its "cost" or its "difference" has too few episodes."""
-    needed = row.get("episodes_needed" if key == "cost" else f"{key}_episodes_needed", 0)
-    return needed > results["episodes"] and (key == "cost" or row["name"] != results["baseline"])
-
-
-def _marked(results: Results, row: Score, key: str, style: str) -> str:
-    return _with_interval(row, key, style) + DOUBTFUL * is_doubtful(results, row, key)
+def _needed(scores: Mapping[str, Any], key: str = "cost") -> int:
+    """Older results do not say."""
+    return int(scores.get("episodes_needed" if key == "cost" else f"{key}_episodes_needed", 0))
 
 
 def cautions(results: Results) -> list[str]:
     """What the marked intervals need, as one sentence or none."""
-    needs = {
-        label(row): max(row["episodes_needed"], row.get("difference_episodes_needed", 0))
-        for row in ranked(results)
-        if is_doubtful(results, row) or is_doubtful(results, row, "difference")
-    }
+    needs = {}
+    for row in ranked(results):
+        counts = [_needed(row), *map(_needed, row.get("stress", {}).values())]
+        if row["name"] != results["baseline"]:
+            counts.append(_needed(row, "difference"))
+        if max(counts) > results["episodes"]:
+            needs[label(row)] = max(counts)
     listing = ", ".join(f"{name} needs at least {count:,}" for name, count in needs.items())
     caution = (
         f"{results['episodes']:,} episodes are too few for the intervals marked {DOUBTFUL}, which "
@@ -91,6 +91,7 @@ def ranking_table(results: Results) -> list[list[str]]:
         interval that has too few episodes.
     """
     baseline = results["baseline"]
+    episodes = results["episodes"]
     rows = ranked(results)
     # Without effort, J is the chance of losing the HVU.
     has_effort = bool(results["scenario"].get("effort"))
@@ -99,12 +100,12 @@ def ranking_table(results: Results) -> list[list[str]]:
         shown = next((label(row) for row in rows if row["name"] == baseline), baseline)
         table[0].append(f"paired difference from {shown}")
     for row in rows:
-        cells = [label(row), _marked(results, row, "cost", ".3g")]
+        cells = [label(row), marked_interval(row, episodes)]
         cells += [f"{row['loss']:.3g}"] if has_effort else []
         cells.append(f"{row['worst_5_percent']:.3g}")
         if baseline is not None:
             same = row["name"] == baseline
-            cells.append("" if same else _marked(results, row, "difference", "+.2g"))
+            cells.append("" if same else marked_interval(row, episodes, "difference", "+.2g"))
         table.append(cells)
     return table
 
@@ -120,7 +121,8 @@ def stress_table(results: Results) -> list[list[str]]:
         results: From `compare` with `stress=True`, or from `load_results`.
 
     Returns:
-        Rows of text: the header, and then each controller's J and interval under each change.
+        Rows of text: the header, and then each controller's J and interval under each change. A †
+        marks an interval that has too few episodes.
     """
     if not has_stress(results):
         raise ValueError("These results hold no stress test. Pass stress=True to compare.")
@@ -128,8 +130,8 @@ def stress_table(results: Results) -> list[list[str]]:
     changes = [change for change in CHANGES if any(change in row["stress"] for row in rows)]
 
     def cell(row: Score, change: str) -> str:
-        scores = row["stress"]
-        return _with_interval(scores[change], "cost") if change in scores else "not scored"
+        scores = row["stress"].get(change)
+        return marked_interval(scores, results["episodes"]) if scores else "not scored"
 
     cells = ([label(row), *(cell(row, change) for change in changes)] for row in rows)
     return [["defender", *changes], *cells]

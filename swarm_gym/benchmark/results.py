@@ -32,6 +32,8 @@ class StressScore(TypedDict):
     """The lower end of its bootstrap interval."""
     cost_high: float
     """The upper end."""
+    episodes_needed: NotRequired[int]
+    """With fewer episodes than this, that interval misses more often than it should."""
 
 
 class Score(TypedDict):

@@ -1,12 +1,14 @@
 """Means, bootstrap intervals and paired differences of episode costs."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from swarm_gym._checks import Array, finite_array
+from swarm_gym._notes import IntervalWarning
 from swarm_gym._random_streams import Stream, generator
 from swarm_gym.gradients.risk import DEFAULT_SHARE, risk
 
@@ -36,11 +38,23 @@ def estimate(values: Any) -> Estimate:
         values: A number for each episode, and at least two.
 
     Returns:
-        Their mean, and its 95% percentile bootstrap interval.
+        Their mean, and its 95% percentile bootstrap interval. It warns if they are too few for
+        that interval to be trusted.
     """
     values = finite_array("values", values)
     if values.ndim != 1 or len(values) < 2:
         raise ValueError(f"An interval needs a list of two values or more, got {values.shape}.")
+    warn_if_too_few(len(values), episodes_needed(values))
+    return _bootstrap(values)
+
+
+def warn_if_too_few(episodes: int, needed: int) -> None:
+    if needed > episodes:
+        few = f"This interval needs at least {needed:,} episodes, and has {episodes:,}."
+        warnings.warn(few, IntervalWarning, stacklevel=3)
+
+
+def _bootstrap(values: Array) -> Estimate:
     interval = stats.bootstrap(
         (values,),
         np.mean,
@@ -63,7 +77,7 @@ def estimate_over_seeds(costs: Array, baseline: Array | None = None) -> Estimate
     sides = [(1, costs)] if baseline is None else [(1, costs), (-1, baseline)]
     values = sum(sign * side.mean(0) for sign, side in sides)
     if all(len(side) == 1 for _, side in sides):
-        return estimate(values)
+        return _bootstrap(np.asarray(values))
     random = generator(Stream.BOOTSTRAP, 1)
     departures = [sign * _widening(len(side)) * (side - side.mean(0)) for sign, side in sides]
     means = []
@@ -99,13 +113,18 @@ def with_interval(name: str, found: Estimate) -> dict[str, float]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), found, strict=True))
 
 
+def cost_with_interval(costs: Array) -> dict[str, float]:
+    """Of (seeds, episodes)."""
+    needed = episodes_needed(costs.mean(0))
+    return with_interval("cost", estimate_over_seeds(costs)) | {"episodes_needed": needed}
+
+
 def summarise(costs: Array, baseline: Array | None) -> dict[str, float]:
     """Of (seeds, episodes). A negative difference means a lower cost than the baseline's."""
-    summary = with_interval("cost", estimate_over_seeds(costs))
+    summary = cost_with_interval(costs)
     summary["worst_5_percent"] = risk(
         costs.ravel(), np.full(costs.size, 1 / costs.size), DEFAULT_SHARE
     )
-    summary["episodes_needed"] = episodes_needed(costs.mean(0))
     if baseline is not None:
         itself = costs is baseline  # Its own seeds do not differ from themselves.
         found = Estimate(0.0, 0.0, 0.0) if itself else estimate_over_seeds(costs, baseline)

@@ -79,6 +79,14 @@ def test_too_few_episodes_are_marked_and_make_no_claim():
     assert "The best learned policy, apg, beats the best plan, robust" in answer(enough)
 
 
+def test_every_interval_of_too_few_episodes_says_so():
+    one_loss = np.r_[1.0, np.zeros(63)]
+    with pytest.warns(UserWarning, match="needs at least 641 episodes, and has 64"):
+        benchmark.estimate(one_loss)
+    stressed = benchmark.compare({"cage": "cage"}, SMALL, 8, stress=True)
+    assert {cell[-1] for cell in benchmark.stress_table(stressed)[1][1:]} == {"†"}
+
+
 def test_names_stay_text_in_the_exports():
     names = ["=1+1", "a_b & \\input{x}%\n#", "[c]"]
     results = benchmark.compare(dict.fromkeys(names, "cage"), SMALL, 2)
