@@ -57,7 +57,7 @@ class SmoothedHamiltonianRecord(TypedDict):
 class SmoothedHamiltonian:
     """H(t) from the softened costates, as a mean over fresh θ.
 
-    It is what J would gain for each unit of time by which a control were held longer. It ranks no
+    It is how far J would rise for each unit of time that a control were held longer. It ranks no
     plans, and a flat one does not make a plan stationary.
     """
 
