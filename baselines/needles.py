@@ -36,7 +36,8 @@ def needle_variations(
         states = history[:, interval].copy()
         _stretched(simulator, factor).advance(states, batch.thetas, controls[None, [interval]])
         later = controls[None, interval + 1 :]
-        return loss_of(simulator.hazard(batch.thetas, later, states=states))
+        to_come = simulator.hazard(batch.thetas, later, states=states)
+        return loss_of(simulator.view(states).hazard + to_come)
 
     changes = [losses(each, 1 + STRETCH) - losses(each, 1 - STRETCH) for each in intervals]
     terms = len(batch) * batch.weights[:, None] * np.transpose(changes) / (2 * STRETCH)

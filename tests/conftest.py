@@ -8,6 +8,9 @@ import pytest
 from swarm_gym import set_num_threads
 from swarm_gym.cli import main
 
+# Torch's threads wait for each other by spinning, so on a busy machine a test would take hours.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):

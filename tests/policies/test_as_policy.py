@@ -196,7 +196,7 @@ def test_a_teacher_is_marked_wherever_it_is_named():
     images = re.findall(r'base64,([^"]+)', page)
     texts = [base64.b64decode(image).decode() for image in images]
     texts += [re.sub(r'base64,[^"]+', "", page), str(ranking_table(results))]
-    assert len(texts) == 4
+    assert len(texts) == 6  # Each of the two plots is drawn for a phone too.
     for text in texts:
         assert 0 < text.count("wise") == len(re.findall(r"wise (\(|is )told (θ|\\u03b8)", text))
         assert "cage (told" not in text

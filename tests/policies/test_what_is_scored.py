@@ -121,7 +121,7 @@ def small_env(**keywords):
 )
 def test_the_team_network_refuses_an_observation_with_more_in_it(observation, wrap):
     env = wrap(gym.wrappers.TimeLimit(small_env(observation=observation), 8))
-    with pytest.raises(ValueError, match="stacks frames or adds entries"):
+    with pytest.raises(ValueError, match="adds entries or stacks frames"):
         PPO(rl.TeamPolicy, env)
 
 
