@@ -26,15 +26,14 @@ from swarm_gym import load_plan, load_policy, load_scenario, ocp, viz
 from swarm_gym.benchmark import (
     compare,
     episode_costs,
+    estimate,
     record_episode,
     theta_set,
     without_episodes,
 )
-from swarm_gym.benchmark.statistics import cost_with_interval
 from swarm_gym.jobs import make_executor
 
 COUPLINGS = "decoupled", "weighted", "sampled"
-COUPLING_EPISODES = 256
 HARD = "SwarmDefenseHard-v0"
 SWEPT = {"pincer": FLAGSHIP, "frontal": "SwarmDefenseFrontal-v0", "boids": "SwarmDefenseBoids-v0"}
 
@@ -52,6 +51,10 @@ def kept(name: str, compute: Callable[[], Any]) -> Path:
         draft.write_text(f"{text}\n")
         draft.replace(done)
     return done
+
+
+def with_interval(values: Any) -> dict[str, float]:
+    return dict(zip(("cost", "cost_low", "cost_high"), estimate(values), strict=True))
 
 
 def sweeps(name: str, executor: Executor | None) -> Any:
@@ -79,9 +82,7 @@ def _plans_of(env_id: str, executor: Executor | None) -> Any:
     plans = {name: load_plan(name, env_id) for name in PLANS}
     policies = {name: load_policy(name, env_id) for name in (*PLANS, "cage")}
     scores = {
-        coupling: compare(
-            policies, scenario.replace(coupling=coupling), COUPLING_EPISODES, executor=executor
-        )
+        coupling: compare(policies, scenario.replace(coupling=coupling), 256, executor=executor)
         for coupling in COUPLINGS
     }
     return {
@@ -93,7 +94,6 @@ def _plans_of(env_id: str, executor: Executor | None) -> Any:
             }
             for name, plan in plans.items()
         },
-        "episodes": COUPLING_EPISODES,
         "couplings": {name: without_episodes(each)["results"] for name, each in scores.items()},
     }
 
@@ -143,12 +143,12 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
         for name, policy in rivals.items():
             costs[name].append(episode_costs(policy, scenario, possible).mean())
         costs["informed"].append(episode_costs(plan, plan.scenario, possible).mean())
-    informed_costs = np.array([costs["informed"]])
+    informed_costs = np.array(costs["informed"])
     scripted = min(costs["cage"], costs["interceptor"], key=sum)
     return {
         "thetas": count,
-        "costs": {name: cost_with_interval(np.array([each])) for name, each in costs.items()},
-        "less_half_scripted": cost_with_interval(informed_costs - np.array([scripted]) / 2),
+        "costs": {name: with_interval(each) for name, each in costs.items()},
+        "less_half_scripted": with_interval(informed_costs - np.array(scripted) / 2),
     }
 
 

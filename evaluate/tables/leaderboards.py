@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from evaluate.places import LEADERBOARD_RESULTS, LEARNING_RESULTS
-from evaluate.tables.text import markdown
+from evaluate.tables.text import markdown, with_interval
 from swarm_gym import ENV_IDS
 from swarm_gym.benchmark import Results, load_results, ranking_table, stress_table
-from swarm_gym.benchmark.comparison import EPISODES
-from swarm_gym.benchmark.ranking import marked_interval, ranked
 
 FLAGSHIP = "SwarmDefense-v0"
 RANDOM = "SwarmDefenseRandom-v0"
@@ -34,7 +32,8 @@ def _ranking(name: str, compute: bool = False) -> str:
     header[0] = "controller"
     if compute:
         header += ["made in (core-min)", "episode (core-ms)"]
-        for cells, row in zip(rows, ranked(results), strict=True):
+        ranked = sorted(results["results"], key=_cost)
+        for cells, row in zip(rows, ranked, strict=True):
             made = row["provenance"].get("core_seconds")
             cells += [
                 f"{made / 60:.1f}" if made else "",
@@ -45,12 +44,13 @@ def _ranking(name: str, compute: bool = False) -> str:
 
 def _headline() -> str:
     results = _board(RANDOM)
-    rows = (
-        [f"`{row['name']}`", _HEADLINE[row["name"]], marked_interval(row, results["episodes"])]
-        for row in ranked(results)
-        if row["name"] in _HEADLINE
-    )
-    return markdown(["controller", "what it is", "J [95% interval]"], rows)
+    rows = [row for row in sorted(results["results"], key=_cost) if row["name"] in _HEADLINE]
+    cells = ([f"`{r['name']}`", _HEADLINE[r["name"]], with_interval(r, "cost")] for r in rows)
+    return markdown(["controller", "what it is", "J [95% interval]"], cells)
+
+
+def _cost(row: Any) -> float:
+    return float(row["cost"])
 
 
 def _listed(costs: Any) -> str:
@@ -64,8 +64,8 @@ def _stock() -> str:
         costs = [run["score"]["cost"] for run in runs]
         minutes = np.mean([run["core_seconds"] for run in runs]) / 60
         budget = f"{runs[0]['steps']:,}", f"{minutes:.1f}"
-        best = min((run["score"] for run in runs), key=lambda score: score["cost"])
-        gap = marked_interval(best, EPISODES, "difference", "+.2g")
+        best = min((run["score"] for run in runs), key=_cost)
+        gap = with_interval(best, "difference", "+.2g")
         rows.append(
             [path.stem.removeprefix("stock-"), *budget, _listed(costs), np.mean(costs), gap]
         )
@@ -90,11 +90,16 @@ def _ablation() -> str:
 
 
 def _zoo() -> str:
-    rows = []
-    for env_id in (FLAGSHIP, RANDOM):
-        results = _board(f"zoo-{env_id}", LEARNING_RESULTS)
-        scores = (marked_interval(row, results["episodes"]) for row in results["results"])
-        rows.append([f"`{env_id}`", *scores])
+    rows = (
+        [
+            f"`{env_id}`",
+            *(
+                with_interval(row, "cost")
+                for row in _board(f"zoo-{env_id}", LEARNING_RESULTS)["results"]
+            ),
+        ]
+        for env_id in (FLAGSHIP, RANDOM)
+    )
     return markdown(["environment", "J of the Zoo's PPO", "J of the cage"], rows)
 
 

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from evaluate.tables.text import interval, markdown, study
-from swarm_gym.benchmark.comparison import EPISODES
-from swarm_gym.benchmark.ranking import marked_interval
+from evaluate.tables.text import interval, markdown, study, with_interval
 
 # A nominal plan "fails" under a parameter if its mean cost over that range is above this.
 FAILING_COST = 0.01
@@ -111,27 +109,21 @@ def _plan_tables(shipped: Any) -> dict[str, str]:
 
 def _hidden_bearing() -> str:
     found = study("hard-hidden-bearing")
-    count = found["thetas"]
-    rows = [[who, marked_interval(row, count)] for who, row in found["costs"].items()]
-    difference = marked_interval(found["less_half_scripted"], count, style="+.2g")
+    rows = [[who, with_interval(row, "cost")] for who, row in found["costs"].items()]
+    difference = with_interval(found["less_half_scripted"], "cost", "+.2g")
     rows.append(["informed minus half the best scripted, paired", difference])
-    return markdown(["", f"J on the first {count} test θ"], rows)
+    return markdown(["", f"J on the first {found['thetas']} test θ"], rows)
 
 
 def study_tables() -> dict[str, str]:
     shipped = study("plans")
     couplings = [
-        [
-            f"`{env_id}`",
-            rows[0]["name"],
-            *(marked_interval(row, entry["episodes"], style=".2g") for row in rows),
-        ]
+        [f"`{env_id}`", rows[0]["name"], *(with_interval(row, "cost", ".2g") for row in rows)]
         for env_id, entry in shipped.items()
         for rows in zip(*entry["couplings"].values(), strict=True)
     ]
     risks = [
-        [row["name"], marked_interval(row, EPISODES), row["worst_5_percent"]]
-        for row in study("cvar")
+        [row["name"], with_interval(row, "cost"), row["worst_5_percent"]] for row in study("cvar")
     ]
     return {
         "hamiltonians": _hamiltonians(),

@@ -21,3 +21,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def interval(estimate: Sequence[float], style: str = ".3g") -> str:
     return "{:{s}} [{:{s}}, {:{s}}]".format(*estimate, s=style)
+
+
+def with_interval(row: Any, key: str, style: str = ".3g") -> str:
+    return interval([row[key], row[f"{key}_low"], row[f"{key}_high"]], style)

@@ -23,7 +23,7 @@ def label(row: Score) -> str:
     return row["name"] + " (told θ)" * row.get("told_theta", False)
 
 
-def marked_interval(
+def _marked_interval(
     scores: Mapping[str, Any], episodes: int, key: str = "cost", style: str = ".3g"
 ) -> str:
     """The "cost" or the "difference" with its interval, and a mark if it needs more episodes."""
@@ -100,12 +100,12 @@ def ranking_table(results: Results) -> list[list[str]]:
         shown = next((label(row) for row in rows if row["name"] == baseline), baseline)
         table[0].append(f"paired difference from {shown}")
     for row in rows:
-        cells = [label(row), marked_interval(row, episodes)]
+        cells = [label(row), _marked_interval(row, episodes)]
         cells += [f"{row['loss']:.3g}"] if has_effort else []
         cells.append(f"{row['worst_5_percent']:.3g}")
         if baseline is not None:
             same = row["name"] == baseline
-            cells.append("" if same else marked_interval(row, episodes, "difference", "+.2g"))
+            cells.append("" if same else _marked_interval(row, episodes, "difference", "+.2g"))
         table.append(cells)
     return table
 
@@ -131,7 +131,7 @@ def stress_table(results: Results) -> list[list[str]]:
 
     def cell(row: Score, change: str) -> str:
         scores = row["stress"].get(change)
-        return marked_interval(scores, results["episodes"]) if scores else "not scored"
+        return _marked_interval(scores, results["episodes"]) if scores else "not scored"
 
     cells = ([label(row), *(cell(row, change) for change in changes)] for row in rows)
     return [["defender", *changes], *cells]

@@ -1,6 +1,7 @@
 """Writes results, with their report beside them."""
 
 import dataclasses
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,8 @@ def write_report(
 
     Args:
         folder: Where to write. Earlier results there are moved aside.
-        results: From `compare` or `load_results`.
+        results: From `compare` or `load_results`. They gain the key "checks" if a plan is checked,
+            and so stay equal to their file.
         defenders: What `compare` was given. Without them there is no replay, and no plan's check.
         checked: By label, plans with their reports from `ocp.check`, to show beside the others.
 
@@ -61,7 +63,8 @@ def write_report(
         checks = {**(checked or {}), **_checks(results, unchecked)}
         if checks:
             numbers = {name: check.summary() for name, (_, check) in checks.items()}
-            write_json(folder / RESULTS_FILE, {**results, "checks": numbers})
+            results["checks"] = json.loads(json.dumps(numbers))  # Tuples become lists.
+            write_json(folder / RESULTS_FILE, results)
         write_text(folder / REPORT_FILE, page(results, policies, checks))
     return folder / REPORT_FILE
 

@@ -123,7 +123,7 @@ class Results(TypedDict):
     thetas: NotRequired[dict[str, list[float]]]
     """Each parameter's value in each episode."""
     checks: NotRequired[dict[str, dict[str, Any]]]
-    """Written with a report: by label, the `summary()` of each plan's check."""
+    """Added by `write_report`: by label, the `summary()` of each plan's check."""
 
 
 def without_episodes(results: Results) -> Results:

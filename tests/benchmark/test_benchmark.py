@@ -49,7 +49,7 @@ def report():
     policies = {name: load_policy(source, SMALL) for name, source in sources.items()}
     results = compare(policies, SMALL, 16, baseline=HOSTILE)
     path = write_report(Path("out"), results, policies)
-    assert results.items() <= load_results("out/results.json").items()
+    assert load_results("out/results.json") == results
     return path.absolute()
 
 
