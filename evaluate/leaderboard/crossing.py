@@ -24,7 +24,7 @@ KEPT = ROOT / "runs" / "crossing"
 SPREADS = 0.0, 0.25, 1.0
 EPISODES = 2048
 # By coupling. The controllers that solve as they play take seconds for an episode.
-ONLINE_EPISODES = {"sampled": 256, "weighted": 128}
+ONLINE_EPISODES = {"sampled": 256, "weighted": 64}
 # Those of the shipped `apg`: Random's where agents are destroyed, and otherwise the flagship's.
 RECIPES = {"sampled": "apg.toml", "weighted": "apg-flagship.toml"}
 RIVALS = "plan", "replan", "mpc"
