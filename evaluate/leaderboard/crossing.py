@@ -51,7 +51,7 @@ def at_spread(spread: float, coupling: str) -> Scenario:
 
 def best_plan(scenario: Scenario, folder: Path) -> ocp.Plan:
     """The default solve, or a long search from the cage if that is better on the validation θ."""
-    long_search = {
+    long_search: dict[str, Any] = {
         "initial": benchmark.record_episode("cage", scenario).controls,
         "search_steps": load_plan("robust", RANDOM).solver["search_steps"],
     }
