@@ -19,6 +19,7 @@ def test_a_good_plan_that_is_not_the_best_is_found_out():
     assert (report.verdict, report.finite_steps.improvable) == ("chaotic", True)
     assert report.finite_steps.best.low > 0.02 * report.finite_steps.cost
     assert report.remarks[-1].endswith("so this plan is not optimal.")
+    assert report.summary()["smoothed"]["high"] == report.smoothed.high.tolist()
 
 
 @pytest.mark.slow
@@ -68,4 +69,3 @@ def test_the_smoothed_hamiltonian_agrees_with_needle_variations_where_the_exact_
         return np.linalg.norm(hamiltonian[intervals] - measured) / np.linalg.norm(measured)
 
     assert error(report.smoothed.hamiltonian) < 0.15 < 0.5 < error(report.hamiltonian)
-    assert report.summary()["smoothed"]["high"] == report.smoothed.high.tolist()
