@@ -84,7 +84,9 @@ def duel(coupling: str, spread: float, rival: str) -> Any:
         results = benchmark.compare(pair, scenario, episodes, baseline="policy")
         print(f"{coupling}, {spread:g}:", *benchmark.ranking_table(results)[1:], flush=True)
         folder.mkdir(parents=True, exist_ok=True)
-        kept.write_text(json.dumps(benchmark.without_episodes(results), allow_nan=False))
+        draft = kept.with_suffix(".draft")  # A file that is cut short must not count as done.
+        draft.write_text(json.dumps(benchmark.without_episodes(results), allow_nan=False))
+        draft.replace(kept)
     return json.loads(kept.read_text())
 
 
