@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,16 @@ FLOOR = 1e-7
 # A figure's width in inches.
 _WIDE = 7.0
 _NARROW = 4.2
+_LETTERS_PER_INCH = 10
 _COLOURS = "#0072b2 #d55e00 #009e73 #cc79a7 #e69f00 #56b4e9 #333333 #8c6d31 #7b3294 #999999".split()  # noqa: SIM905
 
 Curves = Mapping[str, tuple[Any, Any]]
 
 
-def _plain(text: str) -> str:
+def _plain(text: str, line_length: int = 40) -> str:
     """Matplotlib reads $...$ as mathematics, and hides legend entries that start with _."""
     text = text if len(text) <= 40 else "…" + text[-39:]
+    text = textwrap.fill(text, line_length)
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
@@ -69,6 +72,7 @@ def lines(
     columns = min(len(panels), columns)
     rows = math.ceil(len(panels) / columns)
     size = _NARROW if narrow else max(_WIDE, 2.7 * columns), (2 if narrow else 2.5) * rows + 0.9
+    letters = int(_LETTERS_PER_INCH * size[0])
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, sharey=share_y).ravel()
     names = [*order, *(name for curves in panels.values() for name in curves)]
@@ -81,12 +85,15 @@ def lines(
                 axes.fill_between(x, *bands[name], color=colours[name], alpha=0.2, linewidth=0)
         if marks and x_label in marks:
             axes.axvline(marks[x_label], color="grey", linestyle=":")
-        _tidy(axes).set(xlabel=_plain(x_label), yscale="log" if log else "linear")
+        _tidy(axes).set(
+            xlabel=_plain(x_label, letters // columns), yscale="log" if log else "linear"
+        )
     for axes in grid[len(panels) :]:
         axes.remove()
     figure.supylabel(y_label, fontsize="medium")
     labels = [_plain(name) for name in handles]
-    across = 2 if narrow else columns + 2
+    entry = max(map(len, labels), default=0) + 5  # with its stretch of line
+    across = max(1, letters // entry)
     figure.legend(handles.values(), labels, loc="outside upper center", ncols=across, frameon=False)
     return figure
 
