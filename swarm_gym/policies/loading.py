@@ -48,6 +48,7 @@ def load_policy(
     observation: str | None = None,
     action: str | None = None,
     normaliser: Any = None,
+    plan: Plan | PathLike | None = None,
 ) -> Policy:
     """Load any controller. It warns if the controller was made for another scenario.
 
@@ -61,6 +62,7 @@ def load_policy(
         normaliser: What its observations pass through first: a `VecNormalize`, a
             `NormalizeObservation` or its `obs_rms`, a pickle of one, an .npz with `mean` and
             `var`, or "none". By default it is looked for beside a zip.
+        plan: The open-loop plan that "mpc" starts from: a `Plan`, or what `load_plan` takes.
 
     Returns:
         A policy from default observations to default actions.
@@ -75,11 +77,18 @@ def load_policy(
             f"A policy is given by its name or path, got {name!r}. For an object, use as_policy."
         )
     stated = Stated(observation, action, normaliser)
+    if plan is not None and name != "mpc":
+        raise ValueError(f'Only "mpc" starts from a plan, and {os.fspath(name)} takes none.')
     if is_users_model(name):
         load = _imported if is_import(name) else _saved_by_sb3
         policy = load(os.fspath(name), wanted, stated)
     else:
-        policy = _named(name, wanted) if isinstance(name, str) else _from_file(Path(name), wanted)
+        if plan is not None:
+            policy = _mpc_from(plan if isinstance(plan, Plan) else load_plan(plan, wanted), wanted)
+        elif isinstance(name, str):
+            policy = _named(name, wanted)
+        else:
+            policy = _from_file(Path(name), wanted)
         with blaming(name):
             stated.check_against(policy.interface)
     policy.name = os.fspath(name)
@@ -148,11 +157,15 @@ def _named(name: str, wanted: Scenario | None) -> Policy:
     if scenario.coupling == "sampled" or any(map(is_start_parameter, scenario.priors.uncertain)):
         return MPC(scenario, None)
     if robust := find_shipped("robust", scenario):
-        plan = load_plan(robust)
-        mpc = MPC(scenario, plan.controls, is_robust=True)
-        mpc.assumptions += tuple(mismatch_notes("starts from a plan that", plan.scenario, scenario))
-        return mpc
+        return _mpc_from(load_plan(robust), scenario)
     return MPC(scenario, fly_to(scenario, sphere(scenario.defenders, 1)))
+
+
+def _mpc_from(plan: Plan, wanted: Scenario | None) -> Policy:
+    scenario = wanted or plan.scenario
+    mpc = MPC(scenario, plan.controls, is_robust=bool(plan.scenario.priors.uncertain))
+    mpc.assumptions += tuple(mismatch_notes("starts from a plan that", plan.scenario, scenario))
+    return mpc
 
 
 def _from_file(path: Path, wanted: Scenario | None) -> Policy:

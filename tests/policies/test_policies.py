@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from pathlib import Path
 
@@ -100,6 +101,28 @@ def test_the_estimator_recovers_theta_from_observations():
 def test_mpc_improves_on_its_warm_start():
     cost = costs(["cage", "mpc"], SMALL, 16)
     assert cost["mpc"] < 0.7 * cost["cage"]
+
+
+def test_mpc_starts_from_the_plan_that_it_is_given():
+    start, _ = gym.make(SMALL_ID).reset(seed=0)
+    robust = load_plan("robust", SMALL_ID)
+    mirrored = dataclasses.replace(robust, controls=-robust.controls)
+    for plan in (robust, mirrored):
+        mpc = load_policy("mpc", plan=plan)
+        assert mpc.scenario == plan.scenario
+        assert mpc(start) == pytest.approx(plan.controls[0].ravel(), abs=0.3)
+    by_name = load_policy("mpc", SMALL_ID, plan="robust")
+    assert by_name.digest() == load_policy("mpc", SMALL_ID).digest() != mpc.digest()
+
+
+def test_a_plan_that_mpc_cannot_start_from_is_refused_or_noted():
+    robust = load_plan("robust")
+    with pytest.raises(ValueError, match='Only "mpc" starts from a plan'):
+        load_policy("replan", plan=robust)
+    with pytest.raises(ValueError, match="plan is for shape"):
+        load_policy("mpc", SMALL_ID, plan=robust)
+    with pytest.warns(UserWarning, match="starts from a plan that was not made for"):
+        load_policy("mpc", RANDOM, plan=robust)
 
 
 @pytest.mark.slow

@@ -103,7 +103,15 @@ class MPC(OnlinePolicy):
         self, scenario: Scenario, warm_start: Array | None, is_robust: bool = False
     ) -> None:
         super().__init__(scenario)
-        self._start = warm_start, is_robust
+        if warm_start is not None and warm_start.shape != scenario.control_shape:
+            raise ValueError(
+                f"mpc's plan is for shape {warm_start.shape}, not {scenario.control_shape}."
+            )
+        self._warm_start = warm_start
+        self._is_robust = is_robust
+
+    def _arrays(self) -> dict[str, Array]:
+        return {} if self._warm_start is None else {"warm_start": self._warm_start}
 
     def reset(self) -> None:
         self._controllers: dict[int, _Controller] = {}
@@ -116,6 +124,6 @@ class MPC(OnlinePolicy):
         for row, (state, step) in enumerate(zip(states, steps, strict=True)):
             # A row whose time does not follow on is another episode, whatever the other rows do.
             if row not in self._controllers or self._controllers[row].next_step != step:
-                self._controllers[row] = _Controller(self._model, *self._start)
+                self._controllers[row] = _Controller(self._model, self._warm_start, self._is_robust)
             controls.append(self._controllers[row].act(state, step))
         return np.array(controls)
