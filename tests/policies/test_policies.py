@@ -115,6 +115,13 @@ def test_mpc_starts_from_the_plan_that_it_is_given():
     assert by_name.digest() == load_policy("mpc", SMALL_ID).digest() != mpc.digest()
 
 
+def test_under_sampled_coupling_mpc_does_not_wait_on_its_plan():
+    scenario = load_scenario(SMALL_ID).replace(coupling="sampled")
+    plan = dataclasses.replace(load_plan("robust", SMALL_ID), scenario=scenario)
+    start, _ = gym.make(SMALL_ID, scenario=scenario).reset(seed=0)
+    assert abs(load_policy("mpc", plan=plan)(start) - plan.controls[0].ravel()).max() > 0.01
+
+
 def test_a_plan_that_mpc_cannot_start_from_is_refused_or_noted():
     robust = load_plan("robust")
     with pytest.raises(ValueError, match='Only "mpc" starts from a plan'):

@@ -29,7 +29,8 @@ class _Controller:
 
     def __init__(self, scenario: Scenario, warm_start: Array | None, is_robust: bool) -> None:
         self._scenario = scenario
-        self._waiting = is_robust
+        # Under `sampled` coupling luck keeps the doubt up, so the wait would outlast the fight.
+        self._waiting = is_robust and scenario.coupling != "sampled"
         self._opens = warm_start is None
         self._random = np.random.default_rng(0)
         self._controls = np.zeros(scenario.control_shape)
