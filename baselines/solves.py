@@ -4,10 +4,11 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+from intervals import marked_estimate
 from places import FLAGSHIP, PLANS_KEPT, SEEDS
 
 from swarm_gym import load_plan, load_scenario, ocp
-from swarm_gym.benchmark import episode_costs, estimate, theta_set
+from swarm_gym.benchmark import episode_costs, theta_set
 
 EPISODES = 2048
 DEFAULT_SEEDS = 3
@@ -17,7 +18,7 @@ ARRIVAL = 12  # about when the defenders reach their posts around the HVU
 
 def _scored(plan: ocp.Plan) -> dict[str, Any]:
     thetas = theta_set(plan.scenario, "test", EPISODES)
-    return {"test": estimate(episode_costs(plan, plan.scenario, thetas)), **plan.summary()}
+    return {"test": marked_estimate(episode_costs(plan, plan.scenario, thetas)), **plan.summary()}
 
 
 def _solve(name: str, scenario: Any, settings: Any, executor: Executor | None) -> ocp.Plan:
@@ -61,5 +62,5 @@ def plateau(executor: Executor | None) -> Any:
     for name, start in starts.items():
         settings = {"initial": start, "search_steps": FURTHER_STEPS, "max_iterations": 0, "seed": 3}
         after = episode_costs(_solve(name, FLAGSHIP, settings, executor), FLAGSHIP, thetas)
-        rows[name] = estimate((before - after) / before.mean())
+        rows[name] = marked_estimate((before - after) / before.mean())
     return rows

@@ -17,6 +17,7 @@ import numpy as np
 import typer
 from certificates import hamiltonians, softening
 from checks import false_alarms, needles
+from intervals import marked_estimate
 from ladder import ladder
 from places import FIGURES, FLAGSHIP, PLANS_KEPT, RESULTS
 from plans import PLANS, ROBUST_OPTIONS, solve_options
@@ -26,7 +27,6 @@ from swarm_gym import load_plan, load_policy, load_scenario, ocp, viz
 from swarm_gym.benchmark import (
     compare,
     episode_costs,
-    estimate,
     record_episode,
     theta_set,
     without_episodes,
@@ -51,10 +51,6 @@ def kept(name: str, compute: Callable[[], Any]) -> Path:
         draft.write_text(f"{text}\n")
         draft.replace(done)
     return done
-
-
-def with_interval(values: Any) -> dict[str, float]:
-    return dict(zip(("cost", "cost_low", "cost_high"), estimate(values), strict=True))
 
 
 def sweeps(name: str, executor: Executor | None) -> Any:
@@ -94,7 +90,7 @@ def _plans_of(env_id: str, executor: Executor | None) -> Any:
             }
             for name, plan in plans.items()
         },
-        "couplings": {name: without_episodes(each)["results"] for name, each in scores.items()},
+        "couplings": {name: without_episodes(each) for name, each in scores.items()},
     }
 
 
@@ -147,8 +143,8 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
     scripted = min(costs["cage"], costs["interceptor"], key=sum)
     return {
         "thetas": count,
-        "costs": {name: with_interval(each) for name, each in costs.items()},
-        "less_half_scripted": with_interval(informed_costs - np.array(scripted) / 2),
+        "costs": {name: marked_estimate(each) for name, each in costs.items()},
+        "less_half_scripted": marked_estimate(informed_costs - np.array(scripted) / 2),
     }
 
 
@@ -159,7 +155,7 @@ def risk_aversion(executor: Executor | None) -> Any:
     paths = {objective: PLANS_KEPT / f"risk-{objective}.npz" for objective in ("mean", "cvar")}
     for objective, path in paths.items():
         ocp.solve_many({path: scenario}, budget | {"objective": objective}, executor)
-    return without_episodes(compare(paths, scenario, baseline="mean", executor=executor))["results"]
+    return without_episodes(compare(paths, scenario, baseline="mean", executor=executor))
 
 
 PARTS: dict[str, Callable[[Executor | None], Any]] = {
@@ -171,7 +167,7 @@ PARTS: dict[str, Callable[[Executor | None], Any]] = {
     "needles": needles,
     "false-alarms": false_alarms,
     "ladder": ladder,
-    "hard-hidden-bearing": partial(informed, HARD, ["bearing"], 24),
+    "hard-hidden-bearing": partial(informed, HARD, ["bearing"], 48),
     "cvar": risk_aversion,
     "plans": shipped_plans,
     "sensitivity": pictures,

@@ -17,19 +17,27 @@ from matplotlib.figure import Figure
 
 from evaluate.places import FIGURES, LEADERBOARD_RESULTS, ROOT
 from evaluate.tables.pages import rewrite_tables
-from swarm_gym import Prior, Scenario, benchmark, load_plan, load_scenario, ocp, rl
+from swarm_gym import Prior, Scenario, benchmark, load_plan, load_policy, load_scenario, ocp, rl
 
 RANDOM = "SwarmDefenseRandom-v0"
 KEPT = ROOT / "runs" / "crossing"
 SPREADS = 0.0, 0.25, 1.0
 EPISODES = 2048
-# By coupling. The controllers that solve as they play take seconds for an episode.
-ONLINE_EPISODES = {"sampled": 256, "weighted": 64}
+# The controllers that solve as they play are slow, and slower under `weighted` coupling.
+ONLINE_EPISODES = {"sampled": 512, "weighted": 256}
+CHOOSING_EPISODES = 128
 # Those of the shipped `apg`: Random's where agents are destroyed, and otherwise the flagship's.
 RECIPES = {"sampled": "apg.toml", "weighted": "apg-flagship.toml"}
 RIVALS = "plan", "replan", "mpc"
 SHIPPED = {"policy": "apg", "plan": "robust"}
-COLOURS = {"plan": "#d55e00", "replan": "#e69f00", "mpc": "#009e73", "policy": "#0072b2"}
+# Each line of the figure: its duel, its row there, its colour and its style.
+LINES = {
+    "plan": ("plan", 1, "#d55e00", "o--"),
+    "policy, on the plan's θ": ("plan", 0, "#56b4e9", "o--"),
+    "replan": ("replan", 1, "#e69f00", "s-"),
+    "mpc": ("mpc", 1, "#009e73", "s-"),
+    "policy, on their θ": ("mpc", 0, "#0072b2", "s-"),
+}
 
 
 def at_spread(spread: float, coupling: str) -> Scenario:
@@ -49,7 +57,12 @@ def at_spread(spread: float, coupling: str) -> Scenario:
     return full.replace(prior=prior)
 
 
-def best_plan(scenario: Scenario, folder: Path) -> ocp.Plan:
+def best_on_validation(candidates: list[Any], scenario: Scenario, episodes: int) -> Any:
+    thetas = benchmark.theta_set(scenario, "validation", episodes)
+    return min(candidates, key=lambda each: benchmark.episode_costs(each, scenario, thetas).mean())
+
+
+def best_plan(scenario: Scenario, folder: Path) -> Any:
     """The default solve, or a long search from the cage if that is better on the validation θ."""
     long_search: dict[str, Any] = {
         "initial": benchmark.record_episode("cage", scenario).controls,
@@ -59,17 +72,20 @@ def best_plan(scenario: Scenario, folder: Path) -> ocp.Plan:
         ocp.solve_swarm(scenario, checkpoint=folder / f"{name}.npz", resume=True, **settings)
         for name, settings in {"default": {}, "long": long_search}.items()
     ]
-    thetas = benchmark.theta_set(scenario, "validation", EPISODES)
-    return min(plans, key=lambda plan: benchmark.episode_costs(plan, scenario, thetas).mean())
+    return best_on_validation(plans, scenario, EPISODES)
 
 
-def controller(name: str, scenario: Scenario, folder: Path) -> Any:
+def controller(name: str, coupling: str, spread: float, folder: Path) -> Any:
     """Random's own are shipped. The others are made here."""
+    scenario = at_spread(spread, coupling)
     if scenario == load_scenario(RANDOM):
         return benchmark.published(SHIPPED.get(name, name), RANDOM)
     if name == "policy":
-        recipe = ROOT / "train" / RECIPES[scenario.coupling]
+        recipe = ROOT / "train" / RECIPES[coupling]
         return rl.train(scenario, recipe, 0, folder / "policy", resume=True)
+    if name == "mpc" and spread == 0:  # The start is known, so its first plan can be the one plan.
+        from_the_plan = load_policy("mpc", scenario, plan=best_plan(scenario, folder))
+        return best_on_validation(["mpc", from_the_plan], scenario, CHOOSING_EPISODES)
     return best_plan(scenario, folder) if name == "plan" else name
 
 
@@ -79,7 +95,7 @@ def duel(coupling: str, spread: float, rival: str) -> Any:
     kept = folder / f"{rival}.json"
     if not kept.exists():
         scenario = at_spread(spread, coupling)
-        pair = {name: controller(name, scenario, folder) for name in ("policy", rival)}
+        pair = {name: controller(name, coupling, spread, folder) for name in ("policy", rival)}
         episodes = EPISODES if rival == "plan" else ONLINE_EPISODES[coupling]
         results = benchmark.compare(pair, scenario, episodes, baseline="policy")
         print(f"{coupling}, {spread:g}:", *benchmark.ranking_table(results)[1:], flush=True)
@@ -91,24 +107,28 @@ def duel(coupling: str, spread: float, rival: str) -> Any:
 
 
 def draw(points: list[dict[str, Any]], path: Path) -> None:
-    """A panel for each coupling. The policy is drawn on the θ of the plan."""
+    """A panel for each coupling. Its lines of one style met the same θ."""
     figure = Figure(figsize=(8, 3.8), layout="constrained")
     for axes, coupling in zip(figure.subplots(1, 2, sharey=True), RECIPES, strict=True):
         panel = [point for point in points if point["coupling"] == coupling]
-        for index, (name, colour) in enumerate(COLOURS.items()):
-            rival, row = ("plan", 0) if name == "policy" else (name, 1)
-            rows = [point[rival]["results"][row] for point in panel]
+        for index, (name, (rival, row, colour, style)) in enumerate(LINES.items()):
+            rows = [point["duels"][rival]["results"][row] for point in panel]
             mean, low, high = ([r[f"cost{end}"] for r in rows] for end in ("", "_low", "_high"))
             # The lines stand a little apart, so that their intervals do not hide each other.
-            x = [place + 0.04 * (index - 1.5) for place in range(len(panel))]
-            axes.plot(x, mean, "o-", color=colour, markersize=4, label=name)
+            x = [place + 0.04 * (index - 2) for place in range(len(panel))]
+            axes.plot(x, mean, style, color=colour, markersize=4, label=name)
             axes.vlines(x, low, high, color=colour)
-        axes.set_xticks(range(len(panel)), ["0\nthe pincer", f"{SPREADS[1]:g}", "1\nfully random"])
+        axes.set_xticks(range(len(panel)), ["0\nthe pincer", f"{SPREADS[1]:g}", "1\nrandom"])
         axes.set(yscale="log", xlabel="spread of the start", title=f"{coupling} coupling")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
     figure.supylabel("J, with its 95% interval", fontsize="medium")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=len(LINES),
+        frameon=False,
+    )
     figure.savefig(path, dpi=110)
 
 
@@ -117,8 +137,11 @@ def main(couplings: list[str]) -> None:
         sys.exit(f"Choose from: {', '.join(RECIPES)}")
     warnings.filterwarnings("ignore", ".*episodes are too few")  # The table marks those intervals.
     points = [
-        {"coupling": coupling, "spread": spread}
-        | {rival: duel(coupling, spread, rival) for rival in RIVALS}
+        {
+            "coupling": coupling,
+            "spread": spread,
+            "duels": {rival: duel(coupling, spread, rival) for rival in RIVALS},
+        }
         for coupling, spread in product(couplings or RECIPES, SPREADS)
     ]
     if not couplings:

@@ -23,6 +23,7 @@ from swarm_gym import benchmark
 SMALL = "SwarmDefenseSmall-v0"
 SEEDS = range(3)
 POINTS = 12
+EPISODES = 2048
 VALIDATION = benchmark.theta_set(SMALL, "validation", 128)
 # The steps give each about the same time.
 LEARNERS: dict[str, tuple[Any, str, int]] = {
@@ -55,9 +56,17 @@ def run(name: str, seed: int) -> dict[str, Any]:
     curve = LearningCurve(steps // POINTS)
     model = algorithm(policy, gym.make(SMALL), seed=seed, device="cpu").learn(steps, curve)
     took = time.process_time() - began
-    (score,) = benchmark.without_episodes(benchmark.compare({name: model}, SMALL))["results"]
+    (score,) = benchmark.without_episodes(benchmark.compare({name: model}, SMALL, EPISODES))[
+        "results"
+    ]
     print(f"{name}, seed {seed}: J = {score['cost']:.3g}", flush=True)
-    return {"steps": steps, "core_seconds": took, "curve": curve.points, "score": score}
+    return {
+        "steps": steps,
+        "core_seconds": took,
+        "curve": curve.points,
+        "episodes": EPISODES,
+        "score": score,
+    }
 
 
 def draw(runs: dict[str, Any]) -> None:
@@ -68,7 +77,7 @@ def draw(runs: dict[str, Any]) -> None:
         for each in seeds:
             steps, costs = zip(*each["curve"], strict=True)
             axes.plot([count / 1000 for count in steps], costs, color="#0072b2", alpha=0.8)
-        axes.axhline(optimum, color="#d55e00", linestyle="--", label="certified optimum")
+        axes.axhline(optimum, color="#d55e00", linestyle="--", label="open-loop local optimum")
         axes.set(title=name, yscale="log", xlabel="thousands of steps")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)

@@ -25,7 +25,7 @@ def _solves() -> str:
             plan["solver"]["seed"],
             f"{plan['solver']['core_seconds'] / 60:.1f}",
             *(plan["solver"]["stage_costs"].get(stage, "") for stage in _STAGES),
-            interval(plan["test"]),
+            interval(*plan["test"]),
         ]
         for name, plans in study("solves").items()
         for plan in plans
@@ -39,8 +39,10 @@ def _ladder() -> str:
     rows = []
     for name, rung in ladder["rungs"].items():
         controller, what_it_adds = _RUNGS[name]
-        gain = f"{interval(rung['gain'], '.2g')} on `{rung['over']}`" if "gain" in rung else ""
-        rows.append([controller, interval(rung["cost"]), what_it_adds, gain])
+        gain = (
+            f"{interval(*rung['gain'], style='.2g')} on `{rung['over']}`" if "gain" in rung else ""
+        )
+        rows.append([controller, interval(*rung["cost"]), what_it_adds, gain])
     cost = f"J on {ladder['episodes']:,} test θ"
     return markdown(["controller", cost, "what it adds", "paired gain"], rows)
 
@@ -61,7 +63,7 @@ def _needles() -> str:
 
 
 def flagship_tables() -> dict[str, str]:
-    plateau = [[start, interval(gain, "+.1%")] for start, gain in study("plateau").items()]
+    plateau = [[start, interval(*gain, style="+.1%")] for start, gain in study("plateau").items()]
     alarms = [
         [f"`{row['env']}`", row["episodes"], f"{row['flagged']} of {row['seeds']}"]
         for row in study("false-alarms")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evaluate.places import LEADERBOARD_RESULTS, LEARNING_RESULTS
-from evaluate.tables.text import markdown, with_interval
+from evaluate.tables.text import cost_intervals, markdown, score_interval
 from swarm_gym import ENV_IDS
 from swarm_gym.benchmark import Results, load_results, ranking_table, stress_table
 
@@ -45,7 +45,8 @@ def _ranking(name: str, compute: bool = False) -> str:
 def _headline() -> str:
     results = _board(RANDOM)
     rows = [row for row in sorted(results["results"], key=_cost) if row["name"] in _HEADLINE]
-    cells = ([f"`{r['name']}`", _HEADLINE[r["name"]], with_interval(r, "cost")] for r in rows)
+    costs = cost_intervals(results)
+    cells = ([f"`{row['name']}`", _HEADLINE[row["name"]], costs[row["name"]]] for row in rows)
     return markdown(["controller", "what it is", "J [95% interval]"], cells)
 
 
@@ -65,7 +66,7 @@ def _stock() -> str:
         minutes = np.mean([run["core_seconds"] for run in runs]) / 60
         budget = f"{runs[0]['steps']:,}", f"{minutes:.1f}"
         best = min((run["score"] for run in runs), key=_cost)
-        gap = with_interval(best, "difference", "+.2g")
+        gap = score_interval(best, runs[0]["episodes"], "difference", "+.2g")
         rows.append(
             [path.stem.removeprefix("stock-"), *budget, _listed(costs), np.mean(costs), gap]
         )
@@ -91,13 +92,7 @@ def _ablation() -> str:
 
 def _zoo() -> str:
     rows = (
-        [
-            f"`{env_id}`",
-            *(
-                with_interval(row, "cost")
-                for row in _board(f"zoo-{env_id}", LEARNING_RESULTS)["results"]
-            ),
-        ]
+        [f"`{env_id}`", *cost_intervals(_board(f"zoo-{env_id}", LEARNING_RESULTS)).values()]
         for env_id in (FLAGSHIP, RANDOM)
     )
     return markdown(["environment", "J of the Zoo's PPO", "J of the cage"], rows)
@@ -123,12 +118,13 @@ def _seeds(board: str) -> str:
 def _crossing() -> str:
     rows = []
     for point in json.loads((LEADERBOARD_RESULTS / "crossing.json").read_text()):
-        for rival in ("plan", "replan", "mpc"):
-            cells = {cells[0]: cells for cells in ranking_table(point[rival])}
-            where = point["coupling"], f"{point['spread']:g}"
-            policy = point[rival]["results"][0]["cost"]
-            scores = cells[rival][1], policy, cells[rival][-1]
-            rows.append([*where, rival, f"{point[rival]['episodes']:,}", *scores])
+        where = point["coupling"], f"{point['spread']:g}"
+        for results in point["duels"].values():
+            policy, rival = results["results"]
+            episodes = results["episodes"]
+            paired = score_interval(rival, episodes, "difference", "+.2g")
+            scores = score_interval(rival, episodes), policy["cost"], paired
+            rows.append([*where, rival["name"], f"{episodes:,}", *scores])
     scored = ["its J [95% interval]", "the policy's J", "rival less policy, paired"]
     return markdown(["coupling", "spread", "rival", "test θ", *scored], rows)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from evaluate.tables.text import interval, markdown, study, with_interval
+from evaluate.tables.text import cost_intervals, interval, markdown, study
 
 # A nominal plan "fails" under a parameter if its mean cost over that range is above this.
 FAILING_COST = 0.01
@@ -97,7 +97,7 @@ def _plan_tables(shipped: Any) -> dict[str, str]:
             if tried := check.get("finite_steps"):
                 shares = [tried["best"][key] / tried["cost"] for key in ("gain", "low", "high")]
                 steps.append(
-                    [f"`{env_id}` {name}", tried["best"]["size"], interval(shares, "+.1%")]
+                    [f"`{env_id}` {name}", tried["best"]["size"], interval(*shares, style="+.1%")]
                 )
     solved = ["plan", "`swarm-gym solve` with", "solver, core-min"]
     checked = ["J", "gap / J", "J, fresh", "gap / J, fresh", "verdict"]
@@ -109,30 +109,35 @@ def _plan_tables(shipped: Any) -> dict[str, str]:
 
 def _hidden_bearing() -> str:
     found = study("hard-hidden-bearing")
-    rows = [[who, with_interval(row, "cost")] for who, row in found["costs"].items()]
-    difference = with_interval(found["less_half_scripted"], "cost", "+.2g")
+    rows = [[who, interval(*cost)] for who, cost in found["costs"].items()]
+    difference = interval(*found["less_half_scripted"], style="+.2g")
     rows.append(["informed minus half the best scripted, paired", difference])
     return markdown(["", f"J on the first {found['thetas']} test θ"], rows)
 
 
+def _couplings(shipped: Any) -> str:
+    rows = []
+    for env_id, entry in shipped.items():
+        columns = [cost_intervals(results, ".2g") for results in entry["couplings"].values()]
+        rows += [[f"`{env_id}`", name, *(each[name] for each in columns)] for name in columns[0]]
+    return markdown(["environment", "controller", "decoupled", "weighted", "sampled"], rows)
+
+
+def _risks() -> str:
+    results = study("cvar")
+    costs = cost_intervals(results)
+    rows = ([row["name"], costs[row["name"]], row["worst_5_percent"]] for row in results["results"])
+    return markdown(["objective", "J", "worst 5%"], rows)
+
+
 def study_tables() -> dict[str, str]:
     shipped = study("plans")
-    couplings = [
-        [f"`{env_id}`", rows[0]["name"], *(with_interval(row, "cost", ".2g") for row in rows)]
-        for env_id, entry in shipped.items()
-        for rows in zip(*entry["couplings"].values(), strict=True)
-    ]
-    risks = [
-        [row["name"], with_interval(row, "cost"), row["worst_5_percent"]] for row in study("cvar")
-    ]
     return {
         "hamiltonians": _hamiltonians(),
         "softening": _softening(),
         **_plan_tables(shipped),
-        "couplings": markdown(
-            ["environment", "controller", "decoupled", "weighted", "sampled"], couplings
-        ),
+        "couplings": _couplings(shipped),
         "claims": _claims(),
         "hidden bearing": _hidden_bearing(),
-        "cvar": markdown(["objective", "J", "worst 5%"], risks),
+        "cvar": _risks(),
     }

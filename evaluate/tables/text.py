@@ -19,9 +19,19 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(map(line, [header, ["---"] * len(header), *rows]))
 
 
-def interval(estimate: Sequence[float], style: str = ".3g") -> str:
-    return "{:{s}} [{:{s}}, {:{s}}]".format(*estimate, s=style)
+def interval(
+    mean: float, low: float, high: float, too_few: bool = False, *, style: str = ".3g"
+) -> str:
+    return f"{mean:{style}} [{low:{style}}, {high:{style}}]" + "†" * too_few
 
 
-def with_interval(row: Any, key: str, style: str = ".3g") -> str:
-    return interval([row[key], row[f"{key}_low"], row[f"{key}_high"]], style)
+def score_interval(row: Any, episodes: int, key: str = "cost", style: str = ".3g") -> str:
+    """The "cost" or the "difference" of a row of results."""
+    needed = row["episodes_needed" if key == "cost" else f"{key}_episodes_needed"]
+    return interval(row[key], row[f"{key}_low"], row[f"{key}_high"], needed > episodes, style=style)
+
+
+def cost_intervals(results: Any, style: str = ".3g") -> dict[str, str]:
+    """By controller, in the order of the results."""
+    episodes = results["episodes"]
+    return {row["name"]: score_interval(row, episodes, style=style) for row in results["results"]}
