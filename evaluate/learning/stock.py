@@ -82,7 +82,7 @@ def draw(runs: dict[str, Any]) -> None:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
     panels[0].set_ylabel("validation J of each seed")
-    panels[0].legend(frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", frameon=False)
     figure.savefig(FIGURES / "stock.png", dpi=110)
 
 
