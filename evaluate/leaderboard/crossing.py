@@ -75,13 +75,12 @@ def best_plan(scenario: Scenario, folder: Path) -> Any:
     return best_on_validation(plans, scenario, EPISODES)
 
 
-def controller(name: str, coupling: str, spread: float, folder: Path) -> Any:
+def controller(name: str, scenario: Scenario, spread: float, folder: Path) -> Any:
     """Random's own are shipped. The others are made here."""
-    scenario = at_spread(spread, coupling)
     if scenario == load_scenario(RANDOM):
         return benchmark.published(SHIPPED.get(name, name), RANDOM)
     if name == "policy":
-        recipe = ROOT / "train" / RECIPES[coupling]
+        recipe = ROOT / "train" / RECIPES[scenario.coupling]
         return rl.train(scenario, recipe, 0, folder / "policy", resume=True)
     if name == "mpc" and spread == 0:  # The start is known, so its first plan can be the one plan.
         from_the_plan = load_policy("mpc", scenario, plan=best_plan(scenario, folder))
@@ -95,7 +94,7 @@ def duel(coupling: str, spread: float, rival: str) -> Any:
     kept = folder / f"{rival}.json"
     if not kept.exists():
         scenario = at_spread(spread, coupling)
-        pair = {name: controller(name, coupling, spread, folder) for name in ("policy", rival)}
+        pair = {name: controller(name, scenario, spread, folder) for name in ("policy", rival)}
         episodes = EPISODES if rival == "plan" else ONLINE_EPISODES[coupling]
         results = benchmark.compare(pair, scenario, episodes, baseline="policy")
         print(f"{coupling}, {spread:g}:", *benchmark.ranking_table(results)[1:], flush=True)

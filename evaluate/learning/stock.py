@@ -23,7 +23,6 @@ from swarm_gym import benchmark
 SMALL = "SwarmDefenseSmall-v0"
 SEEDS = range(3)
 POINTS = 12
-EPISODES = 2048
 VALIDATION = benchmark.theta_set(SMALL, "validation", 128)
 # The steps give each about the same time.
 LEARNERS: dict[str, tuple[Any, str, int]] = {
@@ -56,15 +55,14 @@ def run(name: str, seed: int) -> dict[str, Any]:
     curve = LearningCurve(steps // POINTS)
     model = algorithm(policy, gym.make(SMALL), seed=seed, device="cpu").learn(steps, curve)
     took = time.process_time() - began
-    (score,) = benchmark.without_episodes(benchmark.compare({name: model}, SMALL, EPISODES))[
-        "results"
-    ]
+    results = benchmark.without_episodes(benchmark.compare({name: model}, SMALL))
+    (score,) = results["results"]
     print(f"{name}, seed {seed}: J = {score['cost']:.3g}", flush=True)
     return {
         "steps": steps,
         "core_seconds": took,
         "curve": curve.points,
-        "episodes": EPISODES,
+        "episodes": results["episodes"],
         "score": score,
     }
 

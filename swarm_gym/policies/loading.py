@@ -83,12 +83,9 @@ def load_policy(
         load = _imported if is_import(name) else _saved_by_sb3
         policy = load(os.fspath(name), wanted, stated)
     else:
-        if plan is not None:
-            policy = _mpc_from(plan if isinstance(plan, Plan) else load_plan(plan, wanted), wanted)
-        elif isinstance(name, str):
-            policy = _named(name, wanted)
-        else:
-            policy = _from_file(Path(name), wanted)
+        policy = (
+            _named(name, wanted, plan) if isinstance(name, str) else _from_file(Path(name), wanted)
+        )
         with blaming(name):
             stated.check_against(policy.interface)
     policy.name = os.fspath(name)
@@ -142,7 +139,7 @@ def is_import(name: PathLike) -> bool:
     return bool(matches) and not Path(name).exists()
 
 
-def _named(name: str, wanted: Scenario | None) -> Policy:
+def _named(name: str, wanted: Scenario | None, plan: Plan | PathLike | None) -> Policy:
     name = FORMER_NAMES.get(name, name)
     scenario = wanted or load_scenario()
     path = Path(name)
@@ -154,6 +151,9 @@ def _named(name: str, wanted: Scenario | None) -> Policy:
         return Replan(scenario)
     if name != "mpc":
         return _from_file(require_shipped(name, scenario), scenario)
+    if plan is not None:
+        plan = plan if isinstance(plan, Plan) else load_plan(plan, wanted)
+        return _mpc_from(plan, wanted or plan.scenario)
     if scenario.coupling == "sampled" or any(map(is_start_parameter, scenario.priors.uncertain)):
         return MPC(scenario, None)
     if robust := find_shipped("robust", scenario):
@@ -161,8 +161,7 @@ def _named(name: str, wanted: Scenario | None) -> Policy:
     return MPC(scenario, fly_to(scenario, sphere(scenario.defenders, 1)))
 
 
-def _mpc_from(plan: Plan, wanted: Scenario | None) -> Policy:
-    scenario = wanted or plan.scenario
+def _mpc_from(plan: Plan, scenario: Scenario) -> Policy:
     mpc = MPC(scenario, plan.controls, is_robust=bool(plan.scenario.priors.uncertain))
     mpc.assumptions += tuple(mismatch_notes("starts from a plan that", plan.scenario, scenario))
     return mpc
