@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from swarm_gym._lazy import lazy_attribute as _lazy_attribute
 from swarm_gym._version import __version__
+from swarm_gym.common.lazy import lazy_attribute as _lazy_attribute
 from swarm_gym.envs.spec import ScenarioSpec as _ScenarioSpec
 from swarm_gym.scenario import Prior, Scenario, SwarmModel, load_scenario
 from swarm_gym.scenario.catalog import SCENARIOS as _SCENARIOS

@@ -10,9 +10,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from swarm_gym._checks import one_of, table, whole
-from swarm_gym._notes import IntervalWarning
-from swarm_gym._shipped import find_shipped
 from swarm_gym._version import __version__
 from swarm_gym.benchmark.entries import Published, members_of
 from swarm_gym.benchmark.ranking import cautions, paired_difference
@@ -28,12 +25,15 @@ from swarm_gym.benchmark.statistics import (
     with_interval,
 )
 from swarm_gym.benchmark.stress import UNCHANGED, can_play, left_out, stressed
+from swarm_gym.common.checks import one_of, table, whole
+from swarm_gym.common.notes import IntervalWarning
 from swarm_gym.policies.declared import scenario_for
 from swarm_gym.policies.loading import load_policy, to_policy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, theta_sets
 from swarm_gym.scenario.catalog import env_id_of
 from swarm_gym.scenario.reader import to_table
+from swarm_gym.scenario.shipped import find_shipped
 
 EPISODES = 2048
 

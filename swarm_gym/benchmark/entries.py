@@ -6,8 +6,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from swarm_gym._checks import one_of, sequence, whole
 from swarm_gym.benchmark.results import Results, Score, load_results
+from swarm_gym.common.checks import one_of, sequence, whole
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
 from swarm_gym.scenario.reader import from_table

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from swarm_gym._checks import Array, whole
 from swarm_gym.benchmark.comparison import EPISODES
 from swarm_gym.benchmark.scoring import episode_seed
+from swarm_gym.common.checks import Array, whole
 from swarm_gym.policies import rollout
 from swarm_gym.policies.declared import scenario_for
 from swarm_gym.policies.loading import to_policy

@@ -4,9 +4,9 @@ import csv
 import io
 import re
 
-from swarm_gym._notes import legible
 from swarm_gym.benchmark.ranking import DOUBTFUL, cautions, ranked, ranking_table
 from swarm_gym.benchmark.results import Results
+from swarm_gym.common.notes import legible
 
 _COLUMNS = (
     *("kind", "told_theta", "cost", "cost_low", "cost_high", "episodes_needed"),

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import one_of
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.statistics import Estimate, episodes_needed, estimate_over_seeds
 from swarm_gym.benchmark.stress import CHANGES
+from swarm_gym.common.checks import one_of
 from swarm_gym.policies.interface import Interface
 
 DOUBTFUL = "†"

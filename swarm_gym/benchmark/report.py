@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from swarm_gym._claims import claim
-from swarm_gym._files import PathLike, write_json, write_text
 from swarm_gym.benchmark.entries import members_of
 from swarm_gym.benchmark.exports import ranking_csv, ranking_tex
 from swarm_gym.benchmark.results import Results, check_results
@@ -18,6 +16,8 @@ from swarm_gym.policies.loading import to_policy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.scenario.reader import from_table
+from swarm_gym.storage.claims import claim
+from swarm_gym.storage.files import PathLike, write_json, write_text
 
 RESULTS_FILE = "results.json"
 REPORT_FILE = "report.html"

@@ -9,7 +9,6 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from swarm_gym._notes import legible
 from swarm_gym.benchmark.answer import answer, best_of, meaning_for_the_ranking
 from swarm_gym.benchmark.ranking import (
     cautions,
@@ -22,6 +21,7 @@ from swarm_gym.benchmark.ranking import (
 )
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import episode_seed
+from swarm_gym.common.notes import legible
 from swarm_gym.ocp.planning.check.figure import SMOOTHED_CAPTION, hamiltonian_figure
 from swarm_gym.ocp.planning.check.plan_check import PlanReport
 from swarm_gym.ocp.planning.plan import Plan

@@ -3,11 +3,11 @@
 import json
 from typing import Any, NotRequired, TypedDict
 
-from swarm_gym._files import PathLike, blaming, check_stamp, read_bytes, refusing_damage
-from swarm_gym._records import check_record
+from swarm_gym.common.records import check_record
 from swarm_gym.policies.interface import InterfaceRecord
 from swarm_gym.policies.provenance import CurvePoint, Provenance
 from swarm_gym.scenario.reader import from_table
+from swarm_gym.storage.files import PathLike, blaming, check_stamp, read_bytes, refusing_damage
 
 FORMAT = 1
 _LOSS = "loss", "loss_low", "loss_high"

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array
 from swarm_gym.benchmark.turns import Turns
+from swarm_gym.common.checks import Array
 from swarm_gym.jobs import run_jobs
 from swarm_gym.policies.policy import Policy, is_from_users_code
 from swarm_gym.policies.rollout import Outcomes, play_episodes

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from swarm_gym._checks import Array, finite_array
-from swarm_gym._notes import IntervalWarning
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array, finite_array
+from swarm_gym.common.notes import IntervalWarning
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.risk import DEFAULT_SHARE, risk
 
 CONFIDENCE = 0.95

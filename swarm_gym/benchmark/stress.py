@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from swarm_gym._checks import SMALLEST, Array
-from swarm_gym._random_streams import generator
+from swarm_gym.common.checks import SMALLEST, Array
+from swarm_gym.common.randomness import generator
 from swarm_gym.policies.online.online_policy import OnlinePolicy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, Sensor

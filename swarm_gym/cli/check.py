@@ -3,12 +3,12 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from swarm_gym._claims import claim
-from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.controllers import open_loop
 from swarm_gym.cli.output import show
+from swarm_gym.common.notes import legible
 from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.storage.claims import claim
 
 
 def command(

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from swarm_gym._checks import Array, whole
-from swarm_gym._notes import IntervalWarning
-from swarm_gym._shipped import DefenderWarning
 from swarm_gym.cli.output import note
+from swarm_gym.common.checks import Array, whole
+from swarm_gym.common.notes import IntervalWarning
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.shipped import DefenderWarning
 from swarm_gym.scenario.weighted_twin import TwinWarning
 
 if TYPE_CHECKING:

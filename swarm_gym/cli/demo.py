@@ -4,13 +4,13 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from swarm_gym._checks import number
-from swarm_gym._claims import claim
 from swarm_gym.cli import options as o
 from swarm_gym.cli.evaluate import show_results
 from swarm_gym.cli.output import note, progress_bars
+from swarm_gym.common.checks import number
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, SMOOTH
+from swarm_gym.storage.claims import claim
 
 
 def command(

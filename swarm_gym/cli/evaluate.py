@@ -3,12 +3,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from swarm_gym._checks import one_of
-from swarm_gym._claims import claim
-from swarm_gym._shipped import shipped_names
 from swarm_gym.cli import controllers
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
+from swarm_gym.common.checks import one_of
+from swarm_gym.scenario.shipped import shipped_names
+from swarm_gym.storage.claims import claim
 
 if TYPE_CHECKING:
     from swarm_gym.benchmark import Results

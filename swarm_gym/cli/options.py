@@ -7,12 +7,12 @@ from typing import Annotated
 
 from typer import Option
 
-from swarm_gym._checks import one_of, whole
-from swarm_gym._claims import new_folder
-from swarm_gym._files import blaming, read_toml
 from swarm_gym.cli.output import note
+from swarm_gym.common.checks import one_of, whole
 from swarm_gym.scenario import Scenario, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, env_id_of
+from swarm_gym.storage.claims import new_folder
+from swarm_gym.storage.files import blaming, read_toml
 
 Env = Annotated[str | None, Option(metavar="ID", help="An environment.", show_default=FLAGSHIP)]
 ScenarioFile = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario instead.")]

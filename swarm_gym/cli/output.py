@@ -14,8 +14,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
-from swarm_gym._notes import legible
 from swarm_gym.cli.streams import end_diversion
+from swarm_gym.common.notes import legible
 
 _LOG_SECONDS = 10
 

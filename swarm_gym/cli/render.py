@@ -3,10 +3,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from swarm_gym._claims import claim
 from swarm_gym.cli import controllers
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
+from swarm_gym.storage.claims import claim
 
 
 def _pins(assignments: list[str]) -> dict[str, float]:

@@ -2,12 +2,12 @@ from typing import Annotated, Final
 
 from typer import Argument, Option
 
-from swarm_gym._claims import claim
-from swarm_gym._files import stamp, write_json
 from swarm_gym.cli import options as o
 from swarm_gym.cli.controllers import open_loop
 from swarm_gym.cli.output import show
 from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.storage.claims import claim
+from swarm_gym.storage.files import stamp, write_json
 
 _COLUMNS: Final = "effect", "effect_error", "uncapped_effect", "mean_derivative"
 

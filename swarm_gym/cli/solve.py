@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
-from swarm_gym._claims import claim
 from swarm_gym.cli import options as o
 from swarm_gym.cli.controllers import open_loop
 from swarm_gym.cli.output import note, progress_bars, show
+from swarm_gym.storage.claims import claim
 
 if TYPE_CHECKING:
     from swarm_gym.ocp import Plan

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 
-from swarm_gym._notes import SPELL_OUT, log, show_warning_plainly
+from swarm_gym.common.notes import SPELL_OUT, log, show_warning_plainly
 
 _diversion = ExitStack()
 

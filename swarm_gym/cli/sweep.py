@@ -2,14 +2,14 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from swarm_gym._checks import whole
-from swarm_gym._claims import claim
-from swarm_gym._files import stamp, write_json
-from swarm_gym._notes import legible
 from swarm_gym.cli import options as o
 from swarm_gym.cli.controllers import open_loop
 from swarm_gym.cli.output import progress_bars, show
+from swarm_gym.common.checks import whole
+from swarm_gym.common.notes import legible
 from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.storage.claims import claim
+from swarm_gym.storage.files import stamp, write_json
 
 
 def command(
@@ -41,10 +41,10 @@ def command(
     With --solve, the same --out resumes. A scenario with no shipped plans implies --solve.
     """
     chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, names)
-    from swarm_gym._shipped import find_shipped
     from swarm_gym.jobs import make_executor
     from swarm_gym.ocp.planning.analysis.sweep import FORMAT, solve_for_sweep, sweep, sweep_figure
     from swarm_gym.scenario.reader import to_table
+    from swarm_gym.scenario.shipped import find_shipped
     from swarm_gym.viz import plots
 
     parameters = chosen.priors.uncertain

@@ -8,9 +8,9 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from swarm_gym._checks import whole
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
+from swarm_gym.common.checks import whole
 
 
 @contextmanager

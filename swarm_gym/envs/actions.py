@@ -6,7 +6,7 @@ Saved models name `WaypointBox`, so this file cannot move.
 import numpy as np
 from gymnasium import spaces
 
-from swarm_gym._checks import Array, finite_array
+from swarm_gym.common.checks import Array, finite_array
 from swarm_gym.envs.tracking import track
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.kernels.clipping import clipping_kernel

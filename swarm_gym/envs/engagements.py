@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 
-from swarm_gym._checks import Array, finite_array, real_array, table, whole
+from swarm_gym.common.checks import Array, finite_array, real_array, table, whole
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS, DefenderViews
 from swarm_gym.envs.settings import RENDER_FPS, Settings

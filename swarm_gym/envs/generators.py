@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from swarm_gym._checks import whole
+from swarm_gym.common.checks import whole
 
 
 class Generators:

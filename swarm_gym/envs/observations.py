@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.kernels.features import (
     DEFENDER_FEATURES,

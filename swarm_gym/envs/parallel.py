@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from swarm_gym._checks import Array, finite_array, one_of, require_extra, table
+from swarm_gym.common.checks import Array, finite_array, one_of, require_extra, table
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.engagements import RESET_OPTIONS, Engagements
 from swarm_gym.envs.generators import Generators

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 
 # Hazards well under this are all about equally good, so a learner attends to the costly episodes.
 HAZARD_FLOOR = 0.01

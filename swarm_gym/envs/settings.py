@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from swarm_gym._checks import known_keywords, one_of, whole
+from swarm_gym.common.checks import known_keywords, one_of, whole
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.envs.rewards import SCORES

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from swarm_gym._checks import Array, whole
+from swarm_gym.common.checks import Array, whole
 from swarm_gym.envs.engagements import Engagements
 from swarm_gym.envs.settings import RENDER_FPS, RENDER_MODES, EnvKeywords
 from swarm_gym.envs.snapshot import Snapshot

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, number, whole
+from swarm_gym.common.checks import Array, finite_array, number, whole
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.sensing import SensorState, check_sensor_state

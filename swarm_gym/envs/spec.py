@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from swarm_gym._checks import KeywordError
+from swarm_gym.common.checks import KeywordError
 from swarm_gym.scenario import Scenario, load_scenario
 from swarm_gym.scenario.reader import is_file, to_table
 

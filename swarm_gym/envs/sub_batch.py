@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array
+from swarm_gym.common.checks import Array, finite_array
 from swarm_gym.envs.actions import ACTIONS, ControlBuffer
 from swarm_gym.envs.rewards import SCORES
 from swarm_gym.envs.settings import Settings

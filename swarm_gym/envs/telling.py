@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.start_parameters import Ranges, hidden_parameters, hidden_ranges
 

@@ -9,7 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from swarm_gym._checks import Array, sequence, table, whole
+from swarm_gym.common.checks import Array, sequence, table, whole
 from swarm_gym.envs.engagements import (
     PER_ENV_ATTRIBUTES,
     RESET_OPTIONS,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import finite_array
+from swarm_gym.common.checks import finite_array
 from swarm_gym.envs.observations import FEATURES
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.sim.kernels.features import feature_count

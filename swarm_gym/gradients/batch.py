@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.gradients.risk import risk, tail_weights
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Derivatives, Simulator

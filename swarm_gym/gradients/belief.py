@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario.prior import Priors
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import SOFTENING, softened_simulator
 from swarm_gym.gradients.paths import PathAdam

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.belief import Belief
 from swarm_gym.gradients.sampler import ImportanceSampler

@@ -7,7 +7,7 @@ sum of the controls, along a spline. By default that sum is nearly the position.
 import numpy as np
 from scipy.interpolate import BSpline
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Constants, Scenario
 
 KNOT_SPACING = 2.5

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swarm_gym._checks import Array, number, one_of
+from swarm_gym.common.checks import Array, number, one_of
 
 OBJECTIVES = ("mean", "cvar")
 DEFAULT_SHARE = 0.05

@@ -5,8 +5,8 @@ Near a good plan, a few per cent of the prior carries almost all of the cost.
 
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym._sobol import sobol
+from swarm_gym.common.checks import Array
+from swarm_gym.common.randomness import sobol
 from swarm_gym.gradients.belief import Belief, Samples
 
 _CANDIDATES = 1024

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.gradients.costates import falling_softening
 from swarm_gym.gradients.descent import Descent
 from swarm_gym.gradients.sampler import ImportanceSampler

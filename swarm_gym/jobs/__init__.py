@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from swarm_gym._checks import require_extra, whole
+from swarm_gym.common.checks import require_extra, whole
 
 __all__ = ["make_executor", "run_jobs"]
 

@@ -12,7 +12,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
-from swarm_gym._notes import show_warning_plainly
+from swarm_gym.common.notes import show_warning_plainly
 from swarm_gym.sim.threads import num_threads, set_num_threads
 
 # How long a worker that is told to stop may take to save its work.

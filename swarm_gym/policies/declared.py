@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from swarm_gym._checks import require_extra
-from swarm_gym._shipped import differences
+from swarm_gym.common.checks import require_extra
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.policies.external.control_files import holds_bare_controls
 from swarm_gym.policies.external.importing import Imported
@@ -15,6 +14,7 @@ from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import SCENARIOS, env_id_of
+from swarm_gym.scenario.shipped import differences
 
 
 def scenario_for(controllers: Mapping[str, Any], given: ScenarioLike | None = None) -> Scenario:

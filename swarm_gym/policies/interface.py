@@ -6,8 +6,8 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 from gymnasium.spaces import Box
 
-from swarm_gym._checks import Array, one_of, real_array
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array, one_of, real_array
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import FEATURES, OBSERVATIONS, DefenderViews
 from swarm_gym.envs.telling import followed_by_theta

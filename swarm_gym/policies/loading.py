@@ -6,19 +6,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from swarm_gym._archives import read_archive
-from swarm_gym._checks import one_of, require_extra
-from swarm_gym._files import PathLike, blaming, zip_members
-from swarm_gym._shipped import (
-    FORMER_NAMES,
-    PLANS,
-    POLICIES,
-    find_shipped,
-    mismatch_notes,
-    require_shipped,
-    shipped_names,
-    warn_of,
-)
+from swarm_gym.common.checks import one_of, require_extra
 from swarm_gym.ocp.planning.plan import CONTROL_SUFFIXES, Plan, load_plan
 from swarm_gym.ocp.planning.solve.formations import fly_to
 from swarm_gym.policies.external.adapting import adapt
@@ -34,8 +22,20 @@ from swarm_gym.policies.replay import PlanReplay, Replay
 from swarm_gym.policies.scripted import SCRIPTED
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.scenario.shipped import (
+    FORMER_NAMES,
+    PLANS,
+    POLICIES,
+    find_shipped,
+    mismatch_notes,
+    require_shipped,
+    shipped_names,
+    warn_of,
+)
 from swarm_gym.scenario.start_parameters import is_start_parameter
 from swarm_gym.scenario.starts import sphere
+from swarm_gym.storage.archives import read_archive
+from swarm_gym.storage.files import PathLike, blaming, zip_members
 
 NAMES = (*SCRIPTED, *PLANS, "replan", "mpc", *POLICIES)
 _SB3_SUFFIXES = ".zip", ".pth", ".pt"

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._archives import Archive
-from swarm_gym._checks import Array, finite_array, real_array
-from swarm_gym._files import blaming, read_bytes, refusing_damage
+from swarm_gym.common.checks import Array, finite_array, real_array
+from swarm_gym.storage.archives import Archive
+from swarm_gym.storage.files import blaming, read_bytes, refusing_damage
 
 _EPSILON = 1e-8  # Gymnasium's and SB3's default
 

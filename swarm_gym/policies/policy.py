@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, table
-from swarm_gym._shipped import mismatch_notes
+from swarm_gym.common.checks import Array, finite_array, table
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.shipped import mismatch_notes
 from swarm_gym.scenario.start_parameters import Ranges, scaled
 from swarm_gym.scenario.theta_forms import theta_dicts
 from swarm_gym.sim.state import Observation, state_size

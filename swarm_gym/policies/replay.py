@@ -1,6 +1,6 @@
 """Open-loop controls as a policy."""
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.policies.interface import step_numbers
 from swarm_gym.policies.policy import PLAN, Policy

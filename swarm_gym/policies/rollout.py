@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array
+from swarm_gym.common.checks import Array, finite_array
 from swarm_gym.envs.observations import DefenderViews
 from swarm_gym.envs.settings import Settings
 from swarm_gym.envs.snapshot import Opening

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.envs.tracking import track
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.starts import sphere

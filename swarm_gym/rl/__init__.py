@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from swarm_gym._checks import require_extra
-from swarm_gym._lazy import lazy_attribute as _lazy_attribute
+from swarm_gym.common.checks import require_extra
+from swarm_gym.common.lazy import lazy_attribute as _lazy_attribute
 
 require_extra("torch", "train")
 

@@ -15,7 +15,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from torch import Tensor, nn
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.envs.actions import WaypointBox
 from swarm_gym.envs.observations import FULL_STATE
 from swarm_gym.envs.rewards import HAZARD_FLOOR

@@ -4,8 +4,7 @@ import os
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from swarm_gym._checks import number, one_of, whole
-from swarm_gym._files import PathLike, blaming, check_format, read_toml
+from swarm_gym.common.checks import number, one_of, whole
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.engagements import MAX_ENVS
 from swarm_gym.envs.observations import OBSERVATIONS
@@ -14,6 +13,7 @@ from swarm_gym.policies.learned.kinds import NETWORKS
 from swarm_gym.scenario.reader import build
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.sim.simulator import PRECISIONS
+from swarm_gym.storage.files import PathLike, blaming, check_format, read_toml
 
 FORMAT = 1
 

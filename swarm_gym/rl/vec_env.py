@@ -7,7 +7,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from swarm_gym._checks import Array, whole
+from swarm_gym.common.checks import Array, whole
 from swarm_gym.envs.engagements import PER_ENV_ATTRIBUTES, Engagements, check_assignable
 from swarm_gym.envs.generators import Generators
 from swarm_gym.envs.settings import EnvKeywords

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from swarm_gym._checks import number, positive, whole
+from swarm_gym.common.checks import number, positive, whole
 
 # The kernels drop a chance under 1e-20 of no hit, which an agent with more hits could outlive.
 MAX_HITS = 16

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from swarm_gym._checks import SMALLEST
+from swarm_gym.common.checks import SMALLEST
 from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.model import SwarmModel as CustomModel
 from swarm_gym.scenario.parameters import ATTRITION, Parameter, constant_parameters

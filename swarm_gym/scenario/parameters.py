@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from swarm_gym._checks import LARGEST, SMALLEST, number
+from swarm_gym.common.checks import LARGEST, SMALLEST, number
 from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.prior import Prior
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, number, one_of, sequence, table
+from swarm_gym.common.checks import Array, number, one_of, sequence, table
 
 
 def _finite(what: str, value: Any) -> float:

@@ -8,8 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-from swarm_gym._checks import one_of, sequence, table
-from swarm_gym._files import PathLike, blaming, check_format, read_toml
+from swarm_gym.common.checks import one_of, sequence, table
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
 from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.damage_law import DamageLaw
@@ -20,6 +19,7 @@ from swarm_gym.scenario.sensor import Sensor
 from swarm_gym.scenario.start_parameters import is_start_parameter
 from swarm_gym.scenario.starts import Group, Leader, Start
 from swarm_gym.scenario.stiffness import reopening
+from swarm_gym.storage.files import PathLike, blaming, check_format, read_toml
 
 FORMAT = 3
 # A scenario that sets none of these, and hides no constant, is written in format 2.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, controls_of, number, one_of, sequence, table, whole
+from swarm_gym.common.checks import Array, controls_of, number, one_of, sequence, table, whole
 from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.damage_law import DamageLaw, check_damage
 from swarm_gym.scenario.custom.model import SwarmModel

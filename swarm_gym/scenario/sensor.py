@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from swarm_gym._checks import number, whole
+from swarm_gym.common.checks import number, whole
 
 MAX_DELAY = 100
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import LARGEST, SMALLEST, Array
+from swarm_gym.common.checks import LARGEST, SMALLEST, Array
 from swarm_gym.scenario.parameters import Parameter
 from swarm_gym.scenario.prior import Prior, Priors
 from swarm_gym.scenario.starts import Point, Start

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from swarm_gym._checks import Array, number, positive, sequence, whole
+from swarm_gym.common.checks import Array, number, positive, sequence, whole
 
 Point: TypeAlias = tuple[float, float, float]
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from swarm_gym._checks import finite_array, real_array, sequence, table
+from swarm_gym.common.checks import finite_array, real_array, sequence, table
 
 Thetas: TypeAlias = Sequence[Mapping[str, float]] | Mapping[str, ArrayLike] | ArrayLike
 """Values of θ: a dict for each episode; one dict of columns, in which a number stands for all

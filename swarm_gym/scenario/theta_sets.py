@@ -3,8 +3,8 @@
 import math
 import warnings
 
-from swarm_gym._checks import Array, one_of, whole
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array, one_of, whole
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.scenario.prior import Prior
 from swarm_gym.scenario.scenario import Scenario, step_test
 from swarm_gym.scenario.start_parameters import start_parameters

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Scenario
 
 # Nothing outlives this much damage, and float32 still holds its powers.

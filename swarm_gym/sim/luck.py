@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.hits import Hits, damage_at, damage_of, survival_of
 from swarm_gym.sim.state import Layout
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, whole
+from swarm_gym.common.checks import Array, finite_array, whole
 from swarm_gym.scenario import Sensor
 from swarm_gym.sim.kernels.sensing import SensorWorld, sensing_kernel
 from swarm_gym.sim.physics.workspace import World

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, controls_of, finite_array, whole
+from swarm_gym.common.checks import Array, controls_of, finite_array, whole
 from swarm_gym.scenario import Scenario, ScenarioLike, Thetas, load_scenario
 from swarm_gym.sim.simulator import Derivatives, simulator_for
 from swarm_gym.sim.state import HVU_DAMAGE, State, state_size

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array, one_of
+from swarm_gym.common.checks import Array, one_of
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.models import constant_priors, parameters_of
 from swarm_gym.scenario.start_parameters import Placement, is_start_parameter

@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.hits import ONE_HIT, Hits, damage_at, hazard_of, survival_of
 
 Values = TypeVar("Values", bound=Any)  # They are arrays or tensors.

@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from swarm_gym._checks import Array, whole
+from swarm_gym.common.checks import Array, whole
 from swarm_gym.sim.compiling import kernel
 
 Tickets: TypeAlias = tuple[Array, int]

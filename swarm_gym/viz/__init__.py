@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from swarm_gym._lazy import lazy_attribute as _lazy_attribute
+from swarm_gym.common.lazy import lazy_attribute as _lazy_attribute
 
 if TYPE_CHECKING:
     from swarm_gym.viz.movie import write_movie

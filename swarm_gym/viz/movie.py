@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from PIL import GifImagePlugin, Image
 
-from swarm_gym._checks import Array, one_of, require_extra
-from swarm_gym._claims import check_writable, claim
-from swarm_gym._files import PathLike, replacing
+from swarm_gym.common.checks import Array, one_of, require_extra
 from swarm_gym.sim.state import Observation
+from swarm_gym.storage.claims import check_writable, claim
+from swarm_gym.storage.files import PathLike, replacing
 from swarm_gym.viz.frames import HEADER, PANEL, draw_frame
 
 SUFFIXES = (".gif", ".mp4", ".png")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from swarm_gym._checks import one_of, whole
-from swarm_gym._files import check_writable, write_bytes
+from swarm_gym.common.checks import one_of, whole
+from swarm_gym.storage.files import check_writable, write_bytes
 
 # Costs below this are drawn at it, since the axes are logarithmic.
 FLOOR = 1e-7

@@ -2,8 +2,8 @@
 
 from matplotlib import pyplot as plt
 
-from swarm_gym._checks import Array
-from swarm_gym._notes import log
+from swarm_gym.common.checks import Array
+from swarm_gym.common.notes import log
 
 
 class Window:

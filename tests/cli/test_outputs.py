@@ -14,8 +14,8 @@ import pytest
 from support.common import DATA, SMALL, SMALL_TOML, posix_only
 
 from swarm_gym import load_plan, load_policy, ocp
-from swarm_gym._claims import claim, new_folder
-from swarm_gym._files import write_text
+from swarm_gym.storage.claims import claim, new_folder
+from swarm_gym.storage.files import write_text
 
 SOLVE = "solve --uncertain h0 --initial cage --search-steps 0 --max-iterations 0"
 AUTO = f"{SOLVE} --nodes auto"
@@ -77,7 +77,7 @@ def held_by_another_thread(path):
 
 @pytest.fixture(autouse=True)
 def _no_waiting(monkeypatch):
-    monkeypatch.setattr("swarm_gym._claims._WAIT_SECONDS", 0)
+    monkeypatch.setattr("swarm_gym.storage.claims._WAIT_SECONDS", 0)
 
 
 @each(WRITERS)
@@ -235,7 +235,7 @@ def test_a_lock_holds_under_another_spelling_of_the_path():
 @pytest.mark.slow
 def test_a_killed_process_leaves_no_lock():
     hold = (
-        "import pathlib, swarm_gym._claims as c\n"
+        "import pathlib, swarm_gym.storage.claims as c\n"
         "with c.claim(pathlib.Path('x')): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

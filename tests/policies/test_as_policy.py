@@ -20,7 +20,7 @@ from swarm_gym.benchmark import compare, ranking_table, theta_set, write_report
 from swarm_gym.jobs import make_executor
 from swarm_gym.rl import make_vec_env
 
-pytestmark = pytest.mark.filterwarnings("error::swarm_gym._shipped.DefenderWarning")
+pytestmark = pytest.mark.filterwarnings("error::swarm_gym.scenario.shipped.DefenderWarning")
 
 AGENTS = ["defender_0", "defender_1", "defender_2"]
 each_observation = pytest.mark.parametrize("observation", ["state", "features"])

@@ -5,7 +5,7 @@ import pytest
 from support.common import DATA, FLAGSHIP, RANDOM
 
 from swarm_gym import load_policy
-from swarm_gym._archives import read_archive, write_archive
+from swarm_gym.storage.archives import read_archive, write_archive
 
 KINDS = [
     ("ppo", RANDOM, "attention"),

@@ -8,11 +8,11 @@ import pytest
 from support.common import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, play, run_python
 
 from swarm_gym import load_plan, load_policy, load_scenario, simulate
-from swarm_gym._archives import read_archive, write_archive
 from swarm_gym.benchmark import compare, load_results
 from swarm_gym.policies.online.estimator import ThetaFilter
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.scenario.theta_sets import theta_set
+from swarm_gym.storage.archives import read_archive, write_archive
 
 SMALL_ID = "SwarmDefenseSmall-v0"
 

@@ -17,15 +17,15 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 from support.common import DATA, FLAGSHIP, SMALL, SMALL_TOML, play
 
 from swarm_gym import load_policy
-from swarm_gym._shipped import DefenderWarning
 from swarm_gym.benchmark import compare
 from swarm_gym.envs.observations import FEATURES, FULL_STATE
 from swarm_gym.jobs import make_executor
 from swarm_gym.policies.rollout import record
 from swarm_gym.rl import make_vec_env
+from swarm_gym.scenario.shipped import DefenderWarning
 from swarm_gym.sim.kernels.features import features_of
 
-pytestmark = pytest.mark.filterwarnings("error::swarm_gym._shipped.DefenderWarning")
+pytestmark = pytest.mark.filterwarnings("error::swarm_gym.scenario.shipped.DefenderWarning")
 
 STEPS = 12
 OFF_POLICY = {"buffer_size": 50, "learning_starts": 8, "batch_size": 4}

@@ -15,14 +15,14 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from support.common import DATA, FLAGSHIP, SMALL, SMALL_TOML, play
 
 from swarm_gym import load_plan, load_policy, load_scenario
-from swarm_gym._shipped import DefenderWarning
 from swarm_gym.benchmark import compare
 from swarm_gym.benchmark.turns import Turns
 from swarm_gym.jobs import make_executor
 from swarm_gym.policies.external.callables import CallablePolicy
 from swarm_gym.rl import make_vec_env
+from swarm_gym.scenario.shipped import DefenderWarning
 
-pytestmark = pytest.mark.filterwarnings("error::swarm_gym._shipped.DefenderWarning")
+pytestmark = pytest.mark.filterwarnings("error::swarm_gym.scenario.shipped.DefenderWarning")
 
 ON_SMALL = "--scenario", SMALL_TOML, "--episodes", 2
 MODULE = """

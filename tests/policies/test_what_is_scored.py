@@ -134,7 +134,7 @@ def test_the_team_policy_says_what_it_ignores():
         )
 
 
-@pytest.mark.filterwarnings("ignore::swarm_gym._shipped.DefenderWarning")
+@pytest.mark.filterwarnings("ignore::swarm_gym.scenario.shipped.DefenderWarning")
 @pytest.mark.parametrize(
     ("algorithm", "network"), [(PPO, "MlpPolicy"), (PPO, rl.TeamPolicy), (SAC, "MlpPolicy")]
 )
@@ -151,7 +151,7 @@ def test_a_bare_policy_scores_as_its_model(algorithm, network):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::swarm_gym._shipped.DefenderWarning")
+@pytest.mark.filterwarnings("ignore::swarm_gym.scenario.shipped.DefenderWarning")
 def test_a_compiled_model_scores_as_it_did():
     model = PPO("MlpPolicy", small_env(), seed=0)
     expected = scored(model)

@@ -33,7 +33,7 @@ def test_there_is_no_circle_of_imports():
 
 def test_the_framework_knows_no_swarm():
     allowed = (
-        "swarm_gym._",
+        "swarm_gym.common",
         "swarm_gym.ocp.framework",
         "swarm_gym.scenario.prior",
         "swarm_gym.scenario.theta_forms",

@@ -17,7 +17,6 @@ from stable_baselines3.common.vec_env import VecNormalize
 from support.common import DATA, FLAGSHIP, ROOT, SMALL, SMALL_TOML, play
 
 from swarm_gym import load_policy, load_scenario, ocp, set_num_threads
-from swarm_gym._claims import claim
 from swarm_gym.envs.engagements import Engagements
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.rl import TeamExtractor, TeamPolicy, make_vec_env
@@ -25,6 +24,7 @@ from swarm_gym.rl.recipe import Recipe, read_recipe
 from swarm_gym.rl.training.seeds import train
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
+from swarm_gym.storage.claims import claim
 
 TINY = Recipe(steps=256, envs=8, group=2, width=8, validations=2, validation_episodes=8)
 DEFAULT_SPACES = {"observation": "state", "action": "acceleration"}

@@ -9,10 +9,10 @@ import torch
 from support.common import FLAGSHIP, RANDOM, SCATTERED, SMALL, random_controls
 
 from swarm_gym import Scenario, SwarmModel, benchmark, load_scenario, ocp, simulate
-from swarm_gym._shipped import find_shipped
 from swarm_gym.policies.online.estimator import ThetaFilter
 from swarm_gym.rl import TorchSimulator
 from swarm_gym.scenario import Group, Start
+from swarm_gym.scenario.shipped import find_shipped
 
 CONTROLS = random_controls(SMALL)
 

@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from swarm_gym._checks import positive
+from swarm_gym.common.checks import positive
 
 
 class OutOfTime(Exception):

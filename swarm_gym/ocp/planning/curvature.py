@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.paths import displaced, random_offsets
 from swarm_gym.ocp.planning.objective import Objective
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from swarm_gym._random_streams import Stream, generator
-from swarm_gym._sobol import sobol
+from swarm_gym.common.randomness import Stream, generator, sobol
 from swarm_gym.gradients.belief import Belief
 from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
 from swarm_gym.ocp.framework.problem.quadrature import GIVEN, Quadrature, make_quadrature

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.belief import Belief, Samples
 from swarm_gym.gradients.risk import risk, tail_weights

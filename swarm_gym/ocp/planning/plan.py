@@ -7,15 +7,15 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from swarm_gym._archives import read_archive, write_archive
-from swarm_gym._checks import Array, controls_of, finite_array, number, one_of, whole
-from swarm_gym._files import PathLike, blaming, check_stamp, stamp, zip_members
-from swarm_gym._records import check_record
-from swarm_gym._shipped import PLANS, shipped_path
+from swarm_gym.common.checks import Array, controls_of, finite_array, number, one_of, whole
+from swarm_gym.common.records import check_record
 from swarm_gym.ocp.framework.problem.quadrature import MAX_NODES, Quadrature
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.reader import from_table, to_table
+from swarm_gym.scenario.shipped import PLANS, shipped_path
+from swarm_gym.storage.archives import read_archive, write_archive
+from swarm_gym.storage.files import PathLike, blaming, check_stamp, stamp, zip_members
 
 FORMAT = 1
 UNFINISHED = ("running", "interrupted", "time_budget")

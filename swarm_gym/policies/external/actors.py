@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.normaliser import Normaliser
 from swarm_gym.policies.policy import Policy

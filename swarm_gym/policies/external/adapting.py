@@ -6,9 +6,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any, cast
 
-from swarm_gym._checks import table
-from swarm_gym._files import blaming
-from swarm_gym._shipped import warn_of
+from swarm_gym.common.checks import table
 from swarm_gym.envs.observations import agent_names
 from swarm_gym.policies.external.actors import Actor, ActorForEach
 from swarm_gym.policies.external.callables import (
@@ -21,6 +19,8 @@ from swarm_gym.policies.interface import Stated
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.scenario.shipped import warn_of
+from swarm_gym.storage.files import blaming
 
 
 def as_policy(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array
+from swarm_gym.common.checks import Array, finite_array
 from swarm_gym.policies.external.actors import Actor
 from swarm_gym.policies.external.lazy_pickle import LazyPickle
 from swarm_gym.policies.interface import Interface

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.policies.external.number_table import AXIS
 
 _FORWARD = re.compile(r"step|time|stage|\b[tkn]\b")

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym._files import blaming, read_bytes, zip_members
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.planning.plan import CONTROL_SUFFIXES
 from swarm_gym.policies.external.column_names import axis_order, step_of_rows
 from swarm_gym.policies.external.number_table import read_number_table
 from swarm_gym.policies.external.variables import chosen_variable
 from swarm_gym.scenario import Scenario
+from swarm_gym.storage.files import blaming, read_bytes, zip_members
 
 # Solvers end a little outside their bounds: IPOPT by 1e-8.
 _OVERSHOOT = 1e-6

@@ -9,7 +9,7 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any, Self
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.policies.external.lazy_pickle import LazyPickle
 from swarm_gym.policies.policy import Policy, users_code
 from swarm_gym.policies.provenance import Provenance

@@ -7,7 +7,7 @@ import unicodedata
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 
 # With any of the first three, and inside quotes, a comma is a decimal comma.
 _SEPARATORS = (";", "\t", "|", ",", " ")

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.policies import BasePolicy
 
-from swarm_gym._checks import Array
-from swarm_gym._files import blaming, check_format
+from swarm_gym.common.checks import Array
 from swarm_gym.envs.telling import without_theta
 from swarm_gym.policies.external.actors import Actor
 from swarm_gym.policies.external.lazy_pickle import LazyPickle
@@ -19,6 +18,7 @@ from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.policy import LEARNED, Policy, users_code
 from swarm_gym.scenario import Scenario, load_scenario
 from swarm_gym.sim.state import TIME, Observation
+from swarm_gym.storage.files import blaming, check_format
 
 _ATTENTION_ACTOR = "mlp_extractor.actor."
 

@@ -17,9 +17,9 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 
-from swarm_gym._files import blaming, refusing_damage, zip_members
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table
+from swarm_gym.storage.files import blaming, refusing_damage, zip_members
 
 DAMAGED = "cut off, damaged, or not saved by SB3."
 

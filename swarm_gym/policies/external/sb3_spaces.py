@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from swarm_gym._files import check_format
 from swarm_gym.envs.actions import WaypointBox
 from swarm_gym.envs.observations import FULL_STATE, OBSERVATIONS
 from swarm_gym.envs.telling import without_theta
@@ -23,6 +22,7 @@ from swarm_gym.policies.normaliser import (
 )
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import TIME
+from swarm_gym.storage.files import check_format
 
 CHECKPOINT_FORMAT = 1
 

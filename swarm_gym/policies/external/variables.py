@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._archives import Archive, Outline, read_array
-from swarm_gym._checks import Array, finite_array
-from swarm_gym._files import refusing_damage
+from swarm_gym.common.checks import Array, finite_array
+from swarm_gym.storage.archives import Archive, Outline, read_array
+from swarm_gym.storage.files import refusing_damage
 
 _NAMES = {"controls", "u"}
 _MOST_PER_CONTROL = 4  # A table of controls has a few more numbers, for its steps and defenders.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.policies.learned.network import LayerSizes, Network
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from swarm_gym._checks import Array, real_array
+from swarm_gym.common.checks import Array, real_array
 from swarm_gym.policies.interface import SCALABLE, Interface
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation

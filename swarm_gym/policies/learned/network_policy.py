@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._archives import read_archive, write_archive
-from swarm_gym._checks import Array, finite_array, one_of
-from swarm_gym._files import PathLike, blaming, check_stamp, stamp
-from swarm_gym._records import check_record
+from swarm_gym.common.checks import Array, finite_array, one_of
+from swarm_gym.common.records import check_record
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import FULL_STATE, OBSERVATIONS
 from swarm_gym.policies.interface import Interface
@@ -19,6 +17,8 @@ from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.scenario.start_parameters import hidden_ranges
 from swarm_gym.sim.state import Observation
+from swarm_gym.storage.archives import read_archive, write_archive
+from swarm_gym.storage.files import PathLike, blaming, check_stamp, stamp
 
 FORMAT = 1
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.policies.interface import SCALABLE
 from swarm_gym.policies.learned.mlp import MLP
 from swarm_gym.policies.learned.network import LayerSizes

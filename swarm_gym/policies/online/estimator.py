@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, whole
+from swarm_gym.common.checks import Array, finite_array, whole
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.start_parameters import hidden_parameters

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.policies.interface import step_numbers
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario

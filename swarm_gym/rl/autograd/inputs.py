@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from swarm_gym._checks import Array, finite_array, one_of
+from swarm_gym.common.checks import Array, finite_array, one_of
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, Layout
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from swarm_gym._checks import controls_of, number, one_of, positive, whole
+from swarm_gym.common.checks import controls_of, number, one_of, positive, whole
 from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.gradients.costates import softened_adjoint

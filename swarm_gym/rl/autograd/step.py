@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.rl.autograd.inputs import numbers_of
 from swarm_gym.sim.simulator import Simulator
 from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, TIME

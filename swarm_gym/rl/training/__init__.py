@@ -1,5 +1,5 @@
 """From a recipe to a trained policy."""
 
-from swarm_gym._checks import require_extra
+from swarm_gym.common.checks import require_extra
 
 require_extra("stable_baselines3", "train")

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.envs.tracking import gains_of
 from swarm_gym.gradients.batch import loss_gradients
 from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator

@@ -8,7 +8,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 
-from swarm_gym._checks import whole
+from swarm_gym.common.checks import whole
 from swarm_gym.policies.interface import NORMALISED_BOUND, Interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.rl.pairing import Paired

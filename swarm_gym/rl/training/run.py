@@ -15,11 +15,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 from threadpoolctl import threadpool_limits
 
-from swarm_gym._checks import Array
-from swarm_gym._claims import Claim, claim
-from swarm_gym._files import blaming, check_format, naming, refusing_damage, write_bytes
-from swarm_gym._notes import log
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array
+from swarm_gym.common.notes import log
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.policies.external.sb3_files import DAMAGED, check_zip
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
@@ -30,6 +28,8 @@ from swarm_gym.rl.training.validation import Validation
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.sim.threads import num_threads
+from swarm_gym.storage.claims import Claim, claim
+from swarm_gym.storage.files import blaming, check_format, naming, refusing_damage, write_bytes
 
 FORMAT = 1
 BEST = "best.npz"

@@ -8,15 +8,15 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from swarm_gym._checks import whole
-from swarm_gym._claims import Claim, check_writable, claim
-from swarm_gym._files import write_bytes
+from swarm_gym.common.checks import whole
 from swarm_gym.jobs import run_jobs
 from swarm_gym.policies.interface import Interface, guided_interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.rl.recipe import Recipe
 from swarm_gym.rl.training.run import BEST, CHECKPOINT, LOGS, train_seed
 from swarm_gym.scenario import Scenario
+from swarm_gym.storage.claims import Claim, check_writable, claim
+from swarm_gym.storage.files import write_bytes
 
 Files = dict[str, bytes]
 

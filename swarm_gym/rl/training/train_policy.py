@@ -5,11 +5,11 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 
-from swarm_gym._files import PathLike
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.rl.recipe import Recipe, read_recipe
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.storage.files import PathLike
 
 
 def train(

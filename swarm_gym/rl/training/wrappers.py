@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.policies.interface import Interface
 from swarm_gym.rl.vec_env import SwarmDefenseVecEnv
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from swarm_gym._checks import number, one_of
+from swarm_gym.common.checks import number, one_of
 
 MAX_STEPS = 1_000
 LARGEST_NUMBER = 1e30  # Even float32 holds this.

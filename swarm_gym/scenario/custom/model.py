@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
 from typing import Any, TypeAlias
 
-from swarm_gym._checks import LARGEST, table, whole
+from swarm_gym.common.checks import LARGEST, table, whole
 from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.force import Force, force_of, parameters_in
 from swarm_gym.scenario.custom.formula import TERMS, Formula, read_formula

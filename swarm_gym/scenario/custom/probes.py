@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario.custom.expressions import ONE, Node, evaluate, in_order
 from swarm_gym.scenario.custom.force import Force, inputs_at, motion_adjoint, parameter
 from swarm_gym.scenario.custom.formula import TERMS

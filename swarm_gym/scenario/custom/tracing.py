@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym._checks import one_of
-from swarm_gym._symbols import NUMBER_FROM_SYMBOL, UnknownParameter, on_symbols
+from swarm_gym.common.checks import one_of
+from swarm_gym.common.symbols import NUMBER_FROM_SYMBOL, UnknownParameter, on_symbols
 from swarm_gym.scenario.custom.formula import (
     ARITIES,
     DAMAGE,

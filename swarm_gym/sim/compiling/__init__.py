@@ -15,7 +15,7 @@ from numba.core.errors import NumbaError
 from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
-from swarm_gym._notes import log
+from swarm_gym.common.notes import log
 from swarm_gym.sim.compiling.pipeline_choice import OPTIONS, EntryPipeline, HelperPipeline
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -7,7 +7,7 @@ import numba
 from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
-from swarm_gym._notes import log
+from swarm_gym.common.notes import log
 
 # Kernels never allocate, so they can do without Numba's atomic reference counts.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.kernels.features import TINY, closeness, put_vector
 from swarm_gym.sim.kernels.packing import read_point, side_offsets, side_size, unpack_side

@@ -3,7 +3,7 @@
 import math
 from functools import cache
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import EntryPoint
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from numba import float64
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.kernels.packing import (

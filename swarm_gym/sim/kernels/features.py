@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.kernels.packing import side_size, unpack_side
 from swarm_gym.sim.physics.special import tail

@@ -7,7 +7,7 @@ import math
 
 from numba import uintp
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import kernel
 from swarm_gym.sim.hits import MOST_DAMAGE
 from swarm_gym.sim.kernels.packing import side_offsets, side_size

@@ -2,7 +2,7 @@
 
 from numba import uintp
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim import state
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.workspace import LIVING, MOVING, PUSHING, UNHIT, Side, World

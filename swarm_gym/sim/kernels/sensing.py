@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numba import uint64, uintp
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.compiling.records import Record
 from swarm_gym.sim.kernels.packing import side_offsets, side_size

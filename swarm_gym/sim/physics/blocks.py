@@ -3,7 +3,7 @@
 from numba import intp, uintp
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace
 from swarm_gym.sim.simd import (

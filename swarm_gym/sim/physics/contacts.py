@@ -7,7 +7,7 @@ lane by lane, in a tally.
 
 from numba import uintp
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.blocks import block_count, in_reach, update_boxes
 from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World

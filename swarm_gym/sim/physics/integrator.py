@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.attrition.exchange import exchange_damage, exchange_damage_adjoint
 from swarm_gym.sim.physics.contacts import find_contacts

@@ -7,7 +7,7 @@ the cost in `x`.
 import math
 from typing import TypeAlias
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.special import ramp, within
 from swarm_gym.sim.physics.workspace import World

@@ -5,7 +5,7 @@ these pairs: it measures them, turns each squared distance into a strength, and 
 offset. One fused loop would run out of registers, and wait on its own arithmetic.
 """
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.pair_force import offset_adjoint
 from swarm_gym.sim.physics.workspace import Side, Workspace, World

@@ -1,6 +1,6 @@
 """The forces that every model shares: tracking the HVU, and following virtual leaders."""
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.pair_force import offset_adjoint, strength_and_derivative
 from swarm_gym.sim.physics.workspace import K1, MOVING, Side, Workspace, World

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.constants import defender_speed
 from swarm_gym.scenario.models import constant_priors

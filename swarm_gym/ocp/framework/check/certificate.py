@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.integration import accuracy
 from swarm_gym.ocp.framework.integration.faults import Undefined, fault_along
 from swarm_gym.ocp.framework.integration.scales import diverges, largest, measure, state_sizes

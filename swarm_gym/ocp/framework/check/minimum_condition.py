@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.integration.scales import Sizes
 from swarm_gym.ocp.framework.integration.trajectories import Trajectory
 from swarm_gym.ocp.framework.nlp.block_nlp import Block, BlockNlp, Piece, copies

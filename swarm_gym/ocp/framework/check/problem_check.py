@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, whole
+from swarm_gym.common.checks import Array, finite_array, whole
 from swarm_gym.ocp.framework.check.certificate import certify
 from swarm_gym.ocp.framework.check.minimum_condition import IntervalHamiltonians
 from swarm_gym.ocp.framework.check.verdict import CHAOTIC_GAP, Evidence, Report, Tolerances, judge

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias, TypedDict, cast
 
 import numpy as np
 
-from swarm_gym._checks import Array, number
+from swarm_gym.common.checks import Array, number
 
 Verdict: TypeAlias = Literal[
     "stationary", "negligible", "degenerate", "chaotic", "not stationary", "not a minimum"

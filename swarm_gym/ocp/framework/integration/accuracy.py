@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.integration.path_peaks import path_excess
 from swarm_gym.ocp.framework.integration.scales import (
     UNDEFINED,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.integration.scales import Sizes, relative
 from swarm_gym.ocp.framework.integration.schemes import INSIDE
 from swarm_gym.ocp.framework.integration.trajectories import Trajectory

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.integration.trajectories import Trajectory
 from swarm_gym.ocp.framework.problem.equations import Term
 

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym._checks import Array, whole
+from swarm_gym.common.checks import Array, whole
 from swarm_gym.ocp.framework.integration.schemes import INSIDE, Scheme
 from swarm_gym.ocp.framework.problem.batches import Batch
 from swarm_gym.ocp.framework.problem.equations import Equations

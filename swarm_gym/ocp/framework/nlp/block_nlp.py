@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.deadline import Clock, OutOfTime
 from swarm_gym.ocp.framework.nlp.ipopt import Driver, Outcome
 from swarm_gym.ocp.framework.problem.batches import Batch

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 
 _STATUSES = {
     "Solve_Succeeded": "converged",

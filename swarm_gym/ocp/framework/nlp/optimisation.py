@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.deadline import OutOfTime
 from swarm_gym.ocp.framework.integration import accuracy
 from swarm_gym.ocp.framework.integration.faults import Undefined, fault_along

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.deadline import OutOfTime
 from swarm_gym.ocp.framework.integration.faults import Undefined
 from swarm_gym.ocp.framework.integration.trajectories import Grid, Trajectory

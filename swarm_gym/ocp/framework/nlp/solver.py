@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, whole
+from swarm_gym.common.checks import Array, finite_array, whole
 from swarm_gym.ocp.framework.deadline import Clock, OutOfTime, deadline_after
 from swarm_gym.ocp.framework.integration.accuracy import accurate_replay
 from swarm_gym.ocp.framework.integration.node_choice import NodeChoice

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.integration.faults import fault_along
 from swarm_gym.ocp.framework.integration.scales import Sizes
 from swarm_gym.ocp.framework.integration.trajectories import Grid, Multipliers, Trajectory

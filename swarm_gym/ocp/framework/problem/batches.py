@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.deadline import Clock
 
 _PIECE_SECONDS = 0.02

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, number, positive, sequence, whole
+from swarm_gym.common.checks import Array, number, positive, sequence, whole
 from swarm_gym.scenario.prior import Priors
 
 # Each of the user's functions, and what it is called with.

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym._checks import Array, whole
+from swarm_gym.common.checks import Array, whole
 from swarm_gym.ocp.framework.deadline import Clock
 from swarm_gym.ocp.framework.problem.batches import Batch
 from swarm_gym.ocp.framework.problem.definition import Problem

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from swarm_gym._checks import Array, finite_array, one_of, whole
-from swarm_gym._random_streams import Stream, generator
-from swarm_gym._sobol import sobol
+from swarm_gym.common.checks import Array, finite_array, one_of, whole
+from swarm_gym.common.randomness import Stream, generator, sobol
 from swarm_gym.scenario.prior import Prior, Priors
 from swarm_gym.scenario.theta_forms import theta_dicts
 

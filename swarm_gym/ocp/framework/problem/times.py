@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array, number, whole
+from swarm_gym.common.checks import Array, finite_array, number, whole
 from swarm_gym.ocp.framework.problem.definition import Problem
 
 MAX_INTERVALS = 100_000

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym._symbols import NUMBER_FROM_SYMBOL, UnknownParameter, on_symbols
+from swarm_gym.common.symbols import NUMBER_FROM_SYMBOL, UnknownParameter, on_symbols
 from swarm_gym.ocp.framework.problem.definition import ARGUMENTS
 
 

@@ -5,9 +5,8 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from swarm_gym._checks import Array, number, whole
-from swarm_gym._random_streams import Stream, generator
-from swarm_gym._sobol import sobol
+from swarm_gym.common.checks import Array, number, whole
+from swarm_gym.common.randomness import Stream, generator, sobol
 from swarm_gym.gradients.costates import softened_simulator
 from swarm_gym.ocp.framework.problem.quadrature import MAX_NODES
 from swarm_gym.ocp.planning.plan import checked_controls

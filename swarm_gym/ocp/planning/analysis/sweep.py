@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from swarm_gym._checks import Array, controls_of, finite_array, one_of, table, whole
+from swarm_gym.common.checks import Array, controls_of, finite_array, one_of, table, whole
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.solve.many import solve_many
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario

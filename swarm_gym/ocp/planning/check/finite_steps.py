@@ -5,8 +5,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
 from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean, scoring_precision

@@ -6,8 +6,8 @@ from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.paths import displaced, random_offsets
 from swarm_gym.gradients.risk import tail_weights
 from swarm_gym.ocp.framework.check.verdict import (

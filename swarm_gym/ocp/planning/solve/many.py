@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import table
-from swarm_gym._claims import claim
+from swarm_gym.common.checks import table
 from swarm_gym.gradients.risk import share_of
 from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
@@ -18,6 +17,7 @@ from swarm_gym.ocp.planning.nodes import plan_nodes
 from swarm_gym.ocp.planning.plan import Plan, load_plan
 from swarm_gym.ocp.planning.solve.solver import solve_swarm
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
+from swarm_gym.storage.claims import claim
 
 _DEFAULTS = {
     name: parameter.default

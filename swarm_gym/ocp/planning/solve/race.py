@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.planning.solve.search import make_search
 from swarm_gym.ocp.planning.solve.solver_state import SolverState
 

@@ -4,8 +4,8 @@ import itertools
 import math
 from collections.abc import Callable
 
-from swarm_gym._checks import Array
-from swarm_gym._random_streams import Stream
+from swarm_gym.common.checks import Array
+from swarm_gym.common.randomness import Stream
 from swarm_gym.ocp.planning.curvature import step_off_saddle
 from swarm_gym.ocp.planning.nodes import sobol_nodes
 from swarm_gym.ocp.planning.objective import Objective

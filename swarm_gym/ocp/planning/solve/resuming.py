@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, SolverRecord, load_plan
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.gradients.descent import Descent
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.gradients.search import Search

@@ -1,6 +1,6 @@
 """A solve's settings, with their defaults, as the record that its plan will keep."""
 
-from swarm_gym._checks import one_of, whole
+from swarm_gym.common.checks import one_of, whole
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import SolverRecord
 from swarm_gym.ocp.planning.solve.refinement import warms_up

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.nlp.ipopt import Driver, Outcome
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.symbolic.engagement import episode_cost

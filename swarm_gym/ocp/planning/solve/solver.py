@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym._claims import claim
-from swarm_gym._files import PathLike
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.risk import DEFAULT_SHARE, share_of
 from swarm_gym.ocp.framework.deadline import OutOfTime, deadline_after
 from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
@@ -27,6 +25,8 @@ from swarm_gym.ocp.planning.solve.solver_state import Progress, SolverState, Sup
 from swarm_gym.scenario import Scenario, ScenarioLike, Thetas, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.storage.claims import claim
+from swarm_gym.storage.files import PathLike
 
 
 class Interrupted(KeyboardInterrupt):

@@ -7,15 +7,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from swarm_gym._checks import Array
-from swarm_gym._files import PathLike
-from swarm_gym._random_streams import Stream, generator
+from swarm_gym.common.checks import Array
+from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.estimates import scoring_precision
 from swarm_gym.ocp.framework.deadline import OutOfTime
 from swarm_gym.ocp.planning.nodes import sobol_nodes
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import UNFINISHED, Plan, SolverRecord
+from swarm_gym.storage.files import PathLike
 
 # progress(phase, done, total, best objective so far)
 Progress: TypeAlias = Callable[[str, int, int, float], None]

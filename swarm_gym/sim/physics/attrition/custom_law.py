@@ -5,7 +5,7 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import DamageLaw
 from swarm_gym.scenario.custom.damage_law import LEAST_SQUARE, shape_of
 from swarm_gym.scenario.custom.expressions import DISTANCE, NEARNESS

@@ -2,7 +2,7 @@
 
 import math
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.special import TAIL_END, tail, tail_and_derivative
 from swarm_gym.sim.physics.workspace import SIGMA_A, SIGMA_D, World

@@ -1,6 +1,6 @@
 """The rule that one hit destroys an agent. Its survival is then its chance of being unhit."""
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.blocks import block_count
 from swarm_gym.sim.physics.special import decay

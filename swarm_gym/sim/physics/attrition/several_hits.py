@@ -2,7 +2,7 @@
 
 import math
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.hits import MOST_DAMAGE
 from swarm_gym.sim.physics.attrition import one_hit

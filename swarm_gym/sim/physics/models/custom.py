@@ -9,7 +9,7 @@ from typing import Any
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.compiling.modules import made_module

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.scenario.custom.formula import TERMS
 from swarm_gym.sim.compiling import inline, kernel

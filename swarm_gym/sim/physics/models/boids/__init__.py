@@ -1,6 +1,6 @@
 """Reynolds boids: θ = r_al, w_al, r_coh, w_coh, r_sep, w_sep, r_I, w_I."""
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.blocks import update_boxes
 from swarm_gym.sim.physics.contacts import contacts_of, settle, settle_points, tally

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.blocks import block_count, farthest_squared, in_reach
 from swarm_gym.sim.physics.models.boids.means import (

@@ -3,7 +3,7 @@ rows. The adjoint overwrites those rows with the derivatives in them."""
 
 from typing import NamedTuple
 
-from swarm_gym._checks import Array
+from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.special import ramp
 from swarm_gym.sim.physics.workspace import Workspace

@@ -11,9 +11,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from swarm_gym._checks import Array, finite_array
-from swarm_gym._claims import claim
-from swarm_gym._files import PathLike, blaming, read_bytes, refusing_damage, replacing
+from swarm_gym.common.checks import Array, finite_array
+from swarm_gym.storage.claims import claim
+from swarm_gym.storage.files import PathLike, blaming, read_bytes, refusing_damage, replacing
 
 _DAMAGED = "cut off, damaged, or not a NumPy file."
 _MAX_MEMBERS = 10_000

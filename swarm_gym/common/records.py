@@ -5,7 +5,7 @@ from collections.abc import Collection
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints, is_typeddict
 
-from swarm_gym._checks import number, whole
+from swarm_gym.common.checks import number, whole
 
 _LARGEST = 1e300
 _WORDS = {bool: "true or false", str: "text", list: "a list", dict: "a table"}

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from swarm_gym._notes import log
+from swarm_gym.common.notes import log
 
 # Long enough for a lone save to end, so that two of those take turns.
 _WAIT_SECONDS = 1.0

@@ -6,7 +6,7 @@ from pathlib import Path
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.catalog import SCENARIOS
 
-SHIPPED = Path(__file__).parent / "policies" / "shipped"
+SHIPPED = Path(__file__).parents[1] / "policies" / "shipped"
 PLANS = ("nominal", "robust")
 POLICIES = ("ppo", "apg", "guided", "ppo-default")
 FORMER_NAMES = {"ppo-guided": "guided"}

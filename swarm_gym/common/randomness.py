@@ -1,10 +1,11 @@
 """Separate random streams, so that no seed can make a solver or a trainer see a test θ."""
 
+import math
 from enum import IntEnum
 
 import numpy as np
 
-from swarm_gym._checks import whole
+from swarm_gym.common.checks import Array, whole
 
 
 class Stream(IntEnum):
@@ -26,3 +27,10 @@ class Stream(IntEnum):
 def generator(stream: Stream, seed: int, *labels: int) -> np.random.Generator:
     key = (int(stream), *labels)
     return np.random.default_rng(np.random.SeedSequence(whole("seed", seed, 0), spawn_key=key))
+
+
+def sobol(axes: int, count: int, random: np.random.Generator) -> Array:
+    """Scrambled Sobol points in the unit cube."""
+    from scipy.stats import qmc  # It is slow to import, and an env needs none.
+
+    return qmc.Sobol(axes, rng=random).random_base2(math.ceil(math.log2(count)))[:count]

@@ -12,11 +12,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from swarm_gym._checks import whole
-from swarm_gym._claims import check_writable as check_writable
-from swarm_gym._claims import held_claim
-from swarm_gym._notes import SPELL_OUT
 from swarm_gym._version import __version__
+from swarm_gym.common.checks import whole
+from swarm_gym.common.notes import SPELL_OUT
+from swarm_gym.storage.claims import check_writable as check_writable
+from swarm_gym.storage.claims import held_claim
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

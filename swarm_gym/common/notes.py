@@ -42,7 +42,9 @@ def show_warning_plainly(
     message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any
 ) -> None:
     """A `warnings.showwarning`: one line, unless it points at a fault in someone else's code."""
-    if issubclass(category, UserWarning) or Path(filename).is_relative_to(Path(__file__).parent):
+    if issubclass(category, UserWarning) or Path(filename).is_relative_to(
+        Path(__file__).parents[1]
+    ):
         print("Warning:", *str(message).split(), file=sys.stderr, flush=True)
     else:
         sys.stderr.write(warnings.formatwarning(message, category, filename, lineno))

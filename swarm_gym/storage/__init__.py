@@ -1,0 +1,1 @@
+"""The one place that owns files: atomic writes, the folder of a run, and older formats."""
