@@ -1,16 +1,20 @@
 """Input checks whose errors name the cause."""
 
+import dataclasses
 import difflib
+import functools
 import importlib.util
 import math
-from collections.abc import Collection, Iterable, Mapping
+import reprlib
+from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Data = TypeVar("Data")
 
 # Keeps every product of inputs finite, in float32 too.
 LARGEST = 1e6
@@ -120,3 +124,123 @@ def require_extra(module: str, extra: str) -> None:
             f"In a checkout: pip install '.[{extra}]'",
             name=module,
         )
+
+
+KEY = "\0"
+"""In the message of a `Check`, this stands for the field's whole key."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """For `Annotated`: a function that returns a field's value, or raises a ValueError."""
+
+    function: Callable[[Any], Any]
+
+    def __get_pydantic_core_schema__(self, *_: Any) -> Any:
+        from pydantic_core import core_schema
+
+        return core_schema.no_info_plain_validator_function(self.function)
+
+
+def within(low: float = -LARGEST, high: float = LARGEST) -> Check:
+    return Check(lambda value: number(KEY, value, low, high))
+
+
+def whole_within(low: int = 1, high: float = math.inf) -> Check:
+    return Check(lambda value: whole(KEY, value, low, high))
+
+
+def among(known: Collection[str]) -> Check:
+    return Check(lambda name: one_of(KEY, name, known))
+
+
+def _flag(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{KEY} must be true or false, got {value!r}.")
+    return bool(value)
+
+
+# Under a bare `float`, `int` or `bool`, pydantic would take "1" and True for 1.
+Finite = Annotated[float, within(-math.inf, math.inf)]
+Number = Annotated[float, within()]
+NonNegative = Annotated[float, within(0)]
+Positive = Annotated[float, within(SMALLEST)]
+Fraction = Annotated[float, within(0, 1)]
+Count = Annotated[int, whole_within(0)]
+Flag = Annotated[bool, Check(_flag)]
+
+
+def validated(cls: type[Data]) -> type[Data]:
+    """Have pydantic hold the fields of a dataclass to their annotations.
+
+    A `__post_init__` runs after that, for the rules that tie fields together.
+    """
+    kind: Any = cls
+    names = [field.name for field in dataclasses.fields(kind) if field.init]
+
+    def known_keys(given: Any) -> Any:
+        return table(KEY, given, names) if isinstance(given, Mapping) else given
+
+    def schema(source: Any, handler: Any) -> Any:
+        from pydantic_core import core_schema
+
+        shared = handler.resolve_ref_schema(reference := handler(source))
+        shared["schema"] = core_schema.no_info_before_validator_function(
+            known_keys, shared["schema"]
+        )
+        return reference
+
+    @functools.wraps(kind.__init__)
+    def initialise(self: Data, *values: Any, **named: Any) -> None:
+        known_keywords(named, names)
+        if len(values) > len(names) or named.keys() & names[: len(values)]:
+            raise TypeError(f"{cls.__name__} takes one value for each of {', '.join(names)}.")
+        named.update(zip(names, values, strict=False))
+        _validate(type(self), named, cls.__name__, self_instance=self)
+
+    kind.__init__ = initialise
+    kind.__get_pydantic_core_schema__ = staticmethod(schema)
+    kind.__pydantic_config__ = {"arbitrary_types_allowed": True}
+    return cls
+
+
+def parse(kind: type[Data], content: Any, what: str) -> Data:
+    """Make a `kind` from plain data, as read from JSON or TOML. Errors call the whole `what`."""
+    return _validate(kind, content, what)
+
+
+@functools.cache
+def _validator(kind: Any) -> Any:
+    from pydantic import TypeAdapter  # It is slow to import.
+
+    return TypeAdapter(kind).validator
+
+
+def _validate(kind: Any, content: Any, what: str, **options: Any) -> Any:
+    from pydantic_core import ValidationError
+
+    try:
+        return _validator(kind).validate_python(content, **options)
+    except ValidationError as error:
+        raise _in_our_words(error.errors()[0], what) from None
+
+
+def _in_our_words(fault: Mapping[str, Any], what: str) -> ValueError:
+    def key(path: tuple[str | int, ...]) -> str:
+        steps = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in path)
+        return steps[1:] if steps.startswith(".") else what + steps
+
+    path, context = fault["loc"], fault.get("ctx", {})
+    if isinstance(cause := context.get("error"), ValueError):
+        if KEY in str(cause):
+            return ValueError(str(cause).replace(KEY, key(path), 1))
+        return ValueError(f"{key(path)}: {cause}") if path else cause
+    if fault["type"] == "missing":
+        return ValueError(f"{key(path[:-1])} needs {path[-1]!r}.")
+    kinds = {"string": "text", "list": "a list", "tuple": "a list", "dict": "a table"}
+    rule = f"is not valid ({fault['msg']})"
+    if expected := kinds.get(fault["type"].removesuffix("_type")):
+        rule = f"must be {expected}"
+    elif name := context.get("class_name", context.get("class")):
+        rule = f"must be a {name}"
+    return ValueError(f"{key(path)} {rule}, got {reprlib.repr(fault['input'])}.")
