@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import signal
 import sys
 import threading
@@ -83,7 +82,6 @@ def _root(
 
 
 def main() -> None:
-    sys.path.append(os.getcwd())  # `module:callable` must find a file beside the user.
     accept_any_text()
     try:
         app(prog_name="swarm-gym")

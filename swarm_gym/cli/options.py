@@ -9,10 +9,12 @@ from typer import Option
 
 from swarm_gym.cli.output import note
 from swarm_gym.common.checks import one_of, whole
-from swarm_gym.scenario import Scenario, load_scenario
+from swarm_gym.common.importing import import_named
+from swarm_gym.scenario import Scenario, SwarmModel, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, env_id_of
-from swarm_gym.storage.claims import new_folder
+from swarm_gym.scenario.models import MODELS
 from swarm_gym.storage.files import blaming, read_toml
+from swarm_gym.storage.runs import new_folder
 
 Env = Annotated[str | None, Option(metavar="ID", help="An environment.", show_default=FLAGSHIP)]
 ScenarioFile = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario instead.")]
@@ -46,10 +48,14 @@ def names_in(text: str) -> list[str]:
 
 def _with_model(name: str, env_id: str, file: Path | None) -> Scenario:
     """The model goes in before a file's prior is read, since that may name its parameters."""
-    from swarm_gym.cli.named_model import named_model
-
+    model = name if name in MODELS else import_named(name) if ":" in name else None
+    if not (name in MODELS or isinstance(model, SwarmModel)):
+        raise ValueError(
+            f"--model takes MODULE:NAME of a swarm_gym.SwarmModel, as in my_swarm:model for "
+            f"my_swarm.py, or {' or '.join(MODELS)}; got {name!r}."
+        )
     content = read_toml(file) if file else {"base": one_of("environment", env_id, SCENARIOS)}
-    changed = {**content, "model": named_model(name)}
+    changed = {**content, "model": model}
     with blaming(file) if file else nullcontext():
         return load_scenario(changed)
 

@@ -1,17 +1,93 @@
 """Independent jobs through one interface: in this process, in local workers, or on Dask."""
 
+import _thread
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import contextmanager
+from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
+import cloudpickle
+
+from swarm_gym.common import importing
 from swarm_gym.common.checks import require_extra, whole
+from swarm_gym.sim.threads import num_threads, set_num_threads
 
 __all__ = ["make_executor", "run_jobs"]
 
 CONNECT_SECONDS = 10
+# How long a local worker that is told to stop may take to save its work.
+_GRACE_SECONDS = 10
 
 Result = TypeVar("Result")
+
+_idle = threading.Event()
+_idle.set()
+
+
+def _run_job(modules: importing.LocalModules, packed: bytes) -> Any:
+    """The job is unpickled only once the user's modules can be found."""
+    importing.adopt(modules)
+    try:
+        function, job = pickle.loads(packed)
+    except ModuleNotFoundError as error:
+        raise ValueError(f"A worker cannot import {error.name}. Put it on its path.") from error
+    _idle.clear()
+    try:
+        return function(*job)
+    finally:
+        _idle.set()
+
+
+def _start_worker(threads: int, prints_to_stderr: bool, lifeline: Any) -> None:
+    def stop_with_parent() -> None:
+        wait([lifeline])  # The parent closes its end, or dies.
+        if not _idle.is_set():
+            _thread.interrupt_main(signal.SIGABRT)
+            _idle.wait(_GRACE_SECONDS)
+        os._exit(1)
+
+    set_num_threads(threads)
+    if prints_to_stderr:
+        sys.stdout = sys.stderr
+    # The parent decides what Ctrl-C means. A third signal unwinds the job, which saves its work.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    signal.signal(signal.SIGABRT, signal.default_int_handler)
+    threading.Thread(target=stop_with_parent, daemon=True).start()
+
+
+@contextmanager
+def _local_workers(workers: int) -> Iterator[Executor]:
+    import loky
+
+    lifeline, ours = multiprocessing.Pipe(duplex=False)
+    settings = max(1, num_threads() // workers), sys.stdout is sys.stderr, lifeline
+    # Without it, each new Python would start with the working folder on its path.
+    before = os.environ.get("PYTHONSAFEPATH", "")
+    os.environ["PYTHONSAFEPATH"] = "1"
+    try:
+        with loky.ProcessPoolExecutor(
+            workers, initializer=_start_worker, initargs=settings
+        ) as pool:
+            try:
+                yield pool
+            except BaseException:
+                ours.close()
+                raise
+    finally:
+        os.environ["PYTHONSAFEPATH"] = before
+
+
+def shares_disk(executor: Executor | None) -> bool:
+    """Whether its jobs are sure to see this process's files."""
+    return executor is None or type(executor).__module__.startswith(("loky", "concurrent"))
 
 
 @contextmanager
@@ -55,15 +131,8 @@ def make_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Ex
     elif whole("workers", workers, 1, 256) == 1:
         yield None
     else:
-        # Not at the top: Python refuses to import its process pool once the main thread has ended.
-        from swarm_gym.jobs.local_workers import LocalWorkers
-
-        with LocalWorkers(workers) as pool:
-            try:
-                yield pool
-            except BaseException:
-                pool.stop()
-                raise
+        with _local_workers(workers) as executor:
+            yield executor
 
 
 def run_jobs(
@@ -89,7 +158,10 @@ def run_jobs(
     if executor is None:
         finished = enumerate(function(*job) for job in jobs)
     else:
-        futures = {executor.submit(function, *job): index for index, job in enumerate(jobs)}
+        futures = {
+            executor.submit(_run_job, importing.local, cloudpickle.dumps((function, job))): index
+            for index, job in enumerate(jobs)
+        }
         finished = ((futures[future], future.result()) for future in as_completed(futures))
     results = {}
     for index, result in finished:

@@ -6,14 +6,16 @@ import math
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from swarm_gym.common.checks import Array, finite_array
-from swarm_gym.storage.claims import claim
+from swarm_gym.storage.claims import held_claim
 from swarm_gym.storage.files import PathLike, blaming, read_bytes, refusing_damage, replacing
+from swarm_gym.storage.runs import claim_file
 
 _DAMAGED = "cut off, damaged, or not a NumPy file."
 _MAX_MEMBERS = 10_000
@@ -120,7 +122,8 @@ class Archive(Mapping[str, Array]):
 
 def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write an .npz of plain arrays with a JSON header. A file already there is moved aside."""
-    with claim(Path(path)), replacing(path) as draft, draft.open("wb") as stream:
+    held = nullcontext(path) if held_claim(Path(path)) else claim_file(path)
+    with held as target, replacing(target) as draft, draft.open("wb") as stream:
         np.savez_compressed(stream, header=json.dumps(header, allow_nan=False), **arrays)
 
 

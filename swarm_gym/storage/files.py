@@ -1,26 +1,34 @@
-"""Reading and writing files: atomic writes, versions, and TOML as people save it."""
+"""Reading and writing files. Writes are atomic, and what is read comes in today's format."""
 
-import codecs
+import io
 import json
 import os
 import re
 import tomllib
 import uuid
+import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
+
+import numpy as np
 
 from swarm_gym._version import __version__
-from swarm_gym.common.checks import whole
+from swarm_gym.common.checks import Array, whole
 from swarm_gym.common.notes import SPELL_OUT
 from swarm_gym.storage.claims import check_writable as check_writable
 from swarm_gym.storage.claims import held_claim
+from swarm_gym.storage.migrations import FORMATS, upgraded
+from swarm_gym.storage.runs import PathLike as PathLike
+from swarm_gym.storage.runs import claim_file
 
-PathLike: TypeAlias = str | os.PathLike[str]
-
-_LARGEST_FILE = 2**30
+# Of a file, and of all that an archive unpacks to.
+_MOST_BYTES = 2**30
+_TOO_LARGE = "over the limit of 1 GiB. Save what is needed by itself."
+_NOT_ARRAYS = "cut off, damaged, or not NumPy arrays of plain numbers."
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 # tomllib's time and memory grow with the square of a dotted key's length.
 _DEEP_KEY = re.compile(r"""^[ \t\[]*+(?:[\w"' \t-]++\.){100}""", re.MULTILINE)
 
@@ -67,10 +75,18 @@ def write_json(path: PathLike, data: Any) -> None:
     write_text(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
 
 
+def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Write an .npz of plain arrays with a JSON header. Unless the caller has claimed the path, a
+    file already there is moved aside."""
+    held = nullcontext(path) if held_claim(Path(path)) else claim_file(path)
+    with held as target, replacing(target) as draft, draft.open("wb") as stream:
+        np.savez_compressed(stream, header=json.dumps(header, allow_nan=False), **arrays)
+
+
 def read_bytes(path: PathLike) -> bytes:
     try:
-        if Path(path).stat().st_size > _LARGEST_FILE:
-            raise ValueError(f"{path}: over the limit of 1 GiB. Save what is needed by itself.")
+        if Path(path).stat().st_size > _MOST_BYTES:
+            raise ValueError(f"{path}: {_TOO_LARGE}")
         return Path(path).read_bytes()
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from error
@@ -107,8 +123,8 @@ def refusing_damage(cause: str) -> Iterator[None]:
         raise ValueError(cause) from error
 
 
-def stamp(kind: str, version: int) -> dict[str, Any]:
-    return {"kind": kind, "format": version, "swarm_gym": __version__}
+def stamp(kind: str, version: int | None = None) -> dict[str, Any]:
+    return {"kind": kind, "format": version or FORMATS[kind], "swarm_gym": __version__}
 
 
 def check_format(found: Any, newest: int) -> None:
@@ -129,10 +145,19 @@ def check_stamp(header: Any, kind: str, newest: int) -> None:
     check_format(header.get("format"), newest)
 
 
+def read_text(path: PathLike) -> str:
+    """A user's text file, in whatever encoding it was saved. Every line ends in a line feed."""
+    import charset_normalizer
+
+    found = charset_normalizer.from_bytes(read_bytes(path), cp_isolation=_ENCODINGS).best()
+    if found is None:
+        raise ValueError(f"{path}: not text. Save it as UTF-8.")
+    return io.StringIO(str(found), newline=None).read()
+
+
 def read_toml(path: PathLike) -> dict[str, Any]:
-    content = read_bytes(path)
+    text = read_text(path)
     with blaming(path):
-        text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
         if not text.strip():
             raise ValueError("the file is empty.")
         if _DEEP_KEY.search(text):
@@ -143,17 +168,51 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             raise ValueError(f"not valid TOML: {error}.") from error
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:  # TOML opens with an ASCII character, so this is unmarked UTF-16
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    try:
-        return content.decode(encoding).lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not {encoding} text. Save the file as UTF-8.") from error
+def read_json(path: PathLike, kind: str) -> dict[str, Any]:
+    """A JSON file with the `stamp` of `kind`."""
+    content = read_bytes(path)
+    with blaming(path):
+        with refusing_damage("cut off, damaged, or not JSON."):
+            data = json.loads(content)
+        return upgraded(kind, _stamped(data, kind))
+
+
+def read_arrays(path: PathLike) -> dict[str, Array]:
+    """Those of an .npz, or the one of an .npy under the name "". Nothing is unpickled."""
+    content = read_bytes(path)
+    with blaming(path):
+        if content.startswith(np.lib.format.MAGIC_PREFIX):
+            return {"": _array(content)}
+        with refusing_damage(_NOT_ARRAYS):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+            members = archive.infolist()
+            # A damaged directory can swallow its last entries, and zipfile does not count them.
+            count_at = content.rindex(b"PK\x05\x06") + 10
+            if int.from_bytes(content[count_at : count_at + 2], "little") != len(members):
+                raise ValueError("Members are missing.")
+        if sum(member.file_size for member in members) > _MOST_BYTES:
+            raise ValueError(f"unpacked, it is {_TOO_LARGE}")
+        with refusing_damage(_NOT_ARRAYS):
+            return {m.filename.removesuffix(".npy"): _array(archive.read(m)) for m in members}
+
+
+def read_archive(path: PathLike, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays that `write_archive` was given, if it is of one of these kinds."""
+    arrays = read_arrays(path)
+    with blaming(path):
+        with refusing_damage("cut off, damaged, or not a swarm-gym file."):
+            header = json.loads(str(arrays.pop("header")))
+        return upgraded(_stamped(header, *kinds)["kind"], header, arrays), arrays
+
+
+def _array(content: bytes) -> Array:
+    with refusing_damage(_NOT_ARRAYS), warnings.catch_warnings(action="ignore"):
+        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+
+
+def _stamped(content: Any, *kinds: str) -> dict[str, Any]:
+    found = content.get("kind") if isinstance(content, dict) else None
+    if found not in kinds:
+        instead = f", but a {found}" if str(found) in FORMATS else ""
+        raise ValueError(f"not a swarm-gym {' or '.join(kinds)} file{instead}.")
+    return content

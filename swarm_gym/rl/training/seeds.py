@@ -3,13 +3,13 @@
 import tempfile
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from swarm_gym.common.checks import whole
-from swarm_gym.jobs import run_jobs
+from swarm_gym.jobs import run_jobs, shares_disk
 from swarm_gym.policies.interface import Interface, guided_interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.rl.recipe import Recipe
@@ -124,7 +124,7 @@ def _run_seeds(
 
     if executor is None:
         run_jobs(train_seed, [(*shared, *job, partial(report, job[0])) for job in claims.items()])
-    elif isinstance(executor, ProcessPoolExecutor):
+    elif shares_disk(executor):
         progress("seeds", 0, len(claims))
         run_jobs(train_seed, [(*shared, *job) for job in claims.items()], executor, collect)
     else:

@@ -1,0 +1,105 @@
+"""The only place that knows older formats. What is read passes through `upgraded`."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from swarm_gym._version import __version__
+from swarm_gym.common.checks import whole
+
+Table = dict[str, Any]
+
+FORMATS = {
+    "scenario": 3,
+    "recipe": 1,
+    "plan": 1,
+    "policy": 1,
+    "checkpoint": 1,
+    "results": 1,
+    "sweep": 1,
+    "sensitivity": 1,
+}
+"""The version that each kind of file is written in."""
+
+
+def upgraded(kind: str, content: Mapping[str, Any], arrays: Collection[str] = ()) -> Table:
+    """A file's content as this release would have written it. `arrays` are an archive's names."""
+    found = whole("format", content.get("format", 1))
+    if found > FORMATS[kind]:
+        raise ValueError(
+            f"format {found} is not one that swarm-gym {__version__} reads "
+            f"(up to {FORMATS[kind]}). If a later release wrote the file, upgrade."
+        )
+    try:
+        return _UPGRADES[kind]({**content, "format": found}, arrays) | {"format": FORMATS[kind]}
+    except (TypeError, AttributeError) as error:
+        raise ValueError(f"a field is of the wrong type: {error}.") from error
+
+
+def _unchanged(content: Table, _: Collection[str]) -> Table:
+    """Later formats only added keys, which have defaults."""
+    return content
+
+
+def _plan(header: Table, _: Collection[str]) -> Table:
+    solver = header["solver"]
+    added = {"raced": 0, "race_scores": [], "warm_up_iterations": 0, "stage_costs": {}}
+    if "core_seconds" not in solver:  # Only the wall time was kept.
+        added["core_seconds"] = solver["seconds"] * solver["threads"]
+    return header | {"solver": added | solver}
+
+
+def _policy(header: Table, arrays: Collection[str]) -> Table:
+    by_layer = {"sense.weight": "attention", "own.weight": "team"}
+    network = next((kind for layer, kind in by_layer.items() if layer in arrays), "mlp")
+    return {"network": network, "told_theta": False} | header
+
+
+def _results(results: Table, _: Collection[str]) -> Table:
+    return {"notes": []} | results | {"results": [_score(row) for row in results["results"]]}
+
+
+def _score(row: Table) -> Table:
+    made = row["provenance"]
+    added: Table = {"digest": None, "told_theta": False}
+    if "kind" not in row:
+        added["kind"] = _kind_of(row["name"], made)
+    if "interface" not in row:
+        # Only a user's own model could have had spaces that the file does not tell.
+        unsure = added.get("kind") == "custom controller"
+        recipe = made.get("recipe", {})
+        normalised = recipe.get("guide") or recipe.get("network") == "mlp"
+        added["interface"] = {
+            "observation": recipe.get("observation", "unrecorded" if unsure else "state"),
+            "action": recipe.get("action", "unrecorded" if unsure else "acceleration"),
+            "guided": bool(recipe.get("guide")),
+            "normaliser": "its own" if normalised else None,
+        }
+    if "loss" not in row:  # Control was free, so J was the chance of losing the HVU.
+        added |= {f"loss{end}": row[f"cost{end}"] for end in ("", "_low", "_high")}
+    return row | {key: value for key, value in added.items() if key not in row}
+
+
+def _kind_of(name: str, made: Table) -> str:
+    if "status" in made or "read_as" in made:
+        return "open-loop plan"
+    if "recipe" in made:
+        return "learned policy"
+    if name in ("mpc", "replan"):
+        return "solves as it plays"
+    return "scripted rule" if name in ("hold", "cage", "interceptor") else "custom controller"
+
+
+def _with_notes(content: Table, _: Collection[str]) -> Table:
+    return {"notes": []} | content
+
+
+_UPGRADES: dict[str, Callable[[Table, Collection[str]], Table]] = {
+    "scenario": _unchanged,
+    "recipe": _unchanged,
+    "plan": _plan,
+    "policy": _policy,
+    "checkpoint": _unchanged,
+    "results": _results,
+    "sweep": _with_notes,
+    "sensitivity": _with_notes,
+}
