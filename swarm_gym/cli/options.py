@@ -48,12 +48,14 @@ def names_in(text: str) -> list[str]:
 
 def _with_model(name: str, env_id: str, file: Path | None) -> Scenario:
     """The model goes in before a file's prior is read, since that may name its parameters."""
-    model = name if name in MODELS else import_named(name) if ":" in name else None
-    if not (name in MODELS or isinstance(model, SwarmModel)):
+    if not (name in MODELS or ":" in name):
         raise ValueError(
-            f"--model takes MODULE:NAME of a swarm_gym.SwarmModel, as in my_swarm:model for "
-            f"my_swarm.py, or {' or '.join(MODELS)}; got {name!r}."
+            f"--model takes MODULE:NAME, as in my_swarm:model for my_swarm.py, or "
+            f"{' or '.join(MODELS)}; got {name!r}."
         )
+    model = name if name in MODELS else import_named(name)
+    if not (name in MODELS or isinstance(model, SwarmModel)):
+        raise ValueError(f"{name} must be a swarm_gym.SwarmModel, but is a {type(model).__name__}.")
     content = read_toml(file) if file else {"base": one_of("environment", env_id, SCENARIOS)}
     changed = {**content, "model": model}
     with blaming(file) if file else nullcontext():

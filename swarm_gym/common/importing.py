@@ -53,7 +53,8 @@ def import_named(name: str) -> Any:
     try:
         return pkgutil.resolve_name(module + colon + attribute)
     except AttributeError:
-        raise ValueError(f"Cannot import {name}: the module has no {attribute!r}.") from None
+        cause = f"the module has no attribute {attribute!r}"
+        raise ValueError(f"Cannot import {name}: {cause}.") from None
 
 
 def _reachable(top: str, rest: str) -> str:

@@ -65,7 +65,7 @@ def _start_worker(threads: int, prints_to_stderr: bool, lifeline: Any) -> None:
 
 @contextmanager
 def _local_workers(workers: int) -> Iterator[Executor]:
-    import loky
+    from loky import ProcessPoolExecutor
 
     lifeline, ours = multiprocessing.Pipe(duplex=False)
     settings = max(1, num_threads() // workers), sys.stdout is sys.stderr, lifeline
@@ -73,9 +73,7 @@ def _local_workers(workers: int) -> Iterator[Executor]:
     before = os.environ.get("PYTHONSAFEPATH", "")
     os.environ["PYTHONSAFEPATH"] = "1"
     try:
-        with loky.ProcessPoolExecutor(
-            workers, initializer=_start_worker, initargs=settings
-        ) as pool:
+        with ProcessPoolExecutor(workers, initializer=_start_worker, initargs=settings) as pool:
             try:
                 yield pool
             except BaseException:

@@ -25,7 +25,8 @@ from swarm_gym.jobs import make_executor, run_jobs
 def job(number):
     try:
         pathlib.Path(f"started-{number}").touch()
-        time.sleep(600)
+        while True:
+            time.sleep(0.01)
     finally:
         time.sleep(0.2)
         pathlib.Path(f"saved-{number}").touch()

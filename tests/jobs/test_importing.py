@@ -47,7 +47,7 @@ def test_the_working_folder_comes_first_and_displaces_nothing(name):
     ("name", "message"),
     [
         ("absent:act", "Cannot import absent:act: No module named 'absent'"),
-        ("json:absent", "has no 'absent'"),
+        ("json:absent", "has no attribute 'absent'"),
         ("mine.py:", "MODULE:NAME"),
         ("../mine:act", "MODULE:NAME"),
     ],

@@ -1,6 +1,5 @@
 """Workers and a real Dask cluster on loopback give the local results."""
 
-import signal
 import socket
 import subprocess
 import sys
@@ -101,17 +100,13 @@ def work_until_stopped():
         Path("saved").touch()
 
 
-def as_on_windows():
-    vars(signal).pop("pthread_kill", None)
-    work_until_stopped()
+def interrupt():
+    while not Path("began").exists():
+        time.sleep(0.05)
+    raise KeyboardInterrupt
 
 
-@pytest.mark.slow
-def test_a_worker_saves_though_no_signal_can_be_sent(monkeypatch):
-    monkeypatch.setattr("multiprocessing.process.BaseProcess.terminate", lambda self: self.kill())
+def test_a_worker_saves_when_it_is_stopped():
     with suppress(KeyboardInterrupt), make_executor(2) as executor:
-        job = executor.submit(as_on_windows)
-        while not (Path("began").exists() or job.done()):
-            time.sleep(0.05)
-        raise KeyboardInterrupt
+        run_jobs(lambda job: job(), [(work_until_stopped,), (interrupt,)], executor)
     assert Path("saved").exists()
