@@ -11,7 +11,7 @@ from scipy import stats
 from support.textbook import GAIN, scalar
 
 from swarm_gym import Prior, Scenario, ocp
-from swarm_gym.ocp.framework.problem.quadrature import make_quadrature
+from swarm_gym.ocp.framework.quadrature import make_quadrature
 from swarm_gym.scenario.prior import Priors
 
 REGULATOR = ocp.Problem(

@@ -25,9 +25,7 @@ from support.textbook import (
 )
 
 from swarm_gym import ocp
-from swarm_gym.ocp.framework import deadline
-from swarm_gym.ocp.framework.integration import accuracy
-from swarm_gym.ocp.framework.nlp import ipopt, transcription
+from swarm_gym.ocp.framework import accuracy, deadline, ipopt, transcription
 
 
 def scipy_cost(problem, solution):

@@ -18,7 +18,7 @@ from support.textbook import (
 )
 
 from swarm_gym import ocp
-from swarm_gym.ocp.framework.check import minimum_condition
+from swarm_gym.ocp.framework import problem_check
 
 
 def tracking_optimum(intervals=50):
@@ -118,7 +118,7 @@ def test_a_local_minimum_of_h_fails():
 
 
 def test_a_bad_control_fails_even_if_ipopt_finds_no_better(monkeypatch):
-    monkeypatch.setitem(minimum_condition._OPTIONS, "max_iter", 0)
+    monkeypatch.setitem(problem_check._OPTIONS, "max_iter", 0)
     assert ocp.check(GAIN, np.full(5, -0.28), nodes=3).verdict == "not stationary"
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from swarm_gym.common.checks import Array
+from swarm_gym.ocp.framework import accuracy
 from swarm_gym.ocp.framework.deadline import OutOfTime
-from swarm_gym.ocp.framework.integration import accuracy
-from swarm_gym.ocp.framework.integration.faults import Undefined, fault_along
-from swarm_gym.ocp.framework.integration.path_peaks import path_excess
-from swarm_gym.ocp.framework.integration.scales import (
+from swarm_gym.ocp.framework.events import path_excess
+from swarm_gym.ocp.framework.faults import Undefined, fault_along
+from swarm_gym.ocp.framework.scales import (
     Sizes,
     diverges,
     largest,
@@ -19,8 +19,8 @@ from swarm_gym.ocp.framework.integration.scales import (
     reach,
     state_sizes,
 )
-from swarm_gym.ocp.framework.integration.trajectories import Grid, Trajectory
-from swarm_gym.ocp.framework.nlp.transcription import Iterate, Transcription
+from swarm_gym.ocp.framework.trajectories import Grid, Trajectory
+from swarm_gym.ocp.framework.transcription import Iterate, Transcription
 
 _MAX_ROUNDS = 48  # Closing in on a small obstacle adds one mesh point in each round.
 _MAX_RETRIES = 2

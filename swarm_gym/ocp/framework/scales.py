@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.ocp.framework.integration.trajectories import Trajectory
-from swarm_gym.ocp.framework.problem.equations import Term
+from swarm_gym.ocp.framework.equations import Term
+from swarm_gym.ocp.framework.trajectories import Trajectory
 
 _DECADES = 10.0 ** np.arange(-15, 16)
 _CHEAP = 2e6  # One trial of every control may take this many operations.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.ocp.framework.integration.path_peaks import path_excess
-from swarm_gym.ocp.framework.integration.scales import (
+from swarm_gym.ocp.framework.events import path_excess
+from swarm_gym.ocp.framework.scales import (
     UNDEFINED,
     Sizes,
     largest,
@@ -16,7 +16,7 @@ from swarm_gym.ocp.framework.integration.scales import (
     relative,
     state_sizes,
 )
-from swarm_gym.ocp.framework.integration.trajectories import Grid, Trajectory
+from swarm_gym.ocp.framework.trajectories import Grid, Trajectory
 
 TOLERANCE = 1e-6
 """The errors of all segments together, relative to the sizes of the states and the cost."""

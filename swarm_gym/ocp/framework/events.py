@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.ocp.framework.integration.scales import Sizes, relative
-from swarm_gym.ocp.framework.integration.schemes import INSIDE
-from swarm_gym.ocp.framework.integration.trajectories import Trajectory
+from swarm_gym.ocp.framework.scales import Sizes, relative
+from swarm_gym.ocp.framework.schemes import INSIDE
+from swarm_gym.ocp.framework.trajectories import Trajectory
 
 # Each zoom samples the stretch around the highest point so far, and narrows it fourfold.
 _ZOOMS = 6

@@ -6,8 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym.ocp.framework.problem.batches import Batch
-from swarm_gym.ocp.framework.problem.equations import Equations
+from swarm_gym.ocp.framework.deadline import Batch
+from swarm_gym.ocp.framework.equations import Equations
 
 # A step's ends are sampled just inside it, so that a jump in time at an end falls on one side.
 INSIDE = 1e-8

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from swarm_gym.ocp.framework import accuracy
 from swarm_gym.ocp.framework.deadline import OutOfTime
-from swarm_gym.ocp.framework.integration import accuracy
-from swarm_gym.ocp.framework.integration.path_peaks import path_excess
-from swarm_gym.ocp.framework.integration.scales import Sizes, measure, perturbed, relative
-from swarm_gym.ocp.framework.integration.trajectories import Trajectory
-from swarm_gym.ocp.framework.nlp.optimisation import Optimisation, first_sizes
-from swarm_gym.ocp.framework.nlp.transcription import takes_single_shooting
+from swarm_gym.ocp.framework.events import path_excess
+from swarm_gym.ocp.framework.optimisation import Optimisation, first_sizes
+from swarm_gym.ocp.framework.scales import Sizes, measure, perturbed, relative
+from swarm_gym.ocp.framework.trajectories import Trajectory
+from swarm_gym.ocp.framework.transcription import takes_single_shooting
 
 LARGE_GRID_ERROR = 0.01
 _NEWTON_ITERATIONS = 100

@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.ocp.framework.integration.trajectories import Trajectory
-from swarm_gym.ocp.framework.problem.equations import Equations
+from swarm_gym.ocp.framework.equations import Equations
+from swarm_gym.ocp.framework.trajectories import Trajectory
 
 _ALONG = ("dynamics", "running_cost", "path_constraint", "control_constraint")
 _AT_END = ("terminal_cost", "terminal_constraint", "terminal_equality")

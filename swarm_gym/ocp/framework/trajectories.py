@@ -9,10 +9,11 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym.common.checks import Array, whole
-from swarm_gym.ocp.framework.integration.schemes import INSIDE, Scheme
-from swarm_gym.ocp.framework.problem.batches import Batch
-from swarm_gym.ocp.framework.problem.equations import Equations
-from swarm_gym.ocp.framework.problem.quadrature import Quadrature
+from swarm_gym.ocp.framework.deadline import Batch, Clock
+from swarm_gym.ocp.framework.definition import Problem
+from swarm_gym.ocp.framework.equations import Equations
+from swarm_gym.ocp.framework.quadrature import NodeChoice, Quadrature
+from swarm_gym.ocp.framework.schemes import INSIDE, Scheme
 
 MAX_SUBSTEPS = 10_000
 MAX_STEPS = 1_000_000
@@ -33,6 +34,11 @@ class Ensemble:
         self._schemes: dict[tuple[int, bool], Scheme] = {}
         # Derivatives are slow to build, so all runs of IPOPT share them.
         self.nlp_pieces: dict[Scheme, Any] = {}
+
+    @classmethod
+    def of(cls, problem: Problem, choice: NodeChoice, clock: Clock) -> "Ensemble":
+        names, nodes = choice.quadrature(problem.priors)
+        return cls(Equations(problem, names, clock), nodes)
 
     @cached_property
     def start(self) -> Array:
