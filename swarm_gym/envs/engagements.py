@@ -2,22 +2,28 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import Box
 
-from swarm_gym.common.checks import Array, finite_array, real_array, table, whole
+from swarm_gym.common.checks import Array, finite_array, known_keywords, real_array, table, whole
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS, DefenderViews
 from swarm_gym.envs.settings import RENDER_FPS, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
-from swarm_gym.envs.sub_batch import SubBatch
-from swarm_gym.envs.telling import check_tells_the_same, followed_by_theta, told_space
+from swarm_gym.envs.sub_batch import SubBatch, physics_of
+from swarm_gym.envs.telling import (
+    Ranges,
+    check_can_tell,
+    followed_by_theta,
+    scaled,
+    told_ranges,
+    told_space,
+)
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.scenario.start_parameters import scaled_hidden
 from swarm_gym.sim.state import Observation
 
 MAX_ENVS = 65_536
@@ -31,7 +37,7 @@ def check_assignable(name: str) -> None:
 
 
 class Engagements:
-    """Each row is an env. The rows that share a scenario form a sub-batch."""
+    """Each row is an env. The rows that share their physics form a sub-batch."""
 
     def __init__(
         self,
@@ -41,23 +47,33 @@ class Engagements:
         uncertain: Iterable[str] | None = None,
         **keywords: Any,
     ) -> None:
-        self.settings = settings = Settings.from_keywords(keywords)
+        known_keywords(keywords, ["scenario", "uncertain", *(f.name for f in fields(Settings))])
+        self.settings = settings = Settings(**keywords)
         self.count = whole("The number of envs", count, 1, MAX_ENVS)
         scenario = load_scenario(scenario).with_uncertain(uncertain)
         self.observation_kind = OBSERVATIONS[settings.observation]
-        self._first_priors = scenario.priors
-        self.observation_space = self.with_room_for_theta(
-            self.observation_kind.space(scenario), scenario
+        # θ keeps this scale under every later scenario, so that its numbers keep one meaning.
+        self.told = (
+            told_ranges(scenario) if settings.tell_theta is True else settings.tell_theta or {}
         )
+        plain_space = self.observation_kind.space(scenario)
+        self.observation_space = told_space(plain_space, self.told, scenario.priors)
         self.action_space = ACTIONS[settings.action].space(scenario.defenders)
         # SB3 saves the spaces, so a model then records its action even if a wrapper replaces one.
         for space in (self.observation_space, self.action_space):
             vars(space)["swarm_gym_action"] = settings.action
         self.started = False
-        self._action_shapes = self.action_space.shape, (scenario.defenders, 3)
-        # Each row's new scenario waits here until its next reset.
-        self._assigned: dict[int, Scenario] = {}
-        self._arrange([SubBatch(scenario, range(self.count), settings)])
+        each_action = ACTIONS[settings.action].space(1).shape
+        self._action_shapes = self.action_space.shape, (scenario.defenders, *each_action)
+        self._flat = settings.info == "flat"
+        # A row that has not been seeded takes new entropy at each reset, so no copy repeats it.
+        self._generators: list[np.random.Generator | None] = [None] * self.count
+        self._scenarios = [scenario] * self.count
+        self._assigned: dict[int, Scenario] = {}  # Each waits here until its row's next reset.
+        sub_batch = SubBatch(scenario, range(self.count), settings)
+        self._sub_batch_of = [sub_batch] * self.count
+        self._by_physics = {physics_of(scenario): sub_batch}
+        self._arrange()
         self._history: list[list[Array]] = [[] for _ in range(self.count)]
         self._window: Any = None
 
@@ -67,22 +83,19 @@ class Engagements:
     @property
     def scenario(self) -> Scenario:
         """The scenario of the first row's present episode."""
-        return self._sub_batch_of[0].scenario
+        return self._scenarios[0]
 
-    def with_room_for_theta(self, space: Box, scenario: Scenario) -> Box:
-        return told_space(space, scenario) if self.settings.tell_theta else space
+    def scaled_thetas(self, ranges: Ranges) -> Array:
+        parts = [scaled(ranges, each.scenario.priors, each.thetas) for each in self._sub_batches]
+        return self._joined(parts)
 
     def with_theta(self, observations: Array) -> Array:
-        """θ keeps the scale of the first scenario, so that its numbers keep one meaning."""
-        if not self.settings.tell_theta:
+        if not self.told:
             return observations
-        priors = self._first_priors
-        thetas = map(self.theta, range(self.count))
-        rows = np.array([[theta.get(name, 0.0) for name in priors] for theta in thetas])
-        return followed_by_theta(observations, scaled_hidden(priors, rows))
+        return followed_by_theta(observations, self.scaled_thetas(self.told))
 
     def next_scenario(self, row: int) -> Scenario:
-        return self._assigned.get(row) or self._sub_batch_of[row].scenario
+        return self._assigned.get(row) or self._scenarios[row]
 
     def shared_scenario(self) -> Scenario:
         first, *others = map(self.next_scenario, range(self.count))
@@ -101,42 +114,44 @@ class Engagements:
     def _fitting(self, source: ScenarioLike) -> Scenario:
         new = load_scenario(source)
         old = self.scenario
-        # The same observation space implies the same action space.
-        self.observation_kind.check_same_space(old, new)
+        if physics_of(new) not in self._by_physics:
+            # The same observation space implies the same action space.
+            self.observation_kind.check_same_space(old, new)
         if self.settings.tell_theta:
-            check_tells_the_same(old, new)
-        if self.settings.info == "flat" and list(new.prior) != list(old.prior):
+            check_can_tell(self.observation_space, new, self.settings.tell_theta is True)
+        if self._flat and list(new.prior) != list(old.prior):
             raise ValueError(
                 f"This scenario changes what info['theta'] holds: {', '.join(new.prior)}, "
                 f"not {', '.join(old.prior)}. Make a new env for it, or leave out info='flat'."
             )
         return new
 
-    def _regroup(self, rows: Sequence[int]) -> None:
-        """Move `rows` to the scenarios assigned to them. The other rows' episodes go on."""
-        due = {row: self._assigned[row] for row in rows if row in self._assigned}
-        if not due:
-            return
-        members: dict[Scenario, list[int]] = defaultdict(list)
-        for row, sub_batch in enumerate(self._sub_batch_of):
-            members[due.get(row) or sub_batch.scenario].append(row)
-        sub_batches = {s: SubBatch(s, chosen, self.settings) for s, chosen in members.items()}
-        for old in self._sub_batches:
-            if old.scenario in sub_batches:
-                sub_batches[old.scenario].take_over(old)
-        self._arrange(list(sub_batches.values()))
-        for row in due:
-            del self._assigned[row]
+    def _take_up_scenarios(self, rows: Sequence[int]) -> None:
+        """Only a sub-batch that gains or loses a row changes, and its other episodes go on."""
+        members: dict[SubBatch, set[int]] = {}
+        for row in filter(self._assigned.__contains__, rows):
+            self._scenarios[row] = scenario = self._assigned.pop(row)
+            old, new = self._sub_batch_of[row], self._by_physics.get(physics_of(scenario))
+            if new is old:
+                continue
+            new = new or SubBatch(scenario, [row], self.settings)
+            self._sub_batch_of[row] = self._by_physics[physics_of(scenario)] = new
+            for sub_batch in {old, new} - members.keys():
+                members[sub_batch] = set(sub_batch.rows.tolist())
+            members[old].remove(row)
+            members[new].add(row)
+        for sub_batch, held in members.items():
+            if held:
+                sub_batch.hold(sorted(held))
+            else:
+                del self._by_physics[physics_of(sub_batch.scenario)]
+        if members:
+            self._arrange()
 
-    def _arrange(self, sub_batches: list[SubBatch]) -> None:
-        self._sub_batches = sub_batches
+    def _arrange(self) -> None:
+        self._sub_batches = sub_batches = list(self._by_physics.values())
         self._order = np.concatenate([sub_batch.rows for sub_batch in sub_batches]).argsort()
-        owners = [sub_batch for sub_batch in sub_batches for _ in sub_batch.rows]
-        self._sub_batch_of = [owners[place] for place in self._order]
-        self._flat = self.settings.info == "flat"
-        self._reports_cost = self._flat or any(
-            sub_batch.scenario.effort for sub_batch in sub_batches
-        )
+        self._reports_cost = self._flat or any(each.scenario.effort for each in sub_batches)
 
     def _joined(self, parts: Sequence[Array]) -> Array:
         """One array from each sub-batch, as one in the order of the rows."""
@@ -153,22 +168,32 @@ class Engagements:
             None if state is None else checked_snapshot(state, scenario),
         )
 
+    def seed(self, row: int, seed: int | None) -> None:
+        """None leaves the row as it is."""
+        if seed is not None:
+            self._generators[row] = np.random.default_rng(whole("seed", seed, 0))
+
     def reset(
         self,
         rows: Sequence[int],
-        generators: Sequence[np.random.Generator],
+        generators: Sequence[np.random.Generator] = (),
         openings: Sequence[Opening] = (),
     ) -> list[dict[str, Any]]:
         """Start new episodes in `rows`, and return their infos."""
-        self._regroup(rows)
+        self._take_up_scenarios(rows)
+        if not generators:
+            fresh = np.random.default_rng()
+            generators = [self._generators[row] or fresh for row in rows]
+        scenarios = [self._scenarios[row] for row in rows]
         starts: dict[SubBatch, list[Any]] = defaultdict(list)
-        for start in zip(rows, generators, openings or [Opening()] * len(rows), strict=True):
+        for start in zip(
+            rows, generators, openings or [Opening()] * len(rows), scenarios, strict=True
+        ):
             starts[self._sub_batch_of[start[0]]].append(start)
         thetas: dict[int, dict[str, float]] = {}
         for sub_batch, chosen in starts.items():
-            chosen_rows, chosen_generators, chosen_openings = zip(*chosen, strict=True)
-            drawn = sub_batch.reset(chosen_rows, chosen_generators, chosen_openings)
-            thetas.update(zip(chosen_rows, drawn, strict=True))
+            its_rows, *others = zip(*chosen, strict=True)
+            thetas.update(zip(its_rows, sub_batch.reset(its_rows, *others), strict=True))
         self.started = True
         if self.settings.render_mode:
             for row in rows:
@@ -210,7 +235,7 @@ class Engagements:
             self._record([0])
             self.show()
         seen = self.observation_kind.observe(sub_batch.observation, sub_batch.scenario.horizon)
-        if self.settings.tell_theta:
+        if self.told:
             seen = self.with_theta(seen)
         return seen[0], reward, terminated, truncated, self.infos()[0] if self._flat else info
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from swarm_gym.common.checks import Array
-from swarm_gym.scenario import Scenario
+from swarm_gym.common.checks import Array, finite_array
+from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.sim.kernels.features import (
     DEFENDER_FEATURES,
     FEATURE_BOUND,
@@ -59,10 +59,6 @@ class ObservationKind(ABC):
     @abstractmethod
     def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
         """Whether a saved `space` is the `expected` one, but for what varies with the scenario."""
-
-    @abstractmethod
-    def has_layout_of(self, space: spaces.Box, defenders: int) -> bool:
-        """Whether a flat space is one such observation of the team, with nothing added to it."""
 
     @abstractmethod
     def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
@@ -144,16 +140,6 @@ class FullState(ObservationKind):
         high[TIME] = space.high[TIME]
         return np.array_equal(space.low, low) and np.array_equal(space.high, high)
 
-    def has_layout_of(self, space: spaces.Box, defenders: int) -> bool:
-        """Many lengths fit some swarm, so the entries that may be negative must fit too."""
-        attackers = attacker_count(space.shape[0], defenders)
-        if attackers < 1 or space.shape != (state_size(attackers, defenders),):
-            return False
-        signed = Observation(np.zeros(space.shape, bool), attackers, defenders)
-        signed.attacker_position[:] = signed.attacker_velocity[:] = True
-        signed.defender_position[:] = signed.defender_velocity[:] = True
-        return np.array_equal(space.low < 0, signed.vector)
-
     def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
         seen = Observation(rows.reshape(-1, rows.shape[-1]), scenario.attackers, scenario.defenders)
         survivals = [seen.defender_survival, seen.hvu_survival]
@@ -192,9 +178,6 @@ class Features(ObservationKind):
     def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
         return np.array_equal(space.low, expected.low) and np.array_equal(space.high, expected.high)
 
-    def has_layout_of(self, space: spaces.Box, defenders: int) -> bool:
-        return space.shape == (feature_count(defenders),)
-
     def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
         rows = rows.reshape(-1, rows.shape[-1])
         each = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
@@ -219,12 +202,57 @@ FEATURES = Features()
 OBSERVATIONS = {kind.name: kind for kind in (FULL_STATE, FEATURES)}
 
 
-def kind_of_space(space: spaces.Box) -> ObservationKind:
-    """A space that a wrapper or an older release made has no name, and is known by its bounds."""
-    if name := getattr(space, "swarm_gym_observation", None):
-        return OBSERVATIONS[name]
-    return FULL_STATE if space.low.flat[TIME] == 0 else FEATURES
+def kind_with_layout(space: spaces.Box, defenders: int) -> ObservationKind | None:
+    """`FULL_STATE` or `FEATURES`, if a space is that of a team with nothing added to it."""
+    name = getattr(space, "swarm_gym_observation", None)  # A wrapper's space has none.
+    if name in (None, FULL_STATE.name):
+        # Many lengths fit some swarm, so the entries that may be negative must fit too.
+        counts = max(1, attacker_count(space.low.size, defenders)), defenders
+        signed = Observation(np.zeros(state_size(*counts), bool), *counts)
+        signed.attacker_position[:] = signed.attacker_velocity[:] = True
+        signed.defender_position[:] = signed.defender_velocity[:] = True
+        if np.array_equal(space.low < 0, signed.vector):
+            return FULL_STATE
+    fits_features = space.shape == (feature_count(defenders),) and space.low[TIME] != 0
+    return FEATURES if fits_features and name in (None, FEATURES.name) else None
 
 
 def agent_names(scenario: Scenario) -> list[str]:
     return [f"defender_{k}" for k in range(scenario.defenders)]
+
+
+def view(observation: Any, scenario: ScenarioLike) -> Observation:
+    """Name the parts of a default observation, as `env.unwrapped.state` names them.
+
+    Args:
+        observation: An array or a tensor (..., 7N + 7K + 2): one observation, or any batch.
+        scenario: The scenario that it is from, which gives N attackers and K defenders.
+
+    Returns:
+        Views that share its memory: `attacker_position` and `attacker_velocity` (..., N, 3),
+        `attacker_survival` (..., N), the same three for `defender_*`, `hvu_survival` and `time`.
+    """
+    scenario = load_scenario(scenario)
+    counts = scenario.attackers, scenario.defenders
+    if not hasattr(observation, "shape"):
+        observation = finite_array("The observation", observation)
+    size = state_size(*counts)
+    shape = tuple(observation.shape)
+    is_features = shape[-1:] in ((feature_count(scenario.defenders),), (feature_count(1),))
+    if is_features and shape[-1] == size:
+        # For a few numbers of agents the sizes agree. Features have a position, and at 8 its norm.
+        rows = np.reshape(observation.tolist(), (-1, size))
+        radius = np.linalg.norm(rows[:, :3], axis=1).clip(max=FEATURE_BOUND)
+        is_unseen = not rows[:, 6:9].any(1).all()  # A state has an attacker's position there.
+        is_features = np.allclose(radius, rows[:, 8], 1e-3, 1e-5) and not is_unseen
+    if is_features:
+        raise ValueError(
+            "This observation holds features, which sum up the attackers and do not list them. "
+            "view() takes the default one, from observation='state'."
+        )
+    if shape[-1:] != (size,):
+        raise ValueError(
+            f"An observation of {scenario.attackers} attackers and {scenario.defenders} defenders "
+            f"has shape (..., {size}), not {shape}."
+        )
+    return Observation(observation, *counts)

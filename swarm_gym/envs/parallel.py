@@ -1,7 +1,7 @@
 """The PettingZoo environment: one agent for each defender, and one reward for the team."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any
 
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
@@ -9,11 +9,10 @@ from gymnasium.error import ResetNeeded
 from swarm_gym.common.checks import Array, finite_array, one_of, require_extra, table
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.engagements import RESET_OPTIONS, Engagements
-from swarm_gym.envs.generators import Generators
 from swarm_gym.envs.observations import FULL_STATE, agent_names
-from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Snapshot
+from swarm_gym.envs.telling import told_space
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 
@@ -26,28 +25,20 @@ class SwarmDefenseParallelEnv(ParallelEnv):
 
     Each agent sees the default observation with itself first, and others relative to itself. With
     a `Sensor`, each senses from its own position, with its own noise.
-
-    Args:
-        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
-        **keywords: Those of `gym.make`.
     """
 
     metadata = {**SwarmDefenseEnv.metadata, "name": "swarm_defense_v0"}  # noqa: RUF012
 
-    def __init__(
-        self, *, scenario: ScenarioLike = FLAGSHIP, **keywords: Unpack[EnvKeywords]
-    ) -> None:
+    def __init__(self, *, scenario: ScenarioLike = FLAGSHIP, **keywords: Any) -> None:
         self._batch = batch = Engagements(1, scenario, **keywords)
-        self._generators = Generators(1)
         self.render_mode = batch.settings.render_mode
         self.possible_agents = agent_names(self.scenario)
         self.agents: list[str] = []
         self.state_space = FULL_STATE.space(self.scenario)
-        (self._team_size,) = batch.observation_kind.space(self.scenario).shape
+        kind, priors = batch.observation_kind, self.scenario.priors
+        (self._team_size,) = kind.space(self.scenario).shape
         self.observation_spaces = {
-            name: batch.with_room_for_theta(
-                batch.observation_kind.agent_space(self.scenario), self.scenario
-            )
+            name: told_space(kind.agent_space(self.scenario), batch.told, priors)
             for name in self.possible_agents
         }
         action = ACTIONS[batch.settings.action]
@@ -78,25 +69,11 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         return self._batch.theta(0)
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
-        """What one defender sees.
-
-        Args:
-            agent: Its name.
-
-        Returns:
-            A `Box`, alike for all agents.
-        """
+        """What one defender sees: a `Box`, alike for all agents."""
         return self.observation_spaces[one_of("agent", agent, self.observation_spaces)]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
-        """What one defender may do.
-
-        Args:
-            agent: Its name.
-
-        Returns:
-            A `Box` of three numbers in [-1, 1].
-        """
+        """What one defender may do: a `Box` of three numbers in [-1, 1]."""
         return self.action_spaces[one_of("agent", agent, self.action_spaces)]
 
     def _observations(self, team: Array) -> dict[str, Array]:
@@ -119,58 +96,37 @@ class SwarmDefenseParallelEnv(ParallelEnv):
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
         """Begin an episode, with θ drawn from the prior.
 
-        Args:
-            seed: Seeds this episode and those that follow.
-            options: "theta" is a dict of parameters to pin. "state" is an earlier `snapshot`, to go
-                on from. Other keys are ignored.
-
-        Returns:
-            The observations and the infos, by agent.
+        The option "theta" is a dict of parameters to pin, and "state" an earlier `snapshot`.
         """
         # PettingZoo's API requires that unknown options be ignored.
         opening = self._batch.opening(0, {key: (options or {}).get(key) for key in RESET_OPTIONS})
-        self._generators.seed(0, seed)
-        (info,) = self._batch.reset([0], self._generators.of([0]), [opening])
+        self._batch.seed(0, seed)
+        (info,) = self._batch.reset([0], (), [opening])
         self._batch.show()
         self.agents = list(self.possible_agents)
         return self._observations(self._batch.observations()[0]), self._infos(info)
 
     def step(self, actions: Mapping[str, Any]) -> Any:
-        """Advance by one time unit.
-
-        Args:
-            actions: Three numbers for every agent, by name.
-
-        Returns:
-            The observations, rewards, terminations, truncations and infos, by agent. Each agent
-            gets the team's reward.
-        """
+        """Advance by one time unit. Every agent needs an action, and gets the team's reward."""
         if not self.agents:
             raise ResetNeeded("No episode is running: call reset() before step().")
         given = table("actions", actions, self.agents)
         agents = self.agents
         if missing := [name for name in agents if name not in given]:
             raise ValueError(f"No action for {', '.join(missing)}.")
-        joint = [finite_array(f"The action of {name}", given[name], (3,)) for name in agents]
+        shape = self.action_spaces[agents[0]].shape
+        joint = [finite_array(f"The action of {name}", given[name], shape) for name in agents]
         team, reward, terminated, truncated, info = self._batch.step_alone(joint)
         self.agents = [] if terminated or truncated else agents
         outcomes = (dict.fromkeys(agents, value) for value in (reward, terminated, truncated))
         return self._observations(team), *outcomes, self._infos(info)
 
     def state(self) -> Array:
-        """The view of the whole engagement, as for a central critic.
-
-        Returns:
-            The single-agent env's default observation, which no sensor limits here.
-        """
+        """For a central critic: the single env's default observation, which no sensor limits."""
         return self._batch.exact_observation(0)
 
     def render(self) -> Array | None:
-        """Draw the present state.
-
-        Returns:
-            An RGB array under `render_mode="rgb_array"`, and otherwise None.
-        """
+        """Draw the present state, as an RGB array under `render_mode="rgb_array"`."""
         return self._batch.render()
 
     def close(self) -> None:
@@ -178,16 +134,11 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         self._batch.close()
 
 
-def parallel_env(
-    scenario: ScenarioLike = FLAGSHIP, **keywords: Unpack[EnvKeywords]
-) -> SwarmDefenseParallelEnv:
+def parallel_env(scenario: ScenarioLike = FLAGSHIP, **keywords: Any) -> SwarmDefenseParallelEnv:
     """Make the PettingZoo form of an environment. It needs the `multiagent` extra.
 
     Args:
         scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
         **keywords: Those of `gym.make`.
-
-    Returns:
-        An env with one agent for each defender.
     """
     return SwarmDefenseParallelEnv(scenario=scenario, **keywords)

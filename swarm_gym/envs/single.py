@@ -1,14 +1,14 @@
 """The Gymnasium environment."""
 
 import os
-from typing import Any, Unpack
+from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from swarm_gym.common.checks import Array, whole
 from swarm_gym.envs.engagements import Engagements
-from swarm_gym.envs.settings import RENDER_FPS, RENDER_MODES, EnvKeywords
+from swarm_gym.envs.settings import RENDER_FPS, RENDER_MODES
 from swarm_gym.envs.snapshot import Snapshot
 from swarm_gym.envs.spec import Horizon, ScenarioSpec
 from swarm_gym.scenario import Scenario, ScenarioLike
@@ -36,15 +36,13 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
 
     Args:
         scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
-        **keywords: The kind of observation, action and reward, and the rest of `EnvKeywords`.
+        **keywords: `uncertain`, the names of the parameters to draw; and the fields of `Settings`.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
     _spec: ScenarioSpec | None = None
 
-    def __init__(
-        self, *, scenario: ScenarioLike = FLAGSHIP, **keywords: Unpack[EnvKeywords]
-    ) -> None:
+    def __init__(self, *, scenario: ScenarioLike = FLAGSHIP, **keywords: Any) -> None:
         self._batch = Engagements(1, scenario, **keywords)
         self.observation_space = self._batch.observation_space
         self.action_space = self._batch.action_space
@@ -70,7 +68,7 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
     @scenario.setter
     def scenario(self, scenario: ScenarioLike) -> None:
         self._batch.assign(scenario)
-        self._spec = self._spec and self._spec.assigned([self.scenario])
+        self._spec = self._spec and self._spec.assigned([self.scenario], self._batch.told)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -96,15 +94,9 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Begin an episode, with θ drawn from the prior.
+        """Begin an episode, with θ drawn from the prior. The info holds it as "theta".
 
-        Args:
-            seed: Seeds this episode and those that follow.
-            options: "theta" is a dict of parameters to pin. "state" is an earlier `state`, to go on
-                from.
-
-        Returns:
-            The first observation, and an info that holds "theta".
+        The option "theta" is a dict of parameters to pin, and "state" an earlier `state`.
         """
         opening = self._batch.opening(0, options)
         if seed is not None:
@@ -117,23 +109,14 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
         return self._batch.observations()[0], info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        """Advance by one time unit.
+        """Advance by one time unit. The action, (3K,) or (K, 3), is clipped to [-1, 1].
 
-        Args:
-            action: (3K,) or (K, 3). It is clipped to [-1, 1].
-
-        Returns:
-            The observation, reward, `terminated`, `truncated` and info. The info holds
-            "hvu_survival", and if the scenario has effort, "cost", which is J so far.
+        The info holds "hvu_survival", and if the scenario has effort, "cost", which is J so far.
         """
         return self._batch.step_alone(action)
 
     def render(self) -> Any:
-        """Draw the present state.
-
-        Returns:
-            An RGB array under `render_mode="rgb_array"`, and otherwise None.
-        """
+        """Draw the present state, as an RGB array under `render_mode="rgb_array"`."""
         return self._batch.render()
 
     def close(self) -> None:

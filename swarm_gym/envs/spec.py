@@ -40,11 +40,13 @@ class ScenarioSpec(EnvSpec):
             made._files = {source: load_scenario(source)}
         return made
 
-    def assigned(self, scenarios: Sequence[Scenario]) -> "ScenarioSpec":
-        """This spec, once its envs have been given `scenarios`, one each."""
+    def assigned(self, scenarios: Sequence[Scenario], told: Mapping[str, Any]) -> "ScenarioSpec":
+        """This spec, once its envs have been given `scenarios`, one each. θ stays as `told`."""
         first = scenarios[0]
         kwargs = {name: value for name, value in self.kwargs.items() if name != "uncertain"}
         kwargs["scenario"] = first if all(s == first for s in scenarios) else list(scenarios)
+        if kwargs.get("tell_theta"):
+            kwargs["tell_theta"] = dict(told)
         limit = self.max_episode_steps
         limit = Horizon(first.horizon) if isinstance(limit, Horizon) else limit
         return dataclasses.replace(self, kwargs=kwargs, max_episode_steps=limit)

@@ -1,24 +1,35 @@
-"""The episodes of a batch that share a scenario, and so one kernel call."""
+"""The episodes of a batch that share their physics, and so one kernel call."""
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import fields
+from functools import lru_cache
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from swarm_gym.common.checks import Array, finite_array
-from swarm_gym.envs.actions import ACTIONS, ControlBuffer
-from swarm_gym.envs.rewards import SCORES
-from swarm_gym.envs.settings import Settings
+from swarm_gym.envs.actions import ACCELERATION, ACTIONS
+from swarm_gym.envs.settings import SCORES, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.hits import hazard_of
+from swarm_gym.sim.kernels.clipping import clipping_kernel
+from swarm_gym.sim.physics.workspace import make_world
 from swarm_gym.sim.sensing import Sensing
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import HVU_DAMAGE, TIME, Observation
 
 _PER_EPISODE = ("thetas", "states", "running", "_exact", "_luck", "_score", "_effort", "_cut_off")
+
+
+@lru_cache(maxsize=1024)
+def physics_of(scenario: Scenario) -> tuple[Any, ...]:
+    """Equal for scenarios that differ only in how θ is drawn, which can share a sub-batch."""
+    others = [getattr(scenario, each.name) for each in fields(scenario) if each.name != "prior"]
+    return *others, *scenario.prior, make_world(scenario)
 
 
 class SubBatch:
@@ -32,26 +43,38 @@ class SubBatch:
         moves_destroyed: bool = True,
     ) -> None:
         self.scenario = scenario
-        self.rows = np.asarray(rows)
-        count = len(rows)
         self.simulator = simulator_for(
             scenario, settings.precision, moves_destroyed=moves_destroyed
         )
-        self.thetas = scenario.theta_rows([{}]).repeat(count, 0)
-        self.states = self.simulator.start(self.thetas)
-        self.running = np.zeros(count, bool)
-        self._exact = np.zeros(self.states.shape, np.float32)
-        sensor = scenario.sensor
-        self._sensing = Sensing(sensor, self.simulator.world, count) if sensor else None
-        seen = self._exact.copy() if sensor else self._exact
-        self.observation = Observation(seen, scenario.attackers, scenario.defenders)
-        self._luck = self.simulator.draw_luck([np.random.default_rng(0)]).repeat(count, 0)
-        self._score = np.zeros(count)
-        self._effort = np.zeros(count)
-        self._cut_off = np.zeros(count)  # Each episode is truncated at this time.
+        self._action = ACTIONS[settings.action]
         self._reward = settings.reward
         self._limit = settings.max_episode_steps or math.inf
-        self._controls = ControlBuffer(ACTIONS[settings.action], self.observation, scenario)
+        # One episode that is not running, for `hold` to copy.
+        self.rows = np.zeros(1, int)
+        self.thetas = scenario.theta_rows([{}])
+        self.states = self.simulator.start(self.thetas)
+        self.running = np.zeros(1, bool)
+        self._exact = np.zeros(self.states.shape, np.float32)
+        self._luck = self.simulator.draw_luck([np.random.default_rng(0)])
+        self._score, self._effort = np.zeros((2, 1))
+        self._cut_off = np.zeros(1)  # Each episode is truncated at this time.
+        sensor = scenario.sensor
+        self._sensing = Sensing(sensor, self.simulator.world, 1) if sensor else None
+        self.hold(rows)
+
+    def hold(self, rows: Sequence[int]) -> None:
+        """Change its rows. Those that stay go on, and a new one copies another until its reset."""
+        slots = self.slots(rows).clip(max=len(self.rows) - 1)
+        self.rows = np.asarray(rows)
+        for name in _PER_EPISODE:
+            setattr(self, name, getattr(self, name)[slots])
+        if sensing := self._sensing:
+            sensing.keys, sensing.history = sensing.keys[slots], sensing.history[slots]
+        seen = self._exact.copy() if sensing else self._exact
+        self.observation = Observation(seen, self.scenario.attackers, self.scenario.defenders)
+        self._sense()
+        self._controls = np.zeros((len(rows), 1, self.scenario.defenders, 3))
+        self._squares = np.zeros(len(rows))  # This holds each episode's |u|².
         self._stepper: Callable[[], None] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,27 +83,25 @@ class SubBatch:
     def slots(self, rows: Any) -> Any:
         return self.rows.searchsorted(rows)
 
-    def take_over(self, other: "SubBatch") -> None:
-        """Go on with the episodes that `other`, of the same scenario, has in these rows."""
-        _, ours, theirs = np.intersect1d(self.rows, other.rows, return_indices=True)
-        for name in _PER_EPISODE:
-            getattr(self, name)[ours] = getattr(other, name)[theirs]
-        if self._sensing and other._sensing:
-            self._sensing.keys[ours] = other._sensing.keys[theirs]
-            self._sensing.history[ours] = other._sensing.history[theirs]
-        self._sense()
-
     def reset(
         self,
         rows: Sequence[int],
         generators: Sequence[np.random.Generator],
         openings: Sequence[Opening],
+        scenarios: Sequence[Scenario] = (),
     ) -> list[dict[str, float]]:
-        """Start new episodes, and return their θ. A pin leaves the other draws as they were."""
-        priors = self.scenario.priors
-        axes = len(priors.uncertain)
-        names = list(priors)
-        thetas = priors.quantiles(np.array([generator.random(axes) for generator in generators]))
+        """Start new episodes, and return their θ. A pin leaves the other draws as they were.
+
+        Each θ is drawn from the prior of its own of `scenarios`, or else from the sub-batch's.
+        """
+        names = list(self.scenario.prior)
+        drawn = []
+        starts = zip(scenarios or [self.scenario] * len(rows), generators, strict=True)
+        for _, run in groupby(starts, lambda start: id(start[0])):
+            (scenario, *_), sources = zip(*run, strict=True)
+            axes = len(scenario.priors.uncertain)
+            drawn.append(scenario.priors.quantiles(np.array([s.random(axes) for s in sources])))
+        thetas = np.concatenate(drawn)
         for theta, opening in zip(thetas, openings, strict=True):
             for name, value in opening.pins.items():
                 theta[names.index(name)] = value
@@ -104,7 +125,7 @@ class SubBatch:
         self._sense()
         # `TimeLimit` counts steps in the same way.
         self._cut_off[slots] = self.states[slots, TIME] + self._limit
-        return priors.as_dicts(thetas)
+        return self.scenario.priors.as_dicts(thetas)
 
     def _restore(self, slot: int, state: Snapshot) -> None:
         self._effort[slot] = state.effort
@@ -137,20 +158,27 @@ class SubBatch:
     def theta(self, row: int) -> dict[str, float]:
         return self.scenario.priors.as_dicts(self.thetas[self.slots([row])])[0]
 
+    def _set_controls(self, actions: Array) -> None:
+        """An acceleration that is not finite leaves NaN in `_squares`."""
+        if self._action.name != ACCELERATION.name:  # For that, the kernel below is enough.
+            flat = finite_array("The action", actions).reshape(len(self.rows), -1)
+            actions = self._action.controls(flat, self.observation, self.scenario)
+        self._controls[...] = actions.reshape(self._controls.shape)
+        clipping_kernel()(self._controls, self._squares)
+
     def step(self, actions: Array) -> tuple[Array, Array, Array]:
         """Advance the episodes that are running; return rewards, terminations and truncations."""
-        self._controls.fill(actions)
+        self._set_controls(actions)
         moving = self.running
-        controls = self._controls.array
         if moving.all():
             self._advance_all()
         elif moving.any():
             states, luck, seen = self.states[moving], self._luck[moving], self._exact[moving]
-            self.simulator.advance(states, self.thetas[moving], controls[moving], luck, seen)
+            self.simulator.advance(states, self.thetas[moving], self._controls[moving], luck, seen)
             self.states[moving], self._luck[moving], self._exact[moving] = states, luck, seen
             self._sense()
         if self.scenario.effort:
-            self._effort += self.scenario.effort / 2 * self._controls.squares * moving
+            self._effort += self.scenario.effort / 2 * self._squares * moving
         time = self.states[:, TIME]
         terminated = moving & (time >= self.scenario.horizon)
         truncated = moving & (time >= self._cut_off)
@@ -164,8 +192,8 @@ class SubBatch:
 
         Python numbers take half the time of tiny arrays.
         """
-        self._controls.fill(action)
-        square = self._controls.squares.item()
+        self._set_controls(action)
+        square = self._squares.item()
         effort = self._effort.item()
         if math.isnan(square):
             finite_array("The action", action)
@@ -188,7 +216,7 @@ class SubBatch:
 
     def _advance_all(self) -> None:
         if self._stepper is None:
-            arrays = self.states, self.thetas, self._controls.array, self._luck, self._exact
+            arrays = self.states, self.thetas, self._controls, self._luck, self._exact
             self._stepper = self.simulator.stepper(*arrays)
         self._stepper()
         self._sense()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
@@ -16,8 +16,6 @@ from swarm_gym.envs.engagements import (
     Engagements,
     check_assignable,
 )
-from swarm_gym.envs.generators import Generators
-from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.envs.spec import ScenarioSpec
@@ -44,7 +42,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         *,
         scenario: ScenarioLike = FLAGSHIP,
-        **keywords: Unpack[EnvKeywords],
+        **keywords: Any,
     ) -> None:
         self._batch = batch = Engagements(num_envs, scenario, **keywords)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
@@ -55,7 +53,6 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self.single_action_space = batch.action_space
         self.observation_space = batch_space(batch.observation_space, batch.count)
         self.action_space = batch_space(batch.action_space, batch.count)
-        self._generators = Generators(batch.count)
 
     @property
     def scenario(self) -> Scenario:
@@ -86,40 +83,23 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self._spec = None if spec is None else ScenarioSpec.of(spec, self._batch.scenario)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """Read an attribute of every env.
-
-        Args:
-            name: Such as "scenario", "state" or "theta".
-
-        Returns:
-            Its value in each env.
-        """
+        """Read an attribute of every env, such as "scenario", "state" or "theta"."""
         if name in PER_ENV_ATTRIBUTES:
             return tuple(self._batch.attribute(name, row) for row in range(self.num_envs))
         single = f"single_{name}"  # A vector env keeps one env's spaces under this name.
         return (getattr(self, single if hasattr(self, single) else name),) * self.num_envs
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Change the envs' scenarios, from each one's next reset.
-
-        Args:
-            name: "scenario", the only attribute that can be set.
-            values: One scenario for all, or a list with one for each env.
-        """
+        """Set "scenario" from each env's next reset, to one for all or a list with one each."""
         check_assignable(name)
         if isinstance(values, list | tuple):
             self._batch.assign_each(dict(enumerate(self._one_each(name, values))))
         else:
             self._batch.assign(values)
-        self._spec = self._spec and self._spec.assigned(self.get_attr(name))
+        self._spec = self._spec and self._spec.assigned(self.get_attr(name), self._batch.told)
 
     def set_wrapper_attr(self, name: str, value: Any) -> None:
-        """`set_attr`, under the name that a single env has for it.
-
-        Args:
-            name: "scenario".
-            value: One scenario for all, or a list with one for each env.
-        """
+        """`set_attr`, under the name that a single env has for it."""
         self.set_attr(name, value)
 
     def reset(
@@ -135,9 +115,6 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
             options: "theta" and "state" as for a single env, each one value for all or a list.
                 "theta" may also be a dict of columns, or an array with a row for each env.
                 "reset_mask" has a boolean for each env, to reset only some.
-
-        Returns:
-            The observations, and the infos as a dict of arrays.
         """
         known = [*RESET_OPTIONS, "reset_mask"]
         options = table("reset option", {} if options is None else options, known)
@@ -150,7 +127,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         openings = self._openings(rows, options)
         seeds = self._seeds(seed)
         for row in rows:
-            self._generators.seed(row, seeds[row])
+            self._batch.seed(row, seeds[row])
         if isinstance(seed, int):
             super().reset(seed=seed)
         theta_infos = self._restart(mask, openings)
@@ -197,7 +174,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
     def _restart(self, mask: Array, openings: Sequence[Opening] = ()) -> dict[str, Any]:
         """Reset the envs in `mask`, and return what only a reset adds to the infos."""
         rows = np.flatnonzero(mask).tolist()
-        infos = self._batch.reset(rows, self._generators.of(rows), openings)
+        infos = self._batch.reset(rows, (), openings)
         if self._batch.settings.info == "flat":
             return {}
         thetas = [info["theta"] for info in infos]
@@ -221,14 +198,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         return infos
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        """Advance every env by one time unit.
-
-        Args:
-            actions: (num_envs, 3K) or (num_envs, K, 3). They are clipped to [-1, 1].
-
-        Returns:
-            The observations, rewards, terminations, truncations and infos.
-        """
+        """Advance every env by one time unit, under actions (num_envs, 3K) or (num_envs, K, 3)."""
         batch = self._batch
         restarting = ~self._batch.running
         rewards, terminated, truncated = batch.step(
@@ -253,11 +223,7 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         return {"final_obs": final, "final_info": self._infos(ended), **masks}
 
     def render(self) -> tuple[Any, ...] | None:
-        """Draw the present states.
-
-        Returns:
-            An RGB array for each env under `render_mode="rgb_array"`, and otherwise None.
-        """
+        """Draw the present states, as an RGB array each under `render_mode="rgb_array"`."""
         if self.render_mode != "rgb_array":
             self._batch.show()
             return None

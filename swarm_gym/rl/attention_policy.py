@@ -17,9 +17,9 @@ from torch import Tensor, nn
 
 from swarm_gym.common.checks import Array
 from swarm_gym.envs.actions import WaypointBox
-from swarm_gym.envs.observations import FULL_STATE
-from swarm_gym.envs.rewards import HAZARD_FLOOR
-from swarm_gym.envs.telling import without_theta
+from swarm_gym.envs.observations import FULL_STATE, kind_with_layout
+from swarm_gym.envs.settings import HAZARD_FLOOR
+from swarm_gym.envs.telling import Ranges, told_ranges, without_theta
 from swarm_gym.policies.learned.attention import (
     DESCRIPTION,
     describe,
@@ -31,7 +31,6 @@ from swarm_gym.policies.learned.attention import (
 from swarm_gym.rl.gaussian import LeanGaussian
 from swarm_gym.rl.networks import with_layout
 from swarm_gym.rl.vec_env import SwarmDefenseVecEnv
-from swarm_gym.scenario.start_parameters import hidden_parameters, scaled_hidden
 from swarm_gym.sim.state import TIME, Observation, attacker_count
 
 _GAINS = {"sense": 1.0, "mix": 1.0, "team": 0.5, "gates": 0.03}
@@ -51,29 +50,26 @@ def _rows(seen: Observation, horizon: float, scaled_thetas: Array) -> Array:
 class Described(VecEnvWrapper):
     """Describes each observation once, where the policy would do it again in every epoch."""
 
-    def __init__(self, venv: VecEnv, batched: SwarmDefenseVecEnv) -> None:
+    def __init__(
+        self, venv: VecEnv, batched: SwarmDefenseVecEnv, told: Ranges | None = None
+    ) -> None:
         self._batch = batched.batch
-        self._priors = batched.scenario.priors
-        shape = batched.scenario.defenders, DESCRIPTION + len(hidden_parameters(self._priors)) + 1
+        self._told = told_ranges(batched.scenario) if told is None else told
+        shape = batched.scenario.defenders, DESCRIPTION + len(self._told) + 1
         super().__init__(venv, spaces.Box(-np.inf, np.inf, shape, np.float32))
 
-    def _note_thetas(self) -> None:
-        thetas = map(self._batch.theta, range(self.num_envs))
-        rows = np.array([[theta[name] for name in self._priors] for theta in thetas])
-        self._thetas = scaled_hidden(self._priors, rows)
-
     def _inputs(self) -> Array:
-        return _rows(self._batch.default_observation(), self._batch.scenario.horizon, self._thetas)
+        batch = self._batch
+        thetas = batch.scaled_thetas(self._told)
+        return _rows(batch.default_observation(), batch.scenario.horizon, thetas)
 
     def reset(self) -> Array:
         self.venv.reset()
-        self._note_thetas()
         return self._inputs()
 
     def step_wait(self) -> Any:
         _, rewards, ended, infos = self.venv.step_wait()
         if ended.any():
-            self._note_thetas()
             # The last observation is of the wrong kind now, and no value is bootstrapped from it.
             for info in infos:
                 info.pop("terminal_observation", None)
@@ -99,7 +95,7 @@ class _Describer(BaseFeaturesExtractor):
 
     def __init__(self, observation_space: spaces.Box, defenders: int) -> None:
         space, told = without_theta(observation_space)
-        if len(space.shape) != 1 or not FULL_STATE.has_layout_of(space, defenders):
+        if kind_with_layout(space, defenders) is not FULL_STATE:
             raise ValueError(_NEEDS)
         super().__init__(observation_space, defenders * (DESCRIPTION + len(told) + 1))
         (self._size,) = space.shape
@@ -163,12 +159,11 @@ class AttentionPolicy(ActorCriticPolicy):
     Args:
         observation_space: The env's, under `observation="state"`, not normalised.
         action_space: The env's, under `action="waypoint"`.
-        lr_schedule: The learning rate over time, which SB3 passes.
         width: The size of the hidden layers.
         tell_theta: Whether the actor reads θ too. Results then mark it as told.
         log_std_init: The logarithm of the exploration noise at the start.
         **keywords: Those of SB3's `ActorCriticPolicy`, but for `use_sde`. The network's layout is
-            fixed, so `net_arch` and `activation_fn` give a warning.
+            fixed, so `net_arch` and `activation_fn` are refused.
     """
 
     def __init__(
@@ -184,7 +179,8 @@ class AttentionPolicy(ActorCriticPolicy):
         self.width = width
         self.tell_theta = tell_theta
         self._defenders = action_space.shape[0] // 3
-        layout: dict[str, Any] = {"net_arch": [], "activation_fn": nn.ReLU}
+        # The layers set their own first weights.
+        layout: dict[str, Any] = {"net_arch": [], "activation_fn": nn.ReLU, "ortho_init": False}
         is_described = observation_space.shape[:-1] == (self._defenders,)
         if not is_described:
             if not isinstance(action_space, WaypointBox):
@@ -193,7 +189,7 @@ class AttentionPolicy(ActorCriticPolicy):
                 raise ValueError("tell_theta needs an env that was made with tell_theta=True.")
             layout["features_extractor_class"] = _Describer
             layout["features_extractor_kwargs"] = {"defenders": self._defenders}
-        keywords = with_layout("AttentionPolicy", keywords, layout) | {"ortho_init": False}
+        keywords = with_layout("AttentionPolicy", keywords, layout)
         super().__init__(
             observation_space, action_space, lr_schedule, log_std_init=log_std_init, **keywords
         )

@@ -3,7 +3,7 @@
 Saved models name this file, so it cannot move.
 """
 
-import warnings
+import traceback
 from typing import Any
 
 import torch
@@ -13,12 +13,13 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
 from torch import nn
 
-from swarm_gym.envs.observations import kind_of_space
+from swarm_gym.envs.observations import kind_with_layout
 from swarm_gym.policies.learned.team import embed_team, layer_sizes
 from swarm_gym.rl.gaussian import LeanGaussian
 from swarm_gym.sim.state import TIME
 
 _ADAM_MODES = {"fused", "foreach", "differentiable"}
+_GAINS = {"layers.role": 4.0, "layers.gates": 0.01}
 
 
 def _on_columns(layer: Any, inputs: torch.Tensor, plus: Any = None) -> torch.Tensor:
@@ -65,10 +66,8 @@ class TeamExtractor(BaseFeaturesExtractor):
 
     def __init__(self, observation_space: spaces.Box, defenders: int = 10, width: int = 64) -> None:
         super().__init__(observation_space, defenders * (width + 3))
-        kind = kind_of_space(observation_space)
-        if len(observation_space.shape) != 1 or not kind.has_layout_of(
-            observation_space, defenders
-        ):
+        kind = kind_with_layout(observation_space, defenders)
+        if kind is None:
             raise ValueError(
                 f"The team network takes the env's own state or features of {defenders} defenders, "
                 f"and this space of shape {observation_space.shape} is neither. If tell_theta or "
@@ -81,14 +80,7 @@ class TeamExtractor(BaseFeaturesExtractor):
         self.layers = nn.ModuleDict({name: nn.Linear(*size) for name, size in sizes.items()})
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        """Describe each defender's situation.
-
-        Args:
-            observations: A batch of M.
-
-        Returns:
-            (M, K × (`width` + 3)).
-        """
+        """Describe each defender's situation: (M, K × (`width` + 3)) for M observations."""
         layers = _TensorLayers(self.layers)
         return embed_team(torch, layers, observations, self.kind, self.defenders, self.horizon)
 
@@ -108,15 +100,21 @@ class _TeamValue(nn.Sequential):
         return super().forward((team.sum(0) / len(team)).T.contiguous())
 
 
+def _is_loading() -> bool:
+    """A saved model may list keywords that its weights never followed, and SB3 passes them on."""
+    callers = (frame.f_code for frame, _ in traceback.walk_stack(None))
+    return any(code.co_qualname == "BaseAlgorithm.load" for code in callers)
+
+
 def with_layout(name: str, keywords: dict[str, Any], layout: dict[str, Any]) -> dict[str, Any]:
     """SB3's keywords for a policy whose `layout` is fixed."""
     if keywords.get("use_sde"):
         raise ValueError(f"{name} does not support use_sde.")
-    if ignored := [key for key in layout if keywords.get(key) not in (None, layout[key])]:
-        warnings.warn(
-            f"{name} ignores {', '.join(ignored)}, as only its `width` can change. For "
-            'layers of your own, give "MlpPolicy" a TeamExtractor as its features extractor.',
-            stacklevel=3,
+    others = [key for key in layout if keywords.get(key) not in (None, layout[key])]
+    if others and not _is_loading():
+        raise ValueError(
+            f"{name} cannot take this {', '.join(others)}, since only its `width` can change. For "
+            'layers of your own, give "MlpPolicy" a TeamExtractor as its features extractor.'
         )
     return keywords | layout
 
@@ -127,13 +125,10 @@ class TeamPolicy(ActorCriticPolicy):
     Give the class to SB3, as in `PPO(TeamPolicy, env)`, and its settings as `policy_kwargs`.
 
     Args:
-        observation_space: The env's, which SB3 passes.
-        action_space: Likewise.
-        lr_schedule: The learning rate over time, which SB3 passes.
         width: The size of the hidden layers.
         log_std_init: The logarithm of the exploration noise at the start.
         **keywords: Those of SB3's `ActorCriticPolicy`, but for `use_sde`. The network's layout is
-            fixed, so `net_arch` and `activation_fn` give a warning.
+            fixed, so `net_arch` and `activation_fn` are refused.
     """
 
     def __init__(
@@ -165,11 +160,12 @@ class TeamPolicy(ActorCriticPolicy):
         self.action_dist = LeanGaussian(self.log_std.numel())
         self.action_net = _EachDefender(self.width + 3, 3)
         self.value_net = _TeamValue(self.width + 3)  # type: ignore[assignment]
-        self.init_weights(self.action_net, gain=0.01)
+        if self.ortho_init:
+            self.init_weights(self.action_net, gain=0.01)
+            for name, layer in self.features_extractor.named_modules():
+                self.init_weights(layer, gain=_GAINS.get(name, 0.7))
         with torch.no_grad():  # The steering direction passes straight through.
             self.action_net.weight[:, -3:] = torch.eye(3) * 0.3
-        for name, layer in self.features_extractor.named_modules():
-            self.init_weights(layer, gain={"layers.role": 4.0, "layers.gates": 0.01}.get(name, 0.7))
         settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         plain_adam = self.optimizer_class is torch.optim.Adam and not _ADAM_MODES & settings.keys()
         if plain_adam and torch.__version__ >= "2.4":

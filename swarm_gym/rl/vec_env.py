@@ -1,21 +1,24 @@
-"""The batched simulator as an SB3 VecEnv."""
+"""The batched simulator as an SB3 VecEnv, and envs in groups that meet the same episodes."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Unpack, overload
+from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from swarm_gym.common.checks import Array, whole
 from swarm_gym.envs.engagements import PER_ENV_ATTRIBUTES, Engagements, check_assignable
-from swarm_gym.envs.generators import Generators
-from swarm_gym.envs.settings import EnvKeywords
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Opening, Snapshot
-from swarm_gym.rl.pairing import Paired
 from swarm_gym.scenario import Scenario, ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
+
+
+def _rows(count: int, indices: Any) -> list[int]:
+    """The envs that SB3's `indices` choose."""
+    listed = range(count) if indices is None else [indices] if np.isscalar(indices) else indices
+    return [whole("An env's index", index, -count, count - 1) % count for index in listed]
 
 
 class SwarmDefenseVecEnv(VecEnv):
@@ -26,7 +29,6 @@ class SwarmDefenseVecEnv(VecEnv):
         self.render_mode = batch.settings.render_mode
         super().__init__(batch.count, batch.observation_space, batch.action_space)
         self.metadata = dict(SwarmDefenseEnv.metadata)
-        self._generators = Generators(batch.count)
 
     @property
     def scenario(self) -> Scenario:
@@ -48,38 +50,26 @@ class SwarmDefenseVecEnv(VecEnv):
         return self.get_attr("theta")
 
     def reset(self) -> Array:
-        """Begin new episodes, with whatever `seed` and `set_options` were given.
-
-        Returns:
-            The observations.
-        """
+        """Begin new episodes, with whatever `seed` and `set_options` were given."""
         openings = [self.batch.opening(row, options) for row, options in enumerate(self._options)]
         for row, seed in enumerate(self._seeds):
-            self._generators.seed(row, seed)
+            self.batch.seed(row, seed)
         self._reset_seeds()
         self._reset_options()
         return self._restart(range(self.num_envs), openings)
 
     def _restart(self, rows: Sequence[int], openings: Sequence[Opening] = ()) -> Array:
-        infos = self.batch.reset(rows, self._generators.of(rows), openings)
+        infos = self.batch.reset(rows, (), openings)
         fresh = dict(zip(rows, infos, strict=True))
         self.reset_infos = [fresh.get(row, info) for row, info in enumerate(self.reset_infos)]
         return self.batch.observations()
 
     def step_async(self, actions: Array) -> None:
-        """The first half of SB3's `step`.
-
-        Args:
-            actions: (n_envs, 3K) or (n_envs, K, 3). They are clipped to [-1, 1].
-        """
+        """The first half of SB3's `step`. The actions are (n_envs, 3K) or (n_envs, K, 3)."""
         self._actions = self.batch.checked_actions(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
-        """The second half of SB3's `step`. An env whose episode ends is reset at once.
-
-        Returns:
-            The observations, rewards, which episodes ended, and the infos.
-        """
+        """The second half of SB3's `step`. An env whose episode ends is reset at once."""
         rewards, terminated, truncated = self.batch.step(self._actions)
         observations, infos = self.batch.observations(), self.batch.infos()
         self.batch.show()
@@ -94,61 +84,29 @@ class SwarmDefenseVecEnv(VecEnv):
         return observations, rewards.astype(np.float32), ended, infos
 
     def get_images(self) -> Sequence[Array | None]:
-        """Draw the present states.
-
-        Returns:
-            For each env, an RGB array under `render_mode="rgb_array"`, and otherwise None.
-        """
+        """Draw the present states, as an RGB array each under `render_mode="rgb_array"`."""
         return [self.batch.render(row) for row in range(self.num_envs)]
 
     def close(self) -> None:
         """Close the window, if there is one."""
         self.batch.close()
 
-    def _rows(self, indices: VecEnvIndices) -> list[int]:
-        count = self.num_envs
-        listed = [indices] if isinstance(indices, np.integer) else self._get_indices(indices)
-        return [whole("An env's index", index, -count, count - 1) % count for index in listed]
-
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """Read an attribute of some envs.
-
-        Args:
-            attr_name: Such as "scenario", "state" or "theta".
-            indices: Which envs. None means all.
-
-        Returns:
-            Its value in each.
-        """
+        """Read an attribute of some envs, such as "scenario", "state" or "theta"."""
         if attr_name in PER_ENV_ATTRIBUTES:
-            return [self.batch.attribute(attr_name, row) for row in self._rows(indices)]
-        return [getattr(self, attr_name) for _ in self._rows(indices)]
+            return [self.batch.attribute(attr_name, row) for row in _rows(self.num_envs, indices)]
+        return [getattr(self, attr_name) for _ in _rows(self.num_envs, indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Change some envs' scenario, from each one's next reset.
-
-        Args:
-            attr_name: "scenario", the only attribute that can be set.
-            value: The scenario.
-            indices: Which envs. None means all.
-        """
+        """Set "scenario" on some envs, from each one's next reset."""
         check_assignable(attr_name)
-        self.batch.assign(value, self._rows(indices))
+        self.batch.assign(value, _rows(self.num_envs, indices))
 
     def env_method(
         self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **_: Any
     ) -> list[Any]:
-        """Call a method as if on single envs.
-
-        Args:
-            method_name: "render", "get_wrapper_attr" or "set_wrapper_attr".
-            *arguments: The method's own.
-            indices: Which envs. None means all.
-
-        Returns:
-            The result for each.
-        """
-        rows = self._rows(indices)
+        """Call "render", "get_wrapper_attr" or "set_wrapper_attr" as if on single envs."""
+        rows = _rows(self.num_envs, indices)
         if method_name == "render":
             return [self.batch.render(row) for row in rows]
         if method_name == "get_wrapper_attr":
@@ -161,38 +119,71 @@ class SwarmDefenseVecEnv(VecEnv):
         raise AttributeError(f"Batched envs have no {method_name}() of their own.")
 
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
-        """Answer SB3's question about Gymnasium wrappers, of which a batch has none.
-
-        Args:
-            wrapper_class: The wrapper asked about.
-            indices: Which envs. None means all.
-
-        Returns:
-            False for each.
-        """
-        return [False for _ in self._rows(indices)]
+        """A batch has no Gymnasium wrappers."""
+        return [False for _ in _rows(self.num_envs, indices)]
 
 
-@overload
-def make_vec_env(
-    scenario: ScenarioLike = ...,
-    n_envs: int = ...,
-    seed: int | None = ...,
-    *,
-    group: Literal[1] = ...,
-    **keywords: Unpack[EnvKeywords],
-) -> SwarmDefenseVecEnv: ...
+class _LastInfo(dict[str, Any]):
+    """Keeps an episode's true return from a monitor further out, which sums centred rewards."""
+
+    def copy(self) -> "_LastInfo":
+        return _LastInfo(self)
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key == "episode" and key in self:
+            value["r"] = self[key]["r"]  # In place, since that monitor writes it to its file too.
+        super().__setitem__(key, value)
 
 
-@overload
-def make_vec_env(
-    scenario: ScenarioLike = ...,
-    n_envs: int = ...,
-    seed: int | None = ...,
-    *,
-    group: int,
-    **keywords: Unpack[EnvKeywords],
-) -> VecEnv: ...
+class Paired(VecEnvWrapper):
+    """Groups of envs meet the same θ. If `centred`, each is rewarded for beating its group's mean.
+
+    The luck of the draw then cancels, and what is left is the effect of the actions.
+    """
+
+    def __init__(self, venv: VecEnv, group: int, centred: bool) -> None:
+        super().__init__(venv)
+        self._group = group
+        self._centred = centred
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # SB3 would find a property of this name ambiguous, behind a further wrapper.
+        if name in PER_ENV_ATTRIBUTES:
+            self.set_attr(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        chosen = np.zeros((self.num_envs // self._group, self._group), bool)
+        chosen.flat[_rows(self.num_envs, indices)] = True
+        if (chosen != chosen[:, :1]).any():
+            raise ValueError(f"Envs meet the same θ in groups of {self._group}: set whole groups.")
+        self.venv.set_attr(attr_name, value, indices)
+
+    def env_method(
+        self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **keywords: Any
+    ) -> list[Any]:
+        if method_name == "set_wrapper_attr":
+            name, value = arguments
+            self.set_attr(name, value, indices)
+            return [True] * len(_rows(self.num_envs, indices))
+        return self.venv.env_method(method_name, *arguments, indices=indices, **keywords)
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        seeds = self.venv.seed(seed)
+        self.unwrapped._seeds = [seeds[row // self._group] for row in range(self.num_envs)]
+        return self.unwrapped._seeds
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if self._centred:
+            rewards = rewards - rewards.reshape(-1, self._group).mean(1).repeat(self._group)
+            for row in np.flatnonzero(ended):
+                infos[row] = _LastInfo(infos[row])
+        return observations, rewards, ended, infos
 
 
 def make_vec_env(
@@ -201,8 +192,8 @@ def make_vec_env(
     seed: int | None = None,
     *,
     group: int = 1,
-    **keywords: Unpack[EnvKeywords],
-) -> SwarmDefenseVecEnv | VecEnv:
+    **keywords: Any,
+) -> Any:
     """Make a batch of environments for Stable-Baselines3.
 
     Args:
@@ -211,7 +202,7 @@ def make_vec_env(
         seed: Env i is seeded with `seed + i`, or in groups with that of its group.
         group: Above 1, each group of this many envs meets the same θ, luck and noise, and each
             env's reward is less its group's mean. That cancels the luck of the draw for an
-            on-policy learner. A monitor inside keeps the true returns.
+            on-policy learner. A `VecMonitor` still logs the true returns.
         **keywords: Those of `gym.make`.
 
     Returns:

@@ -16,7 +16,7 @@ from support.common import FLAGSHIP, SMALL, SMALL_TOML, random_controls
 from support.shells import Team, each_shell, finish
 
 from swarm_gym.rl import make_vec_env
-from swarm_gym.scenario import Group, Start
+from swarm_gym.scenario import Group, Sensor, Start
 
 EASIER = SMALL.replace(effort=0.01)
 HARDER = SMALL.replace(model="boids", coupling="sampled", prior={"bearing": (0, 3)}, effort=0.05)
@@ -106,6 +106,28 @@ def test_each_env_of_a_vector_changes_at_its_own_reset(mode):
         sizes.add(tuple(state.attackers for state in native.get_attr("state")))
     assert "w_al" in names
     assert (14, 11, 14) in sizes
+
+
+@pytest.mark.parametrize("sensor", [None, Sensor(range=4, noise=0.1, delay=2)])
+def test_envs_that_keep_changing_scenario_out_of_phase_equal_single_ones(sensor):
+    base = EASIER.replace(sensor=sensor, coupling="sampled")
+    choices = [
+        base.replace(prior={"h0": (2, high)}, effort=effort)
+        for high in (2.5, 3, 4)
+        for effort in (0.01, 0.02)
+    ]
+    keywords = {"scenario": base, "action": "waypoint", "tell_theta": True}
+    native = gym.make_vec(FLAGSHIP, 3, **keywords)
+    sync = SyncVectorEnv([lambda: gym.make(FLAGSHIP, **keywords)] * 3)
+    assert_same(native.reset(seed=7), sync.reset(seed=7))
+    random = np.random.default_rng(0)
+    for actions in BATCHES:
+        chosen = [choices[index] for index in random.integers(len(choices), size=3)]
+        mask = np.arange(3) == random.integers(3)
+        for envs in (native, sync):
+            envs.set_attr("scenario", chosen)
+        assert_same(*(envs.reset(options={"reset_mask": mask}) for envs in (native, sync)))
+        assert_same(native.step(actions), sync.step(actions))
 
 
 def test_set_attr_reaches_chosen_envs_of_an_sb3_batch():

@@ -1,13 +1,19 @@
 """What our own results use: being told θ, paired envs, and the estimator of θ."""
 
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from support.common import FLAGSHIP, SCATTERED, SMALL
+from support.shells import each_shell
 
 import swarm_gym
 from swarm_gym import ThetaEstimator, load_policy, rl
+from swarm_gym.scenario import Sensor
 
 TWO_HIDDEN = SCATTERED.with_uncertain(["d0", "h0", "azimuth_1"])
 PINNED = {"theta": {"d0": 0.75, "h0": 4}}
@@ -43,6 +49,84 @@ def test_a_told_env_keeps_its_scale():
     assert env.reset(options=PINNED | {"theta": {"h0": 3}})[0][-1] == 0
     with pytest.raises(ValueError, match="changes what tell_theta adds"):
         env.scenario = SCATTERED
+
+
+@each_shell
+@pytest.mark.parametrize(
+    ("sensor", "told"),
+    [(Sensor(range=1), [-0.5, 1, 0.5]), (Sensor(delay=1), [-0.5, 1, 0.5]), (Sensor(), [-0.5, 1])],
+)
+def test_a_start_that_a_sensor_hides_is_told(shell, sensor, told):
+    env = shell(TWO_HIDDEN.replace(sensor=sensor), tell_theta=True)
+    env.reset(0, {"theta": PINNED["theta"] | {"azimuth_1": 1.5}})
+    assert env.step(np.zeros(9)).observation[100:].tolist() == told
+
+
+@each_shell
+def test_a_curriculum_cannot_take_theta_out_of_its_space(shell):
+    wider = TWO_HIDDEN.replace(prior={"h0": (2, 6)})
+    with pytest.raises(ValueError, match="no room for its h0"):
+        shell(TWO_HIDDEN, tell_theta=True).env.scenario = wider
+    env = shell(TWO_HIDDEN, tell_theta={"h0": (2, 6)})
+    for scenario in (wider, wider.with_uncertain([])):
+        env.env.scenario = scenario
+        env.reset(0, {"theta": {"h0": 5}})
+        assert env.step(np.zeros(9)).observation[100:].tolist() == [0.5]
+
+
+def test_the_space_covers_a_prior_that_is_wider_than_the_given_range():
+    space = gym.make(FLAGSHIP, scenario=SMALL, tell_theta={"h0": (2, 3)}).observation_space
+    assert (space.low[-1], space.high[-1]) == (-1, 3)
+
+
+@pytest.mark.parametrize(
+    ("told", "cause"),
+    [
+        ("yes", "tell_theta must be true or false"),
+        ({"h0": 2}, r"tell_theta\['h0'\] must have shape"),
+        ({"h0": (3, 3)}, "low < high"),
+        ({"ho": (2, 3)}, "told ho, which this scenario lacks"),
+    ],
+)
+def test_a_bad_tell_theta_is_named(told, cause):
+    with pytest.raises(ValueError, match=cause):
+        gym.make(FLAGSHIP, scenario=SMALL, tell_theta=told)
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_an_env_that_is_made_again_tells_on_the_same_scale(make):
+    env = make(FLAGSHIP, scenario=TWO_HIDDEN, tell_theta=True)
+    env.scenario = TWO_HIDDEN.replace(prior={"h0": (3, 4), "d0": 1})
+    remade = [make(EnvSpec.from_json(env.spec.to_json()))]
+    remade += [env.spec.make()] if make is gym.make else []
+    for again in remade:
+        assert again.observation_space == env.observation_space
+        np.testing.assert_array_equal(again.reset(seed=0)[0], env.reset(seed=0)[0])
+
+
+def test_a_monitor_around_groups_logs_the_true_returns():
+    envs = VecMonitor(rl.make_vec_env(SMALL, 4, 0, group=2), "log")
+    envs.reset()
+    actions = np.random.default_rng(0).uniform(-1, 1, (4, 9))
+    for _ in range(SMALL.horizon):
+        *_, infos = envs.step(actions)
+    envs.close()
+    true = pytest.approx([info["hvu_survival"] - 1 for info in infos], abs=1e-6)
+    assert [info["episode"]["r"] for info in infos] == true
+    assert np.loadtxt(Path("log.monitor.csv"), delimiter=",", skiprows=2)[:, 0] == true
+
+
+def test_groups_take_up_a_scenario_and_stay_alike():
+    envs = rl.make_vec_env(SMALL, 4, 0, group=2)
+    envs.scenario = SCATTERED
+    assert VecNormalize(envs).scenario == SCATTERED
+    envs.env_method("set_wrapper_attr", "scenario", SMALL, indices=[2, 3])
+    envs.reset()
+    first, second, third, fourth = envs.theta
+    assert (first, third) == (second, fourth)
+    assert ("azimuth_1" in first, "azimuth_1" in third) == (True, False)
+    with pytest.raises(ValueError, match="set whole groups"):
+        envs.set_attr("scenario", SMALL, 0)
 
 
 @pytest.mark.parametrize("seed", [None, 0])

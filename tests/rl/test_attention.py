@@ -14,7 +14,6 @@ from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.attention import describe, fly, steer
 from swarm_gym.policies.rollout import episode_costs
-from swarm_gym.rl.autograd.sampled import SampledTorchSimulator
 from swarm_gym.rl.training.learner import make_env, make_model
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
@@ -31,7 +30,6 @@ TINY = rl.Recipe(
     validations=1,
     validation_episodes=8,
 )
-on_the_twin = pytest.mark.filterwarnings("ignore:.*'weighted' twin")
 
 
 def env_for(recipe, scenario):
@@ -118,28 +116,13 @@ def test_focus_brings_costly_theta_and_keeps_each_group_on_one():
     assert means[True] > means[False] + 0.002
 
 
-@on_the_twin
-def test_sampled_survivals_leave_whole_agents_and_keep_the_mean_and_its_derivative():
-    peaceful = SAMPLED.replace(prior={"lambda_A": 0})
-    physics = SampledTorchSimulator(peaceful, np.random.default_rng(0))
-    chance = torch.tensor(0.3, requires_grad=True)
-    state = physics.start([{}] * 2000)
-    physics.view(state).defender_survival[:] = chance
-    held = np.zeros((2000, peaceful.defenders, 3))
-    drawn = physics.view(physics.step(state, held, {})).defender_survival
-    assert set(drawn.flatten().tolist()) == {0, 1}
-    assert drawn.mean().item() == pytest.approx(0.3, abs=0.02)
-    assert torch.autograd.grad(drawn.mean(), chance)[0].item() == pytest.approx(1, abs=0.07)
-
-
 @pytest.mark.slow
-def test_backpropagation_learns_from_scratch_and_says_that_it_is_on_the_twin():
+def test_backpropagation_learns_from_scratch_under_sampled_coupling():
     recipe = dataclasses.replace(
         TINY, steps=0, width=32, gradient_steps=50, gradient_batch=8, gradient_rate=1e-2
     )
     scenario = load_scenario("SwarmDefenseSmall-v0").replace(coupling="sampled", effort=0)
-    with pytest.warns(UserWarning, match="'weighted' twin"):
-        policy = rl.train(scenario, dataclasses.replace(recipe, validation_episodes=128))
+    policy = rl.train(scenario, dataclasses.replace(recipe, validation_episodes=128))
     assert policy.training["chosen"]["cost"] < policy.training["curve"][0]["cost"] / 2
 
 
@@ -173,7 +156,6 @@ def test_a_network_that_is_told_theta_reads_it_and_is_marked_wherever_it_is_save
         rl.Recipe(tell_theta=True)
 
 
-@on_the_twin
 def test_accelerations_are_for_backpropagation_alone_and_a_checkpoint_keeps_them():
     with pytest.raises(ValueError, match="or steps = 0"):
         dataclasses.replace(TINY, action="acceleration")

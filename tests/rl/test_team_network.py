@@ -5,10 +5,12 @@ import copy
 import pytest
 import torch
 from gymnasium import spaces
+from stable_baselines3 import PPO
 from stable_baselines3.common.distributions import DiagGaussianDistribution
 from stable_baselines3.common.policies import ActorCriticPolicy
+from support.common import SMALL
 
-from swarm_gym.rl import TeamPolicy
+from swarm_gym.rl import AttentionPolicy, TeamPolicy, make_vec_env
 from swarm_gym.sim.kernels.features import feature_count
 
 
@@ -83,3 +85,21 @@ def test_a_hook_on_a_layer_takes_effect():
     hook.remove()
     policy.features_extractor.layers["mix"].register_forward_hook(lambda *call: call[2] / 2)
     assert not torch.allclose(policy.predict_values(observations), before)
+
+
+@pytest.mark.parametrize("policy", [TeamPolicy, AttentionPolicy])
+@pytest.mark.parametrize("layout", [{"net_arch": [8]}, {"activation_fn": torch.nn.Tanh}])
+def test_another_layout_is_refused_but_a_saved_model_that_lists_one_loads(policy, layout):
+    envs = make_vec_env(SMALL, action="waypoint")
+    with pytest.raises(ValueError, match=f"cannot take this {next(iter(layout))}"):
+        PPO(policy, envs, policy_kwargs=layout)
+    model = PPO(policy, envs)
+    model.policy_kwargs = layout  # as the releases that ignored it saved it
+    model.save("model.zip")
+    model.policy.save("policy.pth")
+    seen = envs.reset()
+    for loaded in (PPO.load("model.zip"), policy.load("policy.pth")):
+        assert (
+            loaded.predict(seen, deterministic=True)[0]
+            == model.predict(seen, deterministic=True)[0]
+        ).all()

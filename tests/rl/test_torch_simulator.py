@@ -117,6 +117,52 @@ def test_the_open_loop_gradient_is_simulates(scenario, hvu):
         np.testing.assert_allclose(gradient, runs.gradient, rtol=1e-9, atol=1e-13)
 
 
+LETHAL = SMALL.replace(
+    coupling="sampled", prior={"lambda_A": 2.0, "lambda_D": 40.0}
+).with_uncertain([])
+
+
+@pytest.mark.parametrize("hits", [1, 2])
+def test_under_sampled_coupling_the_mean_cost_is_the_envs(hits):
+    scenario = LETHAL.replace(constants=Constants(attacker_hits=hits, defender_hits=hits))
+    physics, thetas, plan = TorchSimulator(scenario), [{}] * 4096, random_controls(scenario)
+    assert physics.scenario == scenario
+    generator, rows = torch.Generator().manual_seed(0), physics.thetas(thetas)
+    stepped = physics.start(rows)
+    for controls in plan:
+        stepped = physics.step(stepped, controls[None].repeat(len(rows), 0), rows, generator)
+    true = simulate(scenario, plan, thetas, seed=0).cost
+    error = true.std() * (2 / len(true)) ** 0.5
+    for state in (stepped, physics.run(physics.start(rows), plan, rows, generator)):
+        seen = physics.view(state)
+        assert set(seen.defender_survival.flatten().tolist()) == {0, 1}
+        assert seen.hvu_loss.mean().item() == pytest.approx(true.mean(), abs=3 * error)
+    weighted = simulate(scenario.replace(coupling="weighted"), plan, [{}]).cost.item()
+    assert abs(weighted - true.mean()) > 4 * error
+
+
+def test_sampled_draws_follow_the_seed_and_keep_the_mean_derivative():
+    # Defenders that cannot fire leave the attackers whole, so the mean is exactly the weighted one.
+    alone = LETHAL.replace(defenders=1, prior={"lambda_A": 0.2, "lambda_D": 0, "alpha_h": 0})
+
+    def survival_and_slope(scenario, episodes):
+        physics, rate = TorchSimulator(scenario), torch.tensor(0.2, requires_grad=True)
+        thetas = physics.thetas({"lambda_A": rate.expand(episodes)})
+        final = physics.run(physics.start(thetas), torch.zeros(8, 1, 3), thetas)
+        survival = physics.view(final).defender_survival.mean()
+        return survival.item(), torch.autograd.grad(survival, rate)[0].item()
+
+    torch.manual_seed(0)
+    sampled = survival_and_slope(alone, 4096)
+    assert 0.2 < sampled[0] < 0.8
+    assert sampled == pytest.approx(survival_and_slope(alone.replace(coupling="weighted"), 1), 0.05)
+    torch.manual_seed(0)
+    assert survival_and_slope(alone, 4096) == sampled != survival_and_slope(alone, 4096)
+    physics = TorchSimulator(LETHAL)
+    with pytest.raises(ValueError, match="must be 0 or 1"):
+        physics.step(changed(physics.start([{}, {}]), -3, 0.5), ZEROS, {})
+
+
 def test_episodes_at_different_times_step_as_they_do_alone():
     physics = TorchSimulator(FULL)
     theta = draw(physics, 1)

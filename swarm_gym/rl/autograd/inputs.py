@@ -9,6 +9,7 @@ from torch import Tensor
 
 from swarm_gym.common.checks import Array, finite_array, one_of
 from swarm_gym.scenario import Scenario
+from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, Layout
 
 # How far a time or a survival may stray, so that finite differences can nudge it.
@@ -48,17 +49,17 @@ def check_state_type(state: Any, dtype: torch.dtype, size: int, any_axes: bool =
         raise ValueError(f"state must have shape (episodes, {size}), got {tuple(state.shape)}.")
 
 
-def check_can_step(state: Layout, steps: int, horizon: int, holds_hazard: bool) -> None:
+def check_can_step(state: Layout, steps: int, scenario: Scenario, holds_hazard: bool) -> None:
     """The kernels trust what they get, and index their memory by the time."""
     if not np.isfinite(state.vector).all():
         raise ValueError("state must be finite, but holds NaN or infinity.")
     time = np.rint(state.time)
     if time.min() < 0 or np.abs(state.time - time).max() > _SLACK:
         raise ValueError("The state's time, its last entry, must be a whole number from 0 up.")
-    if time.max() + steps > horizon:
+    if time.max() + steps > scenario.horizon:
         raise ValueError(
             f"This would take an episode from time {time.max():g} to {time.max() + steps:g}, past "
-            f"the horizon of {horizon}. Begin a new one with start()."
+            f"the horizon of {scenario.horizon}. Begin a new one with start()."
         )
     entries = [
         ("attacker_survival", state.attacker_survival, 1),
@@ -73,6 +74,10 @@ def check_can_step(state: Layout, steps: int, horizon: int, holds_hazard: bool) 
                 f"The state's {name} must lie in [0, {most}], "
                 f"but runs from {values.min():g} to {values.max():g}."
             )
+    if scenario.coupling == "sampled" and not Hits.of(scenario).sampled:
+        survival = np.hstack([state.attacker_survival, state.defender_survival])
+        if np.abs(survival - survival.round()).max() > _SLACK:
+            raise ValueError("Under `sampled` coupling, every agent's survival must be 0 or 1.")
 
 
 def theta_tensor(scenario: Scenario, thetas: Any) -> Tensor:

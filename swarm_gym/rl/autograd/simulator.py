@@ -1,5 +1,6 @@
 """`TorchSimulator`: the env's physics, observations and actions under torch's autograd."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from swarm_gym.common.checks import controls_of, number, one_of, positive, whole
 from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.gradients.costates import softened_adjoint
-from swarm_gym.rl.autograd.features import torch_features
 from swarm_gym.rl.autograd.inputs import (
     check_can_step,
     check_state_type,
@@ -18,14 +18,11 @@ from swarm_gym.rl.autograd.inputs import (
     numbers_of,
     theta_tensor,
 )
-from swarm_gym.rl.autograd.sensing import sensed
-from swarm_gym.rl.autograd.start import Begin
-from swarm_gym.rl.autograd.step import Step, StepSettings
-from swarm_gym.rl.autograd.view import TorchView
+from swarm_gym.rl.autograd.observations import DIFFERENTIABLE, TorchView, exact, sensed
+from swarm_gym.rl.autograd.step import Begin, Step, StepSettings
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
-from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.physics.workspace import EXACT
 from swarm_gym.sim.simulator import PRECISIONS, simulator_for
 from swarm_gym.sim.state import Layout
@@ -39,8 +36,8 @@ class TorchSimulator:
     hits to destroy an agent, its entry is the chance that it has had none. `view` gives survivals.
 
     Args:
-        scenario: An env id, a scenario file or a `Scenario`. `sampled` coupling has no gradient,
-            so it becomes `weighted`, with a warning.
+        scenario: An env id, a scenario file or a `Scenario`. Under `sampled` coupling each step
+            draws who is destroyed, and the gradient is an estimate along those draws.
         precision: "float64" or "float32": the dtype of states, and of the physics.
         smoothing: Widens the ramp at each force's cut-off range to at least this, since a gradient
             cannot see a jump. Above the scenario's own `ramp`, the physics differs from the env's.
@@ -51,6 +48,8 @@ class TorchSimulator:
         backward_softening: Above 0, the backward pass gives the softened costates: it is that of
             the scenario with at least this softening, along the true states. The forward pass
             stays as it is. The solver uses 0.35.
+        moves_destroyed: False saves time, for a policy and a loss that ignore where destroyed
+            attackers are.
 
     Attributes:
         scenario: The `Scenario` that it simulates.
@@ -67,14 +66,17 @@ class TorchSimulator:
         hvu: str = "survival",
         allow_overflow: bool = False,
         backward_softening: float = 0.0,
+        moves_destroyed: bool = True,
     ) -> None:
-        self.scenario = weighted_twin(load_scenario(scenario), "TorchSimulator")
+        self.scenario = load_scenario(scenario)
         if number("smoothing", smoothing, 0):
             positive("smoothing, unless it is 0,", smoothing)
         precision = one_of("precision", precision, PRECISIONS)
         softening = number("backward_softening", backward_softening, 0)
         backward = softened_adjoint(softening) if softening else EXACT
-        self._simulator = simulator_for(self.scenario, precision, float(smoothing), backward)
+        self._simulator = simulator_for(
+            self.scenario, precision, float(smoothing), backward, bool(moves_destroyed)
+        )
         self._holds_hazard = one_of("hvu", hvu, ("survival", "hazard")) == "hazard"
         self._settings = StepSettings(self._simulator, self._holds_hazard, allow_overflow)
         self._coincidence_untested = self._simulator.placement.always_coincide
@@ -95,33 +97,23 @@ class TorchSimulator:
         return theta_tensor(self.scenario, thetas)
 
     def draw_thetas(self, episodes: int, generator: torch.Generator | None = None) -> Tensor:
-        """Draw θ from the scenario's prior.
-
-        Args:
-            episodes: How many, M.
-            generator: The source of randomness; by default the one that `torch.manual_seed` seeds.
-
-        Returns:
-            A float64 tensor (M, parameters).
-        """
+        """Draw rows of θ from the prior. The default generator is that of `torch.manual_seed`."""
         priors = self.scenario.priors
         shape = whole("episodes", episodes, 1, MAX_EPISODES), len(priors.uncertain)
         draws = torch.rand(shape, dtype=torch.float64, generator=generator, device="cpu")
         return torch.from_numpy(priors.quantiles(draws.numpy()))
 
     def start(self, thetas: Any) -> Tensor:
-        """Begin an episode for each θ.
+        """The states (M, size) at time 0, for M values of θ in any form that `thetas` takes.
 
-        Args:
-            thetas: M values of θ, in any form that `thetas` takes.
-
-        Returns:
-            The states (M, size) at time 0. They are differentiable in `bearing` and in each
-            group's `distance_k`, `azimuth_k` and `rise_k`, except at a rise of ±1.
+        They are differentiable in `bearing` and in each group's `distance_k`, `azimuth_k` and
+        `rise_k`, except at a rise of ±1.
         """
         return Begin.apply(self._settings, self.thetas(thetas))
 
-    def step(self, state: Tensor, controls: Any, thetas: Any) -> Tensor:
+    def step(
+        self, state: Tensor, controls: Any, thetas: Any, generator: torch.Generator | None = None
+    ) -> Tensor:
         """Advance each episode by one time unit. The episodes need not be at the same time.
 
         Args:
@@ -129,24 +121,21 @@ class TorchSimulator:
             controls: The accelerations (M, K, 3), or flat as the env's actions (M, 3K). They are
                 clipped to [-1, 1], so their gradient is zero beyond.
             thetas: One θ for each episode, or one for all, in any form that `thetas` takes.
+            generator: The source of `sampled` coupling's draws, as for `draw_thetas`.
 
         Returns:
             The next states (M, size), differentiable once in all three arguments.
         """
         check_state_type(state, self.dtype, self.size)
         controls = self._points("controls", controls, len(state))
-        return self._advance(state, controls[:, None], thetas)
+        return self._advance(state, controls[:, None], thetas, generator)
 
-    def run(self, state: Tensor, controls: Any, thetas: Any) -> Tensor:
+    def run(
+        self, state: Tensor, controls: Any, thetas: Any, generator: torch.Generator | None = None
+    ) -> Tensor:
         """Several calls of `step` in one, which is quicker, for controls that are known ahead.
 
-        Args:
-            state: (M, size). It is left as it is.
-            controls: (M, steps, K, 3), or for every episode alike a `Plan` or (steps, K, 3).
-            thetas: As for `step`.
-
-        Returns:
-            The states (M, size) after the last step.
+        They are (M, steps, K, 3), or for every episode alike a `Plan` or (steps, K, 3).
         """
         check_state_type(state, self.dtype, self.size)
         given = finite_tensor("controls", controls_of(controls))
@@ -157,36 +146,33 @@ class TorchSimulator:
                 f"controls must have shape ({len(state)}, steps, {each[0]}, 3) or "
                 f"(steps, {each[0]}, 3), got {tuple(given.shape)}."
             )
-        return self._advance(state, plans, thetas)
+        return self._advance(state, plans, thetas, generator)
 
-    def _advance(self, state: Tensor, controls: Tensor, thetas: Any) -> Tensor:
+    def _advance(
+        self, state: Tensor, controls: Tensor, thetas: Any, generator: torch.Generator | None
+    ) -> Tensor:
         numbers = Layout(numbers_of(state), self.scenario.attackers, self.scenario.defenders)
         rows = self.thetas(thetas)
-        check_can_step(numbers, controls.shape[1], self.scenario.horizon, self._holds_hazard)
+        check_can_step(numbers, controls.shape[1], self.scenario, self._holds_hazard)
         if len(rows) not in (1, len(state)):
             raise ValueError(f"There are {len(state)} states, but {len(rows)} θ.")
-        after = Step.apply(self._settings_from(state), state, controls, rows.expand(len(state), -1))
+        settings = self._settings
+        if self.scenario.coupling == "sampled":
+            # Damage has no memory beyond the state, so new luck at each call gives the env's law.
+            random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+            luck = self._simulator.draw_luck([random] * len(state), numbers.vector)
+            settings = replace(settings, luck=luck)
+        after = Step.apply(settings, state, controls, rows.expand(len(state), -1))
         if after.requires_grad and self._coincidence_untested:
             # Attackers that start at one point may have no usable gradient, which this refuses.
             held = np.zeros((1, *self.scenario.control_shape))
-            self._simulator.differentiate(self.scenario.theta_rows([{}]), held)
+            luck = self._simulator.draw_luck([np.random.default_rng(0)])
+            self._simulator.differentiate(self.scenario.theta_rows([{}]), held, luck=luck)
             self._coincidence_untested = False
         return after
 
-    def _settings_from(self, state: Tensor) -> StepSettings:
-        return self._settings
-
     def view(self, state: Tensor) -> TorchView:
-        """Name the parts of states.
-
-        Args:
-            state: (..., size), such as one batch or a stack of them.
-
-        Returns:
-            The names of `env.unwrapped.state`: `attacker_position` and `attacker_velocity`
-            (..., N, 3), `attacker_survival` (..., N), the same three for `defender_*`,
-            `hvu_survival`, `hazard` and `time`. `hvu_loss` is 1 - `hvu_survival`.
-        """
+        """Name the parts of states (..., size) as `env.unwrapped.state` does, with `hvu_loss`."""
         check_state_type(state, self.dtype, self.size, any_axes=True)
         counts = self.scenario.attackers, self.scenario.defenders
         return TorchView(state, *counts, self._holds_hazard, self._settings.simulator.hits)
@@ -212,40 +198,24 @@ class TorchSimulator:
             The observations (..., size) or (..., 27K + 18), in the dtype of the states.
         """
         check_state_type(state, self.dtype, self.size, any_axes=True)
-        is_features = one_of("observation", observation, OBSERVATIONS) == "features"
+        if one_of("observation", observation, OBSERVATIONS) not in DIFFERENTIABLE:
+            raise ValueError(
+                f"The observation {observation!r} has no form in torch. Compute it from "
+                'observe(state, "state"), or add it to DIFFERENTIABLE in rl/autograd.'
+            )
+        simulator = self._simulator
         seen = self.view(state.reshape(-1, self.size))
         if self.scenario.sensor:
-            source = None if earlier is None else self._exact(self._alike(earlier, state))
-            rows = sensed(self._simulator, self._exact(seen), source, generator)
+            if earlier is not None:
+                if self.view(earlier).vector.shape != state.shape:
+                    raise ValueError(f"earlier must have the state's shape, {tuple(state.shape)}.")
+                earlier = exact(simulator, self.view(earlier.reshape(-1, self.size)))
+            rows = sensed(simulator, exact(simulator, seen), earlier, generator)
             seen = TorchView(rows, seen.attackers, seen.defenders, holds_hazard=False)
-        elif not is_features:
-            rows = self._exact(seen)
-        if is_features:
-            rows = torch_features(seen, self.scenario.horizon)
-        return rows.reshape(*state.shape[:-1], -1)
-
-    def _alike(self, earlier: Tensor, state: Tensor) -> TorchView:
-        if self.view(earlier).vector.shape != state.shape:
-            raise ValueError(f"earlier must have the state's shape, {tuple(state.shape)}.")
-        return self.view(earlier.reshape(-1, self.size))
-
-    def _exact(self, seen: TorchView) -> Tensor:
-        bound = self._simulator.world.observation_bound
-        swarm = seen.attacker_position, seen.attacker_velocity, seen.attacker_survival
-        team = seen.defender_position, seen.defender_velocity, seen.defender_survival
-        agents = torch.cat([part.flatten(1) for part in (*swarm, *team)], 1).clip(-bound, bound)
-        return torch.cat([agents, seen.hvu_survival[:, None], seen.time[:, None]], 1)
+        return DIFFERENTIABLE[observation](simulator, seen).reshape(*state.shape[:-1], -1)
 
     def track(self, state: Tensor, waypoints: Any) -> Tensor:
-        """The controls that the env makes of an action under `action="waypoint"`.
-
-        Args:
-            state: (M, size).
-            waypoints: The actions (M, 3K) or (M, K, 3), which are clipped to [-1, 1].
-
-        Returns:
-            The controls (M, K, 3), for `step` and `effort`.
-        """
+        """The controls (M, K, 3) that the env makes of "waypoint" actions (M, 3K) or (M, K, 3)."""
         check_state_type(state, self.dtype, self.size)
         actions: Any = self._points("waypoints", waypoints, len(state)).flatten(1)
         controls: Any = WAYPOINT.controls(actions, self.view(state), self.scenario)

@@ -1,4 +1,4 @@
-"""A call of the kernels, for one step or several, as a node of torch's autograd graph."""
+"""An episode's start, and one step of it or several, as nodes of torch's autograd graph."""
 
 import copy
 from dataclasses import dataclass
@@ -30,6 +30,35 @@ class StepSettings:
         return states, numbers_of(thetas), numbers_of(controls).clip(-1, 1)
 
 
+def _refuse_second_derivatives() -> None:
+    # torch's `once_differentiable` would let some second derivatives pass as zero.
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "TorchSimulator has first derivatives only, so create_graph=True (a double "
+            "backward) cannot pass through it. Take finite differences of the gradient."
+        )
+
+
+class Begin(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, settings: StepSettings, thetas: Tensor) -> Tensor:
+        state = torch.from_numpy(settings.simulator.start(numbers_of(thetas)))
+        if not settings.holds_hazard:
+            state[:, HVU_SURVIVAL] = 1
+        if not settings.simulator.placement.varies:
+            ctx.mark_non_differentiable(state)
+        ctx.simulator = settings.simulator
+        ctx.save_for_backward(thetas)
+        return state
+
+    @staticmethod
+    def backward(ctx: Any, state_grad: Tensor) -> tuple[None, Tensor]:
+        _refuse_second_derivatives()
+        position_grad = ctx.simulator.view(numbers_of(state_grad)).attacker_position
+        gradients = ctx.simulator.placement.pull_back(numbers_of(*ctx.saved_tensors), position_grad)
+        return None, torch.from_numpy(gradients)
+
+
 class Step(torch.autograd.Function):
     """Controls are (M, steps, K, 3). Only the inputs are kept: the adjoint runs them again."""
 
@@ -50,12 +79,7 @@ class Step(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, next_state_grad: Tensor) -> tuple[Tensor | None, ...]:
-        # torch's `once_differentiable` would let some second derivatives pass as zero.
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "TorchSimulator has first derivatives only, so create_graph=True (a double "
-                "backward) cannot pass through it. Take finite differences of the gradient."
-            )
+        _refuse_second_derivatives()
         settings, (state, controls, thetas) = ctx.settings, ctx.saved_tensors
         costates = numbers_of(next_state_grad).astype(float)
         if not (settings.allow_overflow or np.isfinite(costates).all()):

@@ -1,23 +1,118 @@
-"""The formulas of `sim/kernels/features.py` in torch, for autograd. A test holds the two equal."""
+"""What is seen of a state, written again in torch. Tests hold it equal to `sim/kernels/`."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from swarm_gym.rl.autograd.view import TorchView
+from swarm_gym.rl.autograd.inputs import numbers_of
+from swarm_gym.sim.hits import ONE_HIT, Hits, hazard_of, survival_of
 from swarm_gym.sim.kernels.features import FEATURE_BOUND, LENGTH, TINY
 from swarm_gym.sim.physics.special import TAIL_END, TAIL_ROOT
+from swarm_gym.sim.sensing import Sensing, is_sensed
+from swarm_gym.sim.simulator import Simulator
+from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, Layout, side_size
 
 
-def torch_features(seen: TorchView, horizon: int) -> Tensor:
+@dataclass(frozen=True, eq=False)
+class TorchView(Layout[Tensor]):
+    """The parts of a `TorchSimulator`'s states, as tensors that keep their gradients."""
+
+    vector: Tensor
+    """(..., size): the states themselves."""
+    holds_hazard: bool
+    """Whether the simulator was made with `hvu="hazard"`."""
+    _hits: Hits = field(default=ONE_HIT, repr=False)
+
+    @property
+    def attacker_survival(self) -> Tensor:
+        """(..., N): the probability that each attacker is still whole."""
+        return survival_of(
+            super().attacker_survival, self._hits.attacker, torch, self._hits.sampled
+        )
+
+    @property
+    def defender_survival(self) -> Tensor:
+        """(..., K): the probability that each defender is still whole."""
+        return survival_of(
+            super().defender_survival, self._hits.defender, torch, self._hits.sampled
+        )
+
+    @property
+    def hazard(self) -> Tensor:
+        """-log `hvu_survival`."""
+        if self.holds_hazard:
+            return hazard_of(self.vector[..., HVU_DAMAGE], self._hits.hvu, torch)
+        return -self.hvu_survival.log()
+
+    @property
+    def hvu_survival(self) -> Tensor:
+        """The probability that the HVU is still whole."""
+        if self.holds_hazard:
+            return (-self.hazard).exp()
+        return survival_of(self.vector[..., HVU_SURVIVAL], self._hits.hvu, torch)
+
+    @property
+    def hvu_loss(self) -> Tensor:
+        """1 - `hvu_survival`, which keeps its digits when tiny if the state holds the hazard."""
+        return -(-self.hazard).expm1() if self.holds_hazard else 1 - self.hvu_survival
+
+
+def exact(simulator: Simulator, seen: TorchView) -> Tensor:
+    """The default observations (M, size) of M states, with no sensor."""
+    bound = simulator.world.observation_bound
+    swarm = seen.attacker_position, seen.attacker_velocity, seen.attacker_survival
+    team = seen.defender_position, seen.defender_velocity, seen.defender_survival
+    agents = torch.cat([part.flatten(1) for part in (*swarm, *team)], 1).clip(-bound, bound)
+    return torch.cat([agents, seen.hvu_survival[:, None], seen.time[:, None]], 1)
+
+
+def sensed(
+    simulator: Simulator, now: Tensor, earlier: Tensor | None, generator: torch.Generator | None
+) -> Tensor:
+    """From exact observations (M, size), and under a delay those of that many steps before.
+
+    The sensor's draws are constants, and the rest keeps its gradient.
+    """
+    scenario = simulator.scenario
+    sensor = scenario.sensor
+    assert sensor
+    counts = scenario.attackers, scenario.defenders
+    due = np.rint(Layout(numbers_of(now), *counts).time) - sensor.delay
+    source = now if earlier is None or not sensor.delay else earlier
+    truth = Layout(numbers_of(source).astype(np.float32), *counts)
+    truth.time[:] = np.rint(truth.time)
+    if ((truth.time != due) & (due >= 0)).any():
+        raise ValueError(
+            f"The sensor has a delay of {sensor.delay}, so from that time on `earlier` must be the "
+            "state of that many steps before."
+        )
+
+    sensing = Sensing(replace(sensor, delay=0), simulator.world, len(now))
+    sensing.keys[:] = torch.randint(2**62, (len(now),), generator=generator).numpy()
+    drawn = Layout(np.empty_like(truth.vector), *counts)
+    sensing.sense(truth.vector, drawn.vector)
+    shown = Layout(np.zeros_like(truth.vector), *counts)
+    shown.attacker_survival[:] = is_sensed(drawn) & (due >= 0)[:, None]
+    shown.attacker_position[:] = shown.attacker_velocity[:] = shown.attacker_survival[..., None]
+
+    errors = torch.from_numpy(drawn.vector - truth.vector)
+    swarm = torch.from_numpy(shown.vector) * (source + errors)
+    team = side_size(scenario.attackers)
+    return torch.cat([swarm[:, :team], now[:, team:]], 1)
+
+
+def _features(simulator: Simulator, seen: TorchView) -> Tensor:
     """The features (M, feature_count) of M states."""
     whole = [
         seen.defender_survival.mean(1),
         seen.hvu_survival,
         _log_scale(seen.hvu_loss, 1e-6),
-        seen.time / horizon,
+        seen.time / simulator.scenario.horizon,
     ]
     parts = [_describe_defenders(seen).flatten(1), _describe_swarm(seen), torch.stack(whole, 1)]
     return torch.cat(parts, 1).clip(-FEATURE_BOUND, FEATURE_BOUND)
@@ -122,3 +217,10 @@ def _describe_swarm(seen: TorchView) -> Tensor:
     centre = _weighted_sum(share, position)
     threat_centre = _weighted_sum(threat, position) / (threat_mass + 1e-7 * seen.attackers)[:, None]
     return torch.cat([torch.stack(numbers, 1), centre / LENGTH, threat_centre / LENGTH], 1)
+
+
+DIFFERENTIABLE: dict[str, Callable[[Simulator, TorchView], Tensor]] = {
+    "state": exact,
+    "features": _features,
+}
+"""The kinds of `envs/observations.py` that are written here too."""
