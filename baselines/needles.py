@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from swarm_gym import Scenario
-from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean, scoring_precision
+from swarm_gym.ocp.planning.fresh_tests import fresh_batch, margin_of_mean, scoring_precision
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Simulator
 

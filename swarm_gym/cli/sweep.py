@@ -1,21 +1,20 @@
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from swarm_gym.cli import options as o
-from swarm_gym.cli.controllers import open_loop
+from swarm_gym.cli.controllers import Action, Normaliser, Observation, load_controllers
 from swarm_gym.cli.output import progress_bars, show
 from swarm_gym.common.checks import whole
 from swarm_gym.common.notes import legible
-from swarm_gym.scenario.weighted_twin import weighted_twin
-from swarm_gym.storage.claims import claim
 from swarm_gym.storage.files import stamp, write_json
+from swarm_gym.storage.runs import claim_folder
 
 
 def command(
     names: Annotated[
         list[str] | None,
-        Argument(help="Controllers, as open loops.", show_default="nominal robust"),
+        Argument(help="Controllers, as for evaluate.", show_default="nominal robust"),
     ] = None,
     env: o.Env = None,
     scenario: o.ScenarioFile = None,
@@ -29,6 +28,13 @@ def command(
     search_steps: o.SearchSteps = 150,
     max_iterations: Annotated[int, Option(help="IPOPT's limit.")] = 20,
     points: Annotated[int, Option(help="Points along each parameter.")] = 60,
+    episodes: Annotated[
+        int | None,
+        Option(help="Episodes at each point.", show_default="16 with luck or a sensor, else 1"),
+    ] = None,
+    observation: Observation = None,
+    action: Action = None,
+    normaliser: Normaliser = None,
     out: o.Folder = None,
     force: o.Force = False,
     workers: o.Workers = 1,
@@ -36,46 +42,54 @@ def command(
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
-    """Plot plans' costs as each parameter sweeps its range, with the others nominal.
+    """Plot controllers' costs as each parameter sweeps its range, with the others nominal.
 
     With --solve, the same --out resumes. A scenario with no shipped plans implies --solve.
     """
-    chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, names)
+    # Controllers are told nothing of which parameters are swept.
+    chosen = o.chosen_scenario(env, scenario, model, seed, None, names)
+    swept = chosen if uncertain is None else chosen.with_uncertain(o.names_in(uncertain))
+    from swarm_gym import benchmark, ocp
     from swarm_gym.jobs import make_executor
-    from swarm_gym.ocp.planning.analysis.sweep import FORMAT, solve_for_sweep, sweep, sweep_figure
+    from swarm_gym.ocp.planning.sweep import checked_size, solve_for_sweep, sweep_figure
     from swarm_gym.scenario.reader import to_table
     from swarm_gym.scenario.shipped import find_shipped
     from swarm_gym.viz import plots
 
-    parameters = chosen.priors.uncertain
-    whole("The number of parameters to sweep", len(parameters))
-    whole("--points", points, 2)
+    whole("The number of parameters to sweep", len(swept.priors.uncertain))
+    checked_size(chosen, points, episodes)
     if names and solve:
         raise ValueError("Give controllers or --solve, not both.")
-    notes: list[str] = []
-    settings: dict[str, Any] = {"search_steps": search_steps, "max_iterations": max_iterations}
-    settings |= {"seed": seed, "force": force}
+    if not (names or solve) and find_shipped("robust", chosen):
+        names = ["nominal", "robust"]
+    stated = {"observation": observation, "action": action, "normaliser": normaliser}
+    policies = load_controllers(names or [], chosen, **stated)
+    settings = ocp.SolverSettings(
+        search_steps=search_steps, max_iterations=max_iterations, seed=seed
+    )
     with (
         o.results_folder(out, "sweep") as folder,
-        claim(folder / "sweep.json", folder / "sweep.png", force=force),
+        claim_folder(folder, ["sweep.json", "sweep.png"], force=force) as work,
     ):
         with make_executor(workers, scheduler) as executor, progress_bars() as report:
-            if solve or not (names or find_shipped("robust", chosen)):
-                plans = solve_for_sweep(chosen, settings, folder, executor, report)
-            else:
-                names = names or ["nominal", "robust"]
-                loops = {legible(name): open_loop(name, chosen) for name in names}
-                notes = [note for _, each in loops.values() for note in each]
-                named = {label: controls for label, (controls, _) in loops.items()}
-                plans = dict.fromkeys(parameters, named)
-            sweeps = sweep(chosen, plans, points, executor)
-        data = stamp("sweep", FORMAT) | {
-            "scenario": to_table(weighted_twin(chosen)),
-            "sweeps": sweeps,
-            "notes": notes,
-        }
-        write_json(folder / "sweep.json", data)
-        plots.save(sweep_figure(sweeps), folder / "sweep.png")
-    header = ["parameter", *(f"mean J, {label}" for label in sweeps[0]["costs"])]
-    rows = [[each["name"], *(f"{j:.3g}" for j in each["mean_costs"].values())] for each in sweeps]
-    show(json, data, [header, *rows], *notes, f"Plot: {folder / 'sweep.png'}")
+            labelled = {legible(name): policy for name, policy in policies.items()}
+            controllers = (
+                dict.fromkeys(swept.priors.uncertain, labelled)
+                if labelled
+                else solve_for_sweep(swept, settings, folder, force, executor, report)
+            )
+            play = benchmark.episode_costs
+            sweeps = ocp.sweep(
+                chosen, controllers, points, executor, play=play, episodes=episodes, seed=seed
+            )
+        notes = [note for policy in policies.values() for note in policy.notes()]
+        data = stamp("sweep") | {"scenario": to_table(chosen), "sweeps": sweeps, "notes": notes}
+        write_json(work / "sweep.json", data)
+        plots.save(sweep_figure(sweeps), work / "sweep.png")
+    rows = [["parameter", *(f"mean J, {label}" for label in sweeps[0]["costs"])]]
+    for each in sweeps:
+        errors = {label: f" ± {error:.2g}" for label, error in each["mean_errors"].items()}
+        means = (f"{cost:.3g}{errors.get(label, '')}" for label, cost in each["mean_costs"].items())
+        rows.append([each["name"], *means])
+    legend = ["± is the standard error."] if errors else []
+    show(json, data, rows, *legend, f"Plot: {folder / 'sweep.png'}")

@@ -8,11 +8,27 @@ from typing import Self
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.gradients.risk import risk, tail_weights
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Derivatives, Simulator
 
+DEFAULT_SHARE = 0.05
 _LOST = 20.0  # Past this hazard, nothing is left to save.
+
+
+def tail_weights(costs: Array, weights: Array, share: float) -> Array:
+    """Weights under which the mean cost is that of the worst `share`."""
+    if share == 1:
+        return weights
+    if (weights < 0).any():
+        raise ValueError("cvar needs positive weights, which a sparse grid lacks; use sobol.")
+    worst_first = np.argsort(-costs)
+    kept = np.empty_like(weights)
+    kept[worst_first] = np.diff(np.minimum(np.cumsum(weights[worst_first]), share), prepend=0)
+    return kept / share
+
+
+def risk(costs: Array, weights: Array, share: float) -> float:
+    return float(tail_weights(costs, weights, share) @ costs)
 
 
 def loss_gradients(runs: Derivatives) -> Array:
@@ -92,6 +108,5 @@ class Batch:
         runs = self.derivatives(controls)
         losses = loss_of(runs.hazard)
         weights = tail_weights(losses, self.weights, share)
-        return losses, np.tensordot(
-            weights, loss_gradients(runs), 1
-        ) + self._effort_price * controls
+        loss_gradient = np.tensordot(weights, loss_gradients(runs), 1)
+        return losses, loss_gradient + self._effort_price * controls

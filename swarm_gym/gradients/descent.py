@@ -1,12 +1,17 @@
 """The one descent: Adam on the defenders' paths, along the softened costates."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from swarm_gym.common.checks import Array
 from swarm_gym.gradients.batch import Batch
-from swarm_gym.gradients.costates import SOFTENING, softened_simulator
+from swarm_gym.gradients.costates import SOFTENING, falling_softening, softened_simulator
 from swarm_gym.gradients.paths import PathAdam
+from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.scenario import Scenario
+
+RATE = 0.1
 
 
 class Descent:
@@ -41,3 +46,28 @@ class Descent:
         losses, gradient = batch.gradient(self.controls, self._share)
         self._adam.step(gradient, rate)
         return losses
+
+
+@dataclass(frozen=True)
+class Search:
+    """The descent, with fresh θ at every step and a falling step length."""
+
+    descent: Descent
+    sampler: ImportanceSampler
+    episodes: int
+    """How many θ each step draws."""
+    boldness: float = 1.0
+    """Multiplies the step length. A short search needs longer steps."""
+    lowers_softening: bool = True
+
+    @property
+    def controls(self) -> Array:
+        return self.descent.controls
+
+    def step(self, progress: float) -> None:
+        """`progress` is the share of the run that is done. The step length falls from halfway."""
+        if self.lowers_softening:
+            self.descent.softening = falling_softening(progress)
+        rate = self.boldness * (RATE * min(1, 2 * (1 - progress)))
+        batch = self.descent.batch(*self.sampler.draw(self.episodes))
+        self.sampler.observe(self.descent.step(batch, rate))

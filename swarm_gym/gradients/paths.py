@@ -55,9 +55,8 @@ def displaced(controls: Array, offsets: Array) -> Array:
     controls = np.empty_like(path)
     reached = np.zeros(path.shape[1:])
     for step, target in enumerate(path):
-        controls[step] = np.minimum(
-            np.maximum(target - reached, -1), 1
-        )  # This is quicker than clip.
+        # This is quicker than clip.
+        controls[step] = np.minimum(np.maximum(target - reached, -1), 1)
         reached += controls[step]
     return controls
 

@@ -3,59 +3,24 @@
 from collections.abc import Iterable
 from typing import Any, overload
 
-from swarm_gym.gradients.risk import DEFAULT_SHARE, share_of
-from swarm_gym.ocp.framework.check.problem_check import check_problem
-from swarm_gym.ocp.framework.check.verdict import Report, Tolerances
-from swarm_gym.ocp.framework.integration.node_choice import NodeChoice
-from swarm_gym.ocp.framework.nlp.solver import SUBSTEPS
-from swarm_gym.ocp.framework.problem.definition import Problem
-from swarm_gym.ocp.planning.check.plan_check import PlanReport, check_plan, check_swarm
-from swarm_gym.ocp.planning.nodes import plan_nodes
-from swarm_gym.ocp.planning.objective import Objective
+from swarm_gym.gradients.batch import DEFAULT_SHARE
+from swarm_gym.ocp.framework.definition import Problem
+from swarm_gym.ocp.framework.problem_check import check_problem
+from swarm_gym.ocp.framework.quadrature import NodeChoice
+from swarm_gym.ocp.framework.solver import SUBSTEPS
+from swarm_gym.ocp.framework.verdict import Report, Tolerances
+from swarm_gym.ocp.planning.objective import make_objective
 from swarm_gym.ocp.planning.plan import Plan
+from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan, check_swarm
 from swarm_gym.scenario import ScenarioLike, load_scenario
-from swarm_gym.scenario.weighted_twin import weighted_twin
 
 
 @overload
-def check(scenario: Plan, *, tolerances: Tolerances | None = ...) -> PlanReport: ...
+def check(scenario: Problem, *given: Any, **named: Any) -> Report: ...
 
 
 @overload
-def check(
-    scenario: ScenarioLike,
-    controls: Any,
-    uncertain: Iterable[str] | None = ...,
-    nodes: int | None = ...,
-    *,
-    rule: str = ...,
-    objective: str = ...,
-    share: float = ...,
-    tolerances: Tolerances | None = ...,
-    seed: int = ...,
-    samples: Any = ...,
-    weights: Any = ...,
-) -> PlanReport: ...
-
-
-@overload
-def check(
-    scenario: ScenarioLike | Problem,
-    controls: Any,
-    uncertain: Iterable[str] | None = ...,
-    nodes: int | None = ...,
-    *,
-    rule: str = ...,
-    objective: str = ...,
-    share: float = ...,
-    tolerances: Tolerances | None = ...,
-    substeps: int = ...,
-    seed: int = ...,
-    samples: Any = ...,
-    weights: Any = ...,
-    final_time: float | None = ...,
-    intervals: Any = ...,
-) -> Report: ...
+def check(scenario: ScenarioLike | Plan, *given: Any, **named: Any) -> PlanReport: ...
 
 
 def check(
@@ -79,7 +44,7 @@ def check(
 
     `check(plan)` tests a `Plan` on the problem and the nodes that it was solved for. Otherwise the
     nodes are those that `solve_swarm` and `solve` use for the same arguments. A pass means
-    a local minimum on these nodes. A `sampled` scenario is checked on its `weighted` twin.
+    a local minimum on these nodes. Under `sampled` coupling only finite steps can test a plan.
 
     Args:
         scenario: A `Plan`, which takes no other argument but `tolerances`; or an environment id, a
@@ -126,16 +91,14 @@ def check(
             substeps=substeps != SUBSTEPS,
             seed=seed != 0,
         )
-        weighted_twin(scenario.scenario, "The check")
         return check_plan(scenario, tolerances)
     if controls is None:
         raise ValueError("check needs controls, unless its first argument is a Plan.")
-    share = share_of(objective, share)
     if not isinstance(scenario, Problem):
         scenario = load_scenario(scenario).with_uncertain(uncertain)
-        weighted_twin(scenario, "The check")
-        quadrature = plan_nodes(scenario, NodeChoice(nodes, rule, seed, samples, weights))
-        return check_swarm(Objective(scenario, quadrature, share), controls, tolerances)
+        choice = NodeChoice(nodes, rule, seed, samples, weights)
+        goal = make_objective(scenario, choice, objective, share)
+        return check_swarm(goal, controls, tolerances)
     if objective != "mean":
         raise ValueError("A Problem minimises the mean; cvar is for scenarios.")
     choice = NodeChoice(nodes, rule, seed, samples, weights, uncertain)

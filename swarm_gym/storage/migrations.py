@@ -45,7 +45,11 @@ def _plan(header: Table, _: Collection[str]) -> Table:
     added = {"raced": 0, "race_scores": [], "warm_up_iterations": 0, "stage_costs": {}}
     if "core_seconds" not in solver:  # Only the wall time was kept.
         added["core_seconds"] = solver["seconds"] * solver["threads"]
-    return header | {"solver": added | solver}
+    solver = added | solver
+    if solver.pop("weighted_twin", False):  # Its figures were for `weighted` coupling.
+        status = "stalled" if header["status"] in ("converged", "acceptable") else header["status"]
+        header |= {"cost": None, "status": status}  # With no cost, it is scored as it is loaded.
+    return header | {"solver": solver}
 
 
 def _policy(header: Table, arrays: Collection[str]) -> Table:

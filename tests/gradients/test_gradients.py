@@ -11,10 +11,9 @@ from support.custom_models import POTENTIAL
 from swarm_gym import benchmark, load_scenario, rl, simulate
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import COSTATE_CAP, RAMP, SOFTENING, softened_simulator
-from swarm_gym.gradients.descent import Descent
-from swarm_gym.gradients.estimates import fresh_batch, margin_of_mean
+from swarm_gym.gradients.descent import Descent, Search
 from swarm_gym.gradients.sampler import ImportanceSampler
-from swarm_gym.gradients.search import Search
+from swarm_gym.ocp.planning.fresh_tests import fresh_batch, margin_of_mean
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.physics.workspace import BackwardModel
 from swarm_gym.sim.simulator import simulator_for
@@ -30,7 +29,7 @@ def softened(scenario):
 
 @pytest.mark.slow
 def test_the_layer_needs_neither_casadi_nor_torch():
-    imports = "import sys, swarm_gym.gradients.descent, swarm_gym.gradients.estimates"
+    imports = "import sys, swarm_gym.gradients.descent, swarm_gym.gradients.sampler"
     run_python("-c", f"{imports}; assert not {{'casadi', 'torch'}} & sys.modules.keys()")
 
 

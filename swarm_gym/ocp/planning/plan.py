@@ -1,86 +1,69 @@
 """An open-loop plan, and its file."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import Annotated, Any
 
 import numpy as np
+from typing_extensions import TypedDict
 
-from swarm_gym.common.checks import Array, controls_of, finite_array, number, one_of, whole
-from swarm_gym.common.records import check_record
-from swarm_gym.ocp.framework.problem.quadrature import MAX_NODES, Quadrature
+from swarm_gym.common.checks import (
+    Array,
+    Count,
+    Finite,
+    controls_of,
+    finite_array,
+    number,
+    one_of,
+    parse,
+    whole,
+    within,
+)
+from swarm_gym.ocp.framework.quadrature import MAX_NODES, Quadrature
+from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.scenario.shipped import PLANS, shipped_path
-from swarm_gym.storage.archives import read_archive, write_archive
-from swarm_gym.storage.files import PathLike, blaming, check_stamp, stamp, zip_members
+from swarm_gym.storage.files import PathLike, blaming, read_archive, stamp, write_archive
 
-FORMAT = 1
 UNFINISHED = ("running", "interrupted", "time_budget")
-# Files of bare controls, from other solvers.
 CONTROL_SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
-_ADDED_SINCE_FIRST_RELEASE = ("raced", "race_scores", "warm_up_iterations", "core_seconds")
-_MAX_UNDER_WAY = 100
 
 
 class SolverRecord(TypedDict):
-    """A solve's settings, and how far it came."""
+    """How far a solve came. The first six keys are the `SolverSettings` that it ran with."""
 
     objective: str
-    """"mean" or "cvar"."""
-    share: float
-    """The worst share of θ that was averaged, which is 1 for "mean"."""
+    share: Annotated[float, within(1e-300, 1)]
+    """It is 1 for "mean"."""
     backend: str
-    """"numba" or "symbolic"."""
-    seed: int
-    """The seed of the search and of any sampled nodes."""
-    search_steps: int
-    """The steps of the search that were asked for."""
-    max_iterations: int
-    """IPOPT's limit."""
-    raced: int
+    seed: Count
+    search_steps: Count
+    max_iterations: Count
+    raced: Count
     """How many steps of the race between formations are done."""
-    race_scores: list[float]
+    race_scores: list[Finite]
     """The score that each formation reached, heat after heat."""
-    searched: int
+    searched: Count
     """The steps of the search that are done."""
-    warm_up_iterations: int
+    warm_up_iterations: Count
     """IPOPT's iterations on a coarser rule."""
-    iterations: int
+    iterations: Count
     """IPOPT's iterations on the plan's own nodes."""
     ipopt_status: str | None
     """How IPOPT ended, in its own words, or None if it has not."""
-    seconds: float
+    seconds: Finite
     """Wall time."""
-    core_seconds: float
+    core_seconds: Finite
     """CPU time."""
-    threads: int
+    threads: Count
     """The simulator's threads."""
-    stage_costs: NotRequired[dict[str, float]]
+    stage_costs: dict[str, Finite]
     """The best objective at the "start", and after the "race", the "search" and "ipopt".
 
     All are on the same θ, which no stage trains on if the nodes are sampled. So each fall is what
     that stage gained."""
-    weighted_twin: NotRequired[bool]
-    """Present in older files whose `sampled` scenario was solved and scored under `weighted`."""
-
-
-class PlanSummary(TypedDict):
-    """A `Plan` in JSON values, without its arrays. Most keys are the attribute of that name."""
-
-    cost: float
-    status: str
-    converged: bool
-    finished: bool
-    uncertain: list[str]
-    """The parameters that it was solved over."""
-    rule: str
-    """How its nodes were placed."""
-    nodes: int
-    """Their number, M."""
-    solver: SolverRecord
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +97,8 @@ class Plan:
 
     @property
     def core_seconds(self) -> float:
-        """The CPU time that the solve took. The first release kept only the wall time."""
-        return self.solver.get("core_seconds", self.solver["seconds"] * self.solver["threads"])
+        """The CPU time that the solve took."""
+        return self.solver["core_seconds"]
 
     @property
     def thetas(self) -> list[dict[str, float]]:
@@ -127,12 +110,8 @@ class Plan:
         """(M,): the nodes' weights, which sum to 1."""
         return self.quadrature.weights
 
-    def summary(self) -> PlanSummary:
-        """Put it in a form that JSON can hold.
-
-        Returns:
-            Its cost, its status, and how it was solved.
-        """
+    def summary(self) -> dict[str, Any]:
+        """Its cost, its status and how it was solved, as JSON values."""
         return {
             "cost": self.cost,
             "status": self.status,
@@ -145,16 +124,16 @@ class Plan:
         }
 
     def save(self, path: PathLike) -> None:
-        """Write it to a file, for `load_plan`.
-
-        Args:
-            path: An .npz. A file already there is moved aside.
-        """
-        header = {**stamp("plan", FORMAT), "scenario": to_table(self.scenario), **self.summary()}
+        """Write it to an .npz, for `load_plan`. A file already there is moved aside."""
+        header = {**stamp("plan"), "scenario": to_table(self.scenario), **self.summary()}
         arrays = {"thetas": self.quadrature.thetas, "weights": self.weights}
         if self.under_way is not None:
             arrays["under_way"] = self.under_way
         write_archive(path, header, {"controls": self.controls, **arrays})
+
+
+def objective_of(plan: Plan) -> Objective:
+    return Objective(plan.scenario, plan.quadrature, plan.solver["share"])
 
 
 def checked_controls(scenario: Scenario, controls: Any) -> Array:
@@ -165,28 +144,19 @@ def checked_controls(scenario: Scenario, controls: Any) -> Array:
 
 
 def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
-    """Load an open-loop plan.
+    """Load an open-loop plan. For a table of bare controls, use `load_policy`.
 
     Args:
         name: "nominal" or "robust" for a shipped plan, or the path of a file.
         scenario: What it must fit, in its defenders and its horizon. It also chooses the shipped
             plan, which by default is that of `SwarmDefense-v0`.
-
-    Returns:
-        The plan. Its `controls` go to `simulate`.
     """
     wanted = None if scenario is None else load_scenario(scenario)
     path = Path(name)
     if isinstance(name, str) and (name in PLANS or not (path.suffix or path.exists())):
         path = shipped_path(one_of("plan", name, PLANS), wanted or load_scenario(FLAGSHIP))
-    if path.suffix.lower() in CONTROL_SUFFIXES and path.is_file() and not zip_members(path):
-        raise ValueError(
-            f"{path} is not a plan. If it holds controls, use load_policy, "
-            "or make a plan from them with `swarm-gym solve --initial`."
-        )
-    header, arrays = read_archive(path)
+    header, arrays = read_archive(path, "plan")
     with blaming(path):
-        check_stamp(header, "plan", FORMAT)
         solved_for = from_table(header["scenario"])
         if wanted and wanted.control_shape != solved_for.control_shape:
             raise ValueError(
@@ -194,23 +164,19 @@ def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
                 f"steps, but the scenario has {wanted.defenders} defenders and "
                 f"{wanted.horizon} steps."
             )
-        weights = arrays.numbers("weights", (whole("nodes", header["nodes"], 1, MAX_NODES),))
-        thetas = arrays.numbers("thetas", (len(weights), len(solved_for.prior)))
-        solver = check_record("solver", header["solver"], SolverRecord, _ADDED_SINCE_FIRST_RELEASE)
-        number("solver.share", solver["share"], 1e-300, 1)
-        shape = solved_for.control_shape
+        count = whole("nodes", header["nodes"], 1, MAX_NODES)
+        nodes = Quadrature(
+            parse(str, header["rule"], "rule"),
+            finite_array("thetas", arrays["thetas"], (count, len(solved_for.prior))),
+            finite_array("weights", arrays["weights"], (count,)),
+        )
+        controls = checked_controls(solved_for, arrays["controls"])
+        solver = parse(SolverRecord, header["solver"], "solver")
+        if (cost := header["cost"]) is None:
+            cost = Objective(solved_for, nodes).mean_cost(controls, solver["seed"])
         under_way = None
         if "under_way" in arrays:
-            count = arrays.outlines["under_way"].size // math.prod(shape)
-            whole("The number of controls under way", count, 0, _MAX_UNDER_WAY)
-            held = arrays.numbers("under_way", (count, *shape))
-            under_way = np.array([checked_controls(solved_for, controls) for controls in held])
-        return Plan(
-            checked_controls(solved_for, arrays.numbers("controls", shape)),
-            solved_for,
-            Quadrature(check_record("rule", header["rule"], str), thetas, weights),
-            number("cost", header["cost"]),
-            check_record("status", header["status"], str),
-            solver,
-            under_way,
-        )
+            starts = np.atleast_1d(arrays["under_way"])
+            under_way = np.array([checked_controls(solved_for, each) for each in starts])
+        status = parse(str, header["status"], "status")
+        return Plan(controls, solved_for, nodes, number("cost", cost), status, solver, under_way)

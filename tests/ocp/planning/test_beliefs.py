@@ -6,8 +6,7 @@ import pytest
 from support.common import FLAGSHIP, SMALL, random_controls
 
 from swarm_gym import benchmark, load_plan, load_scenario, ocp, rl, simulate
-from swarm_gym.gradients.belief import Samples
-from swarm_gym.gradients.sampler import ImportanceSampler
+from swarm_gym.gradients.sampler import ImportanceSampler, Samples
 
 SMOOTH = load_scenario("SwarmDefenseSmall-v0").with_uncertain(["h0", "lambda_A"])
 POSTERIOR = {"h0": [2.0, 2.1, 2.3], "lambda_A": [0.09, 0.07, 0.08]}

@@ -7,7 +7,7 @@ import pytest
 from support.common import FLAGSHIP, scripted_controls
 
 from swarm_gym import load_plan, load_scenario, ocp, simulate
-from swarm_gym.ocp.planning.check.node_count import choose_nodes
+from swarm_gym.ocp.planning.node_count import choose_nodes
 from swarm_gym.scenario import Group, Leader, Start
 from swarm_gym.scenario.catalog import SMOOTH
 
@@ -165,7 +165,7 @@ def test_a_symmetric_plan_is_a_saddle_that_is_left(monkeypatch):
     from_rest = {"initial": np.zeros(scenario.control_shape), "search_steps": 0}
     plan = ocp.solve_swarm(scenario, **from_rest)
     assert ocp.check(plan).verdict == "stationary"
-    monkeypatch.setattr("swarm_gym.ocp.planning.solve.refinement._SADDLE_GAIN", np.inf)
+    monkeypatch.setattr("swarm_gym.ocp.planning.solve.shooting._SADDLE_GAIN", np.inf)
     saddle = ocp.solve_swarm(scenario, **from_rest)
     assert saddle.converged
     assert ocp.check(saddle).verdict == "not a minimum"

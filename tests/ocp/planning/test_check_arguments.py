@@ -5,7 +5,7 @@ import pytest
 from support.common import SMALL
 
 from swarm_gym import ocp
-from swarm_gym.ocp.framework.problem.quadrature import make_quadrature
+from swarm_gym.ocp.framework.quadrature import make_quadrature
 
 
 @pytest.fixture(scope="module")

@@ -1,18 +1,20 @@
 """Under `sampled` coupling, defenders share their luck, and the solver draws it too."""
 
-import dataclasses
+import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support.common import SCATTERED, random_controls
+from support.common import SCATTERED, random_controls, scripted_controls
 
-from swarm_gym import benchmark, load_policy, ocp, rl, simulate
+from swarm_gym import benchmark, load_plan, load_policy, ocp, simulate
 from swarm_gym.jobs import make_executor
 
 SAMPLED = SCATTERED.replace(coupling="sampled", prior={"lambda_A": (0.5, 1)})
 TWIN = SAMPLED.replace(coupling="weighted")
 CONTROLS = random_controls(SAMPLED)
+CAGE = scripted_controls("cage", TWIN)
 BRIEFLY = {"nodes": 4, "search_steps": 4, "max_iterations": 0, "initial": CONTROLS}
 
 
@@ -43,18 +45,45 @@ def test_luck_is_the_same_in_workers():
         assert costs({"a": cage(shard_size=2)}, 5, executor=executor) == costs({"a": cage()}, 5)
 
 
+def true_cost(controls, scenario=SAMPLED, **theta):
+    return simulate(scenario, controls, [theta] * 2048, seed=7).cost.mean()
+
+
 @pytest.mark.parametrize(
     "use",
     [
-        lambda scenario: ocp.check(scenario, CONTROLS, nodes=4).gap,
-        lambda scenario: ocp.sweep(scenario, {"h0": {"u": CONTROLS}}, 2)[0]["costs"]["u"],
-        lambda scenario: ocp.sensitivity(scenario, CONTROLS)["rise_1"],
-        lambda scenario: rl.TorchSimulator(scenario).scenario.coupling,
+        lambda: ocp.sensitivity(SAMPLED, CONTROLS),
+        lambda: ocp.swarm_problem(SAMPLED),
+        lambda: ocp.Trial.of(ocp.solve_swarm(SAMPLED, ["h0"], **BRIEFLY)),
     ],
 )
-def test_gradients_come_from_the_twin_and_say_so(use):
-    with pytest.warns(UserWarning, match="works on the 'weighted' twin"):
-        assert np.array_equal(use(SAMPLED), use(TWIN))
+def test_what_needs_a_gradient_is_refused_and_names_the_scenario_to_ask_for(use):
+    with pytest.raises(ValueError, match=r'scenario.replace\(coupling="weighted"\)'):
+        use()
+
+
+def test_a_sweep_draws_the_luck_and_states_its_error():
+    (curve,) = ocp.sweep(SAMPLED, {"h0": {"u": CAGE}}, 2, episodes=1024)
+    true, twins = (
+        np.mean([true_cost(CAGE, scenario, h0=h0) for h0 in curve["values"]])
+        for scenario in (SAMPLED, TWIN)
+    )
+    error = curve["mean_errors"]["u"]
+    assert abs(curve["mean_costs"]["u"] - true) < 4 * error < abs(twins - true) / 2
+
+
+def test_the_check_reports_the_true_cost_and_no_certificate():
+    report, true = ocp.check(SAMPLED, CAGE, []), true_cost(CAGE)
+    assert abs(report.cost - true) < abs(true_cost(CAGE, TWIN) - true) / 3
+    assert (report.verdict, report.passed) == ("no gradient", False)
+    assert report.summary().keys() >= {"finite_steps", "smoothed"}
+
+
+def test_ipopt_converging_on_its_surrogate_is_no_convergence():
+    settings = {"uncertain": [], "search_steps": 0, "max_iterations": 500}
+    scenario = SAMPLED.replace(effort=0.01, horizon=3)
+    plan = ocp.solve_swarm(scenario, initial=CAGE[:3], **settings)
+    assert (plan.solver["ipopt_status"], plan.converged) == ("Solve_Succeeded", False)
 
 
 @pytest.mark.slow
@@ -65,36 +94,26 @@ def test_a_plan_solved_with_luck_beats_the_twins_and_states_its_true_cost():
     own, borrowed = (simulate(SAMPLED, p.controls, [{}] * 4096).cost.mean() for p in (ours, twins))
     assert own < 0.9 * borrowed
     assert ours.cost == pytest.approx(own, rel=0.2)
-    assert "weighted_twin" not in ours.solver
 
 
-def test_a_plan_that_was_solved_on_the_twin_plays_either_scenario():
-    plan = ocp.solve_swarm(SAMPLED, **BRIEFLY)
-    dataclasses.replace(plan, solver=plan.solver | {"weighted_twin": True}).save("plan.npz")
-    with warnings.catch_warnings(action="error"):
-        assert (
-            load_policy("plan.npz", SAMPLED).notes() == load_policy("plan.npz", TWIN).notes() == []
-        )
+def test_an_old_plan_that_was_solved_on_the_twin_opens_with_its_true_cost():
+    plan = ocp.solve_swarm(SAMPLED, checkpoint="plan.npz", **BRIEFLY)
+    arrays = dict(np.load("plan.npz"))
+    header = json.loads(str(arrays["header"])) | {"cost": 0.5, "status": "converged"}
+    header["solver"]["weighted_twin"] = True
+    np.savez("old.npz", **arrays | {"header": json.dumps(header)})
+    old = load_plan("old.npz")
+    assert (old.cost, old.converged, old.scenario) == (plan.cost, False, SAMPLED)
 
 
-@pytest.mark.slow
-def test_gradient_training_works_on_the_twin():
-    ocp.solve_swarm(SAMPLED, checkpoint="plan.npz", **BRIEFLY)
-    recipe = rl.Recipe(steps=0, guide="plan.npz", gradient_steps=2, validation_episodes=2)
-    with pytest.warns(UserWarning, match="The gradient phase works on the 'weighted' twin"):
-        assert rl.train(SAMPLED, recipe, seed=0, out="run").made_for == SAMPLED
-
-
-@pytest.mark.parametrize(
-    "command",
-    [
-        "check cage --nodes 2",
-        "sweep cage --points 2 --uncertain h0",
-        "sensitivity cage --samples 2",
-    ],
-)
-def test_commands_say_it_once(cli, tmp_path, command):
-    (tmp_path / "mine.toml").write_text(
-        "coupling = 'sampled'\nattackers = 4\ndefenders = 2\nhorizon = 4"
-    )
-    assert cli(*command.split(), "--scenario", "mine.toml").err.count("'weighted' twin") == 1
+def test_the_commands_answer_for_the_scenario_that_was_named(cli):
+    Path("mine.toml").write_text("coupling = 'sampled'\nattackers = 4\ndefenders = 2\nhorizon = 20")
+    mine = "--scenario", "mine.toml", "--uncertain", "h0"
+    swept = cli.json("sweep", "hold", *mine, "--points", 2, "--seed", 3)
+    (curve,) = swept["sweeps"]
+    played = benchmark.episode_costs("hold", "mine.toml", {"h0": np.repeat([2.5, 3.5], 16)}, 3)
+    assert curve["costs"]["hold"] == played.reshape(2, 16).mean(1).tolist()
+    assert swept["scenario"]["coupling"] == "sampled"
+    assert "gap" not in cli("check", "hold", *mine).out
+    assert 'coupling = "weighted"' in cli("sensitivity", "hold", *mine, code=2).err
+    assert 'coupling = "weighted"' in cli("solve", "--nodes", "auto", *mine, code=2).err

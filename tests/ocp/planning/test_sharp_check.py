@@ -30,7 +30,6 @@ def test_no_step_gains_much_on_the_shipped_plan():
 
 
 @pytest.mark.parametrize("coupling", ["decoupled", "sampled"])
-@pytest.mark.filterwarnings("ignore:.*'weighted' twin")
 def test_finite_steps_find_the_gain_that_is_there(coupling):
     scenario = SMALL.replace(coupling=coupling)
     cage = scripted_controls("cage", scenario)

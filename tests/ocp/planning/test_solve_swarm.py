@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import subprocess
@@ -11,11 +12,12 @@ import pytest
 from support.common import FLAGSHIP, SMALL, play, random_controls, scripted_controls
 
 from swarm_gym import load_plan, load_policy, load_scenario, ocp, simulate
-from swarm_gym.gradients.risk import risk
-from swarm_gym.ocp.planning.analysis.sensitivities import rank_parameters
+from swarm_gym.gradients.batch import risk
+from swarm_gym.ocp.planning.sensitivities import rank_parameters
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.simulator import Simulator
 
+SMALL_ID = "SwarmDefenseSmall-v0"
 QUICK = {"search_steps": 20, "max_iterations": 5}
 # One defender cannot win this, so its optimum is not the trivial one where costates vanish.
 LOSING = SMALL.replace(attackers=4, defenders=1, horizon=6, prior={"d1": 50, "alpha_h": 0})
@@ -185,6 +187,34 @@ def test_a_plan_records_what_each_stage_gained_on_the_same_theta():
 def test_a_time_budget_leaves_the_plan_unfinished():
     plan = ocp.solve_swarm(SMALL, time_budget=1e-3)
     assert (plan.status, plan.finished, plan.converged) == ("time_budget", False, False)
+
+
+def test_a_huge_limit_on_the_iterations_is_no_limit():
+    start = {"initial": scripted_controls("cage", LOSING), "search_steps": 0}
+    assert ocp.solve_swarm(LOSING, [], max_iterations=10**12, **start).converged
+
+
+def test_solve_many_reuses_only_a_plan_for_the_same_problem():
+    settings = {"uncertain": ["d0"], "nodes": 2, "search_steps": 0, "max_iterations": 0}
+    (plan,) = ocp.solve_many({"a.npz": SMALL}, settings | {"initial": random_controls(SMALL)})
+    (again,) = ocp.solve_many({"a.npz": SMALL}, settings | {"initial": random_controls(SMALL, 1)})
+    assert again.cost == plan.cost
+    for change in ({"nodes": 3}, {"objective": "cvar"}, {"uncertain": ["h0"]}, {"search_steps": 1}):
+        with pytest.raises(ValueError, match="another scenario or budget"):
+            ocp.solve_many({"a.npz": SMALL}, settings | change)
+    with pytest.raises(ValueError, match="Did you mean 'search_steps'"):
+        ocp.solve_many({"a.npz": SMALL}, {"search_step": 1})
+
+
+@pytest.mark.parametrize("stop", [{"time_budget": 1e-6}, {"progress": stop_at("search", 2)}])
+def test_solve_many_finishes_an_unfinished_plan(stop):
+    settings = {"uncertain": [], "search_steps": 40, "max_iterations": 1000}
+    with contextlib.suppress(ocp.Interrupted):
+        ocp.solve_swarm(SMALL_ID, checkpoint="a.npz", **settings, **stop)
+    assert load_plan("a.npz").cost > 0.018
+    (plan,) = ocp.solve_many({"a.npz": SMALL_ID}, settings)
+    assert plan.converged
+    assert plan.cost == load_plan("a.npz").cost == pytest.approx(0.0165, abs=1e-4)
 
 
 def test_an_exception_inside_the_callback_reaches_the_user(monkeypatch):

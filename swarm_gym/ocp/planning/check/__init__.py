@@ -1,1 +1,1 @@
-"""The minimum principle for a swarm plan, and the tests on fresh θ."""
+"""Moved."""

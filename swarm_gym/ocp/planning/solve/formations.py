@@ -1,12 +1,23 @@
-"""Scripted starting points for the solver. From u = 0 the HVU is lost and the gradient vanishes."""
+"""The solver's scripted starts, and its first stage, which is a race between them.
+
+From u = 0 the HVU is lost and the gradient vanishes.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from swarm_gym.common.checks import Array
 from swarm_gym.envs.tracking import track
+from swarm_gym.ocp.planning.solve.state import SolverState
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.simulator import simulator_for
+
+# For each heat: how many formations run, and for what share of the search's steps. The final
+# is long because a screen gains fastest at first, and then ends well behind a cage.
+_HEATS = ((10, 0.05), (3, 0.45))
+_MOST_STEPS = 400  # A longer search gets no longer race.
 
 
 def fly_to(scenario: Scenario, targets: Array) -> Array:
@@ -34,3 +45,26 @@ def formations(scenario: Scenario) -> list[Array]:
     shapes = [radius * shape for radius in (1, 2, 3) for shape in (sphere(count, 1), ring)]
     shapes += [radius * bearings + sphere(count, spread) for radius in (2, 4) for spread in (1, 2)]
     return [fly_to(scenario, targets) for targets in shapes]
+
+
+def race(state: SolverState, starts: Sequence[Array], random: np.random.Generator) -> Array:
+    """The winner's controls. The record says how far an interrupted race had come."""
+    record = state.record
+    search_steps = min(record["search_steps"], _MOST_STEPS)
+    heats = [(places, round(part * search_steps)) for places, part in _HEATS]
+    total = sum(places * steps for places, steps in heats)
+    runners = [state.search(start, random, rough=True) for start in starts]
+    leg = done = 0
+    for places, steps in heats:
+        for runner in runners[:places]:
+            if leg == len(record["race_scores"]):
+                for step in range(max(0, record["raced"] - done), steps):
+                    runner.step(step / steps)
+                    record["raced"] = done + step + 1
+                    state.tick("race", record["raced"], total, [r.controls for r in runners])
+                record["race_scores"] = [*record["race_scores"], state.offer(runner.controls)]
+            leg, done = leg + 1, done + steps
+        if record["raced"] <= done:  # Otherwise the checkpoint has them in order already.
+            order = np.argsort(record["race_scores"][leg - places : leg])
+            runners = [runners[index] for index in order]
+    return runners[0].controls

@@ -1,5 +1,6 @@
-"""Swarm defence as an NLP for IPOPT, by single shooting."""
+"""The last stage: IPOPT by single shooting, after a warm-up on a coarser rule if that pays."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,12 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from swarm_gym.common.checks import Array
-from swarm_gym.ocp.framework.nlp.ipopt import Driver, Outcome
-from swarm_gym.ocp.planning.objective import Objective
+from swarm_gym.common.randomness import Stream
+from swarm_gym.ocp.framework.ipopt import Driver, Outcome
+from swarm_gym.ocp.planning.objective import Objective, step_off_saddle
+from swarm_gym.ocp.planning.solve.state import SolverState
 from swarm_gym.ocp.planning.symbolic.engagement import episode_cost
+from swarm_gym.scenario.weighted_twin import weighted_twin
 
-BACKENDS = ("numba", "symbolic")
-MAX_SYMBOLIC_AGENTS = 40
+# With effort and this many nodes, IPOPT first works on a rule that is this many times coarser.
+_WARM_UP_FROM = 100
+_COARSENING = 8
+_SADDLE_GAIN = 1e-3  # A step off a saddle is taken if it gains this share of J.
 # With effort, IPOPT's tolerance is set so that convergence implies a gap / J under this.
 CONVERGED_GAP = 1e-4
 
@@ -38,6 +44,74 @@ _OPTIONS = {
 }
 
 Evaluation: TypeAlias = Callable[[Array], tuple[float, Array]]
+
+
+def warms_up(goal: Objective) -> bool:
+    return bool(goal.scenario.effort) and len(goal.nodes.weights) >= _WARM_UP_FROM
+
+
+def refine(state: SolverState, controls: Array) -> str:
+    """Return the plan's status.
+
+    Luck has no gradient, so IPOPT then only proposes controls, from the `weighted` twin.
+    """
+    record = state.record
+    goal = replace(state.objective, scenario=weighted_twin(state.objective.scenario))
+    left = record["max_iterations"] - record["iterations"]
+    if left <= 0:
+        return "iteration_limit"
+    if warms_up(goal) and not record["iterations"]:
+        controls = _warm_up(state, goal, controls)
+    is_due = _pace(state, goal)
+    counts = itertools.count(record["iterations"])
+
+    def on_iterate(iterate: Array) -> None:
+        record["iterations"] = next(counts)
+        if is_due(record["iterations"]):
+            state.offer(iterate)
+        state.tick("ipopt", record["iterations"], record["max_iterations"], [iterate])
+
+    outcome = Shooting(goal, on_iterate).run(controls, left, record["backend"])
+    record["ipopt_status"] = outcome.ipopt_status
+    score = state.offer(outcome.variables)
+    if outcome.status not in ("converged", "acceptable"):
+        return outcome.status
+    if state.objective.has_luck:
+        return "stalled"
+    if goal.scenario.effort:
+        gain, lower = step_off_saddle(goal, outcome.variables)
+        if gain > _SADDLE_GAIN * goal.value(lower):
+            return refine(state, lower)
+    elif score > state.score * (1 + 1e-3) + 1e-9:
+        return "kept_earlier"  # With free control, the last iterate may have overfitted its nodes.
+    state.adopt(outcome.variables, score)
+    return outcome.status
+
+
+def _warm_up(state: SolverState, goal: Objective, controls: Array) -> Array:
+    """It may do as much work again as `max_iterations` allows on all the nodes."""
+    record = state.record
+    count = 2 ** round(math.log2(len(goal.nodes.weights) / _COARSENING))
+    coarse = goal.on_sobol_nodes(count, Stream.WARM_UP, record["seed"])
+    total = _COARSENING * record["max_iterations"]
+    is_due = _pace(state, coarse)
+    counts = itertools.count(record["warm_up_iterations"])
+
+    def on_iterate(iterate: Array) -> None:
+        done = record["warm_up_iterations"] = min(next(counts), total)
+        if done and is_due(done):
+            state.offer(iterate)
+        state.tick("warm-up", done, total, [iterate])
+
+    left = total - record["warm_up_iterations"]
+    return Shooting(goal, on_iterate).warm_up(coarse, controls, left)
+
+
+def _pace(state: SolverState, iterated: Objective) -> Callable[[int], bool]:
+    """Which iterates to score. With effort they change smoothly, so a few will do."""
+    ratio = len(state.monitor) / len(iterated.nodes.weights)
+    period = math.ceil(4 * ratio) if iterated.scenario.effort else 1
+    return lambda iteration: iteration % period == 0
 
 
 class Shooting:
@@ -80,7 +154,7 @@ class Shooting:
         self, evaluate: Evaluation | None, controls: Array, cost: float, iterations: int, gap: float
     ) -> Outcome:
         """`cost` is that of `controls`. With no `evaluate`, CasADi differentiates its model."""
-        scenario, nodes = self._objective.twin, self._objective.nodes
+        scenario, nodes = self._objective.scenario, self._objective.nodes
         driver = Driver()
         shape = controls.shape
         cost = max(abs(cost), _COST_SCALE)
@@ -118,9 +192,8 @@ def _tilted(coarse: Objective, start: Array, cost: float, gradient: Array) -> Ev
 
     def evaluate(controls: Array) -> tuple[float, Array]:
         value, coarse_gradient = coarse.with_gradient(controls)
-        return value + cost - start_cost + float(
-            np.vdot(tilt, controls - start)
-        ), coarse_gradient + tilt
+        tilted = value + cost - start_cost + float(np.vdot(tilt, controls - start))
+        return tilted, coarse_gradient + tilt
 
     return evaluate
 

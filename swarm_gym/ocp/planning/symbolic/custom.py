@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym.ocp.planning.symbolic.geometry import Agents
+from swarm_gym.ocp.planning.symbolic.forces import Agents
 from swarm_gym.scenario import Constants, DamageLaw, SwarmModel
 from swarm_gym.scenario.custom.damage_law import LEAST_SQUARE, damage_inputs, shape_of
 from swarm_gym.scenario.custom.expressions import Node, evaluate

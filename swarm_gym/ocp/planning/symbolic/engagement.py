@@ -1,14 +1,15 @@
 """A whole engagement: its continuous dynamics, and the simulator's own substep."""
 
-import importlib
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from swarm_gym.ocp.framework.problem.definition import Problem
+from swarm_gym.ocp.framework.definition import Problem
+from swarm_gym.ocp.planning.objective import require_gradient
 from swarm_gym.ocp.planning.symbolic import custom
-from swarm_gym.ocp.planning.symbolic.geometry import (
+from swarm_gym.ocp.planning.symbolic.forces import (
+    FORCES,
     Agents,
     offsets,
     pair_force,
@@ -19,7 +20,6 @@ from swarm_gym.ocp.planning.symbolic.geometry import (
 from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.start_parameters import Placement, cartesian
-from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.hits import survivable_odds
 from swarm_gym.sim.state import HVU_DAMAGE, TIME, side_offsets, side_size, state_size
 
@@ -78,8 +78,7 @@ def _acceleration(scenario: Scenario, swarm: Agents, team: Agents, time: Any, th
         total += pair_force(away, one, law, softening)
     if not isinstance(scenario.model, str):
         return total + custom.forces(scenario.model, swarm, team, theta, scenario.constants)
-    model = importlib.import_module(f"{__package__}.{scenario.model}")
-    return total + model.forces(swarm, team, theta, scenario.constants)
+    return total + FORCES[scenario.model](swarm, team, theta, scenario.constants)
 
 
 def _damage(scenario: Scenario, swarm: Agents, team: Agents, theta: Any) -> tuple[Any, Any, Any]:
@@ -161,7 +160,7 @@ def _substep(scenario: Scenario, state: Any, control: Any, theta: Any) -> Any:
 
 def episode_cost(scenario: Scenario) -> Any:
     """A CasADi function of (flat controls, a row of θ): the cost, stepped as the kernels step."""
-    scenario = weighted_twin(scenario, "CasADi")
+    require_gradient(scenario, "The symbolic model")
     state = ca.SX.sym("state", state_size(scenario.attackers, scenario.defenders))
     u = ca.SX.sym("u", 3 * scenario.defenders)
     p = ca.SX.sym("theta", len(scenario.prior))
@@ -179,15 +178,12 @@ def episode_cost(scenario: Scenario) -> Any:
 
 
 def swarm_problem(scenario: ScenarioLike) -> Problem:
-    """State swarm defence as a general `Problem`, in continuous time.
+    """State a small swarm's defence as a general `Problem`, in continuous time.
 
-    Args:
-        scenario: One with a small swarm. `sampled` coupling becomes `weighted`, with a warning.
-
-    Returns:
-        The problem, for `solve` and `check`. Its state is laid out as `env.unwrapped.state.vector`.
+    Its state is laid out as `env.unwrapped.state.vector`. `sampled` coupling is refused.
     """
-    chosen = weighted_twin(load_scenario(scenario), "The problem")
+    chosen = load_scenario(scenario)
+    require_gradient(chosen, "A Problem")
     return Problem(
         dynamics=lambda x, u, theta: _rates(chosen, x, u, theta),
         running_cost=lambda x, u, t, theta: chosen.effort / 2 * ca.sumsqr(u),

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarm_gym.ocp.framework.check.verdict import NEGLIGIBLE_COST
-from swarm_gym.ocp.planning.check.plan_check import PlanReport, check_plan, check_swarm
-from swarm_gym.ocp.planning.nodes import fresh_nodes
-from swarm_gym.ocp.planning.objective import Objective
-from swarm_gym.ocp.planning.plan import Plan
+from swarm_gym.ocp.framework.verdict import NEGLIGIBLE_COST
+from swarm_gym.ocp.planning.objective import require_gradient
+from swarm_gym.ocp.planning.plan import Plan, objective_of
+from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan, check_swarm
+from swarm_gym.scenario import Scenario
 
 CANDIDATES = (3, 5, 8, 11, 16, 23)
 # H has the unit of J / horizon. It has settled once the fine rule moves it by this share of that.
@@ -29,17 +29,9 @@ class Trial:
 
     @classmethod
     def of(cls, plan: Plan) -> "Trial":
-        """Check a plan on both rules.
-
-        Args:
-            plan: One with exactly one uncertain parameter.
-
-        Returns:
-            The plan with its two reports.
-        """
-        if len(plan.scenario.priors.uncertain) != 1:
-            raise ValueError("Choosing the number of nodes needs exactly one uncertain parameter.")
-        fine = Objective(plan.scenario, fresh_nodes(plan.scenario), plan.solver["share"])
+        """Check a plan with exactly one uncertain parameter on both rules."""
+        check_choosable(plan.scenario)
+        fine = objective_of(plan).on_fresh_nodes()
         return cls(plan, check_plan(plan), check_swarm(fine, plan.controls))
 
     @property
@@ -57,6 +49,12 @@ class Trial:
         """The plan passes on the fine rule, and unless J is negligible that hardly changes H."""
         close = self.relative_discrepancy <= SETTLED or self.fine.cost <= NEGLIGIBLE_COST
         return self.fine.passed and close
+
+
+def check_choosable(scenario: Scenario) -> None:
+    if len(scenario.priors.uncertain) != 1:
+        raise ValueError("Choosing the number of nodes needs exactly one uncertain parameter.")
+    require_gradient(scenario, "Choosing the number of nodes")
 
 
 def choose_nodes(

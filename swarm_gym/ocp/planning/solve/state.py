@@ -1,5 +1,6 @@
-"""What a running solve holds: its best controls so far, its counts and its checkpoint."""
+"""What a running solve holds: its best controls so far, and its counts."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,12 +11,11 @@ import numpy as np
 from swarm_gym.common.checks import Array
 from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.batch import Batch
-from swarm_gym.gradients.estimates import scoring_precision
-from swarm_gym.ocp.framework.deadline import OutOfTime
-from swarm_gym.ocp.planning.nodes import sobol_nodes
+from swarm_gym.gradients.descent import Descent, Search
+from swarm_gym.gradients.sampler import ImportanceSampler
+from swarm_gym.ocp.planning.fresh_tests import scoring_precision
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import UNFINISHED, Plan, SolverRecord
-from swarm_gym.storage.files import PathLike
 
 # progress(phase, done, total, best objective so far)
 Progress: TypeAlias = Callable[[str, int, int, float], None]
@@ -25,24 +25,26 @@ _MONITOR_NODES = 512
 _SMOOTH_MONITOR_NODES = 256
 
 
-@dataclass(frozen=True)
-class Supervision:
-    """How the caller watches and limits a solve."""
+class OutOfTime(Exception):
+    pass
 
-    deadline: float
-    checkpoint: PathLike | None
-    progress: Progress | None
+
+@dataclass(frozen=True)
+class Callbacks:
+    progress: Progress | None = None
+    checkpoint: Callable[[Plan], None] | None = None
+    """It gets the best plan so far every few seconds, and the last one however the solve ends."""
 
 
 def _monitor(objective: Objective, seed: int) -> Batch:
-    """The episodes that judge every iterate. A plan can learn sampled nodes by heart."""
+    """The episodes that judge every iterate. A plan can learn random nodes by heart."""
     scenario = objective.scenario
     random = generator(Stream.MONITOR, seed, 1)
     count = _SMOOTH_MONITOR_NODES if scenario.effort else _MONITOR_NODES
-    if objective.is_sampled:
-        objective = objective.on(sobol_nodes(objective.belief, count, Stream.MONITOR, seed))
-    elif scenario.coupling != "sampled":
-        return objective.batch(random, count)
+    if objective.has_random_nodes:
+        objective = objective.on_sobol_nodes(count, Stream.MONITOR, seed)
+    elif not objective.has_luck:
+        return objective.batch(random)
     return objective.batch(random, count, scoring_precision(scenario))
 
 
@@ -50,18 +52,37 @@ class SolverState:
     """Each stage takes this and some controls, and offers it every iterate that may be better."""
 
     def __init__(
-        self, objective: Objective, record: SolverRecord, supervision: Supervision
+        self,
+        objective: Objective,
+        record: SolverRecord,
+        callbacks: Callbacks,
+        time_budget: float | None,
     ) -> None:
+        self._began = self._saved = time.monotonic()
+        self._cpu_began = time.process_time()
+        self._deadline = self._began + (time_budget or math.inf)
+        self._callbacks = callbacks
         self.objective = objective
         self.record = record
-        self._supervision = supervision
         self.controls = np.zeros(objective.scenario.control_shape)
         self.score = np.inf
         self.monitor = _monitor(objective, record["seed"])
         self._under_way: Sequence[Array] = ()
         self._cost: float | None = None
-        self._began = self._saved = time.monotonic()
-        self._cpu_began = time.process_time()
+
+    def search(self, controls: Array, random: np.random.Generator, rough: bool = False) -> Search:
+        """A `rough` one, for the race, is bolder and draws half as many θ."""
+        objective = self.objective
+        sampler = ImportanceSampler(objective.belief, random)
+        descent = Descent(objective.scenario, controls, random, share=objective.share)
+        episodes = 8 if objective.scenario.effort else 16  # With effort, IPOPT does the fine work.
+        if not objective.has_luck:
+            episodes = {0: 1, 1: 4}.get(len(objective.belief.uncertain), episodes)
+        if objective.share < 1:
+            episodes *= 2
+        if rough:
+            return Search(descent, sampler, max(1, episodes // 2), 1.5, lowers_softening=False)
+        return Search(descent, sampler, episodes)
 
     def offer(self, controls: Array) -> float:
         """Keep `controls` if they are the best so far, and return their score."""
@@ -76,33 +97,31 @@ class SolverState:
         self._cost = None
 
     def end_stage(self, stage: str) -> None:
-        self.record["stage_costs"] = {**self.record.get("stage_costs", {}), stage: self.score}
+        self.record["stage_costs"] = {**self.record["stage_costs"], stage: self.score}
 
     def tick(self, phase: str, done: int, total: int, under_way: Sequence[Array]) -> None:
         """Report a step. `under_way` are the controls from which a resumed solve would go on."""
         self._under_way = under_way
-        watching = self._supervision
-        if watching.progress:
-            watching.progress(phase, done, total, self.score)
-        if watching.checkpoint is not None and time.monotonic() > self._saved + _CHECKPOINT_SECONDS:
+        if self._callbacks.progress:
+            self._callbacks.progress(phase, done, total, self.score)
+        if self._callbacks.checkpoint and time.monotonic() > self._saved + _CHECKPOINT_SECONDS:
             self.keep("running")
-        if time.monotonic() > watching.deadline:
+        if time.monotonic() > self._deadline:
             raise OutOfTime
 
     def keep(self, status: str) -> Plan:
-        scenario, nodes = self.objective.scenario, self.objective.nodes
+        objective, record = self.objective, self.record.copy()
         if self._cost is None:
-            random = generator(Stream.MONITOR, self.record["seed"], 2)
-            self._cost = self.objective.batch(random, _MONITOR_NODES).cost(self.controls)
-        record = self.record.copy()
+            self._cost = objective.mean_cost(self.controls, record["seed"])
         wall = time.monotonic() - self._began
         # The process's clock counts other jobs' threads too, and the wall's counts waiting.
         cpu = min(time.process_time() - self._cpu_began, wall * record["threads"])
         record["seconds"] = round(record["seconds"] + wall, 1)
         record["core_seconds"] = round(record["core_seconds"] + cpu, 1)
         under_way = np.array(self._under_way) if self._under_way and status in UNFINISHED else None
+        scenario, nodes = objective.scenario, objective.nodes
         plan = Plan(self.controls, scenario, nodes, self._cost, status, record, under_way)
-        if self._supervision.checkpoint is not None:
-            plan.save(self._supervision.checkpoint)
+        if self._callbacks.checkpoint:
+            self._callbacks.checkpoint(plan)
         self._saved = time.monotonic()
         return plan

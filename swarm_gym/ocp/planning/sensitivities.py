@@ -1,6 +1,6 @@
 """Adjoint sensitivity: dJ/dθ for every parameter, from one backward pass for each θ."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypedDict
 
 import numpy as np
@@ -8,17 +8,16 @@ import numpy as np
 from swarm_gym.common.checks import Array, number, whole
 from swarm_gym.common.randomness import Stream, generator, sobol
 from swarm_gym.gradients.costates import softened_simulator
-from swarm_gym.ocp.framework.problem.quadrature import MAX_NODES
+from swarm_gym.ocp.framework.quadrature import MAX_NODES
+from swarm_gym.ocp.planning.objective import require_gradient
 from swarm_gym.ocp.planning.plan import checked_controls
 from swarm_gym.scenario import Scenario, ScenarioLike, Thetas, load_scenario
 from swarm_gym.scenario.custom.damage_law import shape_of
 from swarm_gym.scenario.custom.force import parameters_in
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.start_parameters import is_start_parameter
-from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.simulator import Simulator, simulator_for
 
-FORMAT = 1
 RAMP_WIDTH = 0.2
 
 
@@ -38,8 +37,7 @@ def sensitivity(
     uncertain. The same goes for a `rise_k` of ±1.
 
     Args:
-        scenario: An environment id, a TOML file or a `Scenario`. One with `sampled` coupling is
-            differentiated on its `weighted` twin, with a warning.
+        scenario: An environment id, a TOML file or a `Scenario`, without `sampled` coupling.
         controls: A `Plan`, or (horizon, K, 3) within [-1, 1].
         thetas: The M values of θ at which to differentiate, in any form that `simulate` takes.
         smoothing: The width of the ramp.
@@ -47,7 +45,8 @@ def sensitivity(
     Returns:
         For each parameter, d cost / d parameter at each θ, as an array (M,).
     """
-    scenario = weighted_twin(load_scenario(scenario), "The sensitivity")
+    scenario = load_scenario(scenario)
+    require_gradient(scenario, "Unlike a sweep, the sensitivity")
     simulator = simulator_for(scenario, "float64", number("smoothing", smoothing, 1e-3))
     return _theta_gradients(simulator, controls, thetas)
 
@@ -116,7 +115,6 @@ def rank_parameters(
     In a chaotic episode the derivative is huge, and holds over no useful distance. So such an
     episode's come from the softened costates; "uncapped_effect" is the mean of the plain ones.
     """
-    scenario = weighted_twin(scenario, "The sensitivity")
     priors = scenario.priors
     parameters = parameters_of(scenario.model)
     if not priors.uncertain:
@@ -148,12 +146,3 @@ def rank_parameters(
             }
         )
     return sorted(rows, key=lambda row: -row["effect"])
-
-
-def ranking_figure(ranking: Sequence[RankedParameter]) -> Any:
-    from swarm_gym.viz.plots import intervals
-
-    bars = {
-        row["name"]: row["effect"] + np.array([0, -1, 1]) * row["effect_error"] for row in ranking
-    }
-    return intervals(bars, "mean |dJ/dθ| × range, with its standard error")

@@ -1,1 +1,0 @@
-"""Which parameters matter to a plan: sweeps and sensitivity."""
