@@ -1,7 +1,7 @@
 """A batch of running episodes. Every environment class is a shell around this one."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -9,19 +9,12 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from swarm_gym.common.checks import Array, finite_array, known_keywords, real_array, table, whole
+from swarm_gym.envs import telling
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS, DefenderViews
 from swarm_gym.envs.settings import RENDER_FPS, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
 from swarm_gym.envs.sub_batch import SubBatch, physics_of
-from swarm_gym.envs.telling import (
-    Ranges,
-    check_can_tell,
-    followed_by_theta,
-    scaled,
-    told_ranges,
-    told_space,
-)
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.sim.state import Observation
@@ -53,11 +46,11 @@ class Engagements:
         scenario = load_scenario(scenario).with_uncertain(uncertain)
         self.observation_kind = OBSERVATIONS[settings.observation]
         # θ keeps this scale under every later scenario, so that its numbers keep one meaning.
-        self.told = (
-            told_ranges(scenario) if settings.tell_theta is True else settings.tell_theta or {}
-        )
+        tell = settings.tell_theta
+        self.told = telling.told_ranges(scenario) if tell is True else tell or {}
+        self.fixed_spaces = {"observation": self.observation_kind}  # No scenario may change them.
         plain_space = self.observation_kind.space(scenario)
-        self.observation_space = told_space(plain_space, self.told, scenario.priors)
+        self.observation_space = telling.told_space(plain_space, self.told, scenario.priors)
         self.action_space = ACTIONS[settings.action].space(scenario.defenders)
         # SB3 saves the spaces, so a model then records its action even if a wrapper replaces one.
         for space in (self.observation_space, self.action_space):
@@ -75,33 +68,26 @@ class Engagements:
         self._by_physics = {physics_of(scenario): sub_batch}
         self._arrange()
         self._history: list[list[Array]] = [[] for _ in range(self.count)]
-        self._window: Any = None
+        self.window: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_window": None}
+        return {**vars(self), "window": None}
 
     @property
     def scenario(self) -> Scenario:
         """The scenario of the first row's present episode."""
         return self._scenarios[0]
 
-    def scaled_thetas(self, ranges: Ranges) -> Array:
-        parts = [scaled(ranges, each.scenario.priors, each.thetas) for each in self._sub_batches]
-        return self._joined(parts)
+    def scaled_thetas(self, ranges: telling.Ranges) -> Array:
+        return self._each(lambda part: telling.scaled(ranges, part.scenario.priors, part.thetas))
 
     def with_theta(self, observations: Array) -> Array:
         if not self.told:
             return observations
-        return followed_by_theta(observations, self.scaled_thetas(self.told))
+        return telling.followed_by_theta(observations, self.scaled_thetas(self.told))
 
     def next_scenario(self, row: int) -> Scenario:
         return self._assigned.get(row) or self._scenarios[row]
-
-    def shared_scenario(self) -> Scenario:
-        first, *others = map(self.next_scenario, range(self.count))
-        if others.count(first) < len(others):
-            raise ValueError("These envs have different scenarios: use get_attr('scenario').")
-        return first
 
     def assign(self, source: ScenarioLike, rows: Iterable[int] | None = None) -> None:
         """Give `rows`, or all, a scenario from their next reset."""
@@ -116,9 +102,10 @@ class Engagements:
         old = self.scenario
         if physics_of(new) not in self._by_physics:
             # The same observation space implies the same action space.
-            self.observation_kind.check_same_space(old, new)
+            for what, kind in self.fixed_spaces.items():
+                kind.check_same_space(old, new, what)
         if self.settings.tell_theta:
-            check_can_tell(self.observation_space, new, self.settings.tell_theta is True)
+            telling.check_can_tell(self.observation_space, new, self.settings.tell_theta is True)
         if self._flat and list(new.prior) != list(old.prior):
             raise ValueError(
                 f"This scenario changes what info['theta'] holds: {', '.join(new.prior)}, "
@@ -157,6 +144,9 @@ class Engagements:
         """One array from each sub-batch, as one in the order of the rows."""
         return parts[0] if len(parts) == 1 else np.concatenate(parts)[self._order]
 
+    def _each(self, column_of: Callable[[SubBatch], Array]) -> Array:
+        return self._joined([column_of(sub_batch) for sub_batch in self._sub_batches])
+
     def opening(self, row: int, options: Mapping[str, Any] | None) -> Opening:
         """Check the reset options for a row's next episode."""
         given = table("reset option", {} if options is None else options)
@@ -184,12 +174,10 @@ class Engagements:
         if not generators:
             fresh = np.random.default_rng()
             generators = [self._generators[row] or fresh for row in rows]
-        scenarios = [self._scenarios[row] for row in rows]
+        openings = openings or [Opening()] * len(rows)
         starts: dict[SubBatch, list[Any]] = defaultdict(list)
-        for start in zip(
-            rows, generators, openings or [Opening()] * len(rows), scenarios, strict=True
-        ):
-            starts[self._sub_batch_of[start[0]]].append(start)
+        for row, *start in zip(rows, generators, openings, strict=True):
+            starts[self._sub_batch_of[row]].append((row, *start, self._scenarios[row]))
         thetas: dict[int, dict[str, float]] = {}
         for sub_batch, chosen in starts.items():
             its_rows, *others = zip(*chosen, strict=True)
@@ -204,7 +192,7 @@ class Engagements:
 
     @property
     def running(self) -> Array:
-        return self._joined([sub_batch.running for sub_batch in self._sub_batches])
+        return self._each(lambda part: part.running)
 
     def checked_actions(self, actions: Any) -> Array:
         shapes = ((self.count, *shape) for shape in self._action_shapes)
@@ -249,14 +237,11 @@ class Engagements:
 
     def info_columns(self) -> dict[str, Array]:
         """What the infos hold at every step, as new arrays with one entry for each row."""
-        sub_batches = self._sub_batches
-        columns = {
-            "hvu_survival": self._joined([sub_batch.hvu_survival() for sub_batch in sub_batches])
-        }
+        columns = {"hvu_survival": self._each(SubBatch.hvu_survival)}
         if self._reports_cost:
-            columns["cost"] = self._joined([sub_batch.cost() for sub_batch in sub_batches])
+            columns["cost"] = self._each(SubBatch.cost)
         if self._flat:
-            columns["theta"] = self._joined([sub_batch.thetas.copy() for sub_batch in sub_batches])
+            columns["theta"] = self._each(lambda part: part.thetas.copy())
         return columns
 
     def infos(self) -> list[dict[str, Any]]:
@@ -270,13 +255,13 @@ class Engagements:
 
     def default_observation(self) -> Observation:
         """Not a copy, and only for rows that agree on the number of attackers."""
-        vectors = self._joined([sub_batch.observation.vector for sub_batch in self._sub_batches])
+        vectors = self._each(lambda part: part.observation.vector)
         return Observation(vectors, self.scenario.attackers, self.scenario.defenders)
 
     def defender_views(self) -> DefenderViews:
         """The same, for rows that all have a sensor, with what each defender senses alone."""
         team = self.default_observation()
-        views = self._joined([sub_batch.defender_views() for sub_batch in self._sub_batches])
+        views = self._each(SubBatch.defender_views)
         return DefenderViews(team.vector, team.attackers, team.defenders, views)
 
     def exact_observation(self, row: int) -> Array:
@@ -313,14 +298,33 @@ class Engagements:
         if self.settings.render_mode == "human":
             from swarm_gym.viz.window import Window
 
-            self._window = self._window or Window(RENDER_FPS)
-            self._window.show(self.frame(0))
+            self.window = self.window or Window(RENDER_FPS)
+            self.window.show(self.frame(0))
 
     def render(self, row: int = 0) -> Array | None:
         self.show()
         return self.frame(row) if self.settings.render_mode == "rgb_array" else None
 
-    def close(self) -> None:
-        if self._window:
-            self._window.close()
-        self._window = None
+
+class Shell:
+    """What every kind of environment has."""
+
+    _batch: Engagements
+
+    @property
+    def scenario(self) -> Scenario:
+        """The scenario from each env's next reset on. Assign any that has the same spaces."""
+        first, *others = map(self._batch.next_scenario, range(self._batch.count))
+        if others.count(first) < len(others):
+            raise ValueError("These envs have different scenarios: use get_attr('scenario').")
+        return first
+
+    @scenario.setter
+    def scenario(self, scenario: ScenarioLike) -> None:
+        self._batch.assign(scenario)
+
+    def close(self, **_: Any) -> None:
+        """Close the window, if there is one."""
+        if window := self._batch.window:
+            window.close()
+        self._batch.window = None

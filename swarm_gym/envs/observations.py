@@ -67,7 +67,7 @@ class ObservationKind(ABC):
         The rows may be the team's, or single defenders'.
         """
 
-    def check_same_space(self, old: Scenario, new: Scenario, what: str = "observation") -> None:
+    def check_same_space(self, old: Scenario, new: Scenario, what: str) -> None:
         """Refuse `new` in the place of `old` if it has another space."""
         if self.space(new) == self.space(old):
             return

@@ -8,19 +8,19 @@ from gymnasium.error import ResetNeeded
 
 from swarm_gym.common.checks import Array, finite_array, one_of, require_extra, table
 from swarm_gym.envs.actions import ACTIONS
-from swarm_gym.envs.engagements import RESET_OPTIONS, Engagements
+from swarm_gym.envs.engagements import RESET_OPTIONS, Engagements, Shell
 from swarm_gym.envs.observations import FULL_STATE, agent_names
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Snapshot
 from swarm_gym.envs.telling import told_space
-from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
+from swarm_gym.scenario import ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
 
 require_extra("pettingzoo", "multiagent")
 from pettingzoo import ParallelEnv  # noqa: E402
 
 
-class SwarmDefenseParallelEnv(ParallelEnv):
+class SwarmDefenseParallelEnv(Shell, ParallelEnv):
     """A PettingZoo env whose agents are the defenders, "defender_0" and so on.
 
     Each agent sees the default observation with itself first, and others relative to itself. With
@@ -34,6 +34,7 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         self.render_mode = batch.settings.render_mode
         self.possible_agents = agent_names(self.scenario)
         self.agents: list[str] = []
+        batch.fixed_spaces["state"] = FULL_STATE
         self.state_space = FULL_STATE.space(self.scenario)
         kind, priors = batch.observation_kind, self.scenario.priors
         (self._team_size,) = kind.space(self.scenario).shape
@@ -46,17 +47,6 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         # As on the batch's own spaces, so that an SB3 model records what it was trained as.
         for space in (*self.observation_spaces.values(), *self.action_spaces.values()):
             vars(space).update(swarm_gym_action=action.name, swarm_gym_per_defender=True)
-
-    @property
-    def scenario(self) -> Scenario:
-        """The scenario from the next reset on. Assign any that has the same spaces."""
-        return self._batch.next_scenario(0)
-
-    @scenario.setter
-    def scenario(self, source: ScenarioLike) -> None:
-        scenario = load_scenario(source)
-        FULL_STATE.check_same_space(self.scenario, scenario, "state")
-        self._batch.assign(scenario)
 
     @property
     def snapshot(self) -> Snapshot:
@@ -125,13 +115,9 @@ class SwarmDefenseParallelEnv(ParallelEnv):
         """For a central critic: the single env's default observation, which no sensor limits."""
         return self._batch.exact_observation(0)
 
-    def render(self) -> Array | None:
+    def render(self) -> Any:
         """Draw the present state, as an RGB array under `render_mode="rgb_array"`."""
         return self._batch.render()
-
-    def close(self) -> None:
-        """Close the window, if there is one."""
-        self._batch.close()
 
 
 def parallel_env(scenario: ScenarioLike = FLAGSHIP, **keywords: Any) -> SwarmDefenseParallelEnv:

@@ -7,7 +7,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from swarm_gym.common.checks import Array, whole
-from swarm_gym.envs.engagements import Engagements
+from swarm_gym.envs.engagements import Engagements, Shell
 from swarm_gym.envs.settings import RENDER_FPS, RENDER_MODES
 from swarm_gym.envs.snapshot import Snapshot
 from swarm_gym.envs.spec import Horizon, ScenarioSpec
@@ -15,24 +15,36 @@ from swarm_gym.scenario import Scenario, ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
 
 
-class SwarmDefenseEnv(gym.Env[Array, Array]):
+class GymnasiumShell(Shell):
+    """Its spec follows the scenarios that are assigned."""
+
+    _spec: ScenarioSpec | None = None
+    _made_with: Scenario
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """Gymnasium's record of how it was made. Its `to_json()` holds the whole scenario."""
+        if self._spec:
+            scenarios = list(map(self._batch.next_scenario, range(self._batch.count)))
+            if any(scenario is not self._made_with for scenario in scenarios):
+                return self._spec.assigned(scenarios, self._batch.told)
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._made_with = scenario = self._batch.next_scenario(0)
+        self._spec = ScenarioSpec.of(spec, scenario) if spec else None
+        if self._spec and self._spec.max_episode_steps is None and isinstance(self, gym.Env):
+            self._spec.max_episode_steps = Horizon(scenario.horizon)
+
+
+class SwarmDefenseEnv(GymnasiumShell, gym.Env[Array, Array]):
     """K defenders protect a high-value unit (HVU) at the origin from N attackers with hidden θ.
 
     This is what `gym.make` gives, as its `unwrapped`. An episode is `terminated` at the horizon. By
     default an action is each defender's acceleration, (3K,) in [-1, 1], and the reward is the
-    change in the HVU's survival less any effort, so that the return is -J. The default observation
-    holds these parts in turn, which `swarm_gym.view` names:
-
-    | part                | numbers |
-    |---------------------|---------|
-    | `attacker_position` | 3N      |
-    | `attacker_velocity` | 3N      |
-    | `attacker_survival` | N       |
-    | `defender_position` | 3K      |
-    | `defender_velocity` | 3K      |
-    | `defender_survival` | K       |
-    | `hvu_survival`      | 1       |
-    | `time`              | 1       |
+    change in the HVU's survival less any effort, so that the return is -J. `swarm_gym.view` names
+    the parts of the default observation.
 
     Args:
         scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
@@ -40,7 +52,6 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
-    _spec: ScenarioSpec | None = None
 
     def __init__(self, *, scenario: ScenarioLike = FLAGSHIP, **keywords: Any) -> None:
         self._batch = Engagements(1, scenario, **keywords)
@@ -59,27 +70,6 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
         self._process = os.getpid()
         if not (self._seeded or self._np_random_seed == -1):  # -1: `np_random` was assigned
             self._np_random = self._np_random_seed = None
-
-    @property
-    def scenario(self) -> Scenario:
-        """The scenario from the next reset on. Assign any that has the same spaces."""
-        return self._batch.next_scenario(0)
-
-    @scenario.setter
-    def scenario(self, scenario: ScenarioLike) -> None:
-        self._batch.assign(scenario)
-        self._spec = self._spec and self._spec.assigned([self.scenario], self._batch.told)
-
-    @property
-    def spec(self) -> EnvSpec | None:
-        """Gymnasium's record of how it was made. Its `to_json()` holds the whole scenario."""
-        return self._spec
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = None if spec is None else ScenarioSpec.of(spec, self.scenario)
-        if self._spec and self._spec.max_episode_steps is None:
-            self._spec.max_episode_steps = Horizon(self.scenario.horizon)
 
     @property
     def state(self) -> Snapshot:
@@ -118,7 +108,3 @@ class SwarmDefenseEnv(gym.Env[Array, Array]):
     def render(self) -> Any:
         """Draw the present state, as an RGB array under `render_mode="rgb_array"`."""
         return self._batch.render()
-
-    def close(self) -> None:
-        """Close the window, if there is one."""
-        self._batch.close()

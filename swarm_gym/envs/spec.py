@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from enum import Enum
@@ -24,21 +23,17 @@ class Horizon(int):
 
 
 class ScenarioSpec(EnvSpec):
-    """Its `kwargs` are as the user gave them, and its JSON stands alone."""
-
-    # The files are kept as they were read, since they may have changed.
-    _files: Mapping[Any, Scenario] = {}
+    """Its JSON stands alone."""
 
     @classmethod
     def of(cls, spec: EnvSpec, scenario: Scenario) -> "ScenarioSpec":
         """`spec`, for an env that has just been made from it and so has `scenario`."""
         kwargs = dict(spec.kwargs)
-        if not isinstance(kwargs.get("uncertain"), str | list | tuple | None):
+        if kwargs.get("uncertain") is not None:
             kwargs["uncertain"] = scenario.priors.uncertain  # An iterator is spent by now.
-        made = cls(**_arguments(spec, kwargs=kwargs))
-        if is_file(source := kwargs.get("scenario", scenario)):
-            made._files = {source: load_scenario(source)}
-        return made
+        if is_file(kwargs.get("scenario", scenario)):
+            kwargs["scenario"] = scenario  # The file may change.
+        return cls(**_arguments(spec, kwargs=kwargs))
 
     def assigned(self, scenarios: Sequence[Scenario], told: Mapping[str, Any]) -> "ScenarioSpec":
         """This spec, once its envs have been given `scenarios`, one each. θ stays as `told`."""
@@ -78,8 +73,6 @@ class ScenarioSpec(EnvSpec):
     def _written(self, source: Any) -> str | dict[str, Any]:
         if isinstance(source, list):
             raise KeywordError("A spec holds one scenario, but these envs have several.")
-        if isinstance(source, str | os.PathLike):
-            source = self._files.get(source, source)
         if isinstance(source, str) and not is_file(source):
             return source
         scenario = load_scenario(source)

@@ -5,7 +5,6 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
@@ -16,15 +15,14 @@ from swarm_gym.envs.engagements import (
     Engagements,
     check_assignable,
 )
-from swarm_gym.envs.single import SwarmDefenseEnv
+from swarm_gym.envs.single import GymnasiumShell, SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Opening, Snapshot
-from swarm_gym.envs.spec import ScenarioSpec
-from swarm_gym.scenario import Scenario, ScenarioLike
+from swarm_gym.scenario import ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.theta_forms import theta_dicts
 
 
-class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
+class SwarmDefenseVectorEnv(GymnasiumShell, VectorEnv[Array, Array, Array]):
     """What `gym.make_vec` gives. It equals a `SyncVectorEnv` of `SwarmDefenseEnv`, but is faster.
 
     Args:
@@ -34,7 +32,8 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         **keywords: Those of a single env.
     """
 
-    _spec: ScenarioSpec | None = None
+    # Gymnasium's `close` marks the env as closed, and calls `close_extras`.
+    close, close_extras = VectorEnv.close, GymnasiumShell.close
 
     def __init__(
         self,
@@ -55,15 +54,6 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(batch.action_space, batch.count)
 
     @property
-    def scenario(self) -> Scenario:
-        """Every env's scenario from its next reset on. Assign any that has the same spaces."""
-        return self._batch.shared_scenario()
-
-    @scenario.setter
-    def scenario(self, scenario: ScenarioLike) -> None:
-        self.set_attr("scenario", scenario)
-
-    @property
     def state(self) -> tuple[Snapshot, ...]:
         """A copy of each env's state."""
         return self.get_attr("state")
@@ -72,15 +62,6 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
     def theta(self) -> tuple[dict[str, float], ...]:
         """The hidden parameters of each env's present episode."""
         return self.get_attr("theta")
-
-    @property
-    def spec(self) -> EnvSpec | None:
-        """Gymnasium's record of how it was made."""
-        return self._spec
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = None if spec is None else ScenarioSpec.of(spec, self._batch.scenario)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Read an attribute of every env, such as "scenario", "state" or "theta"."""
@@ -96,7 +77,6 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
             self._batch.assign_each(dict(enumerate(self._one_each(name, values))))
         else:
             self._batch.assign(values)
-        self._spec = self._spec and self._spec.assigned(self.get_attr(name), self._batch.told)
 
     def set_wrapper_attr(self, name: str, value: Any) -> None:
         """`set_attr`, under the name that a single env has for it."""
@@ -228,7 +208,3 @@ class SwarmDefenseVectorEnv(VectorEnv[Array, Array, Array]):
             self._batch.show()
             return None
         return tuple(self._batch.frame(row) for row in range(self.num_envs))
-
-    def close_extras(self, **_: Any) -> None:
-        """Close the window, if there is one. `close` calls this."""
-        self._batch.close()

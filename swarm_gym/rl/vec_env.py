@@ -8,36 +8,23 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from swarm_gym.common.checks import Array, whole
-from swarm_gym.envs.engagements import PER_ENV_ATTRIBUTES, Engagements, check_assignable
+from swarm_gym.envs.engagements import PER_ENV_ATTRIBUTES, Engagements, Shell, check_assignable
 from swarm_gym.envs.single import SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Opening, Snapshot
-from swarm_gym.scenario import Scenario, ScenarioLike
+from swarm_gym.scenario import ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
 
 
-def _rows(count: int, indices: Any) -> list[int]:
-    """The envs that SB3's `indices` choose."""
-    listed = range(count) if indices is None else [indices] if np.isscalar(indices) else indices
-    return [whole("An env's index", index, -count, count - 1) % count for index in listed]
-
-
-class SwarmDefenseVecEnv(VecEnv):
+class SwarmDefenseVecEnv(Shell, VecEnv):
     """What `make_vec_env` gives. It equals a `DummyVecEnv` of `SwarmDefenseEnv`, but is faster."""
 
+    group = 1  # `Paired` sets it.
+
     def __init__(self, batch: Engagements) -> None:
-        self.batch = batch
+        self.batch = self._batch = batch
         self.render_mode = batch.settings.render_mode
         super().__init__(batch.count, batch.observation_space, batch.action_space)
         self.metadata = dict(SwarmDefenseEnv.metadata)
-
-    @property
-    def scenario(self) -> Scenario:
-        """Every env's scenario from its next reset on. Assign any that has the same spaces."""
-        return self.batch.shared_scenario()
-
-    @scenario.setter
-    def scenario(self, scenario: ScenarioLike) -> None:
-        self.batch.assign(scenario)
 
     @property
     def state(self) -> list[Snapshot]:
@@ -87,26 +74,30 @@ class SwarmDefenseVecEnv(VecEnv):
         """Draw the present states, as an RGB array each under `render_mode="rgb_array"`."""
         return [self.batch.render(row) for row in range(self.num_envs)]
 
-    def close(self) -> None:
-        """Close the window, if there is one."""
-        self.batch.close()
+    def _rows(self, indices: VecEnvIndices) -> list[int]:
+        count = self.num_envs
+        listed = [indices] if isinstance(indices, np.integer) else self._get_indices(indices)
+        return [whole("An env's index", index, -count, count - 1) % count for index in listed]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         """Read an attribute of some envs, such as "scenario", "state" or "theta"."""
         if attr_name in PER_ENV_ATTRIBUTES:
-            return [self.batch.attribute(attr_name, row) for row in _rows(self.num_envs, indices)]
-        return [getattr(self, attr_name) for _ in _rows(self.num_envs, indices)]
+            return [self.batch.attribute(attr_name, row) for row in self._rows(indices)]
+        return [getattr(self, attr_name) for _ in self._rows(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """Set "scenario" on some envs, from each one's next reset."""
         check_assignable(attr_name)
-        self.batch.assign(value, _rows(self.num_envs, indices))
+        rows = self._rows(indices)
+        if len(set(rows)) != self.group * len({row // self.group for row in rows}):
+            raise ValueError(f"Envs meet the same θ in groups of {self.group}: set whole groups.")
+        self.batch.assign(value, rows)
 
     def env_method(
         self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **_: Any
     ) -> list[Any]:
         """Call "render", "get_wrapper_attr" or "set_wrapper_attr" as if on single envs."""
-        rows = _rows(self.num_envs, indices)
+        rows = self._rows(indices)
         if method_name == "render":
             return [self.batch.render(row) for row in rows]
         if method_name == "get_wrapper_attr":
@@ -120,7 +111,7 @@ class SwarmDefenseVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
         """A batch has no Gymnasium wrappers."""
-        return [False for _ in _rows(self.num_envs, indices)]
+        return [False for _ in self._rows(indices)]
 
 
 class _LastInfo(dict[str, Any]):
@@ -143,31 +134,15 @@ class Paired(VecEnvWrapper):
 
     def __init__(self, venv: VecEnv, group: int, centred: bool) -> None:
         super().__init__(venv)
-        self._group = group
+        self._group = vars(self.unwrapped)["group"] = group
         self._centred = centred
 
     def __setattr__(self, name: str, value: Any) -> None:
         # SB3 would find a property of this name ambiguous, behind a further wrapper.
-        if name in PER_ENV_ATTRIBUTES:
+        if name == "scenario":
             self.set_attr(name, value)
         else:
             super().__setattr__(name, value)
-
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        chosen = np.zeros((self.num_envs // self._group, self._group), bool)
-        chosen.flat[_rows(self.num_envs, indices)] = True
-        if (chosen != chosen[:, :1]).any():
-            raise ValueError(f"Envs meet the same θ in groups of {self._group}: set whole groups.")
-        self.venv.set_attr(attr_name, value, indices)
-
-    def env_method(
-        self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **keywords: Any
-    ) -> list[Any]:
-        if method_name == "set_wrapper_attr":
-            name, value = arguments
-            self.set_attr(name, value, indices)
-            return [True] * len(_rows(self.num_envs, indices))
-        return self.venv.env_method(method_name, *arguments, indices=indices, **keywords)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         seeds = self.venv.seed(seed)

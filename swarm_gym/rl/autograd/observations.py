@@ -1,21 +1,22 @@
 """What is seen of a state, written again in torch. Tests hold it equal to `sim/kernels/`."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from swarm_gym.envs.observations import ObservationKind
 from swarm_gym.rl.autograd.inputs import numbers_of
 from swarm_gym.sim.hits import ONE_HIT, Hits, hazard_of, survival_of
 from swarm_gym.sim.kernels.features import FEATURE_BOUND, LENGTH, TINY
 from swarm_gym.sim.physics.special import TAIL_END, TAIL_ROOT
 from swarm_gym.sim.sensing import Sensing, is_sensed
 from swarm_gym.sim.simulator import Simulator
-from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, Layout, side_size
+from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, Layout, Observation, side_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +32,14 @@ class TorchView(Layout[Tensor]):
     @property
     def attacker_survival(self) -> Tensor:
         """(..., N): the probability that each attacker is still whole."""
-        return survival_of(
-            super().attacker_survival, self._hits.attacker, torch, self._hits.sampled
-        )
+        unhit = super().attacker_survival
+        return survival_of(unhit, self._hits.attacker, torch, self._hits.sampled)
 
     @property
     def defender_survival(self) -> Tensor:
         """(..., K): the probability that each defender is still whole."""
-        return survival_of(
-            super().defender_survival, self._hits.defender, torch, self._hits.sampled
-        )
+        unhit = super().defender_survival
+        return survival_of(unhit, self._hits.defender, torch, self._hits.sampled)
 
     @property
     def hazard(self) -> Tensor:
@@ -190,11 +189,8 @@ def _packing(position: Tensor, share: Tensor) -> Tensor:
 
 
 def _describe_swarm(seen: TorchView) -> Tensor:
-    position, velocity, alive = (
-        seen.attacker_position,
-        seen.attacker_velocity,
-        seen.attacker_survival,
-    )
+    position, velocity = seen.attacker_position, seen.attacker_velocity
+    alive = seen.attacker_survival
     mass = alive.sum(1) + TINY
     square = _square(position)
     share = alive / mass[:, None]
@@ -219,8 +215,22 @@ def _describe_swarm(seen: TorchView) -> Tensor:
     return torch.cat([torch.stack(numbers, 1), centre / LENGTH, threat_centre / LENGTH], 1)
 
 
-DIFFERENTIABLE: dict[str, Callable[[Simulator, TorchView], Tensor]] = {
-    "state": exact,
-    "features": _features,
-}
-"""The kinds of `envs/observations.py` that are written here too."""
+_WRITTEN_AGAIN = {"state": exact, "features": _features}
+
+
+def observed(kind: ObservationKind, simulator: Simulator, seen: TorchView) -> Tensor:
+    """Any other kind is given tensors, which works if its `observe` needs no NumPy."""
+    if kind.name in _WRITTEN_AGAIN:
+        return _WRITTEN_AGAIN[kind.name](simulator, seen)
+    vector: Any = exact(simulator, seen)
+    default = Observation(vector, seen.attackers, seen.defenders)
+    try:
+        rows = kind.observe(default, simulator.scenario.horizon)
+        if isinstance(rows, Tensor):
+            return rows
+        raise TypeError(f"It returned a {type(rows).__name__}.")
+    except (AttributeError, RuntimeError, TypeError) as error:
+        raise ValueError(
+            f"The observation {kind.name!r} does not work on tensors. Write its `observe` for "
+            'them too, or compute it from observe(state, "state").'
+        ) from error

@@ -18,7 +18,7 @@ from swarm_gym.rl.autograd.inputs import (
     numbers_of,
     theta_tensor,
 )
-from swarm_gym.rl.autograd.observations import DIFFERENTIABLE, TorchView, exact, sensed
+from swarm_gym.rl.autograd.observations import TorchView, exact, observed, sensed
 from swarm_gym.rl.autograd.step import Begin, Step, StepSettings
 from swarm_gym.scenario import ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
@@ -84,15 +84,10 @@ class TorchSimulator:
         self.dtype: torch.dtype = getattr(torch, precision)
 
     def thetas(self, thetas: Any) -> Tensor:
-        """Convert θ as `start` and `step` do. Doing it once saves each step the time.
+        """θ as a float64 tensor (M, parameters). Converting it once saves each step the time.
 
-        Args:
-            thetas: A list of dicts, one for each episode; or one dict, whose values are numbers or
-                have shape (M,); or an array or tensor (M, parameters) in the order of
-                `scenario.prior`. What a dict leaves out is nominal. Tensors keep their gradients.
-
-        Returns:
-            A float64 tensor (M, parameters).
+        It may be a list of dicts, a dict of numbers or columns, or rows in the order of
+        `scenario.prior`. What a dict leaves out is nominal. Tensors keep their gradients.
         """
         return theta_tensor(self.scenario, thetas)
 
@@ -114,17 +109,10 @@ class TorchSimulator:
     def step(
         self, state: Tensor, controls: Any, thetas: Any, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Advance each episode by one time unit. The episodes need not be at the same time.
+        """The states (M, size) one time unit later. The episodes need not be at the same time.
 
-        Args:
-            state: (M, size), before the horizon. It is left as it is.
-            controls: The accelerations (M, K, 3), or flat as the env's actions (M, 3K). They are
-                clipped to [-1, 1], so their gradient is zero beyond.
-            thetas: One θ for each episode, or one for all, in any form that `thetas` takes.
-            generator: The source of `sampled` coupling's draws, as for `draw_thetas`.
-
-        Returns:
-            The next states (M, size), differentiable once in all three arguments.
+        The controls, (M, K, 3) or (M, 3K), are clipped to [-1, 1]. There is one θ for each episode,
+        or one for all. `generator` is the source of `sampled` coupling's draws.
         """
         check_state_type(state, self.dtype, self.size)
         controls = self._points("controls", controls, len(state))
@@ -185,24 +173,13 @@ class TorchSimulator:
         earlier: Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """What the env would show a policy. A sensor's noise and misses are drawn anew each time.
+        """What the env would show of states (..., size), under its keyword `observation`.
 
-        Args:
-            state: (..., size).
-            observation: "state" or "features", as the env's keyword.
-            earlier: For a sensor with a delay, the state of that many steps before. It is not
-                needed before that time.
-            generator: The source of a sensor's draws; by default the one of `torch.manual_seed`.
-
-        Returns:
-            The observations (..., size) or (..., 27K + 18), in the dtype of the states.
+        A sensor's noise and misses are drawn anew from `generator`. For one with a delay, `earlier`
+        is the state of that many steps before.
         """
         check_state_type(state, self.dtype, self.size, any_axes=True)
-        if one_of("observation", observation, OBSERVATIONS) not in DIFFERENTIABLE:
-            raise ValueError(
-                f"The observation {observation!r} has no form in torch. Compute it from "
-                'observe(state, "state"), or add it to DIFFERENTIABLE in rl/autograd.'
-            )
+        kind = OBSERVATIONS[one_of("observation", observation, OBSERVATIONS)]
         simulator = self._simulator
         seen = self.view(state.reshape(-1, self.size))
         if self.scenario.sensor:
@@ -212,7 +189,7 @@ class TorchSimulator:
                 earlier = exact(simulator, self.view(earlier.reshape(-1, self.size)))
             rows = sensed(simulator, exact(simulator, seen), earlier, generator)
             seen = TorchView(rows, seen.attackers, seen.defenders, holds_hazard=False)
-        return DIFFERENTIABLE[observation](simulator, seen).reshape(*state.shape[:-1], -1)
+        return observed(kind, simulator, seen).reshape(*state.shape[:-1], -1)
 
     def track(self, state: Tensor, waypoints: Any) -> Tensor:
         """The controls (M, K, 3) that the env makes of "waypoint" actions (M, 3K) or (M, K, 3)."""
@@ -222,14 +199,9 @@ class TorchSimulator:
         return controls.to(self.dtype)
 
     def effort(self, controls: Any) -> Tensor:
-        """What controls add to J, which is their effort over all steps plus the last `hvu_loss`.
+        """(M,): ρ/2 |u|² of the clipped controls, which J adds up beside the last `hvu_loss`.
 
-        Args:
-            controls: One step's, (M, K, 3) or (M, 3K), or several steps', (M, steps, K, 3). A
-                `Plan` counts as one episode.
-
-        Returns:
-            (M,): ρ/2 |u|² of the clipped controls, where ρ is the scenario's `effort`.
+        They are (M, K, 3), (M, 3K) or (M, steps, K, 3). A `Plan` counts as one episode.
         """
         given = finite_tensor("controls", controls_of(controls))
         given = given[None] if hasattr(controls, "controls") else given
