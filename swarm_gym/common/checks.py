@@ -176,7 +176,9 @@ def validated(cls: type[Data]) -> type[Data]:
     A `__post_init__` runs after that, for the rules that tie fields together.
     """
     kind: Any = cls
-    names = [field.name for field in dataclasses.fields(kind) if field.init]
+    fields = [field for field in dataclasses.fields(kind) if field.init]
+    names = [field.name for field in fields]
+    positional = [field.name for field in fields if not field.kw_only]
 
     def known_keys(given: Any) -> Any:
         return table(KEY, given, names) if isinstance(given, Mapping) else given
@@ -193,9 +195,9 @@ def validated(cls: type[Data]) -> type[Data]:
     @functools.wraps(kind.__init__)
     def initialise(self: Data, *values: Any, **named: Any) -> None:
         known_keywords(named, names)
-        if len(values) > len(names) or named.keys() & names[: len(values)]:
-            raise TypeError(f"{cls.__name__} takes one value for each of {', '.join(names)}.")
-        named.update(zip(names, values, strict=False))
+        if len(values) > len(positional) or named.keys() & positional[: len(values)]:
+            raise TypeError(f"{cls.__name__} takes one value for each of {', '.join(positional)}.")
+        named.update(zip(positional, values, strict=False))
         _validate(type(self), named, cls.__name__, self_instance=self)
 
     kind.__init__ = initialise

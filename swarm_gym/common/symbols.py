@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import casadi as ca
-
 NUMBER_FROM_SYMBOL = (
     "turns a symbol into a plain number, as math.cos, math.exp and float do, or holds a NaN. "
     "Use CasADi's functions, such as casadi.cos and casadi.exp."
@@ -26,6 +24,8 @@ class UnknownParameter(ValueError):
 @contextmanager
 def _refusing_floats() -> Iterator[None]:
     """CasADi turns a symbol into NaN, which a comparison or `max` then swallows without a trace."""
+    import casadi as ca  # It is slow to import.
+
     tracer = threading.get_ident()
     with _PATCHING:
         lenient = ca.SX.__float__

@@ -1,46 +1,72 @@
 """The scenarios behind the registered environments. A change to one takes a new -vN."""
 
 import math
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any
 
-from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.prior import Prior
 from swarm_gym.scenario.scenario import PINCER, Scenario
-from swarm_gym.scenario.start_parameters import names_of, spherical
-from swarm_gym.scenario.starts import Group, Start
+from swarm_gym.scenario.starts import names_of, spherical
 
 FLAGSHIP = "SwarmDefense-v0"
 SMOOTH = "SwarmDefenseSmooth-v0"
 
 _FROM_ANYWHERE = {
     name: Prior(nominal, *ends)
-    for index, group in enumerate(PINCER.groups)
+    for index, center in enumerate(PINCER)
     for name, nominal, ends in zip(
-        names_of(index),
-        spherical(group.center),
-        [(12, 20), (-math.pi, math.pi), (-1, 1)],
-        strict=True,
+        names_of(index), spherical(center), [(12, 20), (-math.pi, math.pi), (-1, 1)], strict=True
     )
 }
 
-SCENARIOS = {
-    FLAGSHIP: Scenario(),
-    "SwarmDefenseFrontal-v0": Scenario(attacker_start=Start((Group((20, 0, 0), 3),))),
-    "SwarmDefenseBoids-v0": Scenario(model="boids"),
-    "SwarmDefenseHard-v0": Scenario(
-        defenders=5, coupling="weighted", prior={"bearing": (-math.pi, math.pi)}
-    ),
-    SMOOTH: Scenario(constants=Constants(softening=1.7, ramp=2), effort=0.01),
-    "SwarmDefenseSmall-v0": Scenario(
-        attackers=12,
-        defenders=2,
-        horizon=20,
-        constants=Constants(softening=1, ramp=2),
-        attacker_start=Start((Group((8, 1, 1), 1.5),)),
-        defender_start=Start((Group((0, 0, 0), 3),)),
-        effort=0.01,
-    ),
-    "SwarmDefenseRandom-v0": Scenario(coupling="sampled", prior=_FROM_ANYWHERE),
+
+def _sphere(center: tuple[int, int, int], radius: float) -> dict[str, Any]:
+    return {"groups": [{"center": center, "radius": radius}]}
+
+
+_SETTINGS: dict[str, dict[str, Any]] = {
+    FLAGSHIP: {},
+    "SwarmDefenseFrontal-v0": {"attacker_start": _sphere((20, 0, 0), 3)},
+    "SwarmDefenseBoids-v0": {"model": "boids"},
+    "SwarmDefenseHard-v0": {
+        "defenders": 5,
+        "coupling": "weighted",
+        "prior": {"bearing": (-math.pi, math.pi)},
+    },
+    SMOOTH: {"constants": {"softening": 1.7, "ramp": 2}, "effort": 0.01},
+    "SwarmDefenseSmall-v0": {
+        "attackers": 12,
+        "defenders": 2,
+        "horizon": 20,
+        "constants": {"softening": 1, "ramp": 2},
+        "attacker_start": _sphere((8, 1, 1), 1.5),
+        "defender_start": _sphere((0, 0, 0), 3),
+        "effort": 0.01,
+    },
+    "SwarmDefenseRandom-v0": {"coupling": "sampled", "prior": _FROM_ANYWHERE},
 }
+
+
+@cache
+def _scenario(env_id: str) -> Scenario:
+    return Scenario(**_SETTINGS[env_id])
+
+
+class _Catalog(Mapping[str, Scenario]):
+    """Each is made on first use, so that importing the package does not load pydantic."""
+
+    def __getitem__(self, env_id: str) -> Scenario:
+        return _scenario(env_id)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_SETTINGS)
+
+    def __len__(self) -> int:
+        return len(_SETTINGS)
+
+
+SCENARIOS = _Catalog()
 
 
 def env_id_of(scenario: Scenario) -> str | None:

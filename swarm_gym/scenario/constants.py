@@ -1,18 +1,43 @@
-"""The known quantities of the physics."""
+"""The known quantities of the physics, and of the sensor."""
 
+import math
 from dataclasses import dataclass
+from typing import Annotated, Any
 
-from swarm_gym.common.checks import number, positive, whole
+from swarm_gym.common.checks import (
+    KEY,
+    SMALLEST,
+    Check,
+    Fraction,
+    NonNegative,
+    Positive,
+    number,
+    validated,
+    whole_within,
+    within,
+)
 
 # The kernels drop a chance under 1e-20 of no hit, which an agent with more hits could outlive.
 MAX_HITS = 16
+MAX_DELAY = 100
+
+HitCount = Annotated[int, whole_within(1, MAX_HITS)]
 
 
+def _zero_or_positive(value: Any) -> float:
+    return number(KEY, value, 0) and number(KEY, value, SMALLEST)
+
+
+def _range(value: Any) -> float:
+    return math.inf if isinstance(value, float) and value == math.inf else number(KEY, value, 0)
+
+
+@validated
 @dataclass(frozen=True)
 class Constants:
     """The quantities of the physics that are known, under the paper's names.
 
-    A scenario's prior may name any of the first four, which then belongs to θ instead.
+    A scenario's prior may name any of the first four, which then belongs to θ and is not set here.
 
     Args:
         K1: How hard an attacker accelerates toward the HVU.
@@ -28,31 +53,40 @@ class Constants:
         defender_drag: The drag on a defender. At 0 it is a double integrator.
     """
 
-    K1: float = 5.0
-    K2: float = 5.0
-    lambda_D: float = 2.0
-    sigma_D: float = 2.0
-    softening: float = 0.1
-    ramp: float = 0.0
-    attacker_hits: int = 1
-    defender_hits: int = 1
-    hvu_hits: int = 1
-    defender_thrust: float = 1.0
-    defender_drag: float = 1.0
-
-    def __post_init__(self) -> None:
-        for name in ("K1", "lambda_D", "defender_drag"):
-            object.__setattr__(self, name, number(name, getattr(self, name), 0))
-        for name in ("K2", "sigma_D", "defender_thrust"):
-            object.__setattr__(self, name, positive(name, getattr(self, name)))
-        for name in ("attacker_hits", "defender_hits", "hvu_hits"):
-            object.__setattr__(self, name, whole(name, getattr(self, name), 1, MAX_HITS))
-        object.__setattr__(self, "softening", number("softening", self.softening, 1e-3))
-        object.__setattr__(self, "ramp", number("ramp", self.ramp, 0))
-        if self.ramp:
-            positive("ramp, unless it is 0,", self.ramp)
+    K1: NonNegative = 5.0
+    K2: Positive = 5.0
+    lambda_D: NonNegative = 2.0
+    sigma_D: Positive = 2.0
+    softening: Annotated[float, within(1e-3)] = 0.1
+    ramp: Annotated[float, Check(_zero_or_positive)] = 0.0
+    attacker_hits: HitCount = 1
+    defender_hits: HitCount = 1
+    hvu_hits: HitCount = 1
+    defender_thrust: Positive = 1.0
+    defender_drag: NonNegative = 1.0
 
 
 def defender_speed(constants: Constants, horizon: int) -> float:
     """The most that a defender can reach along one axis."""
     return constants.defender_thrust / max(constants.defender_drag, 1 / horizon)
+
+
+@validated
+@dataclass(frozen=True)
+class Sensor:
+    """Limits what is observed of the attackers, and changes neither the physics nor the reward.
+
+    All entries of an attacker that is not seen read 0. The defenders' own entries, the HVU's and
+    the time stay exact.
+
+    Args:
+        range: An attacker can be seen only this near to a defender whose survival is above 0.
+        noise: The standard deviation of the error in each of its positions and velocities.
+        detection: The chance that an attacker in range is seen, drawn anew at each step.
+        delay: How many steps late the attackers' entries arrive, up to 100. Until then they read 0.
+    """
+
+    range: Annotated[float, Check(_range)] = math.inf
+    noise: NonNegative = 0.0
+    detection: Fraction = 1.0
+    delay: Annotated[int, whole_within(0, MAX_DELAY)] = 0

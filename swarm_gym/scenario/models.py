@@ -2,12 +2,37 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from swarm_gym.common.checks import SMALLEST
 from swarm_gym.scenario.constants import Constants
-from swarm_gym.scenario.custom.model import SwarmModel as CustomModel
-from swarm_gym.scenario.parameters import ATTRITION, Parameter, constant_parameters
-from swarm_gym.scenario.prior import Prior, Priors
+from swarm_gym.scenario.custom.model import SwarmModel
+from swarm_gym.scenario.prior import ATTRITION, Parameter, Prior, Priors
+
+# The constants that are part of θ in a scenario whose prior names them, and their least values.
+HIDEABLE = {"K1": 0.0, "K2": SMALLEST, "lambda_D": 0.0, "sigma_D": SMALLEST}
+# A squeeze at the start is over at once, so it may be this much stiffer than what lasts.
+BRIEF = 4
+
+
+class Crowd(NamedTuple):
+    """The conditions that a force works under, which decide how stiff it is."""
+
+    sources: int  # This many exert it on one attacker.
+    softening: float
+    extent: float  # This is the largest distance.
+    pull: float  # This force presses attackers together.
+    speed: float
+    packs: bool = False  # If so, the sources are the attackers themselves.
+    at_start: tuple[float, ...] = ()  # The most crowded attacker is this far from its nearest.
+
+
+@dataclass(frozen=True)
+class ModelEntry:
+    """`stiffness(priors, attackers, defenders)` estimates the motion's largest ω²."""
+
+    parameters: Mapping[str, Parameter]
+    stiffness: Callable[[Mapping[str, Prior], Crowd, Crowd], float]
 
 
 def _gain(nominal: float, low: float, high: float) -> Parameter:
@@ -18,33 +43,27 @@ def _length(nominal: float, low: float, high: float, is_cutoff: bool = False) ->
     return Parameter(Prior(nominal, low, high), SMALLEST, is_cutoff)
 
 
-@dataclass(frozen=True)
-class BuiltInModel:
-    """`stiffness(prior, attackers, defenders, softening)` estimates the motion's largest ω²."""
-
-    parameters: Mapping[str, Parameter]
-    stiffness: Callable[[Priors, int, int, float], float]
-
-
-# This released name must stay. A user's model is a `swarm_gym.SwarmModel`.
-SwarmModel = BuiltInModel
-
-
-def _potential_stiffness(prior: Priors, attackers: int, defenders: int, softening: float) -> float:
+def _pair_stiffness(gain: float, rest: Prior, crowd: Crowd) -> float:
     # Every pair in a packed swarm acts as a spring of rate gain / rest length².
-    cohesion = attackers * prior["alpha"].high / max(prior["d0"].low, softening) ** 2
-    herding = defenders * prior["alpha_h"].high / max(prior["h0"].low, softening) ** 2
-    return max(cohesion, herding)
+    packed = crowd.sources * gain / max(rest.low, crowd.softening) ** 2
+    squares = (distance**2 + crowd.softening**2 for distance in crowd.at_start)
+    squeezed = gain * sum(max(2 * rest.high / square**0.5 - 1, 0) / square for square in squares)
+    return max(packed, squeezed / BRIEF)
 
 
-def _boids_stiffness(prior: Priors, attackers: int, defenders: int, softening: float) -> float:
+def _potential_stiffness(priors: Mapping[str, Prior], attackers: Crowd, defenders: Crowd) -> float:
+    cohesion = _pair_stiffness(priors["alpha"].high, priors["d0"], attackers)
+    return max(cohesion, _pair_stiffness(priors["alpha_h"].high, priors["h0"], defenders))
+
+
+def _boids_stiffness(priors: Mapping[str, Prior], attackers: Crowd, defenders: Crowd) -> float:
     # Forces are means, so the counts drop out. Alignment is an explicit damping.
-    repulsion = max(prior["w_sep"].high, prior["w_I"].high) / softening
-    return max(repulsion, 2 * prior["w_coh"].high, (2 * prior["w_al"].high) ** 2)
+    repulsion = max(priors["w_sep"].high, priors["w_I"].high) / attackers.softening
+    return max(repulsion, 2 * priors["w_coh"].high, (2 * priors["w_al"].high) ** 2)
 
 
 MODELS = {
-    "potential": BuiltInModel(
+    "potential": ModelEntry(
         {
             "alpha": _gain(0.5, 0.1, 0.9),
             "d0": _length(1.0, 0.5, 1.5),
@@ -54,7 +73,7 @@ MODELS = {
         },
         _potential_stiffness,
     ),
-    "boids": BuiltInModel(
+    "boids": ModelEntry(
         {
             "r_al": _length(2.0, 1.5, 2.5, is_cutoff=True),
             "w_al": _gain(0.75, 0.25, 1.25),
@@ -70,7 +89,7 @@ MODELS = {
 }
 
 
-def parameters_of(model: str | CustomModel) -> dict[str, Parameter]:
+def parameters_of(model: str | SwarmModel) -> dict[str, Parameter]:
     """In the order of a row of θ: the model's own, then attrition's.
 
     Any constants that the prior names follow them, and then the start's parameters.
@@ -79,8 +98,9 @@ def parameters_of(model: str | CustomModel) -> dict[str, Parameter]:
     return {**definition.parameters, **ATTRITION}
 
 
-def constant_priors(model: str | CustomModel, constants: Constants, priors: Priors) -> Priors:
-    """Those of K1, K2, lambda_D and sigma_D. A model's own parameter of that name sets none."""
-    named = {name: priors[name] for name in priors.keys() - parameters_of(model).keys()}
-    defaults = constant_parameters(constants)
-    return Priors({name: named.get(name, each.prior) for name, each in defaults.items()})
+def constant_priors(model: str | SwarmModel, constants: Constants, priors: Priors) -> Priors:
+    """Those of the HIDEABLE. A stored model may have a parameter of that name, which sets none."""
+    hidden = priors.keys() - parameters_of(model).keys()
+    return Priors(
+        {name: priors[name] if name in hidden else getattr(constants, name) for name in HIDEABLE}
+    )

@@ -1,14 +1,30 @@
-"""What is believed about each parameter before an episode."""
+"""θ: what is believed about it before an episode, and the forms in which a user may give it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from swarm_gym.common.checks import Array, number, one_of, sequence, table
+from swarm_gym.common.checks import (
+    LARGEST,
+    SMALLEST,
+    Array,
+    finite_array,
+    number,
+    one_of,
+    real_array,
+    sequence,
+    table,
+)
+
+Thetas: TypeAlias = Sequence[Mapping[str, float]] | Mapping[str, ArrayLike] | ArrayLike
+"""Values of θ: a dict for each episode; one dict of columns, in which a number stands for all
+episodes; or an array (M, parameters) in the order of the prior. What a dict leaves out is nominal.
+"""
 
 
 def _finite(what: str, value: Any) -> float:
@@ -45,29 +61,13 @@ class Prior:
 
     @classmethod
     def fixed(cls, value: float) -> "Prior":
-        """A parameter that is known.
-
-        Args:
-            value: What it always is.
-
-        Returns:
-            The prior.
-        """
+        """A parameter that is known."""
         value = _finite("the value", value)
         return cls(value, value, value)
 
     @classmethod
     def uniform(cls, low: float, high: float, nominal: float | None = None) -> "Prior":
-        """A parameter that is equally likely to lie anywhere in a range.
-
-        Args:
-            low: The least value.
-            high: The greatest.
-            nominal: Its value when it is not drawn. The default is the midpoint.
-
-        Returns:
-            The prior.
-        """
+        """A parameter that is equally likely anywhere in a range, and nominally at its middle."""
         middle = (_finite("low", low) + _finite("high", high)) / 2
         return cls(middle if nominal is None else nominal, low, high)
 
@@ -80,9 +80,6 @@ class Prior:
                 scenario takes only bounded ones.
             nominal: Its value when it is not drawn. The default is the median.
             **arguments: The distribution's own, under SciPy's names, such as `loc` and `scale`.
-
-        Returns:
-            The prior.
         """
         if not isinstance(distribution, str):
             raise ValueError(f"distribution must be a name in scipy.stats, got {distribution!r}.")
@@ -109,14 +106,7 @@ class Prior:
         return _scipy_law(self.distribution, self.arguments)
 
     def quantile(self, probability: Array) -> Array:
-        """Turn uniform draws into draws of this parameter.
-
-        Args:
-            probability: Numbers in [0, 1].
-
-        Returns:
-            The values below which the parameter lies with those probabilities.
-        """
+        """Turn uniform draws from [0, 1] into draws of this parameter."""
         if self.distribution is None:
             return self.low + (self.high - self.low) * probability
         if not self.is_bounded:  # A Sobol point can be exactly 0.
@@ -124,11 +114,7 @@ class Prior:
         return np.asarray(self.law.ppf(probability))
 
     def to_table(self) -> dict[str, Any]:
-        """Write it as plain data.
-
-        Returns:
-            Its entry in the `[prior]` table of a scenario file.
-        """
+        """Its entry in the `[prior]` table of a scenario file."""
         if self.distribution is None:
             return {"low": self.low, "high": self.high, "nominal": self.nominal}
         return {"distribution": self.distribution, "nominal": self.nominal, **dict(self.arguments)}
@@ -224,14 +210,7 @@ class Priors(Mapping[str, Prior]):
         return {name: prior.nominal for name, prior in self.items()}
 
     def only(self, names: Any) -> "Priors":
-        """Fix every parameter but some at its nominal value.
-
-        Args:
-            names: Those that stay uncertain.
-
-        Returns:
-            The new priors.
-        """
+        """Fix every parameter but these at its nominal value."""
         names = [names] if isinstance(names, str) else sequence("uncertain", names)
         for name in names:
             if self[one_of("parameter", name, self)].is_fixed:
@@ -239,14 +218,7 @@ class Priors(Mapping[str, Prior]):
         return Priors({k: p if k in names else p.nominal for k, p in self.items()}, limited=False)
 
     def quantiles(self, probabilities: Array) -> Array:
-        """Turn uniform draws into draws of θ.
-
-        Args:
-            probabilities: (M, uncertain parameters), in [0, 1].
-
-        Returns:
-            (M, parameters): a row of θ for each.
-        """
+        """Turn uniform draws (M, uncertain parameters) into rows of θ, (M, parameters)."""
         axes = dict(zip(self.uncertain, probabilities.T, strict=False))
         rows = np.empty((len(probabilities), len(self)))
         for column, (name, prior) in enumerate(self._priors.items()):
@@ -254,12 +226,59 @@ class Priors(Mapping[str, Prior]):
         return rows
 
     def as_dicts(self, rows: Array) -> list[dict[str, float]]:
-        """Name the columns of θ.
-
-        Args:
-            rows: (M, parameters), in the order of these priors.
-
-        Returns:
-            A dict for each row.
-        """
+        """A dict for each row of θ."""
         return [dict(zip(self._priors, row, strict=True)) for row in rows.tolist()]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A default prior, and the least and greatest values that are valid."""
+
+    prior: Prior
+    minimum: float
+    is_cutoff: bool = False  # The force jumps at this range.
+    maximum: float = LARGEST
+
+
+ATTRITION = {
+    "lambda_A": Parameter(Prior(0.05, 0.01, 0.09), minimum=0.0),
+    "sigma_A": Parameter(Prior(2.0, 1.5, 2.5), minimum=SMALLEST),
+}
+
+
+def theta_dicts(thetas: Any, names: Sequence[str], what: str = "thetas") -> list[dict[str, Any]]:
+    """The one reader of `Thetas`: a dict for each episode, with names and values unchecked."""
+    if isinstance(thetas, dict) and all(isinstance(value, float) for value in thetas.values()):
+        return [thetas]  # An env meets this at every reset.
+    # A data frame and a structured array name their columns, which may come in any order.
+    labels = getattr(thetas, "columns", None)
+    labels = getattr(getattr(thetas, "dtype", None), "names", None) if labels is None else labels
+    if labels is not None:
+        thetas = {name: thetas[name] for name in labels}
+    elif hasattr(thetas, "keys"):
+        thetas = dict(thetas)
+    if isinstance(thetas, Mapping):
+        return _from_columns(thetas)
+    rows = thetas if hasattr(thetas, "shape") else sequence(what, thetas)
+    if isinstance(rows, tuple) and (not rows or any(isinstance(row, Mapping) for row in rows)):
+        return [table("theta", row) for row in rows]
+    array = finite_array(what, rows)
+    if array.ndim not in (1, 2) or array.shape[-1] != len(names) or not array.size:
+        raise ValueError(
+            f"{what} must be dicts, a dict of columns, or an array (episodes, {len(names)}) with "
+            f"the columns {', '.join(names)}; got shape {array.shape}."
+        )
+    return [dict(zip(names, row, strict=True)) for row in np.atleast_2d(array).tolist()]
+
+
+def _from_columns(given: Mapping[str, Any]) -> list[dict[str, Any]]:
+    columns = {
+        name: real_array(name, values)
+        for name, values in given.items()
+        if isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0
+    }
+    shapes = {name: column.shape for name, column in columns.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
+        raise ValueError(f"Give each parameter one value, or one for each episode; got {shapes}.")
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True) if columns else [()]
+    return [{**given, **dict(zip(columns, row, strict=True))} for row in rows]

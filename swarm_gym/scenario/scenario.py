@@ -5,43 +5,64 @@ import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from swarm_gym.common.checks import Array, controls_of, number, one_of, sequence, table, whole
-from swarm_gym.scenario.constants import Constants
+from swarm_gym.common.checks import (
+    KEY,
+    Array,
+    Check,
+    NonNegative,
+    among,
+    controls_of,
+    number,
+    one_of,
+    parse,
+    table,
+    validated,
+    whole,
+    whole_within,
+    within,
+)
+from swarm_gym.scenario.constants import Constants, Sensor
 from swarm_gym.scenario.custom.damage_law import DamageLaw, check_damage
 from swarm_gym.scenario.custom.model import SwarmModel
-from swarm_gym.scenario.models import MODELS, constant_priors, parameters_of
-from swarm_gym.scenario.parameters import Parameter, constant_parameters
-from swarm_gym.scenario.prior import Priors
-from swarm_gym.scenario.sensor import Sensor
-from swarm_gym.scenario.start_parameters import check_start_names, start_parameters
-from swarm_gym.scenario.starts import Group, Leader, Point, Start, as_point
+from swarm_gym.scenario.models import HIDEABLE, MODELS, constant_priors, parameters_of
+from swarm_gym.scenario.prior import Parameter, Prior, Priors, Thetas, theta_dicts
+from swarm_gym.scenario.starts import (
+    Group,
+    Leader,
+    Point,
+    Start,
+    check_start_names,
+    start_parameters,
+)
 from swarm_gym.scenario.stiffness import StepTest
-from swarm_gym.scenario.theta_forms import Thetas, theta_dicts
 
 COUPLINGS = ("decoupled", "weighted", "sampled")
-LIMITS = {"attackers": 10_000, "defenders": 1_000, "horizon": 1_000}
-MAX_SUBSTEPS = 1_000
 MAX_LEADERS = 16
-
-PINCER = Start(tuple(Group(c, 2) for c in [(15, 0, 3), (0, 15, -3), (-15, 0, 3), (0, -15, -3)]))
-PICKET = Start((Group((0, 0, 0), 6),))
+PINCER = (15, 0, 3), (0, 15, -3), (-15, 0, 3), (0, -15, -3)
 
 
-def _checked_model(model: Any) -> str | SwarmModel:
-    if isinstance(model, SwarmModel):
-        return model
+def _model(model: Any, what: str = KEY) -> str | SwarmModel:
+    if isinstance(model, SwarmModel | Mapping):
+        return parse(SwarmModel, model, "model")
     if isinstance(model, str) and ":" in model:
         raise ValueError(
-            f"model {model!r} is not imported, since a scenario is only data. "
+            f"{what} {model!r} is not imported, since a scenario is only data. "
             "Pass the SwarmModel itself, or give it to a command as --model."
         )
-    return one_of("model", model, MODELS)
+    return one_of(what, model, MODELS)
 
 
+def _damage(law: Any) -> DamageLaw:
+    if not isinstance(law, DamageLaw | Mapping):
+        raise ValueError(f"{KEY} must be a DamageLaw, got {law!r}.")
+    return law if isinstance(law, DamageLaw) else DamageLaw(law)
+
+
+@validated
 @dataclass(frozen=True)
 class Scenario:
     """Everything that defines an engagement. The defaults are `SwarmDefense-v0`.
@@ -50,7 +71,7 @@ class Scenario:
         attackers: Their number, N.
         defenders: Their number, K.
         horizon: The number of steps in an episode. Each holds a control for one time unit.
-        step: The integrator's substep. It must divide 1.
+        step: The integrator's longest substep. It must divide 1. Stiff forces get a shorter one.
         model: The forces within the swarm: "potential", "boids" or a `SwarmModel`.
         coupling: What damage does to motion. Under "decoupled", nothing. Under "weighted", survival
             scales the forces that an agent exerts. Under "sampled", agents are destroyed at random.
@@ -68,48 +89,56 @@ class Scenario:
         sensor: What can be observed of the attackers, or None for everything.
     """
 
-    attackers: int = 100
-    defenders: int = 10
-    horizon: int = 45
-    step: float = 0.1
-    model: str | SwarmModel = "potential"
-    coupling: str = "decoupled"
+    attackers: Annotated[int, whole_within(1, 10_000)] = 100
+    defenders: Annotated[int, whole_within(1, 1_000)] = 10
+    horizon: Annotated[int, whole_within(1, 1_000)] = 45
+    step: Annotated[float, within(1e-3, 1)] = 0.1
+    model: Annotated[str | SwarmModel, Check(_model)] = "potential"
+    coupling: Annotated[str, among(COUPLINGS)] = "decoupled"
     constants: Constants = field(default_factory=Constants)
-    attacker_start: Start = PINCER
-    defender_start: Start = PICKET
+    attacker_start: Start = field(
+        default_factory=lambda: Start(tuple(Group(center, 2) for center in PINCER))
+    )
+    defender_start: Start = field(default_factory=lambda: Start((Group((0, 0, 0), 6),)))
     leaders: tuple[Leader, ...] = ()
-    prior: Mapping[str, Any] = field(default_factory=dict)
-    effort: float = 0.0
+    prior: Annotated[Mapping[str, Any], Check(lambda laws: table(KEY, laws))] = field(
+        default_factory=dict
+    )
+    effort: NonNegative = 0.0
     hvu_velocity: Point = (0.0, 0.0, 0.0)
-    damage: DamageLaw | None = None
+    damage: Annotated[DamageLaw, Check(_damage)] | None = None
     sensor: Sensor | None = None
 
     def __post_init__(self) -> None:
-        for name, limit in LIMITS.items():
-            object.__setattr__(self, name, whole(name, getattr(self, name), 1, limit))
-        _checked_model(self.model)
-        one_of("coupling", self.coupling, COUPLINGS)
-        object.__setattr__(self, "step", number("step", self.step, 1 / MAX_SUBSTEPS, 1))
-        object.__setattr__(self, "effort", number("effort", self.effort, 0))
-        object.__setattr__(self, "leaders", sequence("leaders", self.leaders))
-        object.__setattr__(self, "hvu_velocity", as_point("hvu_velocity", self.hvu_velocity))
-        self._check_parts()
+        if abs((stated := round(1 / self.step)) * self.step - 1) > 1e-4:
+            raise ValueError(f"step must divide 1, as {1 / stated:.6g} does: {self.step:g}.")
+        whole("The number of leaders", len(self.leaders), 0, MAX_LEADERS)
+        self.attacker_start.place("attackers", self.attackers)
+        self.defender_start.place("defenders", self.defenders)
         object.__setattr__(self, "prior", self._completed_prior())
-        self._check_constants()
+        for name in _hidden_constants(self.model, self.prior):
+            value = getattr(self.constants, name)
+            if value not in (getattr(Constants, name), self.priors[name].nominal):
+                raise ValueError(
+                    f"constants sets {name} = {value:g}, but the prior names {name} too, and would "
+                    "override it. Leave it out of one of them."
+                )
         ranges = {**self.priors, **constant_priors(self.model, self.constants, self.priors)}
         self._check_damage({name: [law.low, law.high] for name, law in ranges.items()})
-        self._check_step()
-        self._check_ramp()
+        self._note_sharp_jumps()
 
     @cached_property
     def _parameters(self) -> dict[str, Parameter]:
         always = parameters_of(self.model)
-        optional = constant_parameters(self.constants) | start_parameters(self.attacker_start)
-        return always | {name: each for name, each in optional.items() if name not in always}
+        constants = {
+            name: Parameter(Prior.fixed(getattr(self.constants, name)), least)
+            for name, least in HIDEABLE.items()
+            if name not in always
+        }
+        return always | constants | start_parameters(self.attacker_start)
 
     def _completed_prior(self) -> Priors:
-        parameters = self._parameters
-        given = table("prior", self.prior)
+        parameters, given = self._parameters, self.prior
         check_start_names(self.attacker_start, given)
         for name in given:
             one_of(f"{self.model} parameter", name, parameters)
@@ -117,56 +146,42 @@ class Scenario:
         priors = Priors({name: given.get(name, parameters[name].prior) for name in names})
         for name, prior in priors.items():
             for end in (prior.low, prior.high):
-                parameters[name].checked(f"Prior of {name}: every value", end)
+                self._valid(name, end, f"Prior of {name}: every value")
         return priors
 
-    def _check_parts(self) -> None:
-        parts: list[tuple[str, Any, type]] = [
-            ("constants", self.constants, Constants),
-            ("attacker_start", self.attacker_start, Start),
-            ("defender_start", self.defender_start, Start),
-            *(("Each of leaders", leader, Leader) for leader in self.leaders),
-        ]
-        optional = [("damage", self.damage, DamageLaw), ("sensor", self.sensor, Sensor)]
-        parts += [each for each in optional if each[1] is not None]
-        for name, part, kind in parts:
-            if not isinstance(part, kind):
-                raise ValueError(f"{name} must be a {kind.__name__}, got {part!r}.")
-        whole("The number of leaders", len(self.leaders), 0, MAX_LEADERS)
-        self.attacker_start.place("attackers", self.attackers)
-        self.defender_start.place("defenders", self.defenders)
-
-    def _check_constants(self) -> None:
-        for name, law in constant_priors(self.model, self.constants, self.priors).items():
-            value = getattr(self.constants, name)
-            if value != getattr(Constants, name) and not law.low <= value <= law.high:
-                unused = f"The prior names {name}, so the constant {name} = {value:g} is not used."
-                warnings.warn(unused, stacklevel=4)
+    def _valid(self, name: str, value: Any, what: str) -> float:
+        return number(what, value, self._parameters[name].minimum, self._parameters[name].maximum)
 
     def _check_damage(self, values: Mapping[str, Any]) -> None:
         for name in ("sigma_A", "sigma_D"):
             if self.damage and name in values:
                 check_damage(self.damage, name, np.asarray(values[name]))
 
-    def _check_step(self) -> None:
-        step_test(self).check()
-        if abs(self.substeps * self.step - 1) > 1e-4:
-            raise ValueError(f"step must divide 1, as {1 / self.substeps:.6g} does: {self.step:g}.")
-
-    def _check_ramp(self) -> None:
+    def _note_sharp_jumps(self) -> None:
         forces = {} if isinstance(self.model, str) else self.model.forces()
         jumping = [term for term, force in forces.items() if force.jumps_elsewhere]
         if self.constants.ramp and jumping:
             warnings.warn(
                 f"ramp leaves the jump in {' and '.join(jumping)} sharp, since it spreads only "
                 "tests of r itself against a range, such as r < theta['reach'].",
-                stacklevel=2,
+                stacklevel=5,
             )
 
-    @property
+    @cached_property
+    def _step_test(self) -> StepTest:
+        return StepTest(self)
+
+    @cached_property
     def substeps(self) -> int:
-        """How many integrator substeps make one step."""
-        return round(1 / self.step)
+        """How many substeps make one step: 1 / `step`, or more if the prior needs them."""
+        return self._step_test.substeps({})
+
+    def substeps_for(self, theta: Mapping[str, float]) -> int:
+        """Those of an episode with this θ, which may need still more if it is outside the prior."""
+        priors = self.priors
+        if all(priors[name].low <= value <= priors[name].high for name, value in theta.items()):
+            return self.substeps
+        return max(self.substeps, self._step_test.substeps(theta))
 
     @property
     def control_shape(self) -> tuple[int, int, int]:
@@ -179,108 +194,78 @@ class Scenario:
         return Priors(self.prior)
 
     def effort_of(self, controls: Any) -> Any:
-        """Price some controls.
-
-        Args:
-            controls: A `Plan`, or (..., steps, K, 3) that are already within their bounds.
-
-        Returns:
-            ∫ ρ/2 |u|² dt, with the leading axes of `controls`.
-        """
+        """∫ ρ/2 |u|² dt of a `Plan`, or of controls (..., steps, K, 3) within their bounds."""
         return self.effort / 2 * np.square(controls_of(controls), dtype=float).sum((-3, -2, -1))
 
     def replace(self, **changes: Any) -> "Scenario":
-        """Make a scenario that differs from this one in some fields.
+        """A scenario that differs from this one in some fields.
 
-        Args:
-            **changes: The new values. A new `prior` is laid over the present one. A new `model`
-                brings its own default laws, in place of the present model's. A new `attacker_start`
-                drops the laws of the groups that it lacks.
-
-        Returns:
-            The new scenario.
+        A new `prior` is laid over the present one, and takes the place of any constant that it
+        names. A new `model` brings its own default laws, in place of the present model's. A new
+        `attacker_start` drops the laws of the groups that it lacks.
         """
         table("scenario", changes, [f.name for f in dataclasses.fields(self)])
-        kept = parameters_of(_checked_model(changes.get("model", self.model)))
-        start = changes.get("attacker_start", self.attacker_start)
-        placing = start_parameters(start) if isinstance(start, Start) else {}
-        constants = constant_parameters(self.constants).keys() - parameters_of(self.model).keys()
+        model = changes["model"] = _model(changes.get("model", self.model), "model")
+        start = parse(Start, changes.get("attacker_start", self.attacker_start), "attacker_start")
+        lasting = {*start_parameters(start), *_hidden_constants(self.model, self.prior)}
+        kept = parameters_of(model)
         prior = {
             name: law
             for name, law in self.prior.items()
-            if name in placing
-            or name in constants
-            or (name in kept and law != self._parameters[name].prior)
+            if name in lasting or (name in kept and law != self._parameters[name].prior)
         }
         prior |= table("prior", changes.get("prior", {}))
+        cleared = {name: getattr(Constants, name) for name in _hidden_constants(model, prior)}
+        changes.setdefault("constants", dataclasses.replace(self.constants, **cleared))
         return dataclasses.replace(self, **{**changes, "prior": prior})
 
     def with_uncertain(self, names: Iterable[str] | None) -> "Scenario":
-        """Hide fewer parameters.
-
-        Args:
-            names: Those that stay uncertain. None changes nothing.
-
-        Returns:
-            A scenario in which the others are fixed at their nominal values.
-        """
+        """Fix every parameter but these at its nominal value. None changes nothing."""
         return self if names is None else self.replace(prior=self.priors.only(names))
 
     def check_theta(self, theta: Any) -> dict[str, float]:
-        """Accept any physically valid values, with a warning if the step is too coarse for them.
+        """One θ as floats by name, from a dict of some parameters or an array of them all.
 
-        Args:
-            theta: A dict of some of the parameters, or an array of them all in the order of
-                `prior`. They may lie outside the prior.
-
-        Returns:
-            The same values, as floats by name.
+        Any physically valid values are accepted, inside the prior or not.
         """
         given = theta_dicts(theta, list(self.prior), "theta")
         if len(given) != 1:
             raise ValueError(f"theta must be one value of θ, but there are {len(given)}.")
         values = self._valid_theta(given[0])
-        step_test(self).warn_of([values])
+        self.substeps_for(values)  # This refuses a θ that is too stiff.
         self._check_damage(values)
         return values
 
-    def _valid_theta(self, theta: Any) -> dict[str, float]:
+    def _valid_theta(self, theta: Mapping[str, Any]) -> dict[str, float]:
         return {
-            one_of("parameter", name, self.prior): self._parameters[name].checked(name, value)
-            for name, value in table("theta", theta).items()
+            one_of("parameter", name, self.prior): self._valid(name, value, name)
+            for name, value in theta.items()
         }
 
-    def theta_rows(self, thetas: Thetas) -> Array:
-        """Check values of θ, and turn them into an array.
+    def theta_rows(self, thetas: Thetas, complete: bool = False) -> Array:
+        """Check values of θ, and return them as (M, parameters) in the order of `prior`.
 
         Args:
-            thetas: A dict for each episode, a dict of columns, or an array. What a dict leaves out
-                is nominal.
-
-        Returns:
-            (M, parameters), in the order of `prior`.
+            thetas: A dict for each episode, a dict of columns, or an array.
+            complete: Whether to refuse a dict that leaves a parameter out. Otherwise it is nominal.
         """
         nominal = self.priors.nominal
-        dicts = [nominal | self._valid_theta(theta) for theta in theta_dicts(thetas, list(nominal))]
-        if not dicts:
+        given = [self._valid_theta(theta) for theta in theta_dicts(thetas, list(nominal))]
+        if not given:
             raise ValueError("thetas is empty; pass [{}] for the nominal θ.")
-        step_test(self).warn_of(dicts)
-        rows = np.array([list(theta.values()) for theta in dicts])
+        if complete and (
+            missing := [name for name in nominal if any(name not in each for each in given)]
+        ):
+            raise ValueError(f"theta lacks {', '.join(missing)}.")
+        rows = np.array([list((nominal | theta).values()) for theta in given])
         self._check_damage(dict(zip(nominal, rows.T, strict=True)))
         return rows
 
 
-def step_test(scenario: Scenario) -> StepTest:
-    return StepTest(
-        scenario.step,
-        scenario.model,
-        scenario.constants,
-        scenario.priors,
-        scenario.leaders,
-        scenario.attackers,
-        scenario.defenders,
-        scenario.attacker_start,
-        scenario.defender_start,
-        scenario.horizon,
-        scenario.hvu_velocity,
-    )
+def _hidden_constants(model: str | SwarmModel, prior: Mapping[str, Any]) -> list[str]:
+    return [name for name in HIDEABLE if name in prior and name not in parameters_of(model)]
+
+
+def weighted_twin(scenario: Scenario) -> Scenario:
+    """For use inside a method that needs a gradient, which `sampled` coupling does not have."""
+    return scenario.replace(coupling="weighted") if scenario.coupling == "sampled" else scenario

@@ -1,19 +1,17 @@
 """The benchmark's fixed sets of θ. A change to their values takes a new VERSION."""
 
 import math
-import warnings
 
 from swarm_gym.common.checks import Array, one_of, whole
 from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.scenario.prior import Prior
-from swarm_gym.scenario.scenario import Scenario, step_test
-from swarm_gym.scenario.start_parameters import start_parameters
+from swarm_gym.scenario.scenario import Scenario
+from swarm_gym.scenario.starts import start_parameters
 
 VERSION = 1
 SPLITS = {"test": Stream.TEST, "validation": Stream.VALIDATION, "shifted": Stream.SHIFTED}
 MAX_EPISODES = 1_000_000
 SHIFT = 0.15
-_STEP_TESTED = 4096
 
 
 def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> Array:
@@ -44,13 +42,6 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
         below = under and (side < 0.5 or not over)
         value = low - (1 - depth) * under if below else high + (1 - depth) * over
         row[list(priors).index(name)] = value
-    stiff = list(map(step_test(scenario).is_stiff, priors.as_dicts(rows[:_STEP_TESTED])))
-    if any(stiff):
-        warnings.warn(
-            f"Step {scenario.step:g} is too coarse for {sum(stiff) / len(stiff):.2%} of the "
-            "shifted θ, whose costs may be inaccurate.",
-            stacklevel=2,
-        )
     return rows
 
 

@@ -4,6 +4,7 @@ Hits arrive as a Poisson process. An agent's *damage* D is the integral of the r
 so exp(-D) is the chance that it is *unhit*, and it survives while it has had fewer than n hits.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from swarm_gym.scenario import Scenario
 # Nothing outlives this much damage, and float32 still holds its powers.
 MOST_DAMAGE = 100.0
 _LEAST_UNHIT = 1e-30
+_MOST_ENDURED = 45.0  # exp of its negative is still a number that the kernels keep.
 
 
 class Hits(NamedTuple):
@@ -74,3 +76,25 @@ def damage_at(survival: Array, hits: int) -> Array:
     from scipy.special import gammainccinv  # It is slow to import.
 
     return gammainccinv(hits, survival.clip(_LEAST_UNHIT, 1))
+
+
+def draw_luck(
+    generators: Sequence[np.random.Generator], swarm: Array, team: Array, hits: Hits
+) -> Array:
+    """(M, N + K): exp of the damage that each agent can still take, given what it has outlived.
+
+    It decides when each is destroyed under `sampled` coupling. `swarm` and `team` hold the chances
+    of being unhit. Each agent uses one uniform draw, whatever the hits.
+    """
+    counts = swarm.shape[-1], team.shape[-1]
+    chances = 1 - np.array([generator.random(sum(counts)) for generator in generators])
+    luck = 1 / chances
+    sides = [
+        (slice(counts[0]), swarm, hits.attacker),
+        (slice(counts[0], None), team, hits.defender),
+    ]
+    for agents, so_far, count in sides:
+        if count > 1:
+            fatal = damage_at(chances[:, agents] * survival_of(so_far, count), count)
+            luck[:, agents] = np.exp(fatal.clip(max=_MOST_ENDURED) - damage_of(so_far))
+    return np.maximum(luck, 1 + 1e-6)

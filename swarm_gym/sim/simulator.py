@@ -11,11 +11,10 @@ import numpy as np
 from swarm_gym.common.checks import Array, one_of
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.models import constant_priors, parameters_of
-from swarm_gym.scenario.start_parameters import Placement, is_start_parameter
-from swarm_gym.scenario.weighted_twin import weighted_twin
-from swarm_gym.sim.hits import Hits, hazard_derivative, hazard_of
+from swarm_gym.scenario.scenario import weighted_twin
+from swarm_gym.scenario.starts import Placement, is_start_parameter
+from swarm_gym.sim.hits import Hits, draw_luck, hazard_derivative, hazard_of
 from swarm_gym.sim.kernels.episodes import adjoint_kernel, forward_kernel
-from swarm_gym.sim.luck import draw_luck
 from swarm_gym.sim.physics.workspace import (
     EXACT,
     Adjoint,
@@ -45,6 +44,7 @@ MAX_TAPE_BYTES = 4 * 2**30
 _WORK_PER_THREAD = 5e5
 _WORK_PER_CALL = 4e8
 _WORK_BESIDE_PAIRS = 400  # A substep of any swarm costs this, however small the swarm is.
+_REMEMBERED_THETAS = 2**16  # The largest batch of envs asks for this many at every step.
 _NO_OBSERVATIONS = np.zeros((0, 0), np.float32)
 _OF_HVU_DAMAGE = np.zeros((0, 0))
 
@@ -67,8 +67,18 @@ class Cotangents(NamedTuple):
     theta: Array  # (M, parameters)
 
 
+class _Scratch(threading.local):
+    """Each thread's memory, by the number of substeps."""
+
+    def __init__(self) -> None:
+        self.workspaces: dict[int, Workspace] = {}
+        self.adjoints: dict[int, Adjoint] = {}
+
+
 class Simulator:
     """θ is a row in the order of the scenario's prior. Inputs are trusted to be valid.
+
+    Each episode gets the substeps that its own θ needs, whatever else is in its batch.
 
     `smoothing` widens the scenario's ramps at range cut-offs to at least that width. `backward`
     changes the derivatives alone. Without `moves_destroyed`, the states that it reaches say nothing
@@ -94,10 +104,14 @@ class Simulator:
         self.hits = Hits.of(scenario)
         self._kernel_theta, self._columns = _kernel_theta(scenario)
         pairs = (scenario.attackers + scenario.defenders) ** 2 / 2
-        self._step_work = (pairs + _WORK_BESIDE_PAIRS) * scenario.substeps
+        self._substep_work = pairs + _WORK_BESIDE_PAIRS
+        self._low, self._high = np.transpose(
+            [(law.low, law.high) for law in scenario.priors.values()]
+        )
+        self._substeps_outside = lru_cache(_REMEMBERED_THETAS)(partial(_substeps_for, scenario))
         self._dtype = np.dtype(precision)
         self._luck_size = (scenario.attackers + scenario.defenders) * self.world.sampled
-        self._local = threading.local()
+        self._scratch = _Scratch()
         self._start = start = Layout(np.zeros(self.size), scenario.attackers, scenario.defenders)
         self.placement = Placement(scenario.attacker_start, scenario.attackers, scenario.priors)
         start.attacker_position[:] = self.placement.offsets
@@ -123,7 +137,7 @@ class Simulator:
         rows = np.array(states, self.precision, order="C").reshape(-1, self.size)
         observations = np.empty(rows.shape, np.float32)
         # A run of no steps only fills the observations, so it uses neither θ nor luck.
-        thetas = np.zeros((len(rows), len(self._columns)))
+        thetas = self._low[None].repeat(len(rows), 0)
         luck = np.zeros((len(rows), self._luck_size), self.precision)
         no_steps = np.zeros((1, 0, self.scenario.defenders, 3))
         self.advance(rows, thetas, no_steps, luck, observations)
@@ -138,7 +152,8 @@ class Simulator:
             return np.empty((len(generators), 0), self.precision)
         opening = self._start.vector if states is None else states
         unhit = Layout(opening, self.scenario.attackers, self.scenario.defenders)
-        return draw_luck(generators, unhit, self.hits).astype(self.precision)
+        sides = unhit.attacker_survival, unhit.defender_survival
+        return draw_luck(generators, *sides, self.hits).astype(self.precision)
 
     def advance(
         self,
@@ -162,6 +177,7 @@ class Simulator:
     ) -> Callable[[], None]:
         """`advance`, checked once. Each call reads `controls` anew, if C-ordered and float64."""
         world = world or self.world
+        groups = self._by_substeps(thetas)
         thetas, controls = self._prepared(thetas, controls)
         if luck is None and self.world.sampled:
             raise ValueError("This needs deterministic coupling: 'decoupled' or 'weighted'.")
@@ -174,22 +190,22 @@ class Simulator:
             and observations.flags.carray
         ):
             raise TypeError("The kernel writes in place: pass C-ordered arrays of its precision.")
+        given = thetas, controls, states, draws, observations
+        worlds = {substeps: world.divided(substeps) for substeps in groups}
         if len(states) == 1:
-            shares, _ = tickets = all_tickets(1)
-            given = thetas, controls, states, draws, observations, tickets
+            ((substeps, rows),) = groups.items()
+            shares, *_ = tickets = all_tickets(rows)
 
             def run_alone() -> None:
                 shares[0, 0] = 0  # The one row is free again.
-                self._forward(world, self._workspace(), *given)
+                self._forward(worlds[substeps], self._workspace(substeps), *given, tickets)
 
             return run_alone
 
-        def run(rows: slice, tickets: Tickets) -> None:
-            row_controls = controls if len(controls) == 1 else controls[rows]
-            inputs = thetas[rows], row_controls, states[rows], draws[rows], observations[rows]
-            self._forward(world, self._workspace(), *inputs, tickets)
+        def run(substeps: int, tickets: Tickets) -> None:
+            self._forward(worlds[substeps], self._workspace(substeps), *given, tickets)
 
-        return partial(self._share, run, len(states), controls.shape[1])
+        return partial(self._share, run, groups, controls.shape[1])
 
     def hazard(
         self, thetas: Array, controls: Array, luck: Array | None = None, states: Array | None = None
@@ -305,14 +321,15 @@ class Simulator:
         force_grad = np.zeros(forces.shape)
         state_grad = np.zeros((count, kept, self.size))
 
-        def run(rows: slice, tickets: Tickets) -> None:
-            row_controls = controls if len(controls) == 1 else controls[rows]
-            inputs = forces[rows], row_controls, states[rows], draws[rows], final_costates[rows]
-            outputs = control_grad[rows], force_grad[rows], state_grad[rows]
-            work, adjoint = self._workspace(), self._adjoint()
-            kernel(world, work, backward, adjoint, *inputs, *outputs, tickets)
+        inputs = forces, controls, states, draws, final_costates
+        outputs = control_grad, force_grad, state_grad
 
-        self._share(run, count, 3 * steps)
+        def run(substeps: int, tickets: Tickets) -> None:
+            there = world.divided(substeps), self._workspace(substeps)
+            back = backward.divided(substeps), self._adjoint(substeps)
+            kernel(*there, *back, *inputs, *outputs, tickets)
+
+        self._share(run, self._by_substeps(thetas), 3 * steps)
         theta_grad = np.zeros((count, thetas.shape[1] * in_theta))
         if in_theta:
             theta_grad[:, : len(self._columns)] = force_grad[:, self._columns]
@@ -369,33 +386,51 @@ class Simulator:
         rows[:, self._columns] = thetas[:, : len(self._columns)]
         return rows, np.ascontiguousarray(controls, float)
 
-    def _share(self, run: Callable[[slice, Tickets], None], count: int, steps: int) -> None:
-        work = max(1, self._step_work * steps)
-        batch = num_threads() * max(1, int(_WORK_PER_CALL / work))
-        for first in range(0, count, batch):
-            rows = slice(first, first + batch)
-            size = min(batch, count - first)
-            share_out(partial(run, rows), size, min(size, int(size * work / _WORK_PER_THREAD)))
+    def _by_substeps(self, thetas: Array) -> dict[int, Array]:
+        """The rows that need each number of substeps."""
+        outside = (thetas < self._low) | (thetas > self._high)
+        if not np.count_nonzero(outside):
+            return {self.world.substeps: np.arange(len(thetas))}
+        needs = np.full(len(thetas), self.world.substeps)
+        rows = outside.any(1)
+        needs[rows] = [self._substeps_outside(tuple(theta)) for theta in thetas[rows].tolist()]
+        return {substeps: np.flatnonzero(needs == substeps) for substeps in set(needs.tolist())}
 
-    def _workspace(self) -> Workspace:
-        try:
-            return self._local.work
-        except AttributeError:
-            self._local.work = make_workspace(self.scenario, self.precision)
-            return self._local.work
+    def _share(
+        self, run: Callable[[int, Tickets], None], groups: dict[int, Array], steps: int
+    ) -> None:
+        for substeps, rows in groups.items():
+            work = max(1, self._substep_work * substeps * steps)
+            size = num_threads() * max(1, int(_WORK_PER_CALL / work))
+            for first in range(0, len(rows), size):
+                batch = rows[first : first + size]
+                threads = min(len(batch), int(len(batch) * work / _WORK_PER_THREAD))
+                share_out(partial(run, substeps), batch, threads)
 
-    def _adjoint(self) -> Adjoint:
-        if not hasattr(self._local, "adjoint"):
-            work = self._workspace()
-            ticks = self.scenario.horizon * self.scenario.substeps
+    def _workspace(self, substeps: int) -> Workspace:
+        workspaces = self._scratch.workspaces
+        if substeps not in workspaces:
+            workspaces[substeps] = make_workspace(self.scenario, substeps, self.precision)
+        return workspaces[substeps]
+
+    def _adjoint(self, substeps: int) -> Adjoint:
+        adjoints = self._scratch.adjoints
+        if substeps not in adjoints:
+            work = self._workspace(substeps)
+            ticks = self.scenario.horizon * substeps
             size = ticks * (work.swarm.state.nbytes + work.team.state.nbytes)
             if size > MAX_TAPE_BYTES:
                 raise ValueError(
-                    f"A gradient of this scenario needs {size / 2**30:.1f} GiB for each thread, "
-                    f"past the limit of {MAX_TAPE_BYTES >> 30}. Use fewer agents or substeps."
+                    f"A gradient over {ticks:,} substeps needs {size / 2**30:.1f} GiB for each "
+                    f"thread, past the limit of {MAX_TAPE_BYTES >> 30}. Use fewer agents, a "
+                    "shorter horizon, or weaker forces and a longer step."
                 )
-            self._local.adjoint = make_adjoint(self.scenario, work)
-        return self._local.adjoint
+            adjoints[substeps] = make_adjoint(self.scenario, work)
+        return adjoints[substeps]
+
+
+def _substeps_for(scenario: Scenario, theta: tuple[float, ...]) -> int:
+    return scenario.substeps_for(dict(zip(scenario.prior, theta, strict=True)))
 
 
 def _kernel_theta(scenario: Scenario) -> tuple[Array, Array]:

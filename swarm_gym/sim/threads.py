@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 from swarm_gym.common.checks import Array, whole
 from swarm_gym.sim.compiling import kernel
 
-Tickets: TypeAlias = tuple[Array, int]
+Tickets: TypeAlias = tuple[Array, int, Array]  # The shares, this thread, and the rows to run.
 
 _MAX_THREADS = 256
 _requested: int | None = None
@@ -68,43 +68,43 @@ def take_ticket(tickets: Tickets) -> int:
     A thread starts with its own share, which is still in its cache from the last step, and then
     helps with the others.
     """
-    shares, thread = tickets
+    shares, thread, rows = tickets
     for turn in range(thread, thread + len(shares)):
         share = shares[turn % len(shares)]
-        row = _count_up(share)
-        if row < share[1]:
-            return row
+        ticket = _count_up(share)
+        if ticket < share[1]:
+            return rows[ticket]
     return -1
 
 
 @lru_cache(maxsize=64)
 def _shares(rows: int, threads: int) -> Array:
-    """The next row and the end of each thread's share, on cache lines of their own."""
+    """The next ticket and the end of each thread's share, on cache lines of their own."""
     bounds = np.arange(threads + 1) * rows // threads
     shares = np.zeros((threads, 16), np.int64)
     shares[:, 0], shares[:, 1] = bounds[:-1], bounds[1:]
     return shares
 
 
-def all_tickets(rows: int) -> Tickets:
+def all_tickets(rows: Array) -> Tickets:
     """For a thread that works alone."""
-    return _shares(rows, 1).copy(), 0
+    return _shares(len(rows), 1).copy(), 0, rows
 
 
-def share_out(work: Callable[[Tickets], None], rows: int, most_threads: int) -> None:
+def share_out(work: Callable[[Tickets], None], rows: Array, most_threads: int) -> None:
     """Call `work(tickets)` on each thread; each takes rows by ticket until none is left."""
     threads = 1 if most_threads <= 1 else min(num_threads(), most_threads)
-    shares = _shares(rows, threads).copy()
+    shares = _shares(len(rows), threads).copy()
     helpers = []
     try:
         try:
             for thread in range(1, threads):
-                helpers.append(_pool().submit(work, (shares, thread)))
+                helpers.append(_pool().submit(work, (shares, thread, rows)))
         except RuntimeError as error:
             # Python closes its pools when the main thread ends. This thread then takes every row.
             if "shutdown" not in str(error):
                 raise
-        work((shares, 0))
+        work((shares, 0, rows))
     finally:
         for helper in helpers:
             if not helper.cancel():

@@ -9,7 +9,7 @@ from swarm_gym.common.checks import whole
 Table = dict[str, Any]
 
 FORMATS = {
-    "scenario": 3,
+    "scenario": 4,
     "recipe": 1,
     "plan": 1,
     "policy": 1,
@@ -37,6 +37,21 @@ def upgraded(kind: str, content: Mapping[str, Any], arrays: Collection[str] = ()
 
 def _unchanged(content: Table, _: Collection[str]) -> Table:
     """Later formats only added keys, which have defaults."""
+    return content
+
+
+def _scenario(content: Table, _: Collection[str]) -> Table:
+    """Up to format 3, the prior overrode a constant, and a model could take its name."""
+    if content["format"] > 3:
+        return content
+    model, constants, own = content.get("model"), content.get("constants"), {}
+    if isinstance(model, Mapping):  # With a list for its prior, a model is taken as it was stored.
+        given = model.get("prior", {})
+        own = dict(given)
+        content["model"] = {**model, "prior": given if isinstance(given, list) else [*own.items()]}
+    if isinstance(constants, Mapping):
+        hidden = set(content.get("prior", ())) - set(own)
+        content["constants"] = {key: value for key, value in constants.items() if key not in hidden}
     return content
 
 
@@ -98,7 +113,7 @@ def _with_notes(content: Table, _: Collection[str]) -> Table:
 
 
 _UPGRADES: dict[str, Callable[[Table, Collection[str]], Table]] = {
-    "scenario": _unchanged,
+    "scenario": _scenario,
     "recipe": _unchanged,
     "plan": _plan,
     "policy": _policy,

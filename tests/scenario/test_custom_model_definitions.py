@@ -16,11 +16,10 @@ from support.custom_models import LOPSIDED, POTENTIAL, morse
 
 from swarm_gym import Prior, Scenario, SwarmModel, load_scenario, ocp
 from swarm_gym.ocp.planning.symbolic.custom import _in_casadi
-from swarm_gym.scenario import Constants, models
+from swarm_gym.scenario import Constants, Group, Start
 from swarm_gym.scenario.custom import expressions, force
 from swarm_gym.scenario.custom.formula import ARITIES, MAX_STEPS
 from swarm_gym.scenario.reader import to_table
-from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.physics.models.custom import module_for
 from swarm_gym.sim.simd import lanes, load, store
 from swarm_gym.sim.simd.elementary import EMITTERS
@@ -171,27 +170,19 @@ def test_a_term_may_return_a_list_a_row_or_numbers():
         ("alone", lambda k: lambda x, v, theta: -k * v, 20),
     ],
 )
-def test_linear_forces_are_refused_just_where_the_integrator_turns_unstable(name, term, limit):
-    Scenario(model=SwarmModel("linear", **{name: term(0.98 * limit)}))
-    stiff = SwarmModel("linear", **{name: term(1.02 * limit)})
-    with pytest.raises(ValueError, match=f"stiffness of {name} of model 'linear'.*step = 1/11"):
-        Scenario(model=stiff)
-    Scenario(model=stiff, step=1 / 11)
+def test_linear_forces_get_more_substeps_just_where_they_turn_unstable(name, term, limit):
+    mild, stiff = (SwarmModel("linear", **{name: term(k * limit)}) for k in (0.98, 1.02))
+    assert Scenario(model=mild).substeps == 10
+    assert Scenario(model=stiff).substeps == 64
+    assert Scenario(model=stiff, step=1 / 11).substeps == 11
 
 
-def test_the_step_test_treats_potential_as_it_does_the_built_in_one():
-    for model in ("potential", POTENTIAL):
-        Scenario(model=model)
-        with pytest.raises(ValueError, match=r"step = 1/(19|20) "):
-            Scenario(model=model, attackers=400)
-
-
-def test_a_stiff_theta_outside_the_prior_is_warned_of():
-    scenario = Scenario(model=POTENTIAL)
-    with pytest.warns(UserWarning, match=r"between_attackers of model .* θ outside the prior"):
-        scenario.check_theta({"alpha": 3})
-    with pytest.warns(UserWarning, match="of the shifted θ"):
-        theta_set(scenario.replace(prior={"alpha": 0.9}).with_uncertain(["d0"]), "shifted", 16)
+@pytest.mark.parametrize("model", ["potential", POTENTIAL], ids=str)
+def test_the_step_test_treats_potential_as_it_does_the_built_in_one(model):
+    assert Scenario(model=model).substeps == 10
+    assert Scenario(model=model).substeps_for({"alpha": 3}) == 128
+    assert Scenario(model=model, attackers=400).substeps == 128
+    assert Scenario(model=model, attacker_start=Start([Group((9, 0, 0), 0.1)])).substeps > 10
 
 
 def test_a_jump_that_no_ramp_spreads_is_never_passed_over():
@@ -294,9 +285,3 @@ def test_kernels_are_named_for_the_operations_and_hold_no_text():
     first = module_for(spring("a", "k", 1.5))
     assert module_for(spring('"""); import os', "__import__", 1.5)) is first
     assert module_for(spring("a", "k", 1.5 + 1e-15)) is not first
-
-
-def test_the_released_way_to_add_a_built_in_model_still_reads(monkeypatch):
-    mine = models.SwarmModel({"spring": models._gain(0.2, 0.1, 0.3)}, lambda prior, *_: 1.0)
-    monkeypatch.setitem(models.MODELS, "mine", mine)
-    assert Scenario(model="mine").priors.nominal["spring"] == 0.2

@@ -45,12 +45,11 @@ def test_a_parameter_that_changes_nothing_is_not_drawn_in_silence():
     def push(d, dv, r, theta):
         return theta["K1"] * d
 
-    with pytest.raises(ValueError, match="does not set the scenario's constant lambda_D"):
-        SwarmModel("m", {"lambda_D": (1, 3)})
-    with pytest.warns(UserWarning, match="does not set the scenario's constant K1"):
-        stored = SwarmModel("m", {"K1": (1, 3)}, from_defender=push).to_table()
-    with pytest.warns(UserWarning, match="constant K1"):  # One that was saved still opens.
-        SwarmModel(stored["name"], stored["prior"])
+    for prior in ({"K1": (1, 3)}, [["K1", (1, 3)]]):
+        with pytest.raises(ValueError, match="would not set the scenario's constant K1"):
+            SwarmModel("m", prior, from_defender=push)
+    with pytest.raises(ValueError, match="would not set the scenario's constant ramp"):
+        SwarmModel("m", {"ramp": (1, 3)})
     with pytest.warns(UserWarning, match="No term of the model uses its parameter reach"):
         SwarmModel("m", {"reach": (1, 3)})
 

@@ -128,8 +128,8 @@ def test_a_sweep_moves_the_group():
 
 def test_the_step_test_reaches_as_far_as_a_group_can_start():
     model = SwarmModel("well", alone=lambda x, v, theta: -1e-6 * x**5)
-    with pytest.raises(ValueError, match="too coarse"):
-        Scenario(model=model).replace(prior={"distance_1": (10, 400)})
+    near, far = (Scenario(model=model, prior={"distance_1": (10, most)}) for most in (20, 400))
+    assert near.substeps == 10 < far.substeps
 
 
 def test_mpc_estimates_only_what_is_hidden():

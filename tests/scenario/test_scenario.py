@@ -10,6 +10,7 @@ from scipy import stats
 from support.common import DATA, ENV_IDS, SMALL, SMALL_TOML
 
 from swarm_gym import Prior, Scenario, load_scenario
+from swarm_gym.scenario import Constants
 from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.scenario.theta_sets import theta_set
 
@@ -105,9 +106,8 @@ def test_a_scenario_is_frozen():
         ("prior.d1 = {distribution = 'beta', a = -2, b = 1}", "not valid"),
         ("model = 'boid'", "Did you mean 'boids'"),
         ("base = 'SwarmDefence-v0'", "Did you mean 'SwarmDefense-v0'"),
-        ("step = 0.2", "too coarse"),
-        ("attackers = 1000", "too coarse.*1/30"),
-        ("prior.alpha_h = 900", "too coarse"),
+        ("prior.d0 = 0.01\nconstants.softening = 0.001\nprior.alpha = 9", "limit of 4,096"),
+        ("constants.K1 = 3\nprior.K1 = [2, 6]", "sets K1 = 3, but the prior names K1"),
         ("effort = -1", "effort must be at least 0"),
         ("constants.ramp = -1", "ramp must be at least 0"),
         ("step = 0.03", "must divide 1"),
@@ -117,13 +117,15 @@ def test_a_scenario_is_frozen():
         ("horizon = true", "must be a number"),
         ("defenders = 3\ndefender_start.positions = [[1, 0, 0]]", "is 3, but their start places 1"),
         ("defender_start.positions = [[1, 0]]", r"\[x, y, z\]"),
-        ("attacker_start.groups = [{center = [1, 0, 0]}]", "needs 'radius'"),
+        (
+            "attacker_start.groups = [{center = [1, 0, 0]}]",
+            r"attacker_start.groups\[0\] needs 'radius'",
+        ),
         ("leaders = [{times = [0]}]", "needs 'positions'"),
         ("", "empty"),
         ("format = '1'", "format must be a number"),
-        ("format = 4", "upgrade"),
+        ("format = 5", "upgrade"),
         ("step = 0,1", "not valid TOML.*line 1"),
-        ("\n# é".encode("cp1252"), "line 2 is not utf-8"),
     ],
 )
 def test_a_bad_file_is_refused_by_name_and_cause(content, cause):
@@ -131,7 +133,6 @@ def test_a_bad_file_is_refused_by_name_and_cause(content, cause):
         load(content)
 
 
-@pytest.mark.filterwarnings("ignore:Step 0.1 is too coarse")
 def test_theta_sets_are_fixed_and_disjoint():
     scenario = load_scenario()
     sets = [theta_set(scenario, split, 2048) for split in ("test", "validation", "shifted")]
@@ -144,3 +145,15 @@ def test_theta_sets_are_fixed_and_disjoint():
     outside = [((rows < low) | (rows > high)).sum(1) for rows in sets]
     assert [set(counts) for counts in outside] == [{0}, {0}, {1}]
     assert sets[2].min() > 0
+
+
+def test_a_complete_theta_lacks_nothing():
+    nominal = SMALL.priors.nominal
+    assert (SMALL.theta_rows(nominal, complete=True) == SMALL.theta_rows([{}])).all()
+    with pytest.raises(ValueError, match="theta lacks d0, d1"):
+        SMALL.theta_rows([nominal, {"alpha": 1}], complete=True)
+
+
+def test_a_file_of_format_4_opens():
+    expected = Scenario(attackers=12, constants=Constants(K1=4), prior={"lambda_D": (1, 3)})
+    assert load_scenario(DATA / "scenario-4.toml") == expected

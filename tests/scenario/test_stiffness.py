@@ -1,63 +1,96 @@
 """No wrong number from a step that is too coarse, or from a start that has no gradient."""
 
-import re
-import warnings
-
 import gymnasium as gym
 import numpy as np
 import pytest
 from support.common import FLAGSHIP, SMALL, random_controls, scripted_controls
 
-from swarm_gym import Scenario, ocp, simulate
-from swarm_gym.scenario import Group, Leader, Start
+from swarm_gym import ENV_IDS, Scenario, load_scenario, ocp, set_num_threads, simulate
+from swarm_gym.scenario import Constants, Group, Leader, Start
 from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.scenario.theta_sets import theta_set
 
-
-def led(gain, step=0.1):
-    return Scenario(step=step, leaders=[Leader([0], [(0, 0, 0)], gain, 1, 50)])
-
-
-def advised_step(message):
-    return 1 / int(re.search(r"step = 1/(\d+)", str(message))[1])
+FINE = 1 / 800
+LEADER = Leader([0, 8], [(5, 0, 0), (0, 0, 2)], 2, 1, 6)
 
 
-def test_a_strong_leader_is_refused_and_the_advised_step_is_accurate():
-    with pytest.raises(ValueError, match="too coarse for the stiffness of the leaders") as refusal:
-        led(350)
+def led(gain):
+    return Scenario(leaders=[Leader([0], [(0, 0, 0)], gain, 1, 50)])
+
+
+def huddled(radius):
+    groups = Scenario().attacker_start.groups
+    return Scenario(attacker_start=Start([Group(group.center, radius) for group in groups]))
+
+
+@pytest.mark.parametrize(
+    ("scenario", "theta"),
+    [
+        (Scenario(), {"alpha": 5}),
+        # So strong a jump at the cut-off would make even fine steps differ by 1%.
+        (Scenario(constants=Constants(ramp=2)), {"alpha": 20}),
+        (Scenario(step=1), {}),
+        (led(150), {}),
+        (from_table(to_table(led(350)) | {"format": 1}), {}),
+        (huddled(0.05), {}),
+    ],
+    ids=["alpha 5", "alpha 20", "long step", "leader", "saved leader", "huddled start"],
+)
+def test_a_stiff_episode_costs_what_a_fine_step_gives(scenario, theta):
     cage = scripted_controls("cage")
-    advised, fine = (simulate(led(350, h), cage).cost for h in (advised_step(refusal.value), 0.005))
-    assert advised == pytest.approx(fine, rel=0.01)
+    fine = simulate(scenario.replace(step=FINE), cage, [theta]).cost
+    assert simulate(scenario, cage, [theta]).cost == pytest.approx(fine, rel=3e-3)
 
 
-def test_a_leader_is_accurate_or_warned_of():
-    cage = scripted_controls("cage")
-    with warnings.catch_warnings(action="error"):
-        quiet = simulate(led(70), cage).cost
-    assert quiet == pytest.approx(simulate(led(70, 0.02), cage).cost, rel=0.01)
-    with pytest.warns(UserWarning, match="may be inaccurate.*leaders"):
-        led(150)
+def test_the_stiff_part_of_the_shifted_set_costs_what_a_fine_step_gives():
+    scenario, cage = Scenario(), scripted_controls("cage")
+    thetas = scenario.priors.as_dicts(theta_set(scenario, "shifted", 256))
+    stiff = [theta for theta in thetas if scenario.substeps_for(theta) > 10]
+    assert len(stiff) == 7
+    fine = simulate(scenario.replace(step=1 / 400), cage, stiff).cost
+    assert simulate(scenario, cage, stiff).cost == pytest.approx(fine, rel=1e-3)
 
 
-def test_a_saved_scenario_with_such_a_leader_still_opens():
-    saved = to_table(led(350, 0.02)) | {"step": 0.1}
-    with pytest.warns(UserWarning, match="may be inaccurate"):
-        assert from_table(saved).leaders[0].gain == 350
+def test_the_registered_environments_keep_their_step():
+    assert {load_scenario(env_id).substeps for env_id in ENV_IDS} == {10}
 
 
-def test_theta_outside_the_prior_meets_the_step_test():
-    cage, env = scripted_controls("cage"), gym.make(FLAGSHIP)
-    with warnings.catch_warnings(action="error"):
-        simulate(FLAGSHIP, cage, [{"alpha": 1.5}])
-        env.reset(options={"theta": {"d0": 2}})
-    with pytest.warns(UserWarning, match="too coarse"):
-        env.reset(options={"theta": {"alpha": 5}})
-    with pytest.warns(UserWarning, match="too coarse.*shifted"):
-        theta_set(Scenario(), "shifted", 256)
-    with pytest.warns(UserWarning, match="too coarse") as caught:
-        simulate(FLAGSHIP, cage, [{}, {"alpha": 5}])
-    with warnings.catch_warnings(action="error"):
-        simulate(Scenario(step=advised_step(caught[0].message)), cage, [{"alpha": 5}])
+@pytest.mark.parametrize("coupling", ["decoupled", "weighted"])
+def test_each_episode_of_a_batch_gets_its_own_substeps_on_every_path(coupling):
+    set_num_threads(2)
+    scenario = SMALL.replace(coupling=coupling, leaders=[LEADER], prior={"K2": 5})
+    thetas = [{"K2": 30}, {}, {"K2": 100}, {"K2": 6}] * 8
+    substeps = [64, 10, 256, 10]
+    controls = random_controls(scenario)
+    asked = {"gradient": True, "trajectories": True, "costates": True}
+    together = simulate(scenario, controls, thetas, **asked)
+    assert (simulate(scenario, controls, thetas).cost == together.cost).all()
+    envs = gym.make_vec(FLAGSHIP, len(thetas), scenario=scenario, precision="float64")
+    pins = [scenario.priors.nominal | theta for theta in thetas]
+    envs.reset(options={"theta": pins})
+    seen = envs.step(np.tile(controls[0].ravel(), (len(thetas), 1)))[0]
+    for row, count in enumerate(substeps):
+        stated = scenario.replace(step=1 / count, prior=thetas[row])
+        alone = simulate(stated, controls, **asked)
+        for name in ("cost", "gradient", "costates"):
+            assert (getattr(together, name)[row :: len(substeps)] == getattr(alone, name)).all()
+        assert (together.states.vector[row] == alone.states.vector).all()
+        env = gym.make(FLAGSHIP, scenario=scenario, precision="float64")
+        env.reset(options={"theta": pins[row]})
+        assert (env.step(controls[0].ravel())[0] == seen[row]).all()
+        assert (env.unwrapped.state.vector == alone.states.vector[0, 1]).all()
+
+
+def test_what_is_past_the_limit_is_refused_but_a_saved_scenario_opens():
+    scenario, theta = SMALL.replace(prior={"K2": 5}), {"K2": 1e4}
+    message = "stiffness of K2 at .*K2 = 10000.* past the limit of 4,096"
+    with pytest.raises(ValueError, match=message):
+        simulate(scenario, random_controls(SMALL), [{}, theta])
+    with pytest.raises(ValueError, match=message):
+        gym.make(FLAGSHIP, scenario=scenario).reset(options={"theta": theta})
+    saved = from_table(to_table(SMALL.replace(constants=Constants(K2=1e4))))
+    with pytest.raises(ValueError, match="stiffness of K2 needs 20,000 substeps"):
+        gym.make(FLAGSHIP, scenario=saved)
 
 
 @pytest.mark.parametrize("horizon", [2, 8, 45])

@@ -5,12 +5,12 @@ import json
 import casadi as ca
 import numpy as np
 import pytest
-from support.common import DATA, ENV_IDS, SMALL, random_controls
+from support.common import DATA, SMALL, random_controls
 from support.family import BELL, EVERYTHING
 
 from swarm_gym import SwarmModel, load_plan, load_scenario, ocp, simulate
 from swarm_gym.scenario import Constants, DamageLaw, Sensor
-from swarm_gym.scenario.reader import to_table
+from swarm_gym.scenario.reader import from_table, to_table
 
 EACH_ALONE = [
     {"constants": Constants(hvu_hits=2)},
@@ -24,19 +24,10 @@ EACH_ALONE = [
 
 
 @pytest.mark.parametrize("changes", EACH_ALONE, ids=str)
-def test_each_setting_is_saved_in_format_3(changes):
+def test_each_setting_is_saved(changes):
     scenario = SMALL.replace(**changes)
     content = json.loads(json.dumps(to_table(scenario), allow_nan=False))
-    assert content["format"] == 3
     assert load_scenario(content) == scenario != SMALL
-
-
-@pytest.mark.parametrize("env_id", ENV_IDS)
-def test_other_scenarios_are_saved_in_format_2(env_id):
-    content = to_table(load_scenario(env_id))
-    assert content["format"] == 2
-    assert not {"hvu_velocity", "damage", "sensor"} & content.keys()
-    assert list(content["constants"]) == ["K1", "K2", "lambda_D", "sigma_D", "softening", "ramp"]
 
 
 def test_the_sample_of_format_3_opens_whole():
@@ -62,12 +53,12 @@ def test_a_plan_keeps_them():
         ({"constants": {"hvu_hits": 17}}, "hvu_hits must be at most 16"),
         ({"constants": {"defender_thrust": 0}}, "defender_thrust must be positive"),
         ({"constants": {"defender_drag": -1}}, "defender_drag must be at least 0"),
-        ({"constants": {"defender_drag": 30}}, "stiffness of defender_drag"),
+        ({"constants": {"defender_drag": 3e3}}, "stiffness of defender_drag"),
         ({"hvu_velocity": [1, 2]}, "hvu_velocity must be"),
         ({"hvu_velocity": [1, 2, np.nan]}, "hvu_velocity must be finite"),
         ({"prior": {"K2": [0, 5]}}, "K2: every value must be positive"),
-        ({"prior": {"K2": [4, 30]}}, "stiffness of K2"),
-        ({"prior": {"K1": [4, 300]}}, "stiffness of K1"),
+        ({"prior": {"K2": [4, 3e3]}}, "stiffness of K2"),
+        ({"prior": {"K1": [4, 1e6]}}, "stiffness of K1"),
         ({"prior": {"hvu_hits": [1, 3]}}, "Unknown potential parameter 'hvu_hits'"),
         ({"sensor": {"range": -1}}, "range must be at least 0"),
         ({"sensor": {"noise": "low"}}, "noise must be a number"),
@@ -122,22 +113,30 @@ def test_a_hidden_constant_takes_the_constants_place():
     hidden = SMALL.replace(prior={"K1": (3, 6)}).replace(effort=0, model="potential")
     known = SMALL.replace(constants=Constants(K1=4))
     assert simulate(hidden, controls, {"K1": 4}).cost == simulate(known, controls).cost
-    with pytest.warns(UserWarning, match="constant K1 = 9 is not used"):
-        hidden.replace(constants=Constants(K1=9))
-    with pytest.warns(UserWarning, match="too coarse for the stiffness of K2"):
-        SMALL.replace(prior={"K2": 5}).theta_rows({"K2": 40})
+    assert known.replace(prior={"K1": (3, 6)}) == hidden.replace(
+        constants=Constants(), effort=SMALL.effort
+    )
+    for value in (4, 9):
+        with pytest.raises(ValueError, match=f"sets K1 = {value}, but the prior names K1"):
+            hidden.replace(constants=Constants(K1=value))
+
+
+def test_an_old_scenario_whose_prior_overrode_a_constant_opens_as_it_ran():
+    hidden = SMALL.replace(prior={"K1": (3, 6)})
+    saved = to_table(hidden) | {"format": 3}
+    saved["constants"]["K1"] = 9
+    assert from_table(saved) == load_scenario(saved) == hidden
 
 
 @pytest.mark.slow
-def test_a_models_own_parameter_sets_no_constant():
-    def model(name):
-        return SwarmModel("drift", {name: 0.2}, alone=lambda x, v, theta: -theta[name] * v)
-
-    with pytest.warns(UserWarning, match="does not set"):
-        clashing = SMALL.replace(model=model("K1"))
+@pytest.mark.parametrize("listed", [True, False])
+def test_an_old_models_own_parameter_still_sets_no_constant(listed):
+    model = SwarmModel("drift", {"own": 0.2}, alone=lambda x, v, theta: -theta["own"] * v)
+    plain = SMALL.replace(model=model, constants=Constants(K1=4))
+    saved = json.loads(json.dumps(to_table(plain) | {"format": 2}).replace('"own"', '"K1"'))
+    if not listed:
+        saved["model"]["prior"] = dict(saved["model"]["prior"])
+    clashing = from_table(saved)
+    assert from_table(to_table(clashing)) == clashing.with_uncertain(clashing.priors.uncertain)
     controls = random_controls(SMALL)
-    assert (
-        simulate(clashing, controls).cost
-        == simulate(SMALL.replace(model=model("k")), controls).cost
-    )
-    assert to_table(clashing)["format"] == 2
+    assert simulate(clashing, controls).cost == simulate(plain, controls).cost

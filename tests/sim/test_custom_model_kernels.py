@@ -149,30 +149,23 @@ def test_a_changed_formula_under_the_same_name_has_its_own_kernel():
     assert costs == pytest.approx(symbolic_costs, abs=1e-8)
 
 
-def test_a_short_range_push_is_refused_where_the_packed_swarm_would_shake():
-    def scenario(reach, step=0.1):
+def test_a_short_range_push_gets_more_substeps_where_the_packed_swarm_would_shake():
+    def scenario(reach):
         return Scenario(
             defenders=1,
             horizon=25,
-            step=step,
             model=morse(),
             attacker_start=Start([Group((0, 0, 1), 4)]),
             defender_start=Start(positions=[(30, 0, 0)]),
             prior={"push": 5 * np.exp(0.3 / reach), "reach": reach},
         )
 
-    def last_speed(reach, step):
-        simulator = simulator_for(scenario(0.1, step))
-        theta = np.array([[5 * np.exp(0.3 / reach), reach, 0.05, 2]])
-        states = simulator.trajectory(theta, np.zeros((1, 25, 1, 3)))
-        return np.abs(simulator.view(states[0, -1]).attacker_velocity).max()
+    def last_speed(reach):
+        runs = simulate(scenario(reach), np.zeros((25, 1, 3)), trajectories=True)
+        return np.abs(runs.states.attacker_velocity[0, -1]).max()
 
-    scenario(0.07)
-    with pytest.raises(ValueError, match="stiffness of between_attackers"):
-        scenario(0.05)
-    scenario(0.05, 0.05)
-    assert max(last_speed(0.07, 0.1), last_speed(0.05, 0.05)) < 0.1
-    assert last_speed(0.05, 0.1) > 0.3
+    assert scenario(0.07).substeps == 10 < scenario(0.05).substeps
+    assert max(last_speed(0.07), last_speed(0.05)) < 0.1  # Ten substeps leave the second over 0.3.
 
 
 def test_a_nan_in_an_episode_names_the_term_and_theta():

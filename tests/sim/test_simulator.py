@@ -281,8 +281,9 @@ def test_results_ignore_the_thread_count():
 def test_threads_take_every_row_once(rows, threads):
     take, taken = numba.njit(lambda tickets: take_ticket(tickets), nogil=True), []
     set_num_threads(threads)
-    share_out(lambda tickets: taken.extend(iter(lambda: take(tickets), -1)), rows, threads)
-    assert sorted(taken) == list(range(rows))
+    chosen = 2 * np.arange(rows)
+    share_out(lambda tickets: taken.extend(iter(lambda: take(tickets), -1)), chosen, threads)
+    assert sorted(taken) == list(chosen)
 
 
 @pytest.mark.parametrize("count", [1, 3])

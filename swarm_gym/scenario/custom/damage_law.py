@@ -1,9 +1,8 @@
 """`DamageLaw`: how damage falls with distance, as a user writes it."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from swarm_gym.scenario.custom.expressions import (
     pulled_back,
 )
 from swarm_gym.scenario.custom.force import SQUARE, Reading, parameter, ramped_gate, sharp_gate
-from swarm_gym.scenario.custom.formula import DAMAGE, Formula, read_formula
+from swarm_gym.scenario.custom.formula import DAMAGE, Formula, Function, read_formula
 
 # This is added to a squared distance, so that a derivative in it stays finite at a distance of 0.
 LEAST_SQUARE = 1e-24
@@ -25,9 +24,6 @@ _FAR = 1e4
 _FADED = 1e-3  # From there on, a law must be under this share of its peak.
 _DISTANCES = np.concatenate([np.linspace(0, 20, 2001), np.geomspace(20, 100 * _FAR, 400)])
 _ANY_SIGMA = 2.0, 0.01, 0.1, 10.0, 100.0
-
-
-Law: TypeAlias = Callable[..., Any] | Formula | Mapping[str, Any]
 
 
 class DamageShape(NamedTuple):
@@ -55,25 +51,16 @@ class DamageLaw:
             distance. A scenario tests it again, for its own values of sigma.
     """
 
-    function: Law
+    function: Function
 
     def __post_init__(self) -> None:
-        given = self.function
-        if callable(given):
-            from swarm_gym.scenario.custom.tracing import trace  # A stored law needs no CasADi.
-
-            given = trace(DAMAGE, given, ["sigma"])
-        object.__setattr__(self, "function", read_formula(DAMAGE, given, ["sigma"]))
+        object.__setattr__(self, "function", read_formula(DAMAGE, self.function, ["sigma"]))
         faults = [_fault(self, sigma) for sigma in _ANY_SIGMA]
         if all(faults):
             raise ValueError(faults[0])
 
     def to_table(self) -> dict[str, Any]:
-        """Write the law as files hold it.
-
-        Returns:
-            JSON values, which `DamageLaw(table)` reads back.
-        """
+        """The law as files hold it, which `DamageLaw(table)` reads back."""
         assert isinstance(self.function, Formula)
         return self.function.to_table()
 

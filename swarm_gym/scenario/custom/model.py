@@ -1,28 +1,31 @@
 """`SwarmModel`: the forces that a user writes."""
 
+import itertools
 import reprlib
 import unicodedata
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Annotated, Any
 
-from swarm_gym.common.checks import LARGEST, table, whole
+import numpy as np
+
+from swarm_gym.common.checks import LARGEST, Array, Check, table, validated, whole
 from swarm_gym.scenario.constants import Constants
-from swarm_gym.scenario.custom.force import Force, force_of, parameters_in
-from swarm_gym.scenario.custom.formula import TERMS, Formula, read_formula
-from swarm_gym.scenario.custom.probes import check_finite
-from swarm_gym.scenario.parameters import ATTRITION, Parameter
-from swarm_gym.scenario.prior import Priors
-from swarm_gym.scenario.start_parameters import is_start_parameter
+from swarm_gym.scenario.custom.expressions import evaluate, in_order
+from swarm_gym.scenario.custom.force import Force, force_of, inputs_at, parameter, parameters_in
+from swarm_gym.scenario.custom.formula import TERMS, Formula, Function, read_formula
+from swarm_gym.scenario.prior import ATTRITION, Parameter, Prior, Priors
+from swarm_gym.scenario.starts import is_start_parameter
 
 MAX_PARAMETERS = 64
 MAX_NAME_LENGTH = 64
+_MOST_AXES = 6  # Past this many uncertain parameters, the prior's corners are sampled.
+_READ_LATER = Check(lambda given: given)  # A term needs the prior, whose form tells who wrote it.
 
-Term: TypeAlias = Callable[..., Any] | Formula | Mapping[str, Any] | None
 
-
+@validated
 @dataclass(frozen=True)
 class SwarmModel:
     """A swarm of your own, for `Scenario(model=...)`: up to three forces on an attacker.
@@ -45,11 +48,11 @@ class SwarmModel:
     """
 
     name: str
-    prior: Mapping[str, Any] = field(default_factory=dict)
+    prior: Annotated[Mapping[str, Any], _READ_LATER] = field(default_factory=dict)
     _: KW_ONLY
-    between_attackers: Term = None
-    from_defender: Term = None
-    alone: Term = None
+    between_attackers: Annotated[Function | None, _READ_LATER] = None
+    from_defender: Annotated[Function | None, _READ_LATER] = None
+    alone: Annotated[Function | None, _READ_LATER] = None
 
     def __post_init__(self) -> None:
         if not _is_short_text(self.name):
@@ -57,29 +60,29 @@ class SwarmModel:
                 f"A model's name must be one line of 1 to {MAX_NAME_LENGTH} characters, "
                 f"got {reprlib.repr(self.name)}."
             )
-        is_stored = isinstance(self.prior, list)
+        is_stored = isinstance(self.prior, list) and not any(map(callable, self.formulas.values()))
         priors = _checked_prior(self.prior)
         object.__setattr__(self, "prior", priors)
         for term in TERMS:
             if (given := getattr(self, term)) is not None:
-                object.__setattr__(self, term, _formula(term, given, priors))
+                object.__setattr__(self, term, read_formula(term, given, priors))
         for term, force in self.forces().items():
-            check_finite(term, force, priors)
-        self._check_use(is_stored)
+            _check_finite(term, force, priors)
+        if not is_stored:
+            self._check_names()
 
-    def _check_use(self, is_stored: bool) -> None:
-        """A parameter reaches the simulator through the terms alone. A saved model must open."""
+    def _check_names(self) -> None:
         outputs = [node for force in self.forces().values() for node in force.components]
         used = parameters_in(outputs, list(self.prior))
         for name in self.prior:
             if name in (constant.name for constant in fields(Constants)):
-                clash = f"The model's parameter {name} does not set the scenario's constant {name}"
-                if not (name in used or is_stored):
-                    raise ValueError(f"{clash}, and no term uses it. Set that in the scenario.")
-                warnings.warn(f"{clash}, which Constants sets.", stacklevel=4)
-            elif name not in used:
+                raise ValueError(
+                    f"The model's parameter {name} would not set the scenario's constant {name}. "
+                    "Give it another name, or set that constant in the scenario."
+                )
+            if name not in used:
                 idle = f"No term of the model uses its parameter {name}, so it changes nothing."
-                warnings.warn(idle, stacklevel=4)
+                warnings.warn(idle, stacklevel=5)
 
     def __str__(self) -> str:
         return self.name
@@ -102,11 +105,7 @@ class SwarmModel:
         return {name: Parameter(law, -LARGEST, name in ranges) for name, law in self.prior.items()}
 
     def to_table(self) -> dict[str, Any]:
-        """Write the model as files hold it.
-
-        Returns:
-            JSON values, which `SwarmModel(**table)` reads back.
-        """
+        """The model as files hold it, which `SwarmModel(**table)` reads back."""
         prior = {name: law.to_table() for name, law in self.prior.items()}
         formulas = {term: formula.to_table() for term, formula in self.formulas.items()}
         # A list, since the order is that of a row of θ, and JSON tools may sort a table's keys.
@@ -146,9 +145,37 @@ def _checked_prior(given: Any) -> Priors:
     return Priors(laws)
 
 
-def _formula(term: str, given: Any, priors: Priors) -> Formula:
-    if callable(given):
-        from swarm_gym.scenario.custom.tracing import trace  # A stored model needs no CasADi.
+def corners(force: Force, laws: Sequence[Prior]) -> Array:
+    """The nominal θ, and the corners of the box of those parameters that the force uses."""
+    used = set(in_order(force.components))
+    axes = [i for i, law in enumerate(laws) if parameter(i) in used and not law.is_fixed]
+    if len(axes) <= _MOST_AXES:
+        sides = np.array(list(itertools.product([False, True], repeat=len(axes))), bool)
+    else:
+        sides = np.random.default_rng(0).random((2**_MOST_AXES, len(axes))) < 0.5
+        sides[0], sides[1] = False, True
+    nominal, low, high = np.reshape([(p.nominal, p.low, p.high) for p in laws], (-1, 3)).T
+    rows = np.tile(nominal, (len(sides) + bool(axes), 1))
+    rows[-len(sides) :, axes] = np.where(sides, high[axes], low[axes])
+    return rows
 
-        given = trace(term, given, priors)
-    return read_formula(term, given, priors)
+
+def _check_finite(term: str, force: Force, priors: Priors) -> None:
+    """Refuse a term that fails at distances from 1 to 5, at rest or moving."""
+    offset, slip = np.random.default_rng(0).normal(0, 0.3, (2, 3, 64))
+    offset *= np.linspace(1.01, 4.99, 64) / np.linalg.norm(offset, axis=0)
+    slip[:, ::2] = 0
+    for theta in corners(force, list(priors.values())):
+        values = evaluate(force.components, inputs_at(offset, slip, 0.0, theta))
+        finite = np.isfinite(np.broadcast_arrays(*values, offset[0])).all(0)
+        if not finite.all():
+            at = np.argmin(finite)
+            point = [offset[:, at], slip[:, at], np.linalg.norm(offset[:, at]), *theta]
+            named = zip(TERMS[term], point, strict=False), zip(priors, point[3:], strict=True)
+            where = ", ".join(
+                f"{k} = {np.round(v, 3).tolist()}" for k, v in itertools.chain(*named)
+            )
+            raise ValueError(
+                f"{term} is NaN or infinite at {where}. Look for a division by zero, or for a "
+                "root, power or logarithm of a negative number."
+            )

@@ -2,10 +2,12 @@
 
 import gc
 import hashlib
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -126,3 +128,25 @@ class EntryPoint:
         if not self.dispatcher.signatures:
             self.dispatcher = numba.njit(**_ENTRY)(self.dispatcher.py_func)
         return self.dispatcher.compile(signature)
+
+
+def made_module(
+    name: str, members: Mapping[str, Any], methods: Iterable[Callable[..., Any]] = ()
+) -> ModuleType:
+    """A module that a kernel takes as a constant, and whose functions it calls.
+
+    Numba's symbols and cache keys take the `name`, so it must stand for all that is in it.
+    Each of `methods` gets the module as its first argument, and loses the underscore of its name.
+    """
+    module = ModuleType(name)
+
+    def bound(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            return function(module, *arguments)
+
+        call.__qualname__ = f"{function.__name__}_{name.rpartition('.')[2]}"
+        return kernel(call)
+
+    vars(module).update(members)
+    vars(module).update({function.__name__.lstrip("_"): bound(function) for function in methods})
+    return sys.modules.setdefault(name, module)  # Numba pickles it by name.

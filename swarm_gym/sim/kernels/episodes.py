@@ -1,5 +1,6 @@
-"""The two entry points: run episodes forward, and run them forward and back."""
+"""The entry points: run episodes forward, run them forward and back, and clip their controls."""
 
+import importlib
 import math
 from collections.abc import Callable
 from functools import cache
@@ -9,8 +10,10 @@ from typing import Any
 from numba import float64
 
 from swarm_gym.common.checks import Array
-from swarm_gym.scenario import Scenario
-from swarm_gym.sim.compiling import EntryPoint, inline, kernel
+from swarm_gym.scenario import DamageLaw, Scenario, SwarmModel
+from swarm_gym.sim.compiling import EntryPoint, inline, kernel, made_module
+from swarm_gym.sim.hits import ONE_HIT, Hits
+from swarm_gym.sim.kernels import observation
 from swarm_gym.sim.kernels.packing import (
     arrange_swarm,
     pack_costate,
@@ -20,14 +23,46 @@ from swarm_gym.sim.kernels.packing import (
     unpack_costate,
     unpack_side,
 )
-from swarm_gym.sim.kernels.variants import physics_of
+from swarm_gym.sim.physics.attrition import custom_law, normal_law, one_hit, several_hits
 from swarm_gym.sim.physics.contacts import contact_count
 from swarm_gym.sim.physics.integrator import copy_rows, substep, substep_adjoint
+from swarm_gym.sim.physics.models import custom
 from swarm_gym.sim.physics.models.custom_faults import raising_faults
 from swarm_gym.sim.physics.workspace import LIVING, MOVING, PUSHING, Adjoint, Side, Workspace, World
 from swarm_gym.sim.simd import lanes, load, store
 from swarm_gym.sim.state import HVU_DAMAGE, TIME
 from swarm_gym.sim.threads import Tickets, take_ticket
+
+_OF_THE_MODEL = "add_forces", "add_forces_adjoint", "defender_reach"
+_OF_THE_LAW = "damage_reach", "find_law", "find_law_and_derivative", "law_in_sigma"
+_OF_THE_HITS = "find_survival", "take_doses", "fatal_share"
+
+
+def _physics_of(scenario: Scenario) -> ModuleType:
+    """One module with the functions of its swarm model, its law of damage and its rule of hits.
+
+    Kernels are compiled from these parts alone, so a scenario pays for no other.
+    """
+    return _physics(scenario.model, scenario.damage, Hits.of(scenario) != ONE_HIT)
+
+
+@cache
+def _physics(model: str | SwarmModel, damage: DamageLaw | None, counts_hits: bool) -> ModuleType:
+    forces = (
+        importlib.import_module(f"swarm_gym.sim.physics.models.{model}")
+        if isinstance(model, str)
+        else custom.module_for(model)
+    )
+    law = custom_law.module_for(damage) if damage else normal_law
+    hits = several_hits if counts_hits else one_hit
+    parts = {forces: _OF_THE_MODEL, law: _OF_THE_LAW, hits: _OF_THE_HITS}
+    members = {name: getattr(part, name) for part, names in parts.items() for name in names}
+    members["acts_from_afar"] = not isinstance(model, str)  # Its defenders are not the contacts.
+    members["observe"] = observation.observe_several_hits if counts_hits else observation.observe
+    labels = [
+        part.__name__.rpartition(".")[2] for part in parts if part not in (normal_law, one_hit)
+    ]
+    return made_module(f"{__name__}.{'_'.join(labels)}", members)
 
 
 @inline
@@ -94,7 +129,7 @@ def _run(
 def _kernel_of(
     scenario: Scenario, precision: str, entry: Callable[[ModuleType, str], EntryPoint]
 ) -> Callable[..., None]:
-    compiled = entry(physics_of(scenario), precision)
+    compiled = entry(_physics_of(scenario), precision)
     return compiled if isinstance(scenario.model, str) else raising_faults(scenario.model, compiled)
 
 
@@ -263,3 +298,24 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
                     pack_costate(adjoint.team.state, work.team, costate[team_first:])
 
     return EntryPoint(forward_and_back, f"{_label(physics, precision)} adjoint")
+
+
+def _clip(controls: Array, squares: Array) -> None:
+    for row in range(len(controls)):
+        control = controls[row, 0]
+        square = 0.0
+        for k in range(len(control)):
+            for axis in range(3):
+                value = control[k, axis]
+                control[k, axis] = clipped = -1.0 if value < -1 else 1.0 if value > 1 else value
+                square += clipped * clipped if math.isfinite(value) else math.nan
+        squares[row] = square
+
+
+@cache
+def clipping_kernel() -> EntryPoint:
+    """Clips (envs, 1, K, 3) in place, and fills (envs,) with |u|², or NaN if u was not finite.
+
+    NumPy would need five calls, which a single env would feel.
+    """
+    return EntryPoint(_clip, "clipping", announced=False)

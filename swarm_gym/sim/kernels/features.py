@@ -198,5 +198,5 @@ def features_of(seen: Observation, horizon: int) -> Array:
         sides = [np.empty((SIDE_ROWS, n + -n % width), np.float32) for n in counts]
         _kernel()(rows, np.arange(max(counts)), *counts, horizon, *sides, features, tickets)
 
-    share_out(run, len(rows), len(rows) // 32)
+    share_out(run, np.arange(len(rows)), len(rows) // 32)
     return features.clip(-FEATURE_BOUND, FEATURE_BOUND).reshape(*seen.vector.shape[:-1], -1)

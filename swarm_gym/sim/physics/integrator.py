@@ -1,4 +1,4 @@
-"""One substep (drift, kick, drift) and its adjoint. `physics` is from `kernels.variants`."""
+"""One substep (drift, kick, drift) and its adjoint. `physics` is from `kernels.episodes`."""
 
 from typing import Any
 

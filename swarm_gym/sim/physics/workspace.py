@@ -46,6 +46,12 @@ class World(Record):
     costate_cap: float = 0.0  # These two are those of `BackwardModel`.
     skipped_share: float = 0.0
 
+    def divided(self, substeps: int) -> "World":
+        """The same world, with a step made of this many substeps."""
+        if substeps == self.substeps:
+            return self
+        return replace(self, substeps=substeps, step=self.step * self.substeps / substeps)
+
 
 @dataclass(frozen=True)
 class BackwardModel:
@@ -199,13 +205,13 @@ def _make_side(count: int, width: int, dtype: Any, hits: int = 1) -> Side:
     return side
 
 
-def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
+def make_workspace(scenario: Scenario, substeps: int, dtype: Any) -> Workspace:
     lanes = PACK_BYTES // np.dtype(dtype).itemsize
     counts = scenario.attackers, scenario.defenders
     widths = [math.ceil(count / lanes) * lanes for count in counts]
     blocks = widths[0] // lanes
 
-    midpoints = (np.arange(scenario.horizon * scenario.substeps) + 0.5) / scenario.substeps
+    midpoints = (np.arange(scenario.horizon * substeps) + 0.5) / substeps
     paths = np.zeros((len(midpoints), 3, len(scenario.leaders)), dtype)
     for column, leader in enumerate(scenario.leaders):
         paths[:, :, column] = leader.position_at(midpoints)
@@ -234,7 +240,7 @@ def make_workspace(scenario: Scenario, dtype: Any) -> Workspace:
 
 
 def make_adjoint(scenario: Scenario, work: Workspace) -> Adjoint:
-    length = scenario.horizon * scenario.substeps + 1
+    length = len(work.leader_paths) + 1
     swarm, team = work.swarm.state, work.team.state
     return Adjoint(
         _make_side(0, swarm.shape[1], swarm.dtype),

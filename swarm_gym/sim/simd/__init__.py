@@ -20,6 +20,9 @@ from swarm_gym.sim.simd.arithmetic import (
     minimum,
     multiply_add,
     polynomial,
+    rough_rsqrt_factors,
+    rsqrt,
+    rsqrt_factors,
     smallest,
     spread_total,
     total,
@@ -45,7 +48,6 @@ from swarm_gym.sim.simd.memory import (
     zeros,
 )
 from swarm_gym.sim.simd.pack import HALF_TILE, PACK_BYTES, RUN, TILE, Pack
-from swarm_gym.sim.simd.roots import rough_rsqrt_factors, rsqrt, rsqrt_factors
 
 __all__ = [
     "HALF_TILE",

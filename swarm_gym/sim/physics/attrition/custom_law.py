@@ -10,8 +10,7 @@ from swarm_gym.scenario import DamageLaw
 from swarm_gym.scenario.custom.damage_law import LEAST_SQUARE, shape_of
 from swarm_gym.scenario.custom.expressions import DISTANCE, NEARNESS
 from swarm_gym.scenario.custom.force import SQUARE
-from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.compiling.modules import made_module
+from swarm_gym.sim.compiling import inline, made_module
 from swarm_gym.sim.physics.workspace import World
 from swarm_gym.sim.simd import RUN, Pack, get_run, if_less, put, rsqrt
 from swarm_gym.sim.simd.formulas import compile_formulas

@@ -1,7 +1,11 @@
-"""The rules of alignment and cohesion, and the count of the neighbours to separate from.
+"""Reynolds boids: θ = r_al, w_al, r_coh, w_coh, r_sep, w_sep, r_I, w_I.
 
-A flock soon gathers within their ranges. Where a block is wholly in range of another, its totals
-stand for its members. The callers pass `smoothing` as a constant where it is 0.
+Each of the four rules is a mean over neighbours, and keeps its sum (3) and count in four scratch
+rows. The adjoint overwrites those rows with the derivatives in them.
+
+A flock soon gathers within the ranges of alignment and cohesion. Where a block is wholly in range
+of another, its totals stand for its members. Separation is a pair force of strength 1 / r, whose
+neighbours `flock` counts. `smoothing` is passed as a constant where it is 0.
 """
 
 import math
@@ -10,31 +14,41 @@ from typing import NamedTuple
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from swarm_gym.common.checks import Array
-from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.physics.blocks import block_count, farthest_squared, in_reach
-from swarm_gym.sim.physics.models.boids.means import (
-    ALIGN,
-    COHERE,
-    MEAN_ROWS,
-    SEPARATE,
-    gated,
-    keep_mean,
-    mean,
+from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics.blocks import (
+    block_count,
+    farthest_squared,
+    in_reach,
+    near_earlier_block,
+    update_boxes,
 )
-from swarm_gym.sim.physics.special import within
+from swarm_gym.sim.physics.contacts import contacts_of, settle, settle_points, tally
+from swarm_gym.sim.physics.pairs import (
+    measure_pairs,
+    pair_force_grad,
+    pair_offsets,
+    push_pairs,
+    push_pairs_adjoint,
+    tiles_of,
+)
+from swarm_gym.sim.physics.special import ramp, within
 from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
 from swarm_gym.sim.simd import (
+    RUN,
     Pack,
     add,
     add_total,
     all_less,
     dot,
     dot_plus,
+    get_run,
     if_less,
     lane_numbers,
     lanes,
     less_bits,
     load,
+    maximum,
+    put,
     rsqrt,
     splat,
     spread_total,
@@ -42,6 +56,34 @@ from swarm_gym.sim.simd import (
     total,
     zeros,
 )
+
+ALIGN, COHERE, SEPARATE, HERD = range(4)
+MEAN_ROWS = 16
+
+
+class Mean(NamedTuple):
+    sums: Array
+    counts: Array
+
+
+@inline
+def mean(work: Workspace, rule: int) -> Mean:
+    return Mean(work.scratch[4 * rule : 4 * rule + 3], work.scratch[4 * rule + 3])
+
+
+@inline
+def keep_mean(work: Workspace, rule: int, j: int, sums: Pack, counts: Pack) -> None:
+    store(mean(work, rule).sums, j, sums)
+    store(mean(work, rule).counts, j, counts)
+
+
+@inline
+def gated(square: Pack, inverse: Pack, cutoff: float, smoothing: float, value: Pack) -> Pack:
+    """`value` within the cut-off."""
+    if smoothing > 0:
+        return value * ramp(square * inverse, cutoff, smoothing)[0]
+    return if_less(square, cutoff * cutoff, value)
+
 
 # The scratch rows of the totals: of the weighted agents, and of the derivatives in their means.
 _OF_AGENTS = MEAN_ROWS
@@ -299,3 +341,175 @@ def flock_adjoint(
         _flock_with_each_adjoint(
             world, work, theta, swarm, theta_grad, grad, target, source, smoothing
         )
+
+
+@inline
+def separate(
+    world: World, work: Workspace, swarm: Side, start: int, r_sep: float, smoothing: float
+) -> None:
+    blocks = near_earlier_block(work, start, r_sep + smoothing / 2)
+    for slot in range(0, measure_pairs(world, work, swarm, start, blocks), RUN):
+        square = get_run(work.pairs[0], slot)
+        inverse = rsqrt(square)
+        put(work.pairs[0], slot, gated(square, inverse, r_sep, smoothing, inverse))
+    push_pairs(world, work, swarm, mean(work, SEPARATE).sums, start, blocks)
+
+
+@inline
+def separate_adjoint(
+    world: World,
+    work: Workspace,
+    swarm: Side,
+    grad: Side,
+    start: int,
+    r_sep: float,
+    smoothing: float,
+) -> float:
+    """Return the derivative in r_sep, if those in θ are wanted."""
+    blocks = near_earlier_block(work, start, r_sep + smoothing / 2)
+    for slot in range(0, measure_pairs(world, work, swarm, start, blocks), RUN):
+        square = get_run(work.pairs[0], slot)
+        inverse = rsqrt(square)
+        strength = gated(square, inverse, r_sep, smoothing, inverse)
+        fall = strength + within(square, inverse, r_sep, smoothing)[1]
+        put(work.pairs[0], slot, strength)
+        put(work.pairs[1], slot, -1.0 * inverse * inverse * fall)
+    push_pairs_adjoint(world, work, swarm, mean(work, SEPARATE).sums, grad, start, blocks)
+    if smoothing > 0 and world.theta_derivatives:
+        return _range_derivative(world, work, swarm, start, blocks, r_sep)
+    return 0.0
+
+
+@kernel
+def _range_derivative(
+    world: World, work: Workspace, swarm: Side, start: int, blocks: int, r_sep: float
+) -> float:
+    derivative = 0.0
+    for i in tiles_of(world, swarm, start):
+        for j in work.near[:blocks]:
+            offset = pair_offsets(swarm, i, j)
+            square = dot_plus(offset, offset, world.softening_squared)
+            inverse = rsqrt(square)
+            _, gate_derivative = within(square, inverse, r_sep, world.smoothing)
+            force_grad = pair_force_grad(swarm, mean(work, SEPARATE).sums, i, j, j != start)
+            derivative += total(gate_derivative * inverse * dot(force_grad, offset))
+    return derivative
+
+
+_SIGN = (-1.0, -1.0, 1.0, 1.0)
+
+
+@inline
+def defender_reach(world: World, theta: Array) -> float:
+    return theta[6] + world.smoothing / 2
+
+
+@inline
+def _gather_flock(
+    world: World, work: Workspace, theta: Array, swarm: Side, smoothing: float
+) -> None:
+    for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        flock(world, work, theta, swarm, start, smoothing)
+        separate(world, work, swarm, start, theta[4], smoothing)
+
+
+@kernel
+def _gather(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
+    update_boxes(work, swarm)
+    total_agents(work, swarm)
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        herd, herders = zeros(swarm.position), zeros(swarm.weight)
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            offset = load(swarm.position, j) - splat(team.position, k)
+            square = dot_plus(offset, offset, world.softening_squared)
+            inverse = rsqrt(square)
+            share = gated(square, inverse, theta[6], world.smoothing, splat(team.weight, k))
+            herd += share * inverse * offset
+            herders += share
+        keep_mean(work, HERD, j, herd, herders)
+    if world.smoothing > 0:
+        _gather_flock(world, work, theta, swarm, world.smoothing)
+    else:  # With a constant, it compiles to far less.
+        _gather_flock(world, work, theta, swarm, 0.0)
+
+
+@kernel
+def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
+    _gather(world, work, theta, swarm, team)
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        force = load(swarm.acceleration, j)
+        for rule in range(4):
+            sums, counts = mean(work, rule)
+            scale = _SIGN[rule] * theta[2 * rule + 1] / maximum(load(counts, j), 1.0)
+            force += scale * load(sums, j)
+        store(swarm.acceleration, j, force)
+
+
+@inline
+def _flock_adjoint(
+    world: World,
+    work: Workspace,
+    theta: Array,
+    swarm: Side,
+    theta_grad: Array,
+    grad: Side,
+    smoothing: float,
+) -> None:
+    for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        theta_grad[4] += separate_adjoint(world, work, swarm, grad, start, theta[4], smoothing)
+        flock_adjoint(world, work, theta, swarm, theta_grad, grad, start, smoothing)
+
+
+@kernel
+def add_forces_adjoint(
+    world: World,
+    work: Workspace,
+    theta: Array,
+    swarm: Side,
+    team: Side,
+    theta_grad: Array,
+    swarm_grad: Side,
+    team_grad: Side,
+) -> None:
+    _gather(world, work, theta, swarm, team)
+    for rule in range(4):
+        gain = _SIGN[rule] * theta[2 * rule + 1]
+        for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+            count = load(mean(work, rule).counts, j)
+            share = 1.0 / maximum(count, 1.0)
+            force_grad = load(swarm_grad.acceleration, j)
+            gain_grad = share * dot(force_grad, load(mean(work, rule).sums, j))
+            theta_grad[2 * rule + 1] += _SIGN[rule] * total(gain_grad)
+            store(mean(work, rule).sums, j, gain * share * force_grad)
+            store(mean(work, rule).counts, j, if_less(1.0, count, -gain * share * gain_grad))
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        total_grads(work, swarm, j)
+    if world.smoothing > 0:
+        _flock_adjoint(world, work, theta, swarm, theta_grad, swarm_grad, world.smoothing)
+    else:
+        _flock_adjoint(world, work, theta, swarm, theta_grad, swarm_grad, 0.0)
+    r_herd = theta[6]
+    r_herd_grad = zeros(swarm.weight)
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        for contact in contacts_of(work, j):
+            k = work.contacts[contact]
+            offset = load(swarm.position, j) - splat(team.position, k)
+            square = dot(offset, offset) + world.softening_squared
+            inverse = rsqrt(square)
+            weight = splat(team.weight, k)
+            gate, derivative = within(square, inverse, r_herd, world.smoothing)
+            unit = inverse * offset
+            sum_grad = load(mean(work, HERD).sums, j)
+            along = dot(sum_grad, unit)
+            share_grad = along + load(mean(work, HERD).counts, j)
+            offset_grad = (
+                gate * inverse * (sum_grad - along * unit) - derivative * share_grad * unit
+            )
+            add(swarm_grad.position, j, weight * offset_grad)
+            tally(work.point_tallies, k, -1.0 * weight * offset_grad)
+            tally(work.tallies, k, gate * share_grad)
+            r_herd_grad += weight * derivative * share_grad
+    settle_points(world, work.point_tallies, team_grad.position)
+    settle(world, work.tallies, team_grad.weight)
+    theta_grad[6] += total(r_herd_grad)
