@@ -25,7 +25,6 @@ class CommandLine:
 
     def __call__(self, *arguments, code=0):
         self.monkeypatch.setattr(sys, "argv", ["swarm-gym", *map(str, arguments)])
-        self.monkeypatch.setattr(sys, "path", list(sys.path))
         with pytest.raises(SystemExit) as stop:
             main()
         printed = self.capsys.readouterr()

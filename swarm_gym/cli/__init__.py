@@ -1,6 +1,7 @@
 """The `swarm-gym` command. Each subcommand imports what it needs, so that --help is quick."""
 
 import functools
+import io
 import math
 import signal
 import sys
@@ -15,7 +16,7 @@ import typer
 from swarm_gym._version import __version__
 from swarm_gym.cli import check, demo, evaluate, render, sensitivity, solve, sweep, train
 from swarm_gym.cli.controllers import reporting_on_controllers
-from swarm_gym.cli.streams import accept_any_text, diverting_stdout, plain_notes
+from swarm_gym.cli.output import results_only
 
 # Slurm and `timeout` may each deliver SIGTERM twice, and the second must not cut the saving short.
 _REPEAT_SECONDS = 5
@@ -48,12 +49,7 @@ def _supervised(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         try:
-            with (
-                _sigterm_as_ctrl_c(),
-                plain_notes(),
-                diverting_stdout(),
-                reporting_on_controllers(),
-            ):
+            with _sigterm_as_ctrl_c(), results_only(), reporting_on_controllers():
                 command(**options)
         except EOFError as error:  # Typer would take it for Ctrl-D, and say only "Aborted."
             raise RuntimeError(f"A file or stream ended early: {error}") from error
@@ -82,7 +78,9 @@ def _root(
 
 
 def main() -> None:
-    accept_any_text()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # An old code page has no θ.
     try:
         app(prog_name="swarm-gym")
     except (ValueError, OSError, ModuleNotFoundError) as error:

@@ -10,7 +10,7 @@ from swarm_gym.cli.output import note, progress_bars
 from swarm_gym.common.checks import number
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, SMOOTH
-from swarm_gym.storage.claims import claim
+from swarm_gym.storage.runs import claim_folder
 
 
 def command(
@@ -27,20 +27,14 @@ def command(
     chosen = o.chosen_scenario(env, scenario, model, seed)
     number("--budget", budget, 1e-3, 1e3)
     from swarm_gym.benchmark.report import report_files
-    from swarm_gym.rl.training.seeds import run_files, seed_folder
 
     plans = ["nominal", "robust", *["smooth"] * (chosen == SCENARIOS[FLAGSHIP])]
     with o.results_folder(out, "demo") as folder:
-        files = report_files(folder)
-        files += [folder / f"{name}.npz" for name in plans]
-        companions = []
-        for name in ("ppo", "untrained"):
-            checkpoint, *rest = run_files(seed_folder(folder / name, seed))
-            files.append(checkpoint)
-            companions += rest
-        with claim(*files, also=companions, force=force):
-            results, report = _run_stages(chosen, budget, seed, folder)
-    show_results(json, results, report)
+        names = [path.name for path in report_files(folder)]
+        names += [*(f"{name}.npz" for name in plans), "ppo", "untrained"]
+        with claim_folder(folder, names, force=force) as work:
+            results, report = _run_stages(chosen, budget, seed, work)
+    show_results(json, results, folder / report.name)
 
 
 def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tuple[Any, Path]:
@@ -89,9 +83,9 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
 
     note("[3/4] Training PPO")
     with progress_bars() as report:
-        (policies["ppo"],) = train(recipe, chosen, [seed], folder / "ppo", progress=report)
+        policies["ppo"] = train(chosen, recipe, seed, folder / "ppo", progress=report)
     untrained = dataclasses.replace(recipe, steps=0)
-    (policies["ppo-untrained"],) = train(untrained, chosen, [seed], folder / "untrained")
+    policies["ppo-untrained"] = train(chosen, untrained, seed, folder / "untrained")
 
     note("[4/4] Comparing on held-out θ")
     with progress_bars() as report:

@@ -4,8 +4,9 @@ import json
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
 from rich import box
@@ -14,10 +15,28 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
-from swarm_gym.cli.streams import end_diversion
 from swarm_gym.common.notes import legible
 
 _LOG_SECONDS = 10
+
+_diversion = ExitStack()
+
+
+@contextmanager
+def results_only() -> Iterator[None]:
+    """Until `show`, send what a user's code prints to standard error."""
+    with _diversion, warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        _diversion.enter_context(redirect_stdout(sys.stderr))
+        yield
+
+
+def _show_warning(message: Any, category: type[Warning], file: str, line: int, *_: Any) -> None:
+    """One plain line, unless it points at a fault in the code."""
+    if issubclass(category, UserWarning):
+        note(" ".join(["Warning:", *str(message).split()]))
+    else:
+        sys.stderr.write(warnings.formatwarning(message, category, file, line))
 
 
 def note(message: str) -> None:
@@ -26,7 +45,7 @@ def note(message: str) -> None:
 
 def show(as_json: bool, data: Any, *parts: Sequence[Sequence[str]] | str) -> None:
     """End a command: print `data` as JSON, or else each part: a line, or a table's rows."""
-    end_diversion()
+    _diversion.close()
     if as_json:
         print(json.dumps(data, indent=1, allow_nan=False))
         return
@@ -39,7 +58,7 @@ def show(as_json: bool, data: Any, *parts: Sequence[Sequence[str]] | str) -> Non
 
 def _print_table(rows: Sequence[Sequence[str]]) -> None:
     console = Console(width=None if sys.stdout.isatty() else 200)
-    header, *body = ([Text(legible(cell, console.encoding)) for cell in row] for row in rows)
+    header, *body = ([Text(legible(cell)) for cell in row] for row in rows)
     table = Table(*(Column(cell, overflow="fold") for cell in header), box=box.SIMPLE)
     for row in body:
         table.add_row(*row)

@@ -1,5 +1,4 @@
 import atexit
-import dataclasses
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from typer import Argument, Exit, Option
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
 from swarm_gym.common.checks import whole
+from swarm_gym.storage.seeds import BEST, seed_name
 
 
 @contextmanager
@@ -35,7 +35,9 @@ def command(
     steps: Annotated[int | None, Option(help="Environment steps for each seed.")] = None,
     seeds: Annotated[int, Option(help="How many seeds to train, from --seed on.")] = 1,
     out: o.Folder = None,
-    resume: o.Resume = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on from the checkpoints in --out. They run pickle.")
+    ] = False,
     force: o.Force = False,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
@@ -45,21 +47,21 @@ def command(
     """Train a controller with Stable-Baselines3."""
     chosen = o.chosen_scenario(env, scenario, model, seed)
     from swarm_gym.jobs import make_executor
-    from swarm_gym.rl.recipe import Recipe, read_recipe
-    from swarm_gym.rl.training.run import BEST
-    from swarm_gym.rl.training.seeds import seed_folder, train
+    from swarm_gym.rl.recipe import Recipe, read_recipe, recipe_from, recipe_table, with_steps
+    from swarm_gym.rl.training.seeds import train_seeds
 
     settings = read_recipe(recipe) if recipe else Recipe()
-    settings = dataclasses.replace(
-        settings,
-        algorithm=settings.algorithm if algorithm is None else algorithm,
-        steps=settings.steps if steps is None else steps,
-    )
+    if algorithm not in (None, settings.learner.algorithm):
+        settings = recipe_from(recipe_table(settings) | {"algorithm": algorithm})
+    if steps is not None:
+        settings = with_steps(settings, steps)
     numbers = range(seed, seed + whole("--seeds", seeds, 1, 1000))
     with o.results_folder(out, "train", resume) as folder:
         try:
             with make_executor(workers, scheduler) as executor, progress_bars() as report:
-                policies = train(settings, chosen, numbers, folder, resume, executor, report, force)
+                policies = train_seeds(
+                    settings, chosen, numbers, folder, resume, executor, report, force
+                )
         except KeyboardInterrupt:
             note(f"Interrupted. To go on, repeat the command with --out {folder} --resume.")
             raise Exit(130) from None
@@ -68,7 +70,7 @@ def command(
             "seed": number,
             "untrained_cost": policy.training["curve"][0]["cost"],
             "validation_cost": policy.training["chosen"]["cost"],
-            "path": str(seed_folder(folder, number) / BEST),
+            "path": str(folder / seed_name(number) / BEST),
         }
         for number, policy in zip(numbers, policies, strict=True)
     ]

@@ -1,6 +1,6 @@
 """What is recorded of how a controller was made, in JSON values."""
 
-from typing import NotRequired, TypedDict
+from typing import Any, TypedDict
 
 
 class CurvePoint(TypedDict):
@@ -14,37 +14,6 @@ class CurvePoint(TypedDict):
     """J on the validation θ."""
 
 
-class RecipeRecord(TypedDict):
-    """The fields of `rl.Recipe`, as a dict that it takes as keywords."""
-
-    algorithm: str
-    network: str
-    observation: str
-    action: str
-    reward: str
-    precision: str
-    steps: int
-    envs: int
-    group: int
-    width: int
-    learning_rate: float
-    batch_size: int
-    epochs: int
-    gamma: float
-    gae_lambda: float
-    log_std: float
-    validations: int
-    validation_episodes: int
-    guide: str
-    gradient_steps: int
-    gradient_batch: int
-    gradient_rate: float
-    focus: NotRequired[bool]
-    steering: NotRequired[bool]
-    tell_theta: NotRequired[bool]
-    backward_softening: NotRequired[float]
-
-
 class Provenance(TypedDict, total=False):
     """How a controller was made. Each kind has the keys that apply to it."""
 
@@ -54,7 +23,7 @@ class Provenance(TypedDict, total=False):
     """A plan's."""
     read_as: str
     """The layout that a file of bare controls was taken to have."""
-    recipe: RecipeRecord
+    recipe: dict[str, Any]
     """A trained policy's, as the keywords of `Recipe`."""
     seed: int
     """The seed of its training."""

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from swarm_gym.common.notes import log
+from swarm_gym.storage.runs import _claimed
 
 # Long enough for a lone save to end, so that two of those take turns.
 _WAIT_SECONDS = 1.0
@@ -80,6 +81,7 @@ def claim(*files: Path, also: Iterable[Path] = (), force: bool = False) -> Itera
     may each claim what they write.
     """
     fresh = [path for path in (*files, *also) if held_claim(path) is None]
+    fresh = [path for path in fresh if _key(path)[2] not in _claimed.get()]
     new_claim = Claim(files[0].parent, fresh, force)
     to_lock = [path for path in files if path in fresh]
     for path in to_lock:
@@ -87,6 +89,7 @@ def claim(*files: Path, also: Iterable[Path] = (), force: bool = False) -> Itera
     with ExitStack() as stack:
         for path in to_lock:
             stack.enter_context(_locked(path))
+        stack.callback(_claimed.reset, _claimed.set(_claimed.get() | {_key(p)[2] for p in fresh}))
         for key in {_key(path) for path in fresh}:
             _held[key] = new_claim
             stack.callback(_held.pop, key)

@@ -17,7 +17,7 @@ import numpy as np
 
 from swarm_gym._version import __version__
 from swarm_gym.common.checks import Array, whole
-from swarm_gym.common.notes import SPELL_OUT
+from swarm_gym.common.notes import legible
 from swarm_gym.storage.claims import check_writable as check_writable
 from swarm_gym.storage.claims import held_claim
 from swarm_gym.storage.migrations import FORMATS, upgraded
@@ -68,7 +68,7 @@ def write_bytes(path: PathLike, content: bytes) -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    write_bytes(path, text.encode("utf-8", SPELL_OUT))
+    write_bytes(path, legible(text).encode())
 
 
 def write_json(path: PathLike, data: Any) -> None:

@@ -10,7 +10,8 @@ Table = dict[str, Any]
 
 FORMATS = {
     "scenario": 4,
-    "recipe": 1,
+    "recipe": 2,
+    "run": 1,
     "plan": 1,
     "policy": 1,
     "checkpoint": 1,
@@ -19,6 +20,11 @@ FORMATS = {
     "sensitivity": 1,
 }
 """The version that each kind of file is written in."""
+
+_PPO_KEYS = (
+    *("steps", "reward", "envs", "group", "focus", "learning_rate", "batch_size", "epochs"),
+    *("gamma", "gae_lambda", "log_std"),
+)
 
 
 def upgraded(kind: str, content: Mapping[str, Any], arrays: Collection[str] = ()) -> Table:
@@ -53,6 +59,32 @@ def _scenario(content: Table, _: Collection[str]) -> Table:
         hidden = set(content.get("prior", ())) - set(own)
         content["constants"] = {key: value for key, value in constants.items() if key not in hidden}
     return content
+
+
+def _recipe(flat: Table, _: Collection[str]) -> Table:
+    """Format 1 had the keys of all three methods in one table, and did not name the method."""
+    if flat["format"] > 1 or flat.keys() & {"method", "ppo"}:
+        return flat
+    if not flat.get("gradient_steps"):
+        unused = "gradient_steps", "gradient_batch", "gradient_rate", "backward_softening"
+        return {key: value for key, value in flat.items() if key not in unused}
+    implied: Table = {"algorithm": "ppo"}
+    if flat.get("network") == "attention":
+        method = "backpropagation"
+        implied |= {"network": "attention", "observation": "state", "guide": "", "steering": True}
+    else:
+        method = "guided"
+        implied |= {"network": "team", "observation": "features", "action": "waypoint"}
+        implied |= {"tell_theta": False, "backward_softening": 0}
+    # A key that contradicts its method stays, and is then refused by name.
+    kept = {key: value for key, value in flat.items() if (key, value) not in implied.items()}
+    ppo = {key: kept.pop(key) for key in _PPO_KEYS if key in kept}
+    return kept | {"method": method, "ppo": ppo}
+
+
+def _checkpoint(record: Table, _: Collection[str]) -> Table:
+    """Networks were once never told the parameters of the start."""
+    return {"whole_recipe": record["recipe"], "told_start": False} | record
 
 
 def _plan(header: Table, _: Collection[str]) -> Table:
@@ -114,10 +146,11 @@ def _with_notes(content: Table, _: Collection[str]) -> Table:
 
 _UPGRADES: dict[str, Callable[[Table, Collection[str]], Table]] = {
     "scenario": _scenario,
-    "recipe": _unchanged,
+    "recipe": _recipe,
+    "run": _unchanged,
     "plan": _plan,
     "policy": _policy,
-    "checkpoint": _unchanged,
+    "checkpoint": _checkpoint,
     "results": _results,
     "sweep": _with_notes,
     "sensitivity": _with_notes,

@@ -39,7 +39,7 @@ def claim_folder(
     if _claimed.get() >= _keys(folder, names):
         yield folder
         return
-    beside = folder / f"{names[0]}.unfinished"
+    beside = unfinished(folder / names[0])
     with ExitStack() as stack:
         for name in names:
             stack.enter_context(locked(folder / name))
@@ -50,13 +50,13 @@ def claim_folder(
                 "(in Python, resume=True or force=True), or write elsewhere."
             )
         if beside.exists() and not resume:
-            _set_aside(folder, [beside])
+            set_aside(folder, [beside])
         work = beside if beside.exists() or (earlier and not resume) else folder
         stack.enter_context(_made(work))
         stack.callback(_claimed.reset, _claimed.set(_claimed.get() | _keys(work, names)))
         yield work
         if work != folder:
-            aside = _set_aside(folder, earlier, quietly=force)
+            aside = set_aside(folder, earlier, quietly=force)
             for path in list(work.iterdir()):
                 path.replace(folder / path.name)
             work.rmdir()
@@ -117,6 +117,11 @@ def locked(path: Path, wait_seconds: float = 1) -> Iterator[None]:
             lock.release()
 
 
+def unfinished(path: Path) -> Path:
+    """Where a run works whose first name is that of an earlier result."""
+    return path.with_name(f"{path.name}.unfinished")
+
+
 def _keys(folder: Path, names: Sequence[str]) -> frozenset[str]:
     return frozenset(os.path.join(os.path.realpath(folder), name) for name in names)
 
@@ -149,7 +154,8 @@ def _make_numbered(stem: Path) -> Path:
     return folder
 
 
-def _set_aside(folder: Path, paths: Sequence[Path], quietly: bool = False) -> Path:
+def set_aside(folder: Path, paths: Sequence[Path], quietly: bool = False) -> Path:
+    """Move them into a new `replaced-N`, which is returned."""
     aside = _make_numbered(folder / "replaced")
     for path in paths:
         if path.is_symlink():  # A relative link would lead nowhere from its new place.

@@ -1,8 +1,8 @@
 """Pictures: frames, windows, movies and plots."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from swarm_gym.common.lazy import lazy_attribute as _lazy_attribute
+import lazy_loader
 
 if TYPE_CHECKING:
     from swarm_gym.viz.movie import write_movie
@@ -11,8 +11,6 @@ if TYPE_CHECKING:
 __all__ = ["lines", "write_movie"]
 
 # Loaded on first use, since an env draws its frames without Matplotlib.
-_MODULES = {"lines": "plots", "write_movie": "movie"}
-
-
-def __getattr__(name: str) -> Any:
-    return _lazy_attribute(__name__, _MODULES, name)
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__, submod_attrs={"movie": ["write_movie"], "plots": ["lines"]}
+)

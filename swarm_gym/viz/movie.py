@@ -9,8 +9,8 @@ from PIL import GifImagePlugin, Image
 
 from swarm_gym.common.checks import Array, one_of, require_extra
 from swarm_gym.sim.state import Observation
-from swarm_gym.storage.claims import check_writable, claim
 from swarm_gym.storage.files import PathLike, replacing
+from swarm_gym.storage.runs import claim_file
 from swarm_gym.viz.frames import HEADER, PANEL, draw_frame
 
 SUFFIXES = (".gif", ".mp4", ".png")
@@ -22,7 +22,6 @@ _PALETTE_FRAMES = 12
 def check_destination(path: Path) -> None:
     if one_of("file type", path.suffix.lower(), SUFFIXES) == ".mp4":
         require_extra("imageio_ffmpeg", "video")
-    check_writable(path)
 
 
 def _until(episode: Observation, step: int) -> Observation:
@@ -56,7 +55,7 @@ def write_movie(path: PathLike, episode: Observation, force: bool = False) -> No
         raise ValueError("episode must come from record_episode, or be a view of (steps, size).")
     path = Path(path)
     check_destination(path)
-    with claim(path, force=force), replacing(path) as draft:
+    with claim_file(path, force=force) as target, replacing(target) as draft:
         if path.suffix.lower() == ".png":
             Image.fromarray(snapshots(episode)).save(draft, optimize=True)
         elif path.suffix.lower() == ".gif":

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from swarm_gym.common.checks import one_of, whole
-from swarm_gym.storage.files import check_writable, write_bytes
+from swarm_gym.storage.files import write_bytes
 
 # Costs below this are drawn at it, since the axes are logarithmic.
 FLOOR = 1e-7
@@ -121,7 +121,6 @@ def encoded(figure: Figure, kind: str) -> bytes:
 
 def check_destination(path: Path) -> None:
     one_of("file type", path.suffix.lower(), (".png", ".svg", ".pdf"))
-    check_writable(path)
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -106,7 +106,7 @@ def test_the_demo_runs_every_stage(cli):
         ("evaluate cage --episodes 0", "episodes must be at least 2"),
         ("evaluate missing.zip", "Cannot read missing.zip"),
         ("evaluate nowhere:act", "Cannot import nowhere:act"),
-        ("evaluate cage --out bad.toml", "not a writable folder"),
+        ("evaluate cage --out bad.toml", "bad.toml is a file"),
         ("evaluate guided --env SwarmDefenseBoids-v0", "shipped only for SwarmDefense-v0"),
         ("evaluate guided --env SwarmDefenseHard-v0", "is for defenders = 10, not 5"),
         ("evaluate cage --env SwarmDefense-v0 --scenario bad.toml", "not both"),

@@ -12,7 +12,7 @@ import pytest
 from support.common import SMALL_TOML, posix_only
 
 from swarm_gym import load_plan
-from swarm_gym.ocp.framework.nlp.ipopt import _PythonFunction
+from swarm_gym.ocp.framework.ipopt import _PythonFunction
 
 pytestmark = [pytest.mark.slow, posix_only]
 

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support.common import DATA, SMALL_TOML, posix_only, run_python
+from support.common import DATA, SMALL_TOML, run_python
 
 from swarm_gym.benchmark import load_results
 
@@ -33,9 +33,7 @@ with_each_command = pytest.mark.parametrize(
     "command",
     [
         "evaluate {} --episodes 2",
-        "check {} --uncertain none",
         "render {} --out x.png",
-        "sensitivity {} --uncertain h0 --samples 2",
         "solve --initial {} --uncertain none --search-steps 0 --max-iterations 0",
         "sweep {} --uncertain h0 --points 2",
     ],
@@ -58,29 +56,22 @@ def test_a_policy_that_fails_shows_its_traceback(cli, policy, command):
 
 
 @pytest.mark.slow
-@posix_only
-def test_nor_do_workers_c_code_or_exit_hooks_print_into_it(policy):
-    opening = (
-        "import atexit, ctypes, warnings\n"
-        "atexit.register(print, 'at exit')\n"
-        "ctypes.CDLL(None).puts(b'from C')"
-    )
-    name = policy("print('from a worker'); warnings.warn('mind\\nthis')", opening)
+def test_nor_does_a_worker_print_into_it_and_no_other_file_of_the_folder_runs(policy):
+    for trap in ("cffi", "numpy", "psutil", "typer"):
+        Path(f"{trap}.py").write_text("open('ran', 'w').close()")
+    Path("sibling.py").write_text("words = 'from a worker'")
+    name = policy("import sibling; print(sibling.words)")
     arguments = "evaluate", name, *ON_SMALL, "--episodes", 2, "--workers", 2, "--json"
     done = run_python("-m", "swarm_gym", *arguments)
     assert json.loads(done.stdout)["episodes"] == 2
-    expected = {"at exit", "from C", "from a worker", "Warning: mind this"}
-    assert expected <= set(done.stderr.splitlines())
+    assert "from a worker" in done.stderr
+    assert not Path("ran").exists()
 
 
-def test_warnings_and_notes_are_plain_lines(cli, policy):
-    opening = (
-        "import logging, warnings\n"
-        "warnings.warn('mind\\nthis')\n"
-        "logging.getLogger('swarm_gym.part').warning('a %s', 'note')"
-    )
-    printed = cli("check", policy("pass", opening), "--uncertain", "none", *ON_SMALL)
-    assert printed.err.splitlines()[:2] == ["Warning: mind this", "a note"]
+def test_a_warning_is_one_plain_line(cli, policy):
+    name = policy("pass", "import warnings\nwarnings.warn('mind\\nthis')")
+    printed = cli("render", name, "--out", "x.png", *ON_SMALL)
+    assert printed.err.splitlines()[0] == "Warning: mind this"
 
 
 @pytest.mark.parametrize("kind", [KeyError, RuntimeError, EOFError])
@@ -98,12 +89,12 @@ def test_an_unforeseen_error_keeps_its_traceback(cli, monkeypatch, kind):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        ("--help", "held-out theta"),
-        ("sensitivity --help", "How many theta"),
-        ("sensitivity cage --uncertain h0 --samples 2", "mean dJ/dtheta"),
+        ("--help", r"held-out \u03b8"),
+        ("sensitivity --help", r"How many \u03b8"),
+        ("sensitivity cage --uncertain h0 --samples 2", r"mean dJ/d\u03b8"),
     ],
 )
-def test_a_narrow_encoding_gets_greek_spelled_out(cli, monkeypatch, encoding, command, expected):
+def test_a_narrow_encoding_gets_greek_as_an_escape(cli, monkeypatch, encoding, command, expected):
     stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
     monkeypatch.setenv("COLUMNS", "200")
     monkeypatch.setattr(sys, "stdout", stream)

@@ -1,4 +1,6 @@
 import dataclasses
+import json
+import re
 import runpy
 import shutil
 import signal
@@ -14,17 +16,18 @@ import pytest
 import torch
 from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.vec_env import VecNormalize
-from support.common import DATA, FLAGSHIP, ROOT, SMALL, SMALL_TOML, play
+from support.common import DATA, FLAGSHIP, ROOT, SCATTERED, SMALL, SMALL_TOML, play
 
 from swarm_gym import load_policy, load_scenario, ocp, set_num_threads
 from swarm_gym.envs.engagements import Engagements
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.rl import TeamExtractor, TeamPolicy, make_vec_env
-from swarm_gym.rl.recipe import Recipe, read_recipe
-from swarm_gym.rl.training.seeds import train
+from swarm_gym.rl.recipe import BackpropagationRecipe, GuidedRecipe, Recipe, Sampling, read_recipe
+from swarm_gym.rl.training.seeds import train_seeds as train
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
-from swarm_gym.storage.claims import claim
+from swarm_gym.storage.runs import locked
+from swarm_gym.storage.seeds import finished_seeds
 
 TINY = Recipe(steps=256, envs=8, group=2, width=8, validations=2, validation_episodes=8)
 DEFAULT_SPACES = {"observation": "state", "action": "acceleration"}
@@ -147,7 +150,7 @@ def test_resuming_and_other_seeds_meet_new_episodes(monkeypatch):
 
     monkeypatch.setattr(Engagements, "reset", spy)
     train(TINY, SMALL, [0, 1], Path("run"))
-    with pytest.raises(ValueError, match="already holds a run"):
+    with pytest.raises(ValueError, match="seed-0 exists"):
         train(TINY, SMALL, [0], Path("run"))
     with pytest.raises(ValueError, match="another recipe"):
         train(dataclasses.replace(TINY, width=4), SMALL, [0], Path("run"), resume=True)
@@ -157,26 +160,22 @@ def test_resuming_and_other_seeds_meet_new_episodes(monkeypatch):
     assert not set(drawn) & set(theta_set(SMALL, "test", 2048)[:, 1])
 
 
-def test_resuming_without_a_checkpoint_keeps_the_best_policy(caplog):
-    Path("run/seed-0").mkdir(parents=True)
-    shutil.copy(DATA / "policy-1.npz", "run/seed-0/best.npz")
-    (policy,) = train(TINY, SMALL, [0], Path("run"), resume=True)
-    assert policy.training["curve"][0]["phase"] == "untrained"
-    kept = Path("run/seed-0/replaced-1/best.npz")
-    assert kept.read_bytes() == (DATA / "policy-1.npz").read_bytes()
-    assert "Nothing to resume" in caplog.text
-    assert str(kept.parent) in caplog.text
+def test_resuming_without_a_checkpoint_loses_no_policy():
+    train(TINY, SMALL, [0], Path("run"), resume=True)
+    earlier = Path("run/seed-0/best.npz").read_bytes()
+    Path("run/seed-0/checkpoint.zip").unlink()
+    train(TINY, SMALL, [0], Path("run"), resume=True)
+    assert Path("run/seed-0/best.npz").read_bytes() == earlier
+    (policy,) = train(dataclasses.replace(TINY, steps=512), SMALL, [0], Path("run"), resume=True)
+    assert policy.training["curve"][-1]["steps"] == 512
+    assert Path("run/seed-0/replaced-1/best.npz").read_bytes() == earlier
 
 
-def test_resuming_without_the_best_policy_takes_the_checkpoints(caplog):
-    (first,) = train(TINY, SMALL, [0], Path("run"), resume=True)
-    assert "Nothing to resume" in caplog.text
-    caplog.clear()
+def test_resuming_without_the_best_policy_takes_the_checkpoints():
+    (first,) = train(TINY, SMALL, [0], Path("run"))
     Path("run/seed-0/best.npz").unlink()
     (policy,) = train(TINY, SMALL, [0], Path("run"), resume=True)
     assert policy.training["chosen"] == first.training["curve"][-1]
-    assert "best.npz is missing" in caplog.text
-    assert "Nothing to resume" not in caplog.text
 
 
 def test_a_best_policy_newer_than_the_checkpoint_gives_way_only_to_a_better_one():
@@ -189,7 +188,7 @@ def test_a_best_policy_newer_than_the_checkpoint_gives_way_only_to_a_better_one(
 
 def test_other_seeds_may_train_in_the_same_folder_at_once():
     untrained = dataclasses.replace(TINY, steps=0)
-    with claim(Path("run/seed-0/checkpoint.zip")), ThreadPoolExecutor(1) as other:
+    with locked(Path("run/seed-0")), ThreadPoolExecutor(1) as other:
         (policy,) = other.submit(train, untrained, SMALL, [1], Path("run")).result()
     assert policy.training["seed"] == 1
 
@@ -226,7 +225,8 @@ def test_resume_after_a_kill(cli):
 def test_shipped_policies_come_from_their_recipes(run):
     name, env_id, recipe, _ = run
     wanted = read_recipe(ROOT / "train" / f"{recipe}.toml")
-    source = ROOT / "train" / "seeds" / env_id / f"{name}.npz" if wanted.tell_theta else name
+    told = wanted.learner.tell_theta
+    source = ROOT / "train" / "seeds" / env_id / f"{name}.npz" if told else name
     assert Recipe(**load_policy(source, env_id).training["recipe"]) == wanted
 
 
@@ -244,7 +244,12 @@ def test_steering_that_is_taken_away_does_not_grow_back(steering):
         ("algorithm = 'SAC'", "Did you mean 'sac'"),
         ("steps = -1", "at least 0"),
         ("envs = 12", "must divide"),
-        ("gradient_steps = 5", "needs a guide"),
+        ("gradient_steps = 5", "needs 'guide'"),
+        ("gradient_steps = 5\nguide = 'robust'\nnetwork = 'mlp'", "Unknown recipe key 'network'"),
+        ("method = 'guide'", "Did you mean 'guided'"),
+        ("method = 'backpropagation'\ngradient_steps = 5\nepochs = 2", "key 'epochs'"),
+        ("method = 'backpropagation'\ngradient_steps = 1e9", "gradient_steps must be at most"),
+        ("method = 'guided'\nguide = 'a'\ngradient_steps = 5\nppo.gamma = 2", "ppo.gamma must"),
         *(
             (f"{name} = 1e9", f"{name} must be at most")
             for name, default in dataclasses.asdict(Recipe()).items()
@@ -269,14 +274,94 @@ def stopping_at(wanted, count):
     return progress
 
 
-def test_force_leaves_a_seeds_results_until_that_seed_begins():
-    train(TINY, SMALL, [0, 1], Path("run"))
-    earlier = [Path(f"run/seed-{seed}/best.npz").read_bytes() for seed in (0, 1)]
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def finished(folder="run"):
+    return [path.parent.name for path in finished_seeds(Path(folder))]
+
+
+def test_an_interrupted_forced_run_loses_nothing_resumes_and_then_replaces_every_seed():
+    train(TINY, SMALL, [0, 1, 2], Path("run"))
+    earlier = contents("run")
     wider = dataclasses.replace(TINY, width=9)
     with pytest.raises(KeyboardInterrupt):
         train(wider, SMALL, [0, 1], Path("run"), progress=stopping_at("ppo", 1), force=True)
-    assert load_policy("run/seed-0/best.npz").training["recipe"]["width"] == 9
-    assert Path("run/seed-1/best.npz").read_bytes() == earlier[1]
+    assert contents("run").items() >= earlier.items()
+    train(wider, SMALL, [0, 1], Path("run"), resume=True, force=True)
+    assert sorted(path.name for path in Path("run").iterdir()) == ["run.json", "seed-0", "seed-1"]
+    widths = [load_policy(p).training["recipe"]["width"] for p in finished_seeds(Path("run"))]
+    assert widths == [9, 9]
+
+
+def test_a_seed_joins_only_a_run_of_its_own_recipe_and_force_then_spares_the_others():
+    train(TINY, SMALL, [0], Path("run"))
+    earlier = contents("run/seed-0")
+    for recipe, scenario in (dataclasses.replace(TINY, steps=512), SMALL), (TINY, SCATTERED):
+        with pytest.raises(ValueError, match=r"run\.json: it is from another recipe or scenario"):
+            train(recipe, scenario, [1], Path("run"))
+    for _ in range(2):
+        train(TINY, SMALL, [1], Path("run"), force=True)
+    assert finished() == ["seed-0", "seed-1"]
+    assert contents("run/seed-0") == earlier
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+def test_a_seed_that_was_stopped_is_not_finished(has_record):
+    with pytest.raises(KeyboardInterrupt):
+        train(TINY, SMALL, [0, 1], Path("run"), progress=stopping_at("seed 1 ppo", 1))
+    if not has_record:
+        Path("run/run.json").unlink()
+    assert Path("run/seed-1/best.npz").exists()
+    assert finished() == ["seed-0"]
+    train(TINY, SMALL, [0, 1], Path("run"), resume=True)
+    assert finished() == ["seed-0", "seed-1"]
+
+
+def test_an_earlier_releases_folder_gives_its_seeds_unless_it_mixes_recipes():
+    for seed in range(3):
+        Path(f"run/seed-{seed}").mkdir(parents=True)
+        shutil.copy(DATA / "guided-policy-1.npz", f"run/seed-{seed}/best.npz")
+    assert finished() == ["seed-0", "seed-1", "seed-2"]
+    shutil.copy(DATA / "policy-1.npz", "run/seed-2/best.npz")
+    with pytest.raises(ValueError, match=r"seed-2.best\.npz are from different recipes"):
+        finished()
+
+
+def test_resuming_cannot_lower_the_steps():
+    train(TINY, SMALL, [0], Path("run"))
+    earlier = contents("run")
+    with pytest.raises(ValueError, match="for 256 steps, which resuming can raise, but not lower"):
+        train(dataclasses.replace(TINY, steps=128), SMALL, [0], Path("run"), resume=True)
+    assert contents("run") == earlier
+    assert json.loads(Path("run/run.json").read_text())["recipe"]["steps"] == 256
+
+
+def test_a_run_that_cannot_begin_leaves_nothing():
+    with pytest.raises(ValueError, match="envs × horizon"):
+        train(Recipe(envs=1, group=1), SMALL.replace(horizon=1), [0], Path("run"))
+    assert not Path("run").exists()
+
+
+def test_the_manual_gives_every_key_with_its_default():
+    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/training.md").read_text("utf-8"), re.S)
+    defaults = [
+        Recipe(),
+        GuidedRecipe(guide="robust", gradient_steps=1200),
+        BackpropagationRecipe(gradient_steps=600),
+    ]
+    for text, recipe in zip(blocks, defaults, strict=True):
+        Path("recipe.toml").write_text(text, "utf-8")
+        assert read_recipe("recipe.toml") == recipe
+        assert [key for key in dataclasses.asdict(recipe) if f"\n{key}" not in text] == []
+
+
+def test_a_recipe_of_format_1_keeps_every_setting():
+    common = {"width": 4, "validations": 2, "validation_episodes": 8}
+    ppo = Sampling(steps=2048, envs=8, group=2)
+    expected = GuidedRecipe(guide="plan-1.npz", gradient_steps=10, ppo=ppo, **common)
+    assert read_recipe(DATA / "recipe-1.toml") == read_recipe(DATA / "recipe-2.toml") == expected
 
 
 @pytest.mark.slow

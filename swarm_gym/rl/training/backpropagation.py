@@ -1,20 +1,17 @@
 """Trains the attention network by backpropagation through whole episodes, feedback and all."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
+from swarm_gym.envs.telling import Ranges, scaled
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.learned.attention import fly
-from swarm_gym.rl.autograd.sampled import SampledTorchSimulator
+from swarm_gym.rl.autograd.observations import TorchView
 from swarm_gym.rl.autograd.simulator import TorchSimulator
-from swarm_gym.rl.autograd.view import TorchView
-from swarm_gym.rl.recipe import Recipe
+from swarm_gym.rl.recipe import BackpropagationRecipe
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.start_parameters import scaled_hidden
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.state import HVU_DAMAGE, Layout, survival_entries
 
@@ -26,22 +23,27 @@ _LONGEST = 3.0  # An episode's derivative in positions is shortened to this norm
 
 class Backpropagation:
     def __init__(
-        self, actor: nn.Module, scenario: Scenario, random: np.random.Generator, recipe: Recipe
+        self,
+        actor: nn.Module,
+        scenario: Scenario,
+        random: np.random.Generator,
+        recipe: BackpropagationRecipe,
+        told: Ranges,
     ) -> None:
         self._actor = actor
         self._random = random
         self._recipe = recipe
         self._sampler = ImportanceSampler(scenario.priors, random)
-        keywords: dict[str, Any] = {
-            "precision": "float32",
-            "hvu": "hazard",
-            "allow_overflow": True,
-            "backward_softening": recipe.backward_softening,
-        }
-        self._physics = physics = (
-            SampledTorchSimulator(scenario, random, **keywords)
-            if scenario.coupling == "sampled"
-            else TorchSimulator(scenario, **keywords)
+        self._told_ranges = told
+        draws_lots = scenario.coupling == "sampled"
+        self._lots = self._generator() if draws_lots else None
+        self._physics = physics = TorchSimulator(
+            scenario,
+            precision="float32",
+            hvu="hazard",
+            allow_overflow=True,
+            backward_softening=recipe.backward_softening,
+            moves_destroyed=not draws_lots,
         )
         counts = scenario.attackers, scenario.defenders
         places = Layout(torch.arange(physics.size), *counts)
@@ -58,6 +60,9 @@ class Backpropagation:
             precondition_1d=True,
         )
 
+    def _generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(int(self._random.integers(2**62)))
+
     def _tamed(self, state_grad: Tensor) -> Tensor:
         """Close passes are chaotic, so an episode's derivative is kept from growing on its way."""
         tamed = state_grad.nan_to_num(0, 0, 0) * self._fading
@@ -73,14 +78,15 @@ class Backpropagation:
         if not sensor:
             return physics.view(states[-1])
         earlier = states[max(0, len(states) - 1 - sensor.delay)]
-        generator = torch.Generator().manual_seed(int(self._random.integers(2**62)))
-        sensed = physics.observe(states[-1], earlier=earlier, generator=generator)
+        sensed = physics.observe(states[-1], earlier=earlier, generator=self._generator())
         return TorchView(sensed, physics.scenario.attackers, physics.scenario.defenders, False)
 
     def _told(self, thetas: Tensor) -> Tensor | None:
         if not self._recipe.tell_theta:
             return None
-        return torch.from_numpy(scaled_hidden(self._physics.scenario.priors, thetas.numpy()))
+        return torch.from_numpy(
+            scaled(self._told_ranges, self._physics.scenario.priors, thetas.numpy())
+        )
 
     def _play(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """Each episode's final hazard, and its effort."""
@@ -95,7 +101,7 @@ class Backpropagation:
             controls = fly(
                 torch, self._actor, self._seen(states), scenario, self._recipe.action, told
             )
-            state = physics.step(states[-1], controls, thetas)
+            state = physics.step(states[-1], controls, thetas, self._lots)
             state.register_hook(self._tamed)
             states = [*states, state][-1 - delay :]
             after = physics.view(state)

@@ -7,6 +7,7 @@ from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor, nn
 
+from swarm_gym.envs.telling import Ranges
 from swarm_gym.rl.attention_policy import AttentionPolicy, Described, PairedBuffer
 from swarm_gym.rl.networks import TeamExtractor, TeamPolicy
 from swarm_gym.rl.recipe import Recipe
@@ -23,7 +24,7 @@ class MLPBuilder:
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
 
-    def wrap(self, env: VecEnv, batched: SwarmDefenseVecEnv) -> VecEnv:
+    def wrap(self, env: VecEnv, batched: SwarmDefenseVecEnv, told: Ranges | None) -> VecEnv:
         return env
 
     def keywords(self, defenders: int) -> dict[str, Any]:
@@ -89,8 +90,8 @@ class AttentionBuilder(MLPBuilder):
     normalises_observations = False
     centres_rewards = False
 
-    def wrap(self, env: VecEnv, batched: SwarmDefenseVecEnv) -> VecEnv:
-        return Described(env, batched)
+    def wrap(self, env: VecEnv, batched: SwarmDefenseVecEnv, told: Ranges | None) -> VecEnv:
+        return Described(env, batched, told)
 
     def keywords(self, defenders: int) -> dict[str, Any]:
         return {

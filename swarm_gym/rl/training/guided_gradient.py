@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from swarm_gym.common.checks import Array
-from swarm_gym.envs.tracking import gains_of
+from swarm_gym.envs.actions import gains_of
 from swarm_gym.gradients.batch import loss_gradients
 from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
 from swarm_gym.gradients.sampler import ImportanceSampler
@@ -39,7 +39,7 @@ class SimulatorGradient:
         interface: Interface,
         random: np.random.Generator,
     ) -> None:
-        scenario = weighted_twin(scenario, "The gradient phase")
+        scenario = weighted_twin(scenario)  # It gives the gradient. Validation plays the real one.
         self._policy = policy
         self._random = random
         self._scenario = scenario

@@ -9,20 +9,24 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 
 from swarm_gym.common.checks import whole
+from swarm_gym.envs.telling import Ranges
 from swarm_gym.policies.interface import NORMALISED_BOUND, Interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
-from swarm_gym.rl.pairing import Paired
 from swarm_gym.rl.recipe import Recipe
 from swarm_gym.rl.training.builders import BUILDERS
 from swarm_gym.rl.training.wrappers import Focused, Guided
-from swarm_gym.rl.vec_env import make_vec_env
+from swarm_gym.rl.vec_env import Paired, make_vec_env
 from swarm_gym.scenario import Scenario
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 
 
 def make_env(
-    recipe: Recipe, scenario: Scenario, interface: Interface, random: np.random.Generator
+    recipe: Recipe,
+    scenario: Scenario,
+    interface: Interface,
+    random: np.random.Generator,
+    told: Ranges | None = None,
 ) -> VecNormalize:
     guided = interface.guide is not None
     spaces: Any = {} if guided else {"observation": recipe.observation, "action": recipe.action}
@@ -32,7 +36,7 @@ def make_env(
     env: VecEnv = Guided(batched, interface) if guided else batched
     env = Focused(env, batched, recipe.group, random) if recipe.focus else env
     builder = BUILDERS[recipe.network](recipe)
-    env = VecMonitor(builder.wrap(env, batched))
+    env = VecMonitor(builder.wrap(env, batched, told))
     if recipe.group > 1:
         env = Paired(env, recipe.group, builder.centres_rewards)
     normalises = builder.normalises_observations and not guided

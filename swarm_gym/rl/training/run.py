@@ -1,216 +1,214 @@
-"""One training run, in a folder: validation, the best policy, checkpoints and resuming."""
+"""The training of one seed: validation, the best policy, checkpoints and resuming."""
 
 import dataclasses
 import io
 import math
 import pickle
+import threading
 import time
-from collections.abc import Callable
+import zipfile
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict, cast
+from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.logger import configure
 from threadpoolctl import threadpool_limits
 
-from swarm_gym.common.checks import Array
-from swarm_gym.common.notes import log
 from swarm_gym.common.randomness import Stream, generator
-from swarm_gym.policies.external.sb3_files import DAMAGED, check_zip
+from swarm_gym.envs.telling import told_ranges
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
-from swarm_gym.policies.provenance import CurvePoint, Provenance, RecipeRecord
-from swarm_gym.rl.recipe import Recipe
+from swarm_gym.policies.rollout import episode_costs
+from swarm_gym.rl.recipe import (
+    AnyRecipe,
+    BackpropagationRecipe,
+    GuidedRecipe,
+    Recipe,
+    recipe_from,
+    recipe_table,
+    with_steps,
+)
 from swarm_gym.rl.training.learner import ALGORITHMS, make_env, make_model, make_policy
-from swarm_gym.rl.training.validation import Validation
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
+from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.threads import num_threads
-from swarm_gym.storage.claims import Claim, claim
-from swarm_gym.storage.files import blaming, check_format, naming, refusing_damage, write_bytes
+from swarm_gym.storage.files import blaming, naming, refusing_damage, write_bytes
+from swarm_gym.storage.migrations import FORMATS, upgraded
+from swarm_gym.storage.runs import claim_file, set_aside
+from swarm_gym.storage.seeds import BEST, CHECKPOINT, is_finished
 
-FORMAT = 1
-BEST = "best.npz"
-CHECKPOINT = "checkpoint.zip"
-LOGS = "tensorboard"
 _CHECKPOINT_SECONDS = 30
 _LOGGED = "validation/cost"
 Progress = Callable[[str, int, int, float], None]
 
 
-class _RunRecord(TypedDict):
-    """Everything that a resumed run needs. It travels inside the SB3 zip."""
-
-    format: int
-    recipe: RecipeRecord
-    scenario: dict[str, Any]
-    seed: int
-    guide: Array | None
-    normalisation: Array | None
-    starts: int
-    gradient_steps: int
-    core_seconds: float
-    curve: list[CurvePoint]
-    normaliser: bytes
-    """The pickled VecNormalize."""
-    gradient_optimizer: NotRequired[dict[str, Any]]
-    """Its state, while the gradient phase lasts."""
-
-
-class _EachStep(BaseCallback):
-    def __init__(self, function: Callable[[], None]) -> None:
-        super().__init__()
-        self._function = function
-
-    def _on_step(self) -> bool:
-        self._function()
-        return True
+def check_resumable(
+    saved_recipe: Mapping[str, Any],
+    saved_scenario: Any,
+    recipe: AnyRecipe,
+    scenario: Scenario,
+    may_extend: bool = True,
+) -> None:
+    earlier, steps = recipe_from(saved_recipe), recipe.learner.steps
+    compared = with_steps(earlier, steps) if may_extend else earlier
+    if (compared, from_table(saved_scenario)) != (recipe, scenario):
+        raise ValueError(
+            "it is from another recipe or scenario. Replace that run with --force "
+            "(in Python, force=True), or write elsewhere."
+        )
+    if steps < earlier.learner.steps:
+        raise ValueError(
+            f"its run is for {earlier.learner.steps:,} steps, which resuming can raise, "
+            f"but not lower to {steps:,}."
+        )
 
 
 def train_seed(
-    recipe: Recipe,
+    recipe: AnyRecipe,
     scenario: Scenario,
     interface: Interface,
     seed: int,
-    claimed: Claim,
+    folder: Path,
     progress: Progress | None = None,
-) -> NetworkPolicy:
-    """Train in the claim's folder, and return what did best on the validation θ.
-
-    It goes on from a checkpoint there, unless the claim has files that must give way.
-    """
+) -> None:
+    """Go on from what is in `folder`, and keep there what does best on the validation θ."""
+    best = folder / BEST
+    if best.exists() and not (folder / CHECKPOINT).exists():
+        if is_finished(best, {"recipe": recipe_table(recipe), "scenario": to_table(scenario)}):
+            return
+        set_aside(folder, [best])
     torch_threads = torch.get_num_threads()
     torch_dtype = torch.get_default_dtype()
     torch.set_num_threads(1)  # The networks are small, and results then ignore the core count.
     torch.set_default_dtype(torch.float32)  # SB3 works in no other.
-    folder = claimed.folder
     try:
         # After each product, BLAS's threads would spin on the cores that the simulator needs.
-        # A worker does not share its parent's claim.
-        with threadpool_limits(1, "blas"), naming(folder), claim(folder / BEST) as held:
-            held.keep()
-            return _Run(recipe, scenario, interface, seed, claimed, progress).finish()
+        with threadpool_limits(1, "blas"), naming(folder), claim_file(best, resume=True):
+            _Training(recipe, scenario, interface, seed, folder, progress).finish()
     finally:
         torch.set_num_threads(torch_threads)
         torch.set_default_dtype(torch_dtype)
 
 
-class _Run:
+class _Training:
     model: Any
     pending: tuple[Any, ...] | None = None
     """A validation under way: the future cost, and the rest of what `_note` takes."""
 
     def __init__(
         self,
-        recipe: Recipe,
+        recipe: AnyRecipe,
         scenario: Scenario,
         interface: Interface,
         seed: int,
-        claimed: Claim,
+        folder: Path,
         progress: Progress | None,
     ) -> None:
         self.recipe = recipe
+        self.learner = learner = recipe.learner
         self.scenario = scenario
-        self.folder = folder = claimed.folder
-        resumes = not claimed.earlier
+        self.folder = folder
         self.progress = progress
-        self.validation = Validation(recipe, scenario)
-        self.record: _RunRecord = {
-            "format": FORMAT,
-            "recipe": cast(RecipeRecord, dataclasses.asdict(recipe)),
+        self.validation_thetas = theta_set(scenario, "validation", recipe.validation_episodes)
+        self.validator = ThreadPoolExecutor(1, "validation")
+        self.stopped = threading.Event()
+        # All that resuming needs beside the model. It travels inside the SB3 zip.
+        self.record: dict[str, Any] = {
+            "format": FORMATS["checkpoint"],
             "scenario": to_table(scenario),
             "seed": seed,
             "guide": interface.guide,
             "normalisation": interface.normalisation,
+            "told_start": True,
             "starts": 0,
             "gradient_steps": 0,
             "core_seconds": 0.0,
             "curve": [],
-            "normaliser": b"",
         }
-        if resumes and (folder / CHECKPOINT).exists():
+        if (folder / CHECKPOINT).exists():
             self._restore(folder / CHECKPOINT, seed)
+        self.record |= {"recipe": dataclasses.asdict(learner), "whole_recipe": recipe_table(recipe)}
         # The file's own cost, not the curve's: a kill can leave the checkpoint a validation behind.
         self.best_cost = math.inf
-        if resumes and (folder / BEST).exists():
+        if (folder / BEST).exists():
             self.best_cost = NetworkPolicy.load(folder / BEST).training["chosen"]["cost"]
         guidance = self.record["guide"], self.record["normalisation"]
-        self.interface = Interface(recipe.observation, recipe.action, *guidance)
+        self.interface = Interface(learner.observation, learner.action, *guidance)
+        self.told = told_ranges(scenario, self.record["told_start"])
         # Each start has its own stream, so a resumed run meets new episodes.
         self.random = generator(Stream.TRAINING, seed, self.record["starts"])
         stream_seed = int(self.random.integers(2**31))
-        self.env: Any = make_env(recipe, scenario, self.interface, self.random)
+        self.env: Any = make_env(learner, scenario, self.interface, self.random, self.told)
         if self.record["starts"]:
             inner = self.env.venv
             self.env = pickle.loads(self.record["normaliser"])
             self.env.set_venv(inner)
             self.model.set_env(self.env)
         else:
-            self.model = make_model(recipe, scenario, self.env, stream_seed)
+            self.model = make_model(learner, scenario, self.env, stream_seed)
         self.model.set_random_seed(stream_seed)
-        claimed.make_room()  # The log is the first thing that it writes.
-        self.model.set_logger(configure(str(folder / LOGS), ["tensorboard"]))
+        self.model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
         self.record["starts"] += 1
         self.clock = time.process_time()
         self.saved = time.monotonic()
 
     def _restore(self, path: Path, seed: int) -> None:
         with blaming(path):
-            check_zip(path)
-            with refusing_damage(DAMAGED):
-                self.model = ALGORITHMS[self.recipe.algorithm].load(path, device="cpu")
-            self.record = record = vars(self.model)["swarm_gym_run"]
-            check_format(record["format"], FORMAT)
-            earlier = dataclasses.replace(Recipe(**record["recipe"]), steps=self.recipe.steps)
-            ours = self.recipe, self.scenario, seed
-            if (earlier, from_table(record["scenario"]), record["seed"]) != ours:
-                raise ValueError("it is from another recipe, scenario or seed.")
-        record["recipe"]["steps"] = self.recipe.steps
+            with refusing_damage("cut off, damaged, or not saved by SB3."):
+                with zipfile.ZipFile(path) as archive:
+                    if archive.testzip():  # SB3 passes over some damage with a warning.
+                        raise ValueError("A checksum is wrong.")
+                self.model = ALGORITHMS[self.learner.algorithm].load(path, device="cpu")
+            self.record = record = upgraded("checkpoint", vars(self.model)["swarm_gym_run"])
+            check_resumable(record["whole_recipe"], record["scenario"], self.recipe, self.scenario)
+            if record["seed"] != seed:
+                raise ValueError(f"it is from seed {record['seed']}, not {seed}.")
 
-    def finish(self) -> NetworkPolicy:
+    def finish(self) -> None:
+        curve, algorithm = self.record["curve"], self.learner.algorithm
         try:
-            if not self.record["curve"]:
-                self._validate("untrained")
-            elif self.best_cost == math.inf:
-                log.warning("%s is missing; the checkpoint takes its place.", self.folder / BEST)
-                self._validate(self.record["curve"][-1]["phase"])
+            if not curve or self.best_cost == math.inf:
+                self._validate(curve[-1]["phase"] if curve else "untrained")
             self._checkpoint()
-            self._follow_gradients()
-            remaining = self.recipe.steps - self.model.num_timesteps
+            if not isinstance(self.recipe, Recipe):
+                self._follow_gradients(self.recipe)
+            remaining = self.learner.steps - self.model.num_timesteps
             if remaining > 0:
-                self.model.learn(remaining, _EachStep(self._on_step), reset_num_timesteps=False)
+                each_step = ConvertCallback(self._on_step)
+                self.model.learn(remaining, each_step, reset_num_timesteps=False)
                 self.model.logger.dump(self.model.num_timesteps)
-                self._validate(self.recipe.algorithm)
+                self._validate(algorithm)
             self._collect()
             best = self._rescored_best()
         finally:
             self._checkpoint()
-            self.validation.close()
+            self.stopped.set()
+            self.validator.shutdown()
             self.model.logger.close()
-        best.training |= self._training()
+        best.training |= self._provenance()
         best.save(self.folder / BEST)
-        return best
 
-    def _gradient_trainer(self) -> Any:
+    def _gradient_trainer(self, recipe: GuidedRecipe | BackpropagationRecipe) -> Any:
         """Each is slow to import, so only the one in use is."""
-        if self.recipe.guide:
+        if isinstance(recipe, GuidedRecipe):
             from swarm_gym.rl.training.guided_gradient import SimulatorGradient
 
             return SimulatorGradient(self.model.policy, self.scenario, self.interface, self.random)
         from swarm_gym.rl.training.backpropagation import Backpropagation
 
         actor = self.model.policy.mlp_extractor.actor
-        return Backpropagation(actor, self.scenario, self.random, self.recipe)
+        return Backpropagation(actor, self.scenario, self.random, recipe, self.told)
 
-    def _follow_gradients(self) -> None:
-        recipe = self.recipe
-        record = self.record
-        total = self.recipe.gradient_steps
+    def _follow_gradients(self, recipe: GuidedRecipe | BackpropagationRecipe) -> None:
+        record, total = self.record, recipe.gradient_steps
         if record["gradient_steps"] >= total:
             return
-        trainer = self._gradient_trainer()
+        trainer = self._gradient_trainer(recipe)
         if "gradient_optimizer" in record:
             trainer.optimizer.load_state_dict(record["gradient_optimizer"])
         for step in range(record["gradient_steps"], total):
@@ -221,11 +219,11 @@ class _Run:
             self._tick("gradient", step, step + 1, total)
         del record["gradient_optimizer"]
 
-    def _on_step(self) -> None:
-        done = self.model.num_timesteps
-        total = self.recipe.steps
-        if done < total:
-            self._tick(self.recipe.algorithm, done - self.recipe.envs, done, total)
+    def _on_step(self, *_: Any) -> bool:
+        done, learner = self.model.num_timesteps, self.learner
+        if done < learner.steps:
+            self._tick(learner.algorithm, done - learner.envs, done, learner.steps)
+        return True
 
     def _tick(self, phase: str, before: int, done: int, total: int) -> None:
         count = self.recipe.validations
@@ -241,18 +239,13 @@ class _Run:
         if self.progress:
             self.progress(phase, done, total, self.best_cost)
 
-    def _training(self) -> Provenance:
-        run = self.record
-        return Provenance(
-            recipe=run["recipe"],
-            seed=run["seed"],
-            core_seconds=run["core_seconds"],
-            curve=run["curve"],
-        )
+    def _provenance(self) -> Any:
+        kept = {key: self.record[key] for key in ("seed", "core_seconds", "curve")}
+        return {"recipe": self.record["whole_recipe"], **kept}
 
-    def _steps(self) -> int:
-        episodes = self.record["gradient_steps"] * self.recipe.gradient_batch
-        return self.model.num_timesteps + episodes * self.scenario.horizon
+    def _cost(self, policy: NetworkPolicy, precision: str) -> float:
+        thetas = self.validation_thetas
+        return float(episode_costs(policy, self.scenario, thetas, precision, self.stopped).mean())
 
     def _validate(self, phase: str, beside: bool = False) -> None:
         interface = self.interface
@@ -261,12 +254,15 @@ class _Run:
             deviation = np.sqrt(statistics.var + self.env.epsilon)
             learned = np.stack([statistics.mean, deviation])
             interface = dataclasses.replace(interface, normalisation=learned)
-        policy = make_policy(self.recipe, self.scenario, interface, self.model)
+        policy = make_policy(self.learner, self.scenario, interface, self.model)
+        episodes = self.record["gradient_steps"] * getattr(self.recipe, "gradient_batch", 0)
+        steps = self.model.num_timesteps + episodes * self.scenario.horizon
         self._collect()
         if beside:
-            self.pending = self.validation.begin(policy), policy, phase, self._steps()
+            cost = self.validator.submit(self._cost, policy, self.recipe.precision)
+            self.pending = cost, policy, phase, steps
         else:
-            self._note(self.validation.cost(policy), policy, phase, self._steps())
+            self._note(self._cost(policy, self.recipe.precision), policy, phase, steps)
 
     def _collect(self) -> None:
         if self.pending:
@@ -275,13 +271,13 @@ class _Run:
             self._note(cost.result(), *rest)
 
     def _note(self, cost: float, policy: NetworkPolicy, phase: str, steps: int) -> None:
-        point = CurvePoint(phase=phase, steps=steps, cost=cost)
+        point = {"phase": phase, "steps": steps, "cost": cost}
         self.record["curve"].append(point)
         for output in self.model.logger.output_formats:  # `dump` would give newer entries this step
             output.write({_LOGGED: cost}, {_LOGGED: ()}, steps)
         if cost <= self.best_cost:
             self.best_cost = cost
-            policy.training = self._training() | {"chosen": point}
+            policy.training = self._provenance() | {"chosen": point}
             policy.save(self.folder / BEST)
 
     def _rescored_best(self) -> NetworkPolicy:
@@ -290,7 +286,7 @@ class _Run:
         if self.recipe.precision != "float64":
             rough, curve = best.training["chosen"], self.record["curve"]
             best.training["chosen"] = exact = rough.copy()
-            exact["cost"] = self.validation.cost(best, "float64")
+            exact["cost"] = self._cost(best, "float64")
             curve[:] = [exact if point == rough else point for point in curve]
         return best
 
