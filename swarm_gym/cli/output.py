@@ -1,6 +1,7 @@
 """Results go to standard output, and progress to standard error."""
 
 import json
+import logging
 import math
 import sys
 import time
@@ -15,7 +16,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
-from swarm_gym.common.notes import legible
+from swarm_gym.common.notes import legible, log
 
 _LOG_SECONDS = 10
 
@@ -24,19 +25,21 @@ _diversion = ExitStack()
 
 @contextmanager
 def results_only() -> Iterator[None]:
-    """Until `show`, send what a user's code prints to standard error."""
+    """Until `show`, send the log and what a user's code prints to standard error."""
     with _diversion, warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        log.addHandler(handler := logging.StreamHandler())
+        _diversion.callback(log.removeHandler, handler)
         _diversion.enter_context(redirect_stdout(sys.stderr))
         yield
 
 
-def _show_warning(message: Any, category: type[Warning], file: str, line: int, *_: Any) -> None:
+def _show_warning(message: Any, category: Any, *where: Any, **_: Any) -> None:
     """One plain line, unless it points at a fault in the code."""
     if issubclass(category, UserWarning):
         note(" ".join(["Warning:", *str(message).split()]))
     else:
-        sys.stderr.write(warnings.formatwarning(message, category, file, line))
+        sys.stderr.write(warnings.formatwarning(message, category, *where[:2]))
 
 
 def note(message: str) -> None:
