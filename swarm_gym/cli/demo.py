@@ -42,10 +42,8 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
     from swarm_gym import ocp
     from swarm_gym.benchmark import compare
     from swarm_gym.benchmark.report import write_report
-    from swarm_gym.ocp.planning.check.plan_check import check_plan
     from swarm_gym.policies.loading import load_policy
-    from swarm_gym.rl.recipe import Recipe
-    from swarm_gym.rl.training.seeds import train
+    from swarm_gym.rl import Recipe, train
 
     def scaled(full: int) -> int:
         return max(2, round(full * budget))
@@ -65,7 +63,7 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
                 checkpoint=folder / f"{name}.npz",
                 progress=report,
             )
-        check = dataclasses.replace(check_plan(plan), step_episodes=scaled(256))
+        check = dataclasses.replace(ocp.check(plan), step_episodes=scaled(256))
         checked[name] = plan, check
         note(f"J = {plan.cost:.3g} on its nodes ({plan.status}): {check.qualified_verdict}.")
         note(" ".join(check.remarks))

@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
-from swarm_gym.common.checks import whole
+from swarm_gym.common.checks import require_extra, whole
 from swarm_gym.storage.seeds import BEST, seed_name
 
 
@@ -46,9 +46,10 @@ def command(
 ) -> None:
     """Train a controller with Stable-Baselines3."""
     chosen = o.chosen_scenario(env, scenario, model, seed)
+    require_extra("stable_baselines3", "train")
     from swarm_gym.jobs import make_executor
     from swarm_gym.rl.recipe import Recipe, read_recipe, recipe_from, recipe_table, with_steps
-    from swarm_gym.rl.training.seeds import train_seeds
+    from swarm_gym.rl.training import train_seeds
 
     settings = read_recipe(recipe) if recipe else Recipe()
     if algorithm not in (None, settings.learner.algorithm):

@@ -296,7 +296,7 @@ class Engagements:
     def show(self) -> None:
         """In "human" mode, put the first episode on screen."""
         if self.settings.render_mode == "human":
-            from swarm_gym.viz.window import Window
+            from swarm_gym.viz.movie import Window
 
             self.window = self.window or Window(RENDER_FPS)
             self.window.show(self.frame(0))

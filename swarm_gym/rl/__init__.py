@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from swarm_gym.rl.autograd.simulator import TorchSimulator
     from swarm_gym.rl.networks import TeamExtractor, TeamPolicy
     from swarm_gym.rl.recipe import BackpropagationRecipe, GuidedRecipe, Recipe
-    from swarm_gym.rl.training.seeds import train
+    from swarm_gym.rl.training import train
     from swarm_gym.rl.vec_env import make_vec_env
 
 __all__ = [
@@ -35,13 +35,13 @@ _load, __dir__, _ = lazy_loader.attach(
         "autograd.simulator": ["TorchSimulator"],
         "networks": ["TeamExtractor", "TeamPolicy"],
         "recipe": ["BackpropagationRecipe", "GuidedRecipe", "Recipe"],
-        "training.seeds": ["train"],
+        "training": ["train"],
         "vec_env": ["make_vec_env"],
     },
 )
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("AttentionPolicy", "TeamExtractor", "TeamPolicy", "make_vec_env"):
+    if name in ("AttentionPolicy", "TeamExtractor", "TeamPolicy", "make_vec_env", "train"):
         require_extra("stable_baselines3", "train")
     return _load(name)

@@ -1,4 +1,4 @@
-"""Writes a recorded episode as a GIF, an MP4 or a sheet of snapshots."""
+"""Frames in motion: in a window, or as a GIF, an MP4 or a sheet of snapshots."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -8,6 +8,7 @@ import numpy as np
 from PIL import GifImagePlugin, Image
 
 from swarm_gym.common.checks import Array, one_of, require_extra
+from swarm_gym.common.notes import log
 from swarm_gym.sim.state import Observation
 from swarm_gym.storage.files import PathLike, replacing
 from swarm_gym.storage.runs import claim_file
@@ -17,6 +18,36 @@ SUFFIXES = (".gif", ".mp4", ".png")
 FPS = 12
 _GIF_COLOURS = 48
 _PALETTE_FRAMES = 12
+
+
+class Window:
+    """That of render_mode="human"."""
+
+    def __init__(self, fps: int) -> None:
+        from matplotlib import pyplot as plt  # It is slow to import.
+
+        self._pyplot = plt
+        self._pause = 1 / fps
+        self._figure = plt.figure("swarm-gym", figsize=(8, 4.48))
+        self._axes = self._figure.add_axes((0, 0, 1, 1))
+        self._on_screen = self._figure.canvas.required_interactive_framework is not None
+        if self._on_screen:
+            self._figure.show()
+        else:
+            log.warning(
+                "Matplotlib has no display to draw on; use render_mode='rgb_array' instead."
+            )
+
+    def show(self, frame: Array) -> None:
+        self._axes.clear()
+        self._axes.set_axis_off()
+        self._axes.imshow(frame)
+        if self._on_screen:
+            self._figure.canvas.draw_idle()
+            self._figure.canvas.start_event_loop(self._pause)
+
+    def close(self) -> None:
+        self._pyplot.close(self._figure)
 
 
 def check_destination(path: Path) -> None:

@@ -10,7 +10,7 @@ from support.common import DATA, ROOT, SMALL, SMALL_TOML, run_python
 
 from swarm_gym import load_plan, load_policy
 from swarm_gym.benchmark.comparison import EPISODES
-from swarm_gym.gradients.risk import DEFAULT_SHARE
+from swarm_gym.gradients.batch import DEFAULT_SHARE
 from swarm_gym.ocp.planning.sweep import BUDGET, POINTS
 
 ON_SMALL = "--scenario", SMALL_TOML

@@ -2,7 +2,6 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -31,7 +30,7 @@ WRITERS = {
 }
 REFUSERS = {
     "solve": (f"{SOLVE} --nodes 2 --out out/p.npz", ["p.npz"]),
-    "auto": (f"{AUTO} --out out/p.npz", ["p.npz", "p-3.npz"]),
+    "auto": (f"{AUTO} --out out/p.npz", ["p.npz"]),
     "train": (
         "train --steps 0 --out out",
         ["run.json", "seed-0/checkpoint.zip", "seed-0/best.npz"],
@@ -133,9 +132,8 @@ def test_resume_starts_from_nothing_and_then_goes_on_in_place(cli, nodes):
 
 def test_resuming_the_choice_of_nodes_keeps_an_unrelated_plan(cli):
     shutil.copy(DATA / "plan-1.npz", "p.npz")
-    with suppress(AssertionError):  # It may refuse.
-        cli(*on_small(f"{AUTO} --out p.npz --resume"))
-    assert (DATA / "plan-1.npz").read_bytes() in contents().values()
+    assert "another" in cli(*on_small(f"{AUTO} --out p.npz --resume"), code=2).err
+    assert contents() == {"p.npz": (DATA / "plan-1.npz").read_bytes()}
 
 
 @pytest.mark.parametrize(

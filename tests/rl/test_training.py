@@ -23,7 +23,7 @@ from swarm_gym.envs.engagements import Engagements
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.rl import TeamExtractor, TeamPolicy, make_vec_env
 from swarm_gym.rl.recipe import BackpropagationRecipe, GuidedRecipe, Recipe, Sampling, read_recipe
-from swarm_gym.rl.training.seeds import train_seeds as train
+from swarm_gym.rl.training import train_seeds as train
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
 from swarm_gym.storage.runs import locked

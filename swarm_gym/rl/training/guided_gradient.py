@@ -11,7 +11,7 @@ from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.interface import OFFSET_RANGE, Interface, make_guide
 from swarm_gym.rl.networks import TeamPolicy
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.sim.sensing import sensing_in_place
 from swarm_gym.sim.simulate import loss_of
 
