@@ -1,5 +1,6 @@
 """What the study is about, and where it writes."""
 
+import sys
 from pathlib import Path
 
 FLAGSHIP = "SwarmDefense-v0"
@@ -8,3 +9,7 @@ RESULTS = ROOT / "baselines" / "results"
 FIGURES = ROOT / "docs" / "figures"
 PLANS_KEPT = ROOT / "runs" / "study"
 SEEDS = ROOT / "train" / "seeds"
+
+
+def report(phase: str, done: int, total: int) -> None:
+    print(f"{phase} {done}/{total}", file=sys.stderr, flush=True)

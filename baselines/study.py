@@ -19,9 +19,10 @@ from certificates import hamiltonians, softening
 from checks import false_alarms, needles
 from intervals import marked_estimate
 from ladder import ladder
-from places import FIGURES, FLAGSHIP, PLANS_KEPT, RESULTS
+from places import FIGURES, PLANS_KEPT, RESULTS, report
 from plans import PLANS, ROBUST_OPTIONS, solve_options
 from solves import plateau, solves
+from sweeps import SWEPT, sweeps
 
 from swarm_gym import load_plan, load_policy, load_scenario, ocp, viz
 from swarm_gym.benchmark import (
@@ -35,11 +36,6 @@ from swarm_gym.jobs import make_executor
 
 COUPLINGS = "decoupled", "weighted", "sampled"
 HARD = "SwarmDefenseHard-v0"
-SWEPT = {"pincer": FLAGSHIP, "frontal": "SwarmDefenseFrontal-v0", "boids": "SwarmDefenseBoids-v0"}
-
-
-def report(phase: str, done: int, total: int) -> None:
-    print(f"{phase} {done}/{total}", file=sys.stderr, flush=True)
 
 
 def kept(name: str, compute: Callable[[], Any]) -> Path:
@@ -51,26 +47,6 @@ def kept(name: str, compute: Callable[[], Any]) -> Path:
         draft.write_text(f"{text}\n")
         draft.replace(done)
     return done
-
-
-def sweeps(name: str, executor: Executor | None) -> Any:
-    """What `swarm-gym sweep --solve` does, with its default budget."""
-    scenario = load_scenario(SWEPT[name])
-    folder = PLANS_KEPT / name
-    swept = [each for each, prior in scenario.prior.items() if not prior.is_fixed]
-    problems = {folder / "nominal.npz": scenario.with_uncertain([])}
-    problems |= {folder / f"robust-{each}.npz": scenario.with_uncertain([each]) for each in swept}
-    budget = {"search_steps": 150, "max_iterations": 20}
-    nominal, *robust = ocp.solve_many(problems, budget, executor, report)
-    pairs = [{"nominal": nominal, "robust": plan} for plan in robust]
-    curves = ocp.sweep(scenario, dict(zip(swept, pairs, strict=True)), executor=executor)
-    panels = {
-        each["name"]: {label: (each["values"], costs) for label, costs in each["costs"].items()}
-        for each in curves
-    }
-    figure = viz.lines(panels, "cost", marks={each["name"]: each["nominal"] for each in curves})
-    figure.savefig(FIGURES / f"sweep-{name}.png", dpi=110)
-    return curves
 
 
 def _plans_of(env_id: str, executor: Executor | None) -> Any:

@@ -1,4 +1,4 @@
-from typing import Annotated, Final
+from typing import Annotated
 
 from typer import Option
 
@@ -8,7 +8,7 @@ from swarm_gym.cli.output import show
 from swarm_gym.storage.files import stamp, write_json
 from swarm_gym.storage.runs import claim_folder
 
-_COLUMNS: Final = "effect", "effect_error", "uncapped_effect", "mean_derivative"
+_COLUMNS = "effect", "effect_error", "mean_derivative"
 
 
 def command(
@@ -47,7 +47,7 @@ def command(
     show(
         json,
         data,
-        [["parameter", "mean |dJ/dθ| × range", "standard error", "uncapped", "mean dJ/dθ"], *rows],
+        [["parameter", "mean |dJ/dθ| × range", "standard error", "mean dJ/dθ"], *rows],
         f"* acts through a jump, which is spread over a ramp of width {RAMP_WIDTH}.",
         f"Plot: {folder / 'sensitivity.png'}",
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, overload
 
-from swarm_gym.gradients.batch import DEFAULT_SHARE
+from swarm_gym.common.checks import known_keywords
 from swarm_gym.ocp.framework.definition import Problem
 from swarm_gym.ocp.framework.problem_check import check_problem
 from swarm_gym.ocp.framework.quadrature import NodeChoice
@@ -13,6 +13,8 @@ from swarm_gym.ocp.planning.objective import make_objective
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan, check_swarm
 from swarm_gym.scenario import ScenarioLike, load_scenario
+
+_NODE_KEYWORDS = "rule", "seed", "samples", "weights"
 
 
 @overload
@@ -29,16 +31,8 @@ def check(
     uncertain: Iterable[str] | None = None,
     nodes: int | None = None,
     *,
-    rule: str = "auto",
-    objective: str = "mean",
-    share: float = DEFAULT_SHARE,
     tolerances: Tolerances | None = None,
-    substeps: int = SUBSTEPS,
-    seed: int = 0,
-    samples: Any = None,
-    weights: Any = None,
-    final_time: float | None = None,
-    intervals: Any = None,
+    **keywords: Any,
 ) -> Report:
     """Test whether controls are a local optimum, as far as the minimum principle can tell.
 
@@ -47,69 +41,43 @@ def check(
     a local minimum on these nodes. Under `sampled` coupling only finite steps can test a plan.
 
     Args:
-        scenario: A `Plan`, which takes no other argument but `tolerances`; or an environment id, a
-            TOML file or a `Scenario`; or any `Problem`.
+        scenario: A `Plan`; an environment id, a TOML file or a `Scenario`; or any `Problem`.
         controls: For a scenario, a `Plan` or an array (horizon, K, 3). For a `Problem`, an array
-            (intervals, m) or a `Solution`, which brings its times and, unless others are asked
-            for, its nodes.
+            (intervals, m) or a `Solution`, which brings its times and by default its nodes.
         uncertain: The parameters to keep uncertain. None keeps all.
-        nodes: How many nodes in θ, counted as `rule` counts them.
-        rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
-        objective: "mean", or for a scenario "cvar", the mean of the worst `share` of θ.
-        share: The share of θ that "cvar" averages.
+        nodes: How many nodes in θ.
         tolerances: What to allow, in place of the defaults.
-        substeps: For a `Problem`, the least number of integration steps in an interval.
-        seed: For the rules that sample.
-        samples: Your own nodes, which stand in for the prior, as in `solve_swarm` and `solve`.
-        weights: One for each sample.
-        final_time: For a `Problem` that leaves it free. Without this or a `Solution`, it is that of
-            the optimum nearest the controls.
-        intervals: For a `Problem` and bare controls, their times as in `solve`, if they are uneven.
+        **keywords: `rule`, `seed`, `samples` and `weights`, and for a scenario `objective` and
+            `share`, all as in `SolverSettings`. A `Problem` takes `substeps` and `intervals` as in
+            `solve`, and a free `final_time`, by default that of the optimum nearest the controls.
 
     Returns:
-        The verdict and its evidence. For a plan or a scenario it is a `PlanReport`, which can also
-        test on fresh θ.
+        The verdict and its evidence: for a plan or a scenario, a `PlanReport`.
     """
-    if not isinstance(scenario, Problem):
-        _refuse(
-            "Only a Problem takes that",
-            final_time=final_time is not None,
-            intervals=intervals is not None,
-        )
     if isinstance(scenario, Plan):
-        _refuse(
-            "A plan is checked on its own problem and nodes. For others, call "
-            "check(scenario, plan, ...)",
-            controls=controls is not None,
-            uncertain=uncertain is not None,
-            nodes=nodes is not None,
-            rule=rule != "auto",
-            samples=samples is not None,
-            weights=weights is not None,
-            objective=objective != "mean",
-            share=share != DEFAULT_SHARE,
-            substeps=substeps != SUBSTEPS,
-            seed=seed != 0,
-        )
+        given = {"controls": controls, "uncertain": uncertain, "nodes": nodes, **keywords}
+        if names := [name for name, value in given.items() if value is not None]:
+            raise ValueError(
+                f"{', '.join(names)} would be ignored. A plan is checked on its own problem and "
+                "nodes. For others, call check(scenario, plan, ...)."
+            )
         return check_plan(scenario, tolerances)
     if controls is None:
         raise ValueError("check needs controls, unless its first argument is a Plan.")
+    placing = {key: keywords.pop(key) for key in _NODE_KEYWORDS if key in keywords}
     if not isinstance(scenario, Problem):
+        known_keywords(keywords, (*_NODE_KEYWORDS, "objective", "share"))
         scenario = load_scenario(scenario).with_uncertain(uncertain)
-        choice = NodeChoice(nodes, rule, seed, samples, weights)
-        goal = make_objective(scenario, choice, objective, share)
+        goal = make_objective(scenario, NodeChoice(nodes, **placing), **keywords)
         return check_swarm(goal, controls, tolerances)
-    if objective != "mean":
-        raise ValueError("A Problem minimises the mean; cvar is for scenarios.")
-    choice = NodeChoice(nodes, rule, seed, samples, weights, uncertain)
+    known_keywords(keywords, (*_NODE_KEYWORDS, "substeps", "intervals", "final_time"))
     if isinstance(controls, Plan):  # It is for a `swarm_problem`.
         controls = controls.controls.reshape(len(controls.controls), -1)
-    return check_problem(
-        scenario, controls, intervals, choice, substeps, final_time, tolerances or Tolerances()
-    )
-
-
-def _refuse(reason: str, **given: bool) -> None:
-    """Raise if an argument was given that would have no effect."""
-    if names := [name for name, is_given in given.items() if is_given]:
-        raise ValueError(f"{', '.join(names)} would be ignored. {reason}.")
+    options: dict[str, Any] = {
+        "substeps": SUBSTEPS,
+        "intervals": None,
+        "final_time": None,
+    } | keywords
+    choice = NodeChoice(nodes, uncertain=uncertain, **placing)
+    tolerances = tolerances or Tolerances()
+    return check_problem(scenario, controls, choice=choice, tolerances=tolerances, **options)

@@ -7,7 +7,7 @@ import numpy as np
 
 from swarm_gym.common.checks import Array, number, one_of
 from swarm_gym.common.randomness import Stream, generator, sobol
-from swarm_gym.gradients.batch import Batch, risk, tail_weights
+from swarm_gym.gradients.batch import DEFAULT_SHARE, Batch, risk, tail_weights
 from swarm_gym.gradients.paths import displaced, random_offsets
 from swarm_gym.gradients.sampler import Belief, Samples
 from swarm_gym.ocp.framework.quadrature import GIVEN, NodeChoice, Quadrature, make_quadrature
@@ -109,10 +109,12 @@ class Objective:
         return float(((loss_gradient + effort / 2 * (controls + best)) * (controls - best)).sum())
 
 
-def make_objective(scenario: Scenario, choice: NodeChoice, name: str, share: float) -> Objective:
-    """The same for `solve_swarm` and `check`. `name` is "mean", which is the "cvar" of all θ."""
+def make_objective(
+    scenario: Scenario, choice: NodeChoice, objective: str = "mean", share: float = DEFAULT_SHARE
+) -> Objective:
+    """The same for `solve_swarm` and `check`. The "mean" is the "cvar" of all θ."""
     share = number("share", share, 1e-3, 1)
-    if one_of("objective", name, ("mean", "cvar")) == "mean":
+    if one_of("objective", objective, ("mean", "cvar")) == "mean":
         share = 1.0
     names, nodes = choice.quadrature(scenario.priors)
     if nodes.rule == GIVEN:

@@ -1,7 +1,7 @@
 """Adjoint sensitivity: dJ/dθ for every parameter, from one backward pass for each θ."""
 
 from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from swarm_gym.scenario import Scenario, ScenarioLike, Thetas, load_scenario
 from swarm_gym.scenario.custom.damage_law import shape_of
 from swarm_gym.scenario.custom.force import parameters_in
 from swarm_gym.scenario.models import parameters_of
-from swarm_gym.scenario.start_parameters import is_start_parameter
+from swarm_gym.scenario.starts import is_start_parameter
 from swarm_gym.sim.simulator import Simulator, simulator_for
 
 RAMP_WIDTH = 0.2
@@ -91,26 +91,10 @@ def _behind_jumps(scenario: Scenario) -> set[str]:
 _CHAOTIC_RATIO = 2
 
 
-class RankedParameter(TypedDict):
-    """One row of the ranking, as sensitivity.json holds it."""
-
-    name: str
-    effect: float
-    """The mean over the prior of the softened |dJ/dθ|, times the range's width."""
-    effect_error: float
-    """That mean's standard error."""
-    uncapped_effect: float
-    """The same mean, of the plain derivatives."""
-    mean_derivative: float
-    """The mean of the softened dJ/dθ, with its sign."""
-    is_cutoff: bool
-    """Whether it is a range at which a force jumps."""
-
-
 def rank_parameters(
     scenario: Scenario, controls: Array, samples: int, seed: int = 0
-) -> list[RankedParameter]:
-    """The uncertain parameters by the mean over the prior of |dJ/dθ| × the range's width.
+) -> list[dict[str, Any]]:
+    """The uncertain parameters by "effect": the mean over the prior of |dJ/dθ| × the range.
 
     In a chaotic episode the derivative is huge, and holds over no useful distance. So such an
     episode's come from the softened costates; "uncapped_effect" is the mean of the plain ones.
@@ -131,7 +115,7 @@ def rank_parameters(
         return np.sum([np.abs(gradients[name]) * width for name, width in widths.items()], 0)
 
     is_chaotic = size(exact) > _CHAOTIC_RATIO * size(softened)
-    rows: list[RankedParameter] = []
+    rows: list[dict[str, Any]] = []
     for name, width in widths.items():
         derivatives = np.where(is_chaotic, softened[name], exact[name])
         effects = np.abs(derivatives) * width

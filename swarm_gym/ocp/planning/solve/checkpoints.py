@@ -13,7 +13,7 @@ from swarm_gym.jobs import run_jobs
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.ocp.planning.plan import Plan, load_plan
 from swarm_gym.ocp.planning.solve.solver import SolverSettings, objective_for, solve_plan
-from swarm_gym.ocp.planning.solve.state import Callbacks, Progress
+from swarm_gym.ocp.planning.solve.state import Progress
 from swarm_gym.scenario import ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.storage.runs import PathLike, claim_file
@@ -50,12 +50,12 @@ def solve_swarm(
     if checkpoint is None:
         if resume:
             raise ValueError("resume needs the path of a checkpoint.")
-        return solve_plan(goal, asked, None, Callbacks(progress))
+        return solve_plan(goal, asked, None, progress)
     with claim_file(checkpoint, force=force, resume=resume) as path:
         earlier = load_plan(path) if resume and path.exists() else None
         if earlier and not _is_for(earlier, goal):
             raise ValueError(f"{path} is for another scenario, objective or set of nodes.")
-        return solve_plan(goal, asked, earlier, Callbacks(progress, lambda plan: plan.save(path)))
+        return solve_plan(goal, asked, earlier, progress, lambda plan: plan.save(path))
 
 
 def solve_many(

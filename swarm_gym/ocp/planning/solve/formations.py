@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.envs.tracking import track
+from swarm_gym.envs.actions import track
 from swarm_gym.ocp.planning.solve.state import SolverState
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.starts import sphere

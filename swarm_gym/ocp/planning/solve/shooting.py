@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -16,7 +16,7 @@ from swarm_gym.ocp.framework.ipopt import Driver, Outcome
 from swarm_gym.ocp.planning.objective import Objective, step_off_saddle
 from swarm_gym.ocp.planning.solve.state import SolverState
 from swarm_gym.ocp.planning.symbolic.engagement import episode_cost
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.scenario import weighted_twin
 
 # With effort and this many nodes, IPOPT first works on a rule that is this many times coarser.
 _WARM_UP_FROM = 100
@@ -62,16 +62,10 @@ def refine(state: SolverState, controls: Array) -> str:
         return "iteration_limit"
     if warms_up(goal) and not record["iterations"]:
         controls = _warm_up(state, goal, controls)
-    is_due = _pace(state, goal)
-    counts = itertools.count(record["iterations"])
-
-    def on_iterate(iterate: Array) -> None:
-        record["iterations"] = next(counts)
-        if is_due(record["iterations"]):
-            state.offer(iterate)
-        state.tick("ipopt", record["iterations"], record["max_iterations"], [iterate])
-
-    outcome = Shooting(goal, on_iterate).run(controls, left, record["backend"])
+    watch = _watcher(state, goal, "iterations", record["max_iterations"])
+    evaluate = goal.with_gradient if record["backend"] == "numba" else None
+    cost = goal.value(controls) if goal.scenario.effort else 1.0
+    outcome = _minimise(goal, evaluate, watch, controls, cost, left, CONVERGED_GAP)
     record["ipopt_status"] = outcome.ipopt_status
     score = state.offer(outcome.variables)
     if outcome.status not in ("converged", "acceptable"):
@@ -89,101 +83,93 @@ def refine(state: SolverState, controls: Array) -> str:
 
 
 def _warm_up(state: SolverState, goal: Objective, controls: Array) -> Array:
-    """It may do as much work again as `max_iterations` allows on all the nodes."""
+    """Approach the optimum on a few nodes, for as much work again as `max_iterations` allows.
+
+    Each round tilts the coarse objective so that its gradient at the start is the true one. By this
+    defect correction the rounds converge to the true optimum, for one dear evaluation each.
+    """
     record = state.record
     count = 2 ** round(math.log2(len(goal.nodes.weights) / _COARSENING))
     coarse = goal.on_sobol_nodes(count, Stream.WARM_UP, record["seed"])
     total = _COARSENING * record["max_iterations"]
-    is_due = _pace(state, coarse)
-    counts = itertools.count(record["warm_up_iterations"])
-
-    def on_iterate(iterate: Array) -> None:
-        done = record["warm_up_iterations"] = min(next(counts), total)
-        if done and is_due(done):
-            state.offer(iterate)
-        state.tick("warm-up", done, total, [iterate])
-
     left = total - record["warm_up_iterations"]
-    return Shooting(goal, on_iterate).warm_up(coarse, controls, left)
+    watch = _watcher(state, coarse, "warm_up_iterations", total)
+    cost, gradient = goal.with_gradient(controls)
+    while left > 0:
+        # A round gains about two digits, so solving it more finely would be wasted.
+        gap = max(CONVERGED_GAP, goal.gap(controls, gradient) / abs(cost) / 30)
+        tilted = _tilted(coarse, controls, cost, gradient)
+        outcome = _minimise(goal, tilted, watch, controls, cost, left, gap)
+        if outcome.iterations == 0:
+            break
+        left -= outcome.iterations
+        reached, gradient = goal.with_gradient(outcome.variables)
+        if not reached < cost:
+            break
+        controls, cost = outcome.variables, reached
+    return controls
 
 
-def _pace(state: SolverState, iterated: Objective) -> Callable[[int], bool]:
-    """Which iterates to score. With effort they change smoothly, so a few will do."""
-    ratio = len(state.monitor) / len(iterated.nodes.weights)
-    period = math.ceil(4 * ratio) if iterated.scenario.effort else 1
-    return lambda iteration: iteration % period == 0
+def _watcher(
+    state: SolverState,
+    goal: Objective,
+    key: Literal["iterations", "warm_up_iterations"],
+    total: int,
+) -> Callable[[Array], None]:
+    """Count the iterates, and score them. With effort they change smoothly, so a few will do."""
+    ratio = len(state.monitor) / len(goal.nodes.weights)
+    period = math.ceil(4 * ratio) if goal.scenario.effort else 1
+    counts = itertools.count(state.record[key])
+
+    def watch(iterate: Array) -> None:
+        done = state.record[key] = min(next(counts), total)
+        if done % period == 0:
+            state.offer(iterate)
+        state.tick("ipopt" if key == "iterations" else "warm-up", done, total, [iterate])
+
+    return watch
 
 
-class Shooting:
-    """Runs of IPOPT on one objective. `on_iterate` gets the controls of every iterate."""
+def _minimise(
+    goal: Objective,
+    evaluate: Evaluation | None,
+    watch: Callable[[Array], None],
+    controls: Array,
+    cost: float,
+    iterations: int,
+    gap: float,
+) -> Outcome:
+    """`cost` is that of `controls`. With no `evaluate`, CasADi differentiates its model."""
+    scenario, nodes = goal.scenario, goal.nodes
+    driver = Driver()
+    shape = controls.shape
+    cost = max(abs(cost), _COST_SCALE)
+    to_path = _path_basis(len(controls), scenario.effort, cost)
+    in_time = sparse.csc_matrix(np.diff(to_path, axis=0, prepend=0))
+    to_controls = sparse.kron(in_time, sparse.eye(controls[0].size), "csc")
+    to_controls.eliminate_zeros()
+    variables = ca.MX.sym("path", controls.size)
+    flat = ca.DM(to_controls) @ variables
+    if evaluate is None:
+        each = episode_cost(scenario).map(len(nodes.weights))(flat, nodes.thetas.T)
+        total = each @ nodes.weights
+    else:
+        total = driver.external(controls.size, lambda u: evaluate(u.reshape(shape)))(flat)
 
-    def __init__(self, objective: Objective, on_iterate: Callable[[Array], None]) -> None:
-        self._objective = objective
-        self._on_iterate = on_iterate
+    def controls_of(x: Array) -> Array:
+        return (to_controls @ x).reshape(shape).clip(-1, 1)
 
-    def run(self, controls: Array, iterations: int, backend: str = "numba") -> Outcome:
-        """Minimise the objective. The outcome's variables are controls."""
-        objective = self._objective
-        evaluate = objective.with_gradient if backend == "numba" else None
-        cost = objective.value(controls) if objective.scenario.effort else 1.0
-        return self._minimise(evaluate, controls, cost, iterations, CONVERGED_GAP)
-
-    def warm_up(self, coarse: Objective, controls: Array, iterations: int) -> Array:
-        """Approach the optimum on a few nodes, by defect correction.
-
-        Each round tilts the coarse objective so that its gradient at the start is the true one.
-        So the rounds converge to the true optimum, for one dear evaluation each.
-        """
-        cost, gradient = self._objective.with_gradient(controls)
-        while iterations > 0:
-            # A round gains about two digits, so solving it more finely would be wasted.
-            gap = max(CONVERGED_GAP, self._objective.gap(controls, gradient) / abs(cost) / 30)
-            tilted = _tilted(coarse, controls, cost, gradient)
-            outcome = self._minimise(tilted, controls, cost, iterations, gap)
-            if outcome.iterations == 0:
-                break
-            iterations -= outcome.iterations
-            reached, gradient = self._objective.with_gradient(outcome.variables)
-            if not reached < cost:
-                break
-            controls = outcome.variables
-            cost = reached
-        return controls
-
-    def _minimise(
-        self, evaluate: Evaluation | None, controls: Array, cost: float, iterations: int, gap: float
-    ) -> Outcome:
-        """`cost` is that of `controls`. With no `evaluate`, CasADi differentiates its model."""
-        scenario, nodes = self._objective.scenario, self._objective.nodes
-        driver = Driver()
-        shape = controls.shape
-        cost = max(abs(cost), _COST_SCALE)
-        to_path = _path_basis(len(controls), scenario.effort, cost)
-        in_time = sparse.csc_matrix(np.diff(to_path, axis=0, prepend=0))
-        to_controls = sparse.kron(in_time, sparse.eye(controls[0].size), "csc")
-        to_controls.eliminate_zeros()
-        variables = ca.MX.sym("path", controls.size)
-        flat = ca.DM(to_controls) @ variables
-        if evaluate is None:
-            each = episode_cost(scenario).map(len(nodes.weights))(flat, nodes.thetas.T)
-            total = each @ nodes.weights
-        else:
-            total = driver.external(controls.size, lambda u: evaluate(u.reshape(shape)))(flat)
-
-        def controls_of(x: Array) -> Array:
-            return (to_controls @ x).reshape(shape).clip(-1, 1)
-
-        start = np.linalg.solve(to_path, controls.cumsum(0).reshape(len(controls), -1))
-        options = {**_OPTIONS, "max_iter": iterations}
-        if scenario.effort:
-            options |= _smooth_options(scenario.effort, controls, gap)
-        outcome = driver.run(
-            {"x": variables, "f": ca.asinh(total / _COST_SCALE), "g": flat},
-            {"x0": start.ravel(), "lbg": -1, "ubg": 1},
-            options,
-            lambda x: self._on_iterate(controls_of(x)),
-        )
-        return replace(outcome, variables=controls_of(outcome.variables))
+    start = np.linalg.solve(to_path, controls.cumsum(0).reshape(len(controls), -1))
+    options = {**_OPTIONS, "max_iter": iterations}
+    if scenario.effort:
+        options |= _smooth_options(scenario.effort, controls, gap)
+    outcome = driver.run(
+        {"x": variables, "f": ca.asinh(total / _COST_SCALE), "g": flat},
+        {"x0": start.ravel(), "lbg": -1, "ubg": 1},
+        options,
+        lambda x: watch(controls_of(x)),
+    )
+    return replace(outcome, variables=controls_of(outcome.variables))
 
 
 def _tilted(coarse: Objective, start: Array, cost: float, gradient: Array) -> Evaluation:

@@ -1,5 +1,6 @@
 """One solve: race some formations, search on fresh θ, then hand over to IPOPT."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -13,9 +14,9 @@ from swarm_gym.ocp.planning.objective import Objective, make_objective
 from swarm_gym.ocp.planning.plan import Plan, SolverRecord, checked_controls
 from swarm_gym.ocp.planning.solve.formations import formations, race
 from swarm_gym.ocp.planning.solve.shooting import refine, warms_up
-from swarm_gym.ocp.planning.solve.state import Callbacks, OutOfTime, SolverState
+from swarm_gym.ocp.planning.solve.state import OutOfTime, Progress, SolverState
 from swarm_gym.scenario import ScenarioLike, load_scenario
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.threads import num_threads
 
@@ -80,9 +81,13 @@ def solve_plan(
     goal: Objective,
     settings: SolverSettings,
     earlier: Plan | None = None,
-    callbacks: Callbacks | None = None,
+    progress: Progress | None = None,
+    checkpoint: Callable[[Plan], None] | None = None,
 ) -> Plan:
-    """Go on from an `earlier` plan for the same goal, unless it has had its whole budget."""
+    """Go on from an `earlier` plan for the same goal, unless it has had its whole budget.
+
+    `checkpoint` gets the best plan so far every few seconds, and the last however the solve ends.
+    """
     record = _new_record(goal, settings)
     starts = []
     if settings.initial is not None:
@@ -95,7 +100,7 @@ def solve_plan(
         ):
             return earlier
         starts = _resumed_starts(earlier, record, starts)
-    state = SolverState(goal, record, callbacks or Callbacks(), settings.time_budget)
+    state = SolverState(goal, record, settings.time_budget, progress, checkpoint)
     simulator = simulator_for(weighted_twin(goal.scenario))
     starts = starts or formations(simulator.scenario)
     if simulator.placement.always_coincide:

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -29,13 +28,6 @@ class OutOfTime(Exception):
     pass
 
 
-@dataclass(frozen=True)
-class Callbacks:
-    progress: Progress | None = None
-    checkpoint: Callable[[Plan], None] | None = None
-    """It gets the best plan so far every few seconds, and the last one however the solve ends."""
-
-
 def _monitor(objective: Objective, seed: int) -> Batch:
     """The episodes that judge every iterate. A plan can learn random nodes by heart."""
     scenario = objective.scenario
@@ -55,13 +47,14 @@ class SolverState:
         self,
         objective: Objective,
         record: SolverRecord,
-        callbacks: Callbacks,
         time_budget: float | None,
+        progress: Progress | None,
+        checkpoint: Callable[[Plan], None] | None,
     ) -> None:
         self._began = self._saved = time.monotonic()
         self._cpu_began = time.process_time()
         self._deadline = self._began + (time_budget or math.inf)
-        self._callbacks = callbacks
+        self._progress, self._checkpoint = progress, checkpoint
         self.objective = objective
         self.record = record
         self.controls = np.zeros(objective.scenario.control_shape)
@@ -102,9 +95,9 @@ class SolverState:
     def tick(self, phase: str, done: int, total: int, under_way: Sequence[Array]) -> None:
         """Report a step. `under_way` are the controls from which a resumed solve would go on."""
         self._under_way = under_way
-        if self._callbacks.progress:
-            self._callbacks.progress(phase, done, total, self.score)
-        if self._callbacks.checkpoint and time.monotonic() > self._saved + _CHECKPOINT_SECONDS:
+        if self._progress:
+            self._progress(phase, done, total, self.score)
+        if self._checkpoint and time.monotonic() > self._saved + _CHECKPOINT_SECONDS:
             self.keep("running")
         if time.monotonic() > self._deadline:
             raise OutOfTime
@@ -121,7 +114,7 @@ class SolverState:
         under_way = np.array(self._under_way) if self._under_way and status in UNFINISHED else None
         scenario, nodes = objective.scenario, objective.nodes
         plan = Plan(self.controls, scenario, nodes, self._cost, status, record, under_way)
-        if self._callbacks.checkpoint:
-            self._callbacks.checkpoint(plan)
+        if self._checkpoint:
+            self._checkpoint(plan)
         self._saved = time.monotonic()
         return plan

@@ -19,7 +19,7 @@ from swarm_gym.ocp.planning.symbolic.forces import (
 )
 from swarm_gym.scenario import Leader, Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.models import parameters_of
-from swarm_gym.scenario.start_parameters import Placement, cartesian
+from swarm_gym.scenario.starts import Placement, cartesian
 from swarm_gym.sim.hits import survivable_odds
 from swarm_gym.sim.state import HVU_DAMAGE, TIME, side_offsets, side_size, state_size
 
