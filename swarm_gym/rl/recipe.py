@@ -14,6 +14,7 @@ from swarm_gym.common.checks import (
     among,
     one_of,
     parse,
+    table,
     validated,
     whole_within,
     within,
@@ -175,8 +176,8 @@ _METHODS: dict[str, type[AnyRecipe]] = {
 }
 
 
-def recipe_from(table: Mapping[str, Any]) -> AnyRecipe:
-    keys = upgraded("recipe", table)
+def recipe_from(content: Mapping[str, Any]) -> AnyRecipe:
+    keys = upgraded("recipe", table("recipe", content))
     del keys["format"]
     method = one_of("method", keys.pop("method", Recipe.method), _METHODS)
     return parse(_METHODS[method], keys, "recipe")

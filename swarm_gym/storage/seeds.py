@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from swarm_gym.common.notes import log
-from swarm_gym.storage.files import blaming, read_archive, read_json
+from swarm_gym.storage.files import blaming, read_archive, read_json, refusing_damage
 from swarm_gym.storage.migrations import upgraded
 
 RECORD = "run.json"
@@ -33,7 +33,7 @@ def read_records(folder: Path) -> dict[Path, dict[str, Any]]:
     records = {}
     for path in _policies(folder):
         header = read_archive(path, "policy")[0]
-        with blaming(path):
+        with blaming(path), refusing_damage("it does not say how it was trained."):
             recipe = upgraded("recipe", header["training"]["recipe"])
             records[path] = {"scenario": header["scenario"], "recipe": recipe}
     return records
@@ -41,12 +41,12 @@ def read_records(folder: Path) -> dict[Path, dict[str, Any]]:
 
 def is_finished(policy: Path, record: dict[str, Any]) -> bool:
     """Whether its learning curve reaches the last step of the record's recipe."""
-    training = read_archive(policy, "policy")[0].get("training")
-    with blaming(policy):
+    header = read_archive(policy, "policy")[0]
+    with blaming(policy), refusing_damage("it or the run's record is damaged."):
         recipe = record["recipe"]
         episodes = recipe.get("gradient_steps", 0) * recipe.get("gradient_batch", 0)
         steps = recipe.get("ppo", recipe)["steps"] + episodes * record["scenario"]["horizon"]
-        return any(point["steps"] >= steps for point in (training or {})["curve"])
+        return any(point["steps"] >= steps for point in header["training"]["curve"])
 
 
 def finished_seeds(folder: Path) -> list[Path]:

@@ -1,5 +1,7 @@
 """Workers and a real Dask cluster on loopback give the local results."""
 
+import os
+import re
 import socket
 import subprocess
 import sys
@@ -7,9 +9,11 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
-from support.common import SMALL, SMALL_TOML
+from distributed.security import Security
+from support.common import ROOT, SMALL, SMALL_TOML, posix_only, run_python
 
 from swarm_gym.benchmark import compare
 from swarm_gym.jobs import make_executor, run_jobs
@@ -51,6 +55,43 @@ def test_results_equal_the_local_ones(cli, cluster, command, extract):
         for where in ([], ["--workers", 2], ["--scheduler", cluster[0]])
     )
     assert local == pooled == remote
+
+
+def test_dask_plays_a_named_module_as_it_is_now(cluster):
+    program = (
+        "import sys; from swarm_gym import jobs; from swarm_gym.common.importing import *\n"
+        "with jobs.make_executor(scheduler=sys.argv[1]) as executor:\n"
+        "    print(*set(jobs.run_jobs(import_named('mine:value'), [()] * 8, executor)))"
+    )
+    Path("mine.py").write_text("def value():\n    import sibling\n    return sibling.VALUE")
+    for value in ("1", "22"):
+        Path("sibling.py").write_text(f"VALUE = {value}")
+        assert run_python("-P", "-c", program, cluster[0]).stdout.split() == [value]
+
+
+@posix_only
+def test_the_manuals_key_admits_us_and_nobody_else(monkeypatch):
+    monkeypatch.setattr("swarm_gym.jobs.CONNECT_SECONDS", 2)
+    (script,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/clusters.md").read_text("utf-8"), re.S)
+
+    def make_key(home):
+        home.mkdir()
+        subprocess.run(["sh", "-ec", script], env=os.environ | {"HOME": str(home)}, check=True)
+        written = dask.config.collect([str(home / ".swarm-gym-dask")], {})
+        return {"distributed": dask.config.merge(dask.config.config, written)["distributed"]}
+
+    ours, theirs = make_key(Path("ours").absolute()), make_key(Path("theirs").absolute())
+    # They trust our scheduler, so any refusal is the scheduler's own.
+    theirs["distributed"]["comm"]["tls"]["ca-file"] = ours["distributed"]["comm"]["tls"]["ca-file"]
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with dask.config.set(ours):
+        security = Security(require_encryption=True)
+        with LocalCluster(n_workers=1, security=security, protocol="tls://", **loopback) as local:
+            address = local.scheduler_address
+            with make_executor(scheduler=address) as executor:
+                assert run_jobs(abs, [(-1,)], executor) == [1]
+            with dask.config.set(theirs), pytest.raises(ValueError, match="No Dask scheduler"):
+                make_executor(scheduler=address).__enter__()
 
 
 def test_losing_a_worker_loses_no_result(cluster):

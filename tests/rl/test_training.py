@@ -329,6 +329,15 @@ def test_an_earlier_releases_folder_gives_its_seeds_unless_it_mixes_recipes():
         finished()
 
 
+def test_a_record_of_format_1_takes_a_seed():
+    Path("run").mkdir()
+    shutil.copy(DATA / "run-1.json", "run/run.json")
+    with pytest.raises(ValueError, match="another recipe"):
+        train(TINY, SMALL, [0], Path("run"))
+    train(Recipe(steps=0, validation_episodes=2), SMALL, [0], Path("run"))
+    assert finished() == ["seed-0"]
+
+
 def test_resuming_cannot_lower_the_steps():
     train(TINY, SMALL, [0], Path("run"))
     earlier = contents("run")
