@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from swarm_gym.scenario.scenario import Scenario
 
 MOST_SUBSTEPS = 4096
-_MARGIN = 4  # Costs can be 4% off at the limit of stability, and 1% at twice its substeps.
+# Costs can be 4% off at the limit of stability, so a stiff θ gets many times those substeps.
+# A whole prior gets half as many, since its estimate is for its worst corner.
+_MARGIN = 8
 _RAYS = np.hstack([np.eye(3), -np.eye(3)])[..., None]  # (axis, ray, 1)
 _POINTS = 192  # Each ray has this many.
 
@@ -47,14 +49,15 @@ class StepTest:
         stable = math.ceil(math.sqrt(estimates[source]) / 2 - 1e-9)
         if stable <= (stated := round(1 / self._scenario.step)):
             return stated
-        if _MARGIN * stable > MOST_SUBSTEPS:
+        needed = stable * (_MARGIN if theta else _MARGIN // 2)
+        if needed > MOST_SUBSTEPS:
             at = ", ".join(f"{name} = {value:g}" for name, value in theta.items())
             raise ValueError(
-                f"The stiffness of {source}{at and ' at '}{at} needs {_MARGIN * stable:,} substeps "
+                f"The stiffness of {source}{at and ' at '}{at} needs {needed:,} substeps "
                 f"in a step, past the limit of {MOST_SUBSTEPS:,}. Weaken it, or use more softening."
             )
         # Each count has scratch memory of its own, so there are few to choose from.
-        return 2 ** math.ceil(math.log2(_MARGIN * stable))
+        return 2 ** math.ceil(math.log2(needed))
 
     def _estimates(self, pinned: dict[str, Prior]) -> dict[str, float]:
         """The stiffness, by what causes it."""

@@ -180,7 +180,7 @@ def test_linear_forces_get_more_substeps_just_where_they_turn_unstable(name, ter
 @pytest.mark.parametrize("model", ["potential", POTENTIAL], ids=str)
 def test_the_step_test_treats_potential_as_it_does_the_built_in_one(model):
     assert Scenario(model=model).substeps == 10
-    assert Scenario(model=model).substeps_for({"alpha": 3}) == 128
+    assert Scenario(model=model).substeps_for({"alpha": 3}) == 256
     assert Scenario(model=model, attackers=400).substeps == 128
     assert Scenario(model=model, attacker_start=Start([Group((9, 0, 0), 0.1)])).substeps > 10
 
