@@ -78,7 +78,7 @@ def _substep(
 ) -> Any:
     """Under `sampled` coupling q and p hold the luck, and an agent lives while that is above 1."""
     x, v, q, y, w, p, hazard = state
-    h, c = scenario.step, scenario.constants
+    h, c = 1 / scenario.substeps, scenario.constants
     x, y = x + h / 2 * v, y + h / 2 * w
     is_sampled = scenario.coupling == "sampled"
 

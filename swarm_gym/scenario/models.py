@@ -12,7 +12,7 @@ from swarm_gym.scenario.prior import ATTRITION, Parameter, Prior, Priors
 # The constants that are part of θ in a scenario whose prior names them, and their least values.
 HIDEABLE = {"K1": 0.0, "K2": SMALLEST, "lambda_D": 0.0, "sigma_D": SMALLEST}
 # A squeeze at the start is over at once, so it may be this much stiffer than what lasts.
-BRIEF = 4
+_BRIEF = 4
 
 
 class Crowd(NamedTuple):
@@ -48,7 +48,7 @@ def _pair_stiffness(gain: float, rest: Prior, crowd: Crowd) -> float:
     packed = crowd.sources * gain / max(rest.low, crowd.softening) ** 2
     squares = (distance**2 + crowd.softening**2 for distance in crowd.at_start)
     squeezed = gain * sum(max(2 * rest.high / square**0.5 - 1, 0) / square for square in squares)
-    return max(packed, squeezed / BRIEF)
+    return max(packed, squeezed / _BRIEF)
 
 
 def _potential_stiffness(priors: Mapping[str, Prior], attackers: Crowd, defenders: Crowd) -> float:

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 from swarm_gym.common.checks import one_of, parse, table
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS
@@ -18,7 +18,6 @@ from swarm_gym.storage.migrations import FORMATS, upgraded
 
 ScenarioLike: TypeAlias = Scenario | PathLike | Mapping[str, Any]
 """Whatever can stand for a scenario: one itself, an env id, a TOML file's path, or a dict."""
-Record = TypeVar("Record")
 
 
 def load_scenario(source: ScenarioLike = FLAGSHIP) -> Scenario:
@@ -58,16 +57,6 @@ def is_file(source: Any) -> bool:
     return bool(path.suffix) or len(path.parts) > 1 or path.is_file()
 
 
-def build(kind: type[Record], what: str, content: Any) -> Record:
-    """Make a dataclass from a table, naming any key that is unknown or missing."""
-    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
-    values = table(what, content, [field.name for field in fields])
-    for field in fields:
-        if field.name not in values and field.default is field.default_factory:
-            raise ValueError(f"{what} needs {field.name!r}.")
-    return kind(**values)
-
-
 def from_table(content: Any) -> Scenario:
     """The scenario that a table holds. One that states no format is taken to be of today's."""
     changes = upgraded("scenario", {"format": FORMATS["scenario"]} | table("scenario", content))
@@ -94,7 +83,6 @@ def to_table(scenario: Scenario) -> dict[str, Any]:
         content["damage"] = scenario.damage.to_table()
     if scenario.sensor and math.isinf(scenario.sensor.range):  # JSON has no infinity.
         del content["sensor"]["range"]
-    stated = {
-        key: value for key, value in content.items() if value is not None
-    }  # TOML has no null.
+    # TOML has no null.
+    stated = {key: value for key, value in content.items() if value is not None}
     return json.loads(json.dumps(stated))  # Tuples become lists, as they would in a file.

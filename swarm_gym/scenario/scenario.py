@@ -253,9 +253,8 @@ class Scenario:
         given = [self._valid_theta(theta) for theta in theta_dicts(thetas, list(nominal))]
         if not given:
             raise ValueError("thetas is empty; pass [{}] for the nominal θ.")
-        if complete and (
-            missing := [name for name in nominal if any(name not in each for each in given)]
-        ):
+        missing = [name for name in nominal if any(name not in theta for theta in given)]
+        if complete and missing:
             raise ValueError(f"theta lacks {', '.join(missing)}.")
         rows = np.array([list((nominal | theta).values()) for theta in given])
         self._check_damage(dict(zip(nominal, rows.T, strict=True)))

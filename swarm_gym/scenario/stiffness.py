@@ -15,7 +15,7 @@ from swarm_gym.scenario.constants import defender_speed
 from swarm_gym.scenario.custom.expressions import ONE, Node, evaluate
 from swarm_gym.scenario.custom.force import Force, inputs_at, motion_adjoint
 from swarm_gym.scenario.custom.model import corners
-from swarm_gym.scenario.models import BRIEF, MODELS, Crowd, constant_priors, parameters_of
+from swarm_gym.scenario.models import MODELS, Crowd, constant_priors, parameters_of
 from swarm_gym.scenario.prior import Prior
 from swarm_gym.scenario.starts import Leader, names_of
 
@@ -111,11 +111,11 @@ class StepTest:
 
 
 def _nearest(attackers: Array, others: Array) -> tuple[float, ...]:
-    """From the attacker that is nearest to any of `others`, the distances to a dozen of them."""
+    """From the attacker that is nearest to any of `others`, the distances to its nearest."""
     sample = attackers[:: math.ceil(len(attackers) * len(others) / 1e6)]
     distances = np.linalg.norm(sample[:, None] - others, axis=-1)
     distances[distances == 0] = math.inf  # Agents at one point do not push each other.
-    nearest = np.sort(distances[distances.min(1).argmin()])[:12]
+    nearest = np.sort(distances[distances.min(1).argmin()])[:128]
     return tuple(nearest[nearest < math.inf].tolist())
 
 
@@ -160,8 +160,9 @@ def _term_stiffness(force: Force, laws: tuple[Prior, ...], crowd: Crowd) -> floa
         # Damping is explicit, so a rate c is as hard to follow as a frequency c.
         rates = np.fmax(crowd.sources * springs.max(0), (crowd.sources * damping) ** 2)
         estimates += map(_from_one_place, crowd.sources * push - crowd.pull, rates)
-        at_start = np.interp(crowd.at_start, lengths[::-1], abs(springs[:, :3]).max((0, 1))[::-1])
-        estimates.append(at_start.sum() / BRIEF)
+        # A swarm that starts inside a repulsion bursts, which needs twice the stable substeps.
+        repelling = np.where(push[:3].max(0) > 0, abs(springs[:, :3]).max((0, 1)), 0)
+        estimates.append(4 * np.interp(crowd.at_start, lengths[::-1], repelling[::-1]).sum())
         if crowd.packs:
             along = push[:3].mean(0), springs[:, :3].mean((0, 1)), damping.max(0)
             estimates.append(_in_a_ball(crowd, lengths[::-1], *(each[::-1] for each in along)))

@@ -109,6 +109,7 @@ class Simulator:
             [(law.low, law.high) for law in scenario.priors.values()]
         )
         self._substeps_outside = lru_cache(_REMEMBERED_THETAS)(partial(_substeps_for, scenario))
+        self._last_groups: tuple[bytes, dict[int, Array]] = b"", {}
         self._dtype = np.dtype(precision)
         self._luck_size = (scenario.attackers + scenario.defenders) * self.world.sampled
         self._scratch = _Scratch()
@@ -387,7 +388,14 @@ class Simulator:
         return rows, np.ascontiguousarray(controls, float)
 
     def _by_substeps(self, thetas: Array) -> dict[int, Array]:
-        """The rows that need each number of substeps."""
+        """The rows that need each number of substeps. A loop over steps asks again and again."""
+        asked, groups = self._last_groups
+        if asked != thetas.tobytes():
+            groups = self._grouped(thetas)
+            self._last_groups = thetas.tobytes(), groups
+        return groups
+
+    def _grouped(self, thetas: Array) -> dict[int, Array]:
         outside = (thetas < self._low) | (thetas > self._high)
         if not np.count_nonzero(outside):
             return {self.world.substeps: np.arange(len(thetas))}

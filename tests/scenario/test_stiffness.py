@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from support.common import FLAGSHIP, SMALL, random_controls, scripted_controls
+from support.custom_models import morse
 
 from swarm_gym import ENV_IDS, Scenario, load_scenario, ocp, set_num_threads, simulate
 from swarm_gym.scenario import Constants, Group, Leader, Start
@@ -39,6 +40,24 @@ def test_a_stiff_episode_costs_what_a_fine_step_gives(scenario, theta):
     cage = scripted_controls("cage")
     fine = simulate(scenario.replace(step=FINE), cage, [theta]).cost
     assert simulate(scenario, cage, [theta]).cost == pytest.approx(fine, rel=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("radius", "prior", "theta"),
+    [
+        (0.3, {"push": 1000, "reach": 0.2}, {}),
+        (0.5, {"push": 100, "reach": 1}, {}),
+        (0.5, {"push": 1, "reach": 1}, {"push": 100}),
+    ],
+    ids=["steep", "wide", "outside the prior"],
+)
+def test_a_users_model_that_bursts_costs_what_a_fine_step_gives(radius, prior, theta):
+    start = Start([Group((5, 0, 1), radius)])
+    scenario = SMALL.replace(model=morse(), attacker_start=start, prior=prior)
+    controls = random_controls(scenario)
+    fine = simulate(scenario.replace(step=FINE), controls, [theta]).cost
+    assert simulate(scenario, controls, [theta]).cost == pytest.approx(fine, rel=3e-3)
 
 
 def test_the_stiff_part_of_the_shifted_set_costs_what_a_fine_step_gives():

@@ -1,4 +1,7 @@
-"""One substep (drift, kick, drift) and its adjoint. `physics` is from `kernels.episodes`."""
+"""One substep (drift, kick, drift) and its adjoint. `physics` is from `kernels.episodes`.
+
+Every model shares the forces of `steer`: tracking the HVU, and following virtual leaders.
+"""
 
 from typing import Any
 
@@ -6,9 +9,60 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.attrition.exchange import exchange_damage, exchange_damage_adjoint
 from swarm_gym.sim.physics.contacts import find_contacts
-from swarm_gym.sim.physics.steering import steer, steer_adjoint
-from swarm_gym.sim.physics.workspace import DAMAGE, K2, MOVING, Adjoint, Side, Workspace, World
-from swarm_gym.sim.simd import add, dot, lanes, load, splat, store, total
+from swarm_gym.sim.physics.pair_force import offset_adjoint, strength_and_derivative
+from swarm_gym.sim.physics.workspace import DAMAGE, K1, K2, MOVING, Adjoint, Side, Workspace, World
+from swarm_gym.sim.simd import Pack, add, dot, dot_plus, lanes, load, rsqrt, splat, store, total
+
+
+@inline
+def _to_leader(
+    world: World, work: Workspace, position: Pack, leader: int, tick: int
+) -> tuple[Pack, Pack, Pack]:
+    """The pair force's strength and derivative, and the offset from the leader."""
+    offset = position - splat(work.leader_paths[tick], leader)
+    row = work.leaders[leader]
+    law = row[0], row[1], row[2], world.smoothing
+    value, derivative = strength_and_derivative(
+        law, dot_plus(offset, offset, world.softening_squared)
+    )
+    return value, derivative, offset
+
+
+@inline
+def steer(world: World, work: Workspace, theta: Array, swarm: Side, tick: int) -> None:
+    """Set the acceleration, to which the swarm model then adds."""
+    tracking = theta[K1]
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        position = load(swarm.position, j)
+        force = -tracking * rsqrt(dot_plus(position, position, world.softening_squared)) * position
+        for leader in range(len(work.leaders)):
+            value, _, offset = _to_leader(world, work, position, leader, tick)
+            force += value * offset
+        store(swarm.acceleration, j, force)
+
+
+@inline
+def steer_adjoint(
+    world: World,
+    work: Workspace,
+    theta: Array,
+    swarm: Side,
+    theta_grad: Array,
+    grad: Side,
+    tick: int,
+) -> None:
+    tracking = theta[K1]
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        position, force_grad = load(swarm.position, j), load(grad.acceleration, j)
+        inverse = rsqrt(dot_plus(position, position, world.softening_squared))
+        unit = inverse * position
+        position_grad = tracking * inverse * (dot(force_grad, unit) * unit - force_grad)
+        if world.theta_derivatives:
+            theta_grad[K1] -= total(dot(force_grad, unit))
+        for leader in range(len(work.leaders)):
+            value, derivative, offset = _to_leader(world, work, position, leader, tick)
+            position_grad += offset_adjoint(value, derivative, offset, force_grad)
+        add(grad.position, j, position_grad)
 
 
 @kernel

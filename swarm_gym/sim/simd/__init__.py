@@ -9,6 +9,7 @@ it forms TILE × lanes pairs at once, which hides the latency of the arithmetic.
 twice the registers takes half a tile. A long chain of arithmetic takes a run: RUN packs from a row.
 """
 
+# ruff: noqa: F401 (kernels take all of these from here)
 from swarm_gym.sim.simd.arithmetic import (
     all_less,
     dot,
@@ -48,45 +49,3 @@ from swarm_gym.sim.simd.memory import (
     zeros,
 )
 from swarm_gym.sim.simd.pack import HALF_TILE, PACK_BYTES, RUN, TILE, Pack
-
-__all__ = [
-    "HALF_TILE",
-    "PACK_BYTES",
-    "RUN",
-    "TILE",
-    "Pack",
-    "add",
-    "add_total",
-    "all_less",
-    "dot",
-    "dot_plus",
-    "get",
-    "get_half_tile",
-    "get_run",
-    "get_tile",
-    "half_tile",
-    "half_tile_zeros",
-    "if_less",
-    "lane_numbers",
-    "lanes",
-    "largest",
-    "less_bits",
-    "load",
-    "maximum",
-    "minimum",
-    "multiply_add",
-    "polynomial",
-    "put",
-    "rough_rsqrt_factors",
-    "rsqrt",
-    "rsqrt_factors",
-    "smallest",
-    "splat",
-    "spread_total",
-    "store",
-    "subtract",
-    "tile",
-    "tile_zeros",
-    "total",
-    "zeros",
-]
