@@ -3,6 +3,16 @@
 Importing the package registers the environments. Everything heavy loads on first use.
 """
 
+import sys
+
+# `python -m swarm_gym` puts the working folder on the path, where any library would find its files.
+if (
+    sys.argv[:1] == ["-m"]
+    and sys.orig_argv[-len(sys.argv)].endswith(__name__)
+    and not sys.flags.safe_path
+):
+    del sys.path[0]
+
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +30,8 @@ if TYPE_CHECKING:
     from swarm_gym import ocp as ocp
     from swarm_gym import rl as rl
     from swarm_gym import viz as viz
+    from swarm_gym.envs.observations import view
     from swarm_gym.envs.parallel import parallel_env as parallel_env
-    from swarm_gym.envs.settings import EnvKeywords
-    from swarm_gym.envs.views import view
     from swarm_gym.ocp.planning.plan import load_plan
     from swarm_gym.policies.external.adapting import as_policy
     from swarm_gym.policies.loading import load_policy
@@ -33,7 +42,6 @@ if TYPE_CHECKING:
 # parallel_env and rl need extras, so `import *` leaves them out.
 __all__ = [
     "ENV_IDS",
-    "EnvKeywords",
     "Prior",
     "Scenario",
     "SwarmModel",
@@ -52,7 +60,6 @@ ENV_IDS = tuple(_SCENARIOS)
 """The ids of the registered environments, with the flagship first."""
 
 _MODULES = {
-    "EnvKeywords": "envs.settings",
     "ThetaEstimator": "policies.online.estimator",
     "as_policy": "policies.external.adapting",
     "load_plan": "ocp.planning.plan",
@@ -60,7 +67,7 @@ _MODULES = {
     "parallel_env": "envs.parallel",
     "set_num_threads": "sim.threads",
     "simulate": "sim.simulate",
-    "view": "envs.views",
+    "view": "envs.observations",
 }
 
 

@@ -14,7 +14,7 @@ PACKAGES = [
 # Gymnasium makes two of these by id, and `parallel_env` needs an extra, so no `__all__` has them.
 ENVIRONMENTS = [
     "swarm_gym.envs.single.SwarmDefenseEnv",
-    "swarm_gym.EnvKeywords",
+    "swarm_gym.envs.settings.Settings",
     "swarm_gym.envs.vector.SwarmDefenseVectorEnv",
     "swarm_gym.parallel_env",
     "swarm_gym.envs.parallel.SwarmDefenseParallelEnv",
@@ -22,8 +22,7 @@ ENVIRONMENTS = [
 # Only other parts of the package use these.
 INTERNAL = {
     "SwarmModel": {"formulas", "forces", "parameters"},
-    "Policy": {"shard_size", "one_at_a_time", "thread_safe", "interface", "bound_to", "why_bound"}
-    | {"assumptions", "told_controls", "reads_destroyed"},
+    "Policy": {"interface", "bound_to", "batch_size", "reads_destroyed", "has_memory"},
 }
 
 
@@ -38,14 +37,11 @@ def find(path: str) -> Any:
     return found.final_target if found.is_alias else found
 
 
-def sections(thing: Any) -> dict[str, Any]:
-    """The parts of its docstring, such as "parameters" and "returns"."""
-    parsed = thing.docstring.parse("google", warnings=False) if thing.docstring else []
-    return {section.kind.value: section.value for section in parsed}
-
-
 def arguments_described(thing: Any) -> set[str]:
-    entries = sections(thing).get("parameters", [])
+    sections = thing.docstring.parse("google", warnings=False) if thing.docstring else []
+    entries = [
+        e for section in sections if section.kind.value == "parameters" for e in section.value
+    ]
     return {entry.name.lstrip("*") for entry in entries if entry.description}
 
 

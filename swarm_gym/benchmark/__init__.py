@@ -1,9 +1,9 @@
 """Compares controllers on the same held-out θ."""
 
-from swarm_gym.benchmark.comparison import compare, difference
+from swarm_gym.benchmark.comparison import compare
 from swarm_gym.benchmark.entries import Seeds, published
 from swarm_gym.benchmark.episodes import episode_costs, record_episode, theta_set
-from swarm_gym.benchmark.ranking import ranking_table, stress_table
+from swarm_gym.benchmark.ranking import difference, ranking_table, stress_table
 from swarm_gym.benchmark.report import write_report
 from swarm_gym.benchmark.results import Results, Score, load_results, without_episodes
 from swarm_gym.benchmark.statistics import estimate

@@ -1,7 +1,7 @@
 """Scores controllers on the same θ."""
 
 import hashlib
-import warnings
+import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from copy import deepcopy
@@ -10,30 +10,25 @@ from typing import Any, cast
 
 import numpy as np
 
-from swarm_gym._version import __version__
 from swarm_gym.benchmark.entries import Published, members_of
-from swarm_gym.benchmark.ranking import cautions, paired_difference
-from swarm_gym.benchmark.results import FORMAT, Results, Score
+from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import Played, play_all
 from swarm_gym.benchmark.statistics import (
     CONFIDENCE,
-    Estimate,
-    cost_with_interval,
+    INTERVAL_VERSION,
     estimate_over_seeds,
-    summarise,
-    warn_if_too_few,
     with_interval,
 )
 from swarm_gym.benchmark.stress import UNCHANGED, can_play, left_out, stressed
 from swarm_gym.common.checks import one_of, table, whole
-from swarm_gym.common.notes import IntervalWarning
-from swarm_gym.policies.declared import scenario_for
-from swarm_gym.policies.loading import load_policy, to_policy
+from swarm_gym.gradients.batch import DEFAULT_SHARE, risk
+from swarm_gym.policies.loading import load_policy, scenario_for, to_policy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, theta_sets
 from swarm_gym.scenario.catalog import env_id_of
 from swarm_gym.scenario.reader import to_table
 from swarm_gym.scenario.shipped import find_shipped
+from swarm_gym.storage.files import stamp
 
 EPISODES = 2048
 
@@ -72,8 +67,7 @@ def compare(
         progress: Called with "evaluate" or a stress, and the jobs done and in all.
 
     Returns:
-        The results, with a `Score` for each controller in the order given. It warns if there are
-        too few episodes for an interval to be trusted.
+        The results, with a `Score` for each controller in the order given.
     """
     entries = table("defenders", defenders)
     whole("The number of controllers", len(entries))
@@ -97,9 +91,11 @@ def compare(
     playing = {name: team for name, team in teams.items() if team}
     played = play_all(playing, scenario, thetas, seed, executor, partial(progress, "evaluate"))
     played |= {name: _as_played(row, len(thetas)) for name, row in taken.items()}
+    identity = [to_table(scenario), split, theta_sets.VERSION, int(seed), len(thetas)]
     rows = {
         name: {
             "name": name,
+            "played": hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16],
             **(_as_published(taken[name], entries[name]) if name in taken else _about(teams[name])),
             **_scores(played[name], None if baseline is None else played[baseline], scenario),
         }
@@ -116,17 +112,15 @@ def compare(
             under[change] = play_all(able, changed, pins, seed, executor, partial(progress, change))
         for name, row in rows.items():
             row["stress"] = {
-                change: cost_with_interval(each[name].costs)
+                change: with_interval("cost", estimate_over_seeds(each[name].costs))
                 for change, each in under.items()
                 if name in each
             }
     policies = {name: team[0] for name, team in playing.items()}
     told = [f"{name} {_TOLD}" for name, row in rows.items() if row["told_theta"]]
     notes = [note for team in teams.values() for policy in team for note in policy.notes()]
-    results = Results(
-        kind="results",
-        format=FORMAT,
-        swarm_gym=__version__,
+    return Results(
+        **stamp("results"),  # type: ignore[typeddict-item]
         env=env_id_of(scenario),
         scenario=to_table(scenario),
         split=split,
@@ -134,14 +128,12 @@ def compare(
         seed=int(seed),
         episodes=len(thetas),
         confidence=CONFIDENCE,
+        interval_version=INTERVAL_VERSION,
         baseline=baseline,
         notes=[*told, *dict.fromkeys(notes), *(left_out(scenario, policies) if stress else ())],
         results=cast(list[Score], list(rows.values())),
         thetas=dict(zip(scenario.prior, thetas.T.tolist(), strict=True)),
     )
-    for caution in cautions(results):
-        warnings.warn(caution, IntervalWarning, stacklevel=2)
-    return results
 
 
 def _declaring(entries: Mapping[str, Any]) -> dict[str, Any]:
@@ -160,13 +152,17 @@ def policies_of(entry: Any, scenario: Scenario, name: str) -> list[Policy]:
     return [to_policy(member, scenario, name) for member in members_of(entry)]
 
 
-def _about(team: Sequence[Policy]) -> dict[str, Any]:
-    """Seeds share a method, so the first one's interface and provenance stand for all."""
+def digest_of_row(team: Sequence[Policy]) -> str | None:
     digests = [policy.digest() for policy in team]
     joined = hashlib.sha256("".join(map(str, digests)).encode()).hexdigest()
+    return digests[0] if len(team) == 1 else joined if all(digests) else None
+
+
+def _about(team: Sequence[Policy]) -> dict[str, Any]:
+    """Seeds share a method, so the first one's interface and provenance stand for all."""
     return {
         "kind": team[0].kind,
-        "digest": digests[0] if len(team) == 1 else joined if all(digests) else None,
+        "digest": digest_of_row(team),
         "told_theta": any(policy.told_theta for policy in team),
         "interface": team[0].interface.record(),
         "provenance": team[0].provenance(),
@@ -186,30 +182,16 @@ def _as_played(row: Score, episodes: int) -> Played:
 def _scores(played: Played, baseline: Played | None, scenario: Scenario) -> dict[str, Any]:
     costs = played.costs
     scores: dict[str, Any] = {
-        **summarise(costs, None if baseline is None else baseline.costs),
+        **with_interval("cost", estimate_over_seeds(costs)),
+        "worst_5_percent": risk(costs.ravel(), np.full(costs.size, 1 / costs.size), DEFAULT_SHARE),
         **with_interval("loss", estimate_over_seeds(played.losses)),
         "core_seconds_per_episode": played.core_seconds / costs.size,
         "costs": costs.mean(0).tolist(),
     }
+    if baseline is not None:
+        scores |= with_interval("difference", estimate_over_seeds(costs, baseline.costs))
     if scenario.effort:
         scores["losses"] = played.losses.mean(0).tolist()
     if len(costs) > 1:
         scores |= {"seeds": costs.mean(1).tolist(), "seed_costs": costs.tolist()}
     return scores
-
-
-def difference(results: Results, first: str, second: str) -> Estimate:
-    """Compare any two rows, episode by episode.
-
-    Args:
-        results: From `compare` or `load_results`, with their episodes.
-        first: A row's label.
-        second: Another's.
-
-    Returns:
-        The first one's J less the second's, with its 95% interval. That resamples θ, and the
-        seeds of a row of `Seeds`. It warns if it has too few episodes.
-    """
-    found, needed = paired_difference(results, first, second)
-    warn_if_too_few(results["episodes"], needed)
-    return found

@@ -18,13 +18,8 @@ PUBLISHED = Path(__file__).parent / "published"
 class Seeds:
     """Several training runs of one method, as one row of `compare`.
 
-    Its J is their mean, and its intervals resample the seeds as well as θ.
-
-    Args:
-        controllers: Two or more, each anything that `compare` takes as one controller.
-
-    Attributes:
-        controllers: The same, as a tuple.
+    Each of the two or more `controllers` is anything that `compare` takes as one. The row's J is
+    their mean, and its intervals allow for their spread.
     """
 
     def __init__(self, controllers: Iterable[Any]) -> None:
@@ -69,13 +64,8 @@ class Published:
 def published(name: str, scenario: ScenarioLike = FLAGSHIP) -> Published:
     """Take a row of a leaderboard, from the cost of each episode that comes with the package.
 
-    Args:
-        name: A controller on that leaderboard, such as "mpc" or "robust".
-        scenario: A registered environment.
-
-    Returns:
-        The row, for `compare`. That refuses it for another scenario, set of θ or seed, and for more
-        episodes than it played.
+    `compare` takes the row in the place of a controller. It refuses it for another scenario, set of
+    θ or seed, and for more episodes than it played.
     """
     env_id = env_id_of(load_scenario(scenario))
     if env_id is None:

@@ -6,8 +6,7 @@ from swarm_gym.benchmark.comparison import EPISODES
 from swarm_gym.benchmark.scoring import episode_seed
 from swarm_gym.common.checks import Array, whole
 from swarm_gym.policies import rollout
-from swarm_gym.policies.declared import scenario_for
-from swarm_gym.policies.loading import to_policy
+from swarm_gym.policies.loading import scenario_for, to_policy
 from swarm_gym.scenario import ScenarioLike, Thetas, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP
 
@@ -17,30 +16,18 @@ def theta_set(
 ) -> list[dict[str, float]]:
     """The θ that `compare` plays. A shorter set is the beginning of a longer one.
 
-    Args:
-        scenario: Whose prior they are drawn from.
-        split: "test"; "validation", for tuning; or "shifted", just outside the prior.
-        episodes: How many.
-        seed: 0 is the benchmark's set, and any other a fresh one.
-
-    Returns:
-        A dict for each episode, as `reset`, `simulate` and `episode_costs` take them.
+    `split` is "test", "validation" for tuning, or "shifted" for θ just outside the prior. `seed` 0
+    is the benchmark's set, and any other a fresh one.
     """
     scenario = load_scenario(scenario)
     return scenario.priors.as_dicts(theta_sets.theta_set(scenario, split, episodes, seed))
 
 
 def episode_costs(defender: Any, scenario: ScenarioLike, thetas: Thetas, seed: int = 0) -> Array:
-    """Play one episode for each θ.
+    """The J of one episode for each θ, which are in any form that `simulate` takes.
 
-    Args:
-        defender: Anything that `compare` takes as one.
-        scenario: What it is to play.
-        thetas: A dict for each episode, a dict of columns or an array, as for `simulate`.
-        seed: Seeds `sampled` coupling and any sensor, as in `compare`.
-
-    Returns:
-        Each episode's J.
+    `defender` is anything that `compare` takes as one. `seed` draws the luck of `sampled` coupling
+    and the noise of any sensor, as it does there.
     """
     scenario = load_scenario(scenario)
     policy = to_policy(defender, scenario)

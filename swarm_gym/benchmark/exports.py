@@ -4,12 +4,13 @@ import csv
 import io
 import re
 
-from swarm_gym.benchmark.ranking import DOUBTFUL, cautions, ranked, ranking_table
+from swarm_gym.benchmark.ranking import interval, ranked, ranking_table
 from swarm_gym.benchmark.results import Results
+from swarm_gym.benchmark.statistics import with_interval
 from swarm_gym.common.notes import legible
 
 _COLUMNS = (
-    *("kind", "told_theta", "cost", "cost_low", "cost_high", "episodes_needed"),
+    *("kind", "told_theta", "cost", "cost_low", "cost_high"),
     *("loss", "worst_5_percent", "difference", "difference_low", "difference_high", "digest"),
 )
 _LATEX = {
@@ -21,7 +22,6 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "θ": r"$\theta$",
-    DOUBTFUL: r"$^\dagger$",
 }
 
 
@@ -35,7 +35,10 @@ def ranking_csv(results: Results) -> str:
         # A spreadsheet would run a name that begins as a formula does.
         name = "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name
         counts = results["episodes"], len(row.get("seeds", [None]))
-        writer.writerow([name, *counts, *(row.get(column) for column in _COLUMNS)])
+        cells = dict(row)
+        for key in {"cost", "difference"} & cells.keys():
+            cells |= with_interval(key, interval(results, row, key))
+        writer.writerow([name, *counts, *map(cells.get, _COLUMNS)])
     return text.getvalue()
 
 
@@ -46,7 +49,6 @@ def ranking_tex(results: Results) -> str:
     header, *rows = (" & ".join(map(_in_latex, row)) + r" \\" for row in table)
     lines = [rf"\begin{{tabular}}{{{'l' * len(table[0])}}}", r"\hline", header, r"\hline", *rows]
     lines += [r"\hline", r"\end{tabular}"]
-    lines += [f"% {_one_line(caution)}" for caution in cautions(results)]
     return "\n".join(lines) + "\n"
 
 

@@ -1,97 +1,90 @@
-"""The ranking as rows of text, for the terminal, the report and the docs."""
+"""The ranking as text, for the terminal, the report and the docs."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from swarm_gym.benchmark.results import Results, Score
-from swarm_gym.benchmark.statistics import Estimate, episodes_needed, estimate_over_seeds
+from swarm_gym.benchmark.results import (
+    Results,
+    Score,
+    check_one_comparison,
+    check_paired,
+    load_results,
+)
+from swarm_gym.benchmark.statistics import (
+    INTERVAL_VERSION,
+    Estimate,
+    estimate_over_seeds,
+    most_for,
+    widened,
+)
 from swarm_gym.benchmark.stress import CHANGES
 from swarm_gym.common.checks import one_of
 from swarm_gym.policies.interface import Interface
-
-DOUBTFUL = "†"
+from swarm_gym.policies.policy import LEARNED, PLAN
+from swarm_gym.storage.files import PathLike
 
 
 def ranked(results: Results) -> list[Score]:
+    check_one_comparison(results)
     return sorted(results["results"], key=lambda row: row["cost"])
 
 
 def label(row: Score) -> str:
     """What every table and figure calls a controller."""
-    return row["name"] + " (told θ)" * row.get("told_theta", False)
+    return row["name"] + " (told θ)" * row["told_theta"]
 
 
-def _marked_interval(
-    scores: Mapping[str, Any], episodes: int, key: str = "cost", style: str = ".3g"
-) -> str:
-    """The "cost" or the "difference" with its interval, and a mark if it needs more episodes."""
-    value, low, high = (format(scores[key + end], style) for end in ("", "_low", "_high"))
-    return f"{value} [{low}, {high}]" + DOUBTFUL * (_needed(scores, key) > episodes)
+def interval(results: Results, scores: Mapping[str, Any], key: str = "cost") -> Estimate:
+    """A row's "cost" or "difference". A plain bootstrap stands only if it had episodes to spare."""
+    found = Estimate(scores[key], scores[f"{key}_low"], scores[f"{key}_high"])
+    needed = scores.get("episodes_needed" if key == "cost" else f"{key}_episodes_needed", np.inf)
+    if results["interval_version"] == INTERVAL_VERSION or 1.4 * needed <= results["episodes"]:
+        return found
+    most = most_for(scores["cost_high"])
+    return widened(found, results["episodes"], 0.0 if key == "cost" else -most, most)
 
 
-def _needed(scores: Mapping[str, Any], key: str = "cost") -> int:
-    """Older results do not say."""
-    return int(scores.get("episodes_needed" if key == "cost" else f"{key}_episodes_needed", 0))
+def with_ends(found: Estimate, style: str = ".3g") -> str:
+    return f"{found.mean:{style}} [{found.low:{style}}, {found.high:{style}}]"
 
 
-def cautions(results: Results) -> list[str]:
-    """What the marked intervals need, as one sentence or none."""
-    needs = {}
-    for row in ranked(results):
-        counts = [_needed(row), *map(_needed, row.get("stress", {}).values())]
-        if row["name"] != results["baseline"]:
-            counts.append(_needed(row, "difference"))
-        if max(counts) > results["episodes"]:
-            needs[label(row)] = max(counts)
-    listing = ", ".join(f"{name} needs at least {count:,}" for name, count in needs.items())
-    caution = (
-        f"{results['episodes']:,} episodes are too few for the intervals marked {DOUBTFUL}, which "
-        f"miss more often than 5% of the time: {listing}."
-    )
-    return [caution] if needs else []
+def difference(results: Results | PathLike, first: str, second: str) -> Estimate:
+    """The J of the row `first` less that of `second`, paired episode by episode.
 
-
-def paired_difference(results: Results, first: str, second: str) -> tuple[Estimate, int]:
-    """The estimate, and how many episodes its interval needs."""
-    rows = {row["name"]: row for row in results["results"]}
+    `results` are from `compare`, or the path of their file. The 95% interval allows for the draw
+    of θ, and for the seeds of a row of `Seeds`.
+    """
+    loaded = results if isinstance(results, dict) else load_results(results)
+    rows = {row["name"]: row for row in loaded["results"]}
     pair = [rows[one_of("row", name, rows)] for name in (first, second)]
     if any("costs" not in row for row in pair):
         raise ValueError("These results leave out the episodes, which a paired difference needs.")
-    if first == second:
-        return Estimate(0.0, 0.0, 0.0), 0
+    check_paired(*pair)
     ours, theirs = (np.array(row.get("seed_costs", [row["costs"]])) for row in pair)
-    return estimate_over_seeds(ours, theirs), episodes_needed(ours.mean(0) - theirs.mean(0))
+    return estimate_over_seeds(ours, theirs)
 
 
 def interface_lines(results: Results) -> list[str]:
     """How each controller was scored, unless it was on the default spaces as they are."""
     lines = []
     for row in ranked(results):
-        used = row.get("interface")  # Older results have none.
-        if used and used != Interface().record():
+        if (used := row["interface"]) != Interface().record():
             action = "offset from its guide" if used["guided"] else used["action"]
             whose = " for each defender" * used.get("per_defender", False)
+            behind = f"normaliser {used['normaliser'] or 'none'}"
+            if "wrappers" in used:
+                behind = f"through {', '.join(used['wrappers'])}"
             lines.append(
-                f"{label(row)}: observation {used['observation']}{whose}, action {action}, "
-                f"normaliser {used['normaliser'] or 'none'}"
+                f"{label(row)}: observation {used['observation']}{whose}, action {action}, {behind}"
             )
     return lines
 
 
 def ranking_table(results: Results) -> list[list[str]]:
-    """Lay out the table that `swarm-gym evaluate` prints.
-
-    Args:
-        results: From `compare` or `load_results`.
-
-    Returns:
-        Rows of text: the header, and then the controllers from best to worst. A † marks an
-        interval that has too few episodes.
-    """
+    """What `swarm-gym evaluate` prints, as rows of text: the header, then from best to worst."""
     baseline = results["baseline"]
-    episodes = results["episodes"]
     rows = ranked(results)
     # Without effort, J is the chance of losing the HVU.
     has_effort = bool(results["scenario"].get("effort"))
@@ -100,12 +93,12 @@ def ranking_table(results: Results) -> list[list[str]]:
         shown = next((label(row) for row in rows if row["name"] == baseline), baseline)
         table[0].append(f"paired difference from {shown}")
     for row in rows:
-        cells = [label(row), _marked_interval(row, episodes)]
+        cells = [label(row), with_ends(interval(results, row))]
         cells += [f"{row['loss']:.3g}"] if has_effort else []
         cells.append(f"{row['worst_5_percent']:.3g}")
         if baseline is not None:
-            same = row["name"] == baseline
-            cells.append("" if same else _marked_interval(row, episodes, "difference", "+.2g"))
+            paired = with_ends(interval(results, row, "difference"), "+.2g")
+            cells.append("" if row["name"] == baseline else paired)
         table.append(cells)
     return table
 
@@ -115,15 +108,7 @@ def has_stress(results: Results) -> bool:
 
 
 def stress_table(results: Results) -> list[list[str]]:
-    """Lay out the table that `swarm-gym evaluate --stress` adds.
-
-    Args:
-        results: From `compare` with `stress=True`, or from `load_results`.
-
-    Returns:
-        Rows of text: the header, and then each controller's J and interval under each change. A †
-        marks an interval that has too few episodes.
-    """
+    """What `swarm-gym evaluate --stress` adds, as rows of text: each J under each change."""
     if not has_stress(results):
         raise ValueError("These results hold no stress test. Pass stress=True to compare.")
     rows = ranked(results)
@@ -131,7 +116,44 @@ def stress_table(results: Results) -> list[list[str]]:
 
     def cell(row: Score, change: str) -> str:
         scores = row["stress"].get(change)
-        return _marked_interval(scores, results["episodes"]) if scores else "not scored"
+        return with_ends(interval(results, scores)) if scores else "not scored"
 
     cells = ([label(row), *(cell(row, change) for change in changes)] for row in rows)
     return [["defender", *changes], *cells]
+
+
+def best_of(results: Results, *kinds: str) -> Score | None:
+    """The best row of those kinds, or of any, that is not told θ."""
+    fair = (row for row in ranked(results) if not row["told_theta"])
+    return next((row for row in fair if not kinds or row["kind"] in kinds), None)
+
+
+def answer(results: Results) -> str:
+    """Who is best, and whether learning beats the plan, claiming no more than is sure."""
+    best = best_of(results)
+    if best is None:
+        return "Every controller here is told θ, so none is a fair rival."
+    sentence = f"{label(best)} has the lowest cost, J = {best['cost']:.3g}."
+    learned, plan = best_of(results, LEARNED), best_of(results, PLAN)
+    others = [row for row in ranked(results) if row is not best and not row["told_theta"]]
+    if learned and plan:
+        sentence += _against(results, learned, plan, "The best learned policy", "the best plan")
+    elif others:
+        sentence += _against(results, best, others[0], "The leader", "the runner-up")
+    return sentence
+
+
+def _against(results: Results, first: Score, second: Score, its_role: str, their_role: str) -> str:
+    found = difference(results, first["name"], second["name"])
+    subject = f" {its_role}, {label(first)},"
+    rival = f"{their_role}, {label(second)}"
+    amount = f"the paired difference in J is {with_ends(found, '+.2g')}"
+    if found.low <= 0 <= found.high:
+        return f"{subject} cannot be ranked surely against {rival}: {amount}."
+    verb = "beats" if found.high < 0 else "loses to"
+    share = (
+        f", or {abs(found.mean) / second['cost']:.0%} of the latter's"
+        if second["cost"] > 1e-6
+        else ""
+    )
+    return f"{subject} {verb} {rival}, with 95% confidence: {amount}{share}."

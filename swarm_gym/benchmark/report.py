@@ -1,32 +1,27 @@
 """Writes results, with their report beside them."""
 
-import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from swarm_gym.benchmark.entries import members_of
+from swarm_gym.benchmark.comparison import digest_of_row, policies_of
 from swarm_gym.benchmark.exports import ranking_csv, ranking_tex
-from swarm_gym.benchmark.results import Results, check_results
-from swarm_gym.ocp.planning.check.finite_steps import EPISODES
-from swarm_gym.ocp.planning.check.plan_check import PlanReport, check_plan
+from swarm_gym.benchmark.results import Results, Score, check_results
 from swarm_gym.ocp.planning.plan import Plan
-from swarm_gym.policies.loading import to_policy
+from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replay import PlanReplay
 from swarm_gym.scenario.reader import from_table
-from swarm_gym.storage.claims import claim
 from swarm_gym.storage.files import PathLike, write_json, write_text
+from swarm_gym.storage.runs import claim_folder
 
-RESULTS_FILE = "results.json"
-REPORT_FILE = "report.html"
-_CSV_FILE = "ranking.csv"
-_TEX_FILE = "ranking.tex"
+REPORT_FILES = ["results.json", "report.html", "ranking.csv", "ranking.tex"]
 
 
 def report_files(folder: Path) -> list[Path]:
-    return [folder / name for name in (RESULTS_FILE, REPORT_FILE, _CSV_FILE, _TEX_FILE)]
+    return [folder / name for name in REPORT_FILES]
 
 
 def write_report(
@@ -43,6 +38,7 @@ def write_report(
             and so stay equal to their file.
         defenders: What `compare` was given. Without them there is no replay, and no plan's check.
         checked: By label, plans with their reports from `ocp.check`, to show beside the others.
+            A row's label is refused for any controller but the one that it scored.
 
     Returns:
         The path of the page.
@@ -53,36 +49,53 @@ def write_report(
     check_results(results)
     if "thetas" not in results:
         raise ValueError("These results leave out the episodes, which the report draws on.")
-    folder = Path(folder)
-    policies = {} if defenders is None else _policies(results, defenders)
-    with claim(*report_files(folder)):
-        write_json(folder / RESULTS_FILE, results)  # They are safe while the checks run.
-        write_text(folder / _CSV_FILE, ranking_csv(results))
-        write_text(folder / _TEX_FILE, ranking_tex(results))
-        unchecked = {name: each for name, each in policies.items() if name not in (checked or {})}
+    rows = {row["name"]: row for row in results["results"]}
+    scenario = from_table(results["scenario"])
+    if defenders is not None and (missing := [name for name in rows if name not in defenders]):
+        raise ValueError(f"The results rank {', '.join(missing)}, but defenders has no such label.")
+    teams = (
+        {name: policies_of(defenders[name], scenario, name) for name in rows} if defenders else {}
+    )
+    for name, team in teams.items():
+        _check_is_scored(rows[name], team)
+    for name, (plan, _) in (checked or {}).items():
+        if name in rows:
+            _check_is_scored(rows[name], [PlanReplay(plan.scenario, plan)])
+    with claim_folder(folder, REPORT_FILES) as work:
+        saved, report, csv, tex = (work / name for name in REPORT_FILES)
+        write_json(saved, results)  # They are safe while the checks run.
+        write_text(csv, ranking_csv(results))
+        write_text(tex, ranking_tex(results))
+        alone = {name: team[0] for name, team in teams.items() if len(team) == 1}
+        unchecked = {name: each for name, each in alone.items() if name not in (checked or {})}
         checks = {**(checked or {}), **_checks(results, unchecked)}
         if checks:
             numbers = {name: check.summary() for name, (_, check) in checks.items()}
             results["checks"] = json.loads(json.dumps(numbers))  # Tuples become lists.
-            write_json(folder / RESULTS_FILE, results)
-        write_text(folder / REPORT_FILE, page(results, policies, checks))
-    return folder / REPORT_FILE
+            write_json(saved, results)
+        # In the replay, the first seed stands for a row of several.
+        replayed = {name: team[0] for name, team in teams.items() if team}
+        write_text(report, page(results, replayed, checks))
+    return Path(folder) / report.name
+
+
+def _check_is_scored(row: Score, team: Sequence[Policy]) -> None:
+    """A published row has no team. Results of the first release have no digest."""
+    known = row["digest"] or (row["played"] and row["kind"])
+    if team and known and known != (digest_of_row(team) or team[0].kind):
+        raise ValueError(
+            f"{row['name']} is not the controller that was scored under that label. Give the one "
+            "that compare was given, as it was then, or leave it out."
+        )
 
 
 def _checks(results: Results, policies: Mapping[str, Policy]) -> dict[str, tuple[Plan, PlanReport]]:
-    episodes = min(EPISODES, results["episodes"])  # A quick look stays quick.
-    return {
-        name: (policy.plan, dataclasses.replace(check_plan(policy.plan), step_episodes=episodes))
-        for name, policy in policies.items()
-        if isinstance(policy, PlanReplay)
+    plans = {name: each.plan for name, each in policies.items() if isinstance(each, PlanReplay)}
+    checks = {name: check_plan(plan) for name, plan in plans.items()}
+    return {  # A quick look stays quick.
+        name: (
+            plans[name],
+            replace(check, step_episodes=min(check.step_episodes, results["episodes"])),
+        )
+        for name, check in checks.items()
     }
-
-
-def _policies(results: Results, defenders: Mapping[str, Any]) -> dict[str, Policy]:
-    """The first seed stands for a row of several, and a published row has none."""
-    scenario = from_table(results["scenario"])
-    names = [row["name"] for row in results["results"]]
-    if missing := [name for name in names if name not in defenders]:
-        raise ValueError(f"The results rank {', '.join(missing)}, but defenders has no such label.")
-    first = {name: member for name in names for member in members_of(defenders[name])[:1]}
-    return {name: to_policy(member, scenario, name) for name, member in first.items()}

@@ -3,17 +3,18 @@
 import base64
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypedDict, cast
+from typing import Any, cast
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from swarm_gym.benchmark.answer import answer, best_of, meaning_for_the_ranking
 from swarm_gym.benchmark.ranking import (
-    cautions,
+    answer,
+    best_of,
     has_stress,
     interface_lines,
+    interval,
     label,
     ranked,
     ranking_table,
@@ -22,9 +23,8 @@ from swarm_gym.benchmark.ranking import (
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import episode_seed
 from swarm_gym.common.notes import legible
-from swarm_gym.ocp.planning.check.figure import SMOOTHED_CAPTION, hamiltonian_figure
-from swarm_gym.ocp.planning.check.plan_check import PlanReport
 from swarm_gym.ocp.planning.plan import Plan
+from swarm_gym.ocp.planning.plan_check import SMOOTHED_CAPTION, PlanReport, hamiltonian_figure
 from swarm_gym.policies.policy import LEARNED, PLAN, Policy
 from swarm_gym.policies.rollout import record
 from swarm_gym.scenario import Scenario
@@ -35,26 +35,6 @@ from swarm_gym.viz.frames import CAMERA, CLOSE_UP_RADIUS
 _BINS = 8
 _REPLAY_QUANTILE = 0.95
 _MOST_REPLAYED_ATTACKERS = 500
-
-
-class _ReplayedEpisode(TypedDict):
-    """For each step and agent: its place in camera coordinates, and its survival."""
-
-    name: str
-    attackers: list[list[list[float]]]
-    defenders: list[list[list[float]]]
-    hvu: list[float]
-
-
-class _Replay(TypedDict):
-    """What replay.js draws."""
-
-    theta: dict[str, float]
-    judge: str
-    episodes: list[_ReplayedEpisode]
-    camera: list[list[float]]
-    radius: float
-    shown: list[int]
 
 
 def _shown(row: Score) -> str:
@@ -93,8 +73,8 @@ def _learning_curves(results: Results) -> plots.Curves:
     }
 
 
-def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]) -> _Replay:
-    """Every controller on one hard θ."""
+def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]) -> dict[str, Any]:
+    """What replay.js draws: every controller on one hard θ, in camera coordinates."""
     rows = [row for row in ranked(results) if row["name"] in policies]
     judge = next((row for row in rows if row["name"] == results["baseline"]), rows[-1])
     index = int(np.argsort(judge["costs"])[int(_REPLAY_QUANTILE * results["episodes"])])
@@ -105,7 +85,7 @@ def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]
     def agents(position: Any, survival: Any) -> Any:
         return np.concatenate([position @ CAMERA.T, survival[..., None]], -1).round(2).tolist()
 
-    episodes: list[_ReplayedEpisode] = []
+    episodes = []
     for row in rows:
         seen = record(policies[row["name"]], scenario, scenario.theta_rows([theta])[0], seed)
         swarm = agents(seen.attacker_position[:, ::stride], seen.attacker_survival[:, ::stride])
@@ -115,14 +95,14 @@ def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]
     playing = cast(Results, {**results, "results": rows})
     left = best_of(playing, PLAN) or judge
     right = best_of(playing, LEARNED) or (rows[-1] if left is rows[0] else rows[0])
-    return _Replay(
-        theta=theta,
-        judge=_shown(judge),
-        episodes=episodes,
-        camera=CAMERA.tolist(),
-        radius=CLOSE_UP_RADIUS,
-        shown=[rows.index(left), rows.index(right)],
-    )
+    return {
+        "theta": theta,
+        "judge": _shown(judge),
+        "episodes": episodes,
+        "camera": CAMERA.tolist(),
+        "radius": CLOSE_UP_RADIUS,
+        "shown": [rows.index(left), rows.index(right)],
+    }
 
 
 def _described(results: Results) -> list[list[str]]:
@@ -130,11 +110,23 @@ def _described(results: Results) -> list[list[str]]:
     header, *table = ranking_table(results)
     described = [["controller", "what it is", *header[1:]]]
     for row, (name, *cells) in zip(ranked(results), table, strict=True):
-        details = [row.get("kind", "")]
+        details = [row["kind"]]
         details += [f"mean of {len(row['seeds'])} seeds"] if "seeds" in row else []
         details += ["as published"] * ("published" in row)
         described.append([name, ", ".join(details), *cells])
     return described
+
+
+def _meaning_for_the_ranking(check: PlanReport) -> str:
+    if check.own_nodes_only:
+        return "A plan solved on more nodes may do better, so beating this one says little."
+    if check.passed:
+        return "No nearby open-loop plan does better on its own problem."
+    if check.finite_steps.improvable:
+        return (
+            "A better plan lies nearby, so a policy that narrowly beats it has not beaten planning."
+        )
+    return "It is not certified, but the check found no better plan nearby."
 
 
 def page(
@@ -147,7 +139,7 @@ def page(
     order = [_shown(row) for row in rows]
     checks = {legible(name): pair for name, pair in checked.items()}
 
-    costs = {_shown(row): (row["cost"], row["cost_low"], row["cost_high"]) for row in rows}
+    costs = {_shown(row): interval(results, row) for row in rows}
     figures = {"ranking": partial(plots.intervals, costs, "J, with its 95% interval")}
     if panels := _cost_by_parameter(results, scenario):
         figures["parameters"] = partial(plots.lines, panels, "mean cost")
@@ -165,9 +157,9 @@ def page(
         scenario=scenario,
         answer=legible(answer(results)),
         table=_described(results),
-        meaning=meaning_for_the_ranking,
+        meaning=_meaning_for_the_ranking,
         stress=stress_table(results) if has_stress(results) else None,
-        notes=[*cautions(results), *interface_lines(results), *results.get("notes", [])],
+        notes=[*interface_lines(results), *results["notes"]],
         images={name: _images(draw) for name, draw in figures.items()},
         checks=checks,
         smoothed_caption=SMOOTHED_CAPTION,

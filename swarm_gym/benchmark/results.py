@@ -1,89 +1,76 @@
 """The results of a comparison, and the file that holds them."""
 
-import json
-from typing import Any, NotRequired, TypedDict
+import math
+from typing import Any, NotRequired, cast
 
-from swarm_gym.common.records import check_record
-from swarm_gym.policies.interface import InterfaceRecord
-from swarm_gym.policies.provenance import CurvePoint, Provenance
+from typing_extensions import TypedDict
+
+from swarm_gym.common.checks import Count, Finite, Flag, parse
+from swarm_gym.policies.learned.network_policy import CurvePoint
 from swarm_gym.scenario.reader import from_table
-from swarm_gym.storage.files import PathLike, blaming, check_stamp, read_bytes, refusing_damage
-
-FORMAT = 1
-_LOSS = "loss", "loss_low", "loss_high"
-_DIFFERENCE = "difference", "difference_low", "difference_high"
-_ADDED_SINCE_FIRST_RELEASE = (
-    "notes",
-    "told_theta",
-    "interface",
-    *_LOSS,
-    "kind",
-    "digest",
-    "episodes_needed",
-)
+from swarm_gym.storage.files import PathLike, blaming, read_json
 
 
 class StressScore(TypedDict):
-    """One controller's J under one change at test time."""
+    """One controller's J under one change at test time, with its 95% interval."""
 
-    cost: float
-    """The mean over the episodes."""
-    cost_low: float
-    """The lower end of its bootstrap interval."""
-    cost_high: float
-    """The upper end."""
-    episodes_needed: NotRequired[int]
-    """With fewer episodes than this, that interval misses more often than it should."""
+    cost: Finite
+    cost_low: Finite
+    cost_high: Finite
+
+
+class InterfaceRecord(TypedDict):
+    """What a controller saw and did."""
+
+    observation: str
+    action: str
+    guided: Flag
+    """Whether its actions were offsets from a plan's path."""
+    normaliser: str | None
+    """Where the statistics that rescaled its observations came from, if there were any."""
+    per_defender: NotRequired[Flag]
+    wrappers: NotRequired[list[str]]
+    """The classes of the wrappers that it played through, outermost first."""
 
 
 class Score(TypedDict):
-    """One controller's row of the results."""
+    """One controller's row of the results. `_low` and `_high` end a 95% interval."""
 
     name: str
-    """Its label."""
     kind: str
     """What it is, such as "open-loop plan" or "learned policy"."""
     digest: str | None
     """The SHA-256 of its weights or controls, or None if it has neither."""
-    cost: float
+    played: str | None
+    """A digest of the episodes that it played. Rows can be paired only if theirs are equal."""
+    cost: Finite
     """J, the mean over the episodes."""
-    cost_low: float
-    """The lower end of J's bootstrap interval."""
-    cost_high: float
-    """The upper end."""
-    worst_5_percent: float
+    cost_low: Finite
+    cost_high: Finite
+    worst_5_percent: Finite
     """The mean cost of the worst 5% of the episodes."""
-    episodes_needed: int
-    """With fewer episodes than this, J's interval misses more often than it should."""
-    difference: NotRequired[float]
+    difference: NotRequired[Finite]
     """Its J less the baseline's on the same θ, if there is a baseline."""
-    difference_low: NotRequired[float]
-    """The lower end of the difference's bootstrap interval."""
-    difference_high: NotRequired[float]
-    """The upper end."""
-    difference_episodes_needed: NotRequired[int]
-    """The same as `episodes_needed`, for the difference."""
-    loss: float
+    difference_low: NotRequired[Finite]
+    difference_high: NotRequired[Finite]
+    loss: Finite
     """The chance that the HVU is lost, which is J less the effort."""
-    loss_low: float
-    """The lower end of that chance's bootstrap interval."""
-    loss_high: float
-    """The upper end."""
-    core_seconds_per_episode: float
+    loss_low: Finite
+    loss_high: Finite
+    core_seconds_per_episode: Finite
     """The CPU time of playing, simulation included."""
-    told_theta: bool
-    """Whether it was given each episode's θ."""
+    told_theta: Flag
     interface: InterfaceRecord
-    """The observation and action that it was scored with."""
-    provenance: Provenance
-    """How it was made: a plan's status, or a trained policy's recipe and learning curve."""
-    costs: NotRequired[list[float]]
+    provenance: dict[str, Any]
+    """How it was made: the `core_seconds` that it took, and a plan's `status`, or a trained
+    policy's `recipe`, `seed`, learning `curve` and the `chosen` point of that."""
+    costs: NotRequired[list[Finite]]
     """Each episode's cost, in the order of `thetas`. For `Seeds`, the mean over them."""
-    losses: NotRequired[list[float]]
+    losses: NotRequired[list[Finite]]
     """Each episode's chance of losing the HVU, if the scenario has effort."""
-    seeds: NotRequired[list[float]]
+    seeds: NotRequired[list[Finite]]
     """For `Seeds`, the J of each."""
-    seed_costs: NotRequired[list[list[float]]]
+    seed_costs: NotRequired[list[list[Finite]]]
     """For `Seeds`, each one's cost in each episode."""
     published: NotRequired[str]
     """For a published row, the release that scored it."""
@@ -95,9 +82,7 @@ class Results(TypedDict):
     """What `compare` returns, and results.json holds."""
 
     kind: str
-    """Always "results"."""
-    format: int
-    """The version of this layout."""
+    format: Count
     swarm_gym: str
     """The release that made them."""
     env: str | None
@@ -106,35 +91,27 @@ class Results(TypedDict):
     """With the keys of a scenario file."""
     split: str
     """The set of θ: "test", "validation" or "shifted"."""
-    theta_set_version: int
-    """The version of the sets of θ."""
-    seed: int
+    theta_set_version: Count
+    seed: Count
     """0 for the benchmark's own set."""
-    episodes: int
-    """How many θ were played."""
-    confidence: float
-    """The level of every interval, 0.95."""
+    episodes: Count
+    confidence: Finite
+    interval_version: Count
+    """2. Intervals of version 1 are plain bootstraps, which the tables widen."""
     baseline: str | None
     """The label that differences are taken from, if there is one."""
     notes: list[str]
-    """What was assumed, and which controllers were told θ or made for another scenario."""
+    """Which controllers were told θ, or made for another scenario."""
     results: list[Score]
     """A row for each controller, in the order given."""
-    thetas: NotRequired[dict[str, list[float]]]
+    thetas: NotRequired[dict[str, list[Finite]]]
     """Each parameter's value in each episode."""
     checks: NotRequired[dict[str, dict[str, Any]]]
     """Added by `write_report`: by label, the `summary()` of each plan's check."""
 
 
 def without_episodes(results: Results) -> Results:
-    """Make results small enough to keep in a repository.
-
-    Args:
-        results: From `compare` or `load_results`.
-
-    Returns:
-        A copy without each episode's θ and cost.
-    """
+    """A copy without each episode's θ and cost, which is small enough to keep in a repository."""
     brief = results.copy()
     brief.pop("thetas", None)
     brief["results"] = [row.copy() for row in results["results"]]
@@ -146,51 +123,53 @@ def without_episodes(results: Results) -> Results:
 
 
 def load_results(path: PathLike) -> Results:
-    """Read saved results.
-
-    Args:
-        path: A results.json.
-
-    Returns:
-        The results. Those from the first release lack the keys added since.
-    """
-    content = read_bytes(path)
+    """Read a results.json of this or any earlier release."""
+    results = cast(Results, read_json(path, "results"))
     with blaming(path):
-        with refusing_damage("cut off, damaged, or not JSON."):
-            results = json.loads(content)
         check_results(results)
     return results
 
 
-def check_results(results: Any) -> None:
+def check_results(results: Results) -> None:
     """Refuse results that lack something that a table or the report reads."""
-    check_stamp(results, "results", FORMAT)
-    rows = check_record("results", results.get("results"), list[dict[str, Any]])
-    # A user's own policy may say anything of its making, and only a learning curve is read.
-    for index, row in enumerate(rows):
-        made = check_record(f"results[{index}].provenance", row.get("provenance"), dict[str, Any])
-        check_record(f"results[{index}].provenance.curve", made.get("curve", []), list[CurvePoint])
-    plain = results | {"results": [row | {"provenance": {}} for row in rows]}
-    check_record("its content", plain, Results, _ADDED_SINCE_FIRST_RELEASE)
-    if not rows:
-        raise ValueError("the results have no row.")
-    scenario = from_table(results["scenario"])
-    needed = [
-        *(_DIFFERENCE if results["baseline"] is not None else ()),
-        *(_LOSS if scenario.effort else ()),
-        *(["costs"] if "thetas" in results else ()),
-    ]
+    parse(Results, results, "results")
+    if not (rows := results["results"]) or results["episodes"] < 2:
+        raise ValueError("the results have no row, or fewer than two episodes.")
+    needed = ["difference", "difference_low", "difference_high"] * (results["baseline"] is not None)
     for row in rows:
-        if missing := [key for key in needed if key not in row]:
+        parse(list[CurvePoint], row["provenance"].get("curve", []), "provenance.curve")
+        if missing := [key for key in needed + ["costs"] * ("thetas" in results) if key not in row]:
             raise ValueError(f"the row of {row['name']!r} lacks {missing[0]!r}.")
         if ("stress" in row) != ("stress" in rows[0]):
             raise ValueError(f"the row of {row['name']!r} has another stress test than the first.")
-    if results.get("thetas", scenario.prior).keys() != scenario.prior.keys():
+    prior = from_table(results["scenario"]).prior
+    if results.get("thetas", prior).keys() != prior.keys():
         raise ValueError("thetas does not name the parameters of the scenario.")
-    lists = [
-        *results.get("thetas", {}).values(),
-        *(row[key] for row in rows for key in ("costs", "losses") if key in row),
-    ]
-    lists += [costs for row in rows for costs in row.get("seed_costs", [])]
+    lists = [*results.get("thetas", {}).values()]
+    for row in rows:
+        lists += [row[key] for key in ("costs", "losses") if key in row]
+        lists += row.get("seed_costs", [])
     if any(len(values) != results["episodes"] for values in lists):
         raise ValueError(f"a list of θ or of costs does not have {results['episodes']} episodes.")
+    check_one_comparison(results)
+
+
+def check_paired(first: Score, second: Score) -> None:
+    if (first["played"], len(first.get("costs", ()))) != (
+        second["played"],
+        len(second.get("costs", ())),
+    ):
+        raise ValueError(
+            f"{first['name']} and {second['name']} did not play the same episodes. Score them in "
+            "one call of compare, or with the same scenario, split, seed and episodes."
+        )
+
+
+def check_one_comparison(results: Results) -> None:
+    """Rows that were put together by hand must share their episodes and their baseline."""
+    first, *others = results["results"]
+    for row in others:
+        check_paired(first, row)
+        baselines = [each["cost"] - each.get("difference", each["cost"]) for each in (first, row)]
+        if results["baseline"] is not None and not math.isclose(*baselines, abs_tol=1e-9):
+            raise ValueError(f"{first['name']} and {row['name']} have different baselines.")

@@ -1,133 +1,120 @@
-"""Means, bootstrap intervals and paired differences of episode costs."""
+"""Means and paired differences of episode costs, with intervals that cover at any count."""
 
-import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from swarm_gym.common.checks import Array, finite_array
-from swarm_gym.common.notes import IntervalWarning
-from swarm_gym.common.randomness import Stream, generator
-from swarm_gym.gradients.risk import DEFAULT_SHARE, risk
 
 CONFIDENCE = 0.95
-RESAMPLES = 4000
-# An interval of skewed values needs this many episodes, and that many more for each unit of their
-# squared skewness. The manual's table of coverage shows what the rule leaves.
-_LEAST_EPISODES = 30
-_EPISODES_PER_SKEW = 10
+INTERVAL_VERSION = 2
+_LEVEL = (1 + CONFIDENCE) / 2
+# The episodes that it takes to show the tails: so many, and more for each unit of squared skewness
+# or of excess kurtosis. The manual's table of coverage shows how these numbers do.
+_LEAST_EPISODES = 25
+_EPISODES_PER_SKEW = 14
+_EPISODES_PER_KURTOSIS = 7
+# With this many times too few episodes, the one that was not seen may lie at the bound itself.
+_FAR_TOO_FEW = 2.5
 
 
 class Estimate(NamedTuple):
-    """A mean with its 95% interval."""
+    """A mean, and the ends of its 95% interval."""
 
     mean: float
-    """The mean over the episodes."""
     low: float
-    """The interval's lower end."""
     high: float
-    """Its upper end."""
 
 
-def estimate(values: Any) -> Estimate:
+def estimate(values: Any, bounds: tuple[float, float] | None = None) -> Estimate:
     """Put an interval around a mean, as the benchmark's tables do.
+
+    A few rare losses may carry a mean, and a small sample often holds none. So the interval allows
+    for one more episode than it has seen, which lies nearer a bound the fewer they are.
 
     Args:
         values: A number for each episode, and at least two.
-
-    Returns:
-        Their mean, and its 95% percentile bootstrap interval. It warns if they are too few for
-        that interval to be trusted.
+        bounds: The least and the most that an episode could give. The default is (0, 1) for costs,
+            and (-1, 1) if any value is negative. Values beyond those move them out.
     """
     values = finite_array("values", values)
     if values.ndim != 1 or len(values) < 2:
         raise ValueError(f"An interval needs a list of two values or more, got {values.shape}.")
-    warn_if_too_few(len(values), episodes_needed(values))
-    return _bootstrap(values)
+    if bounds is None:
+        most = most_for(np.abs(values).max())
+        bounds = (-most if values.min() < 0 else 0.0), most
+    least, most = finite_array("bounds", bounds, (2,)).tolist()
+    if not least <= values.min() <= values.max() <= most:
+        raise ValueError(f"The values do not lie within the bounds {least:g} and {most:g}.")
+    return Estimate(float(values.mean()), 0.0 - _high_end(-values, -least), _high_end(values, most))
 
 
-def warn_if_too_few(episodes: int, needed: int) -> None:
-    if needed > episodes:
-        few = f"This interval needs at least {needed:,} episodes, and has {episodes:,}."
-        warnings.warn(few, IntervalWarning, stacklevel=3)
+def most_for(largest: float) -> float:
+    """What an episode could cost: 1, or with a price on effort the loss of the unit on top."""
+    return 1.0 if largest <= 1 else 1.0 + largest
 
 
-def _bootstrap(values: Array) -> Estimate:
-    interval = stats.bootstrap(
-        (values,),
-        np.mean,
-        n_resamples=RESAMPLES,
-        batch=max(1, 2_000_000 // len(values)),
-        confidence_level=CONFIDENCE,
-        method="percentile",
-        rng=generator(Stream.BOOTSTRAP, 0),
-    ).confidence_interval
-    mean = float(values.mean())  # Rounding can put a constant's mean just outside its interval.
-    return Estimate(mean, min(float(interval.low), mean), max(float(interval.high), mean))
+def _shortage(values: Array) -> float:
+    """How many times too few the values are to show their tails. Equal ones show nothing."""
+    departures = values - values.mean()
+    if not values.min() < values.max():
+        return _FAR_TOO_FEW
+    departures /= np.abs(departures).max()  # Their fourth powers could underflow.
+    departures /= np.sqrt(np.mean(departures**2))
+    skewness, kurtosis = np.mean(departures**3), np.mean(departures**4) - 3
+    for_tails = max(_EPISODES_PER_SKEW * skewness**2, _EPISODES_PER_KURTOSIS * kurtosis)
+    return float(_LEAST_EPISODES + for_tails) / len(values)
+
+
+def _high_end(values: Array, bound: float) -> float:
+    """That of a Bayesian bootstrap over the values and the unseen one, from its three moments."""
+    shortage = _shortage(values)
+    reach = np.clip(np.log(shortage) / np.log(_FAR_TOO_FEW), 0, 1)
+    departures = values - (mean := float(values.mean()))
+    unseen = max(departures.max(), 0) ** (1 - reach) * max(bound - mean, 0) ** reach
+    points = np.append(departures, unseen)
+    if not (scale := np.abs(points).max()):
+        return mean
+    points /= scale
+    weights = np.append(np.ones(len(values)), min(shortage, 1))
+    total = weights.sum()
+    centre = weights @ points / total
+    variance = weights @ (points - centre) ** 2 / (total * (total + 1))
+    third = 2 * weights @ (points - centre) ** 3 / (total * (total + 1) * (total + 2))
+    end = stats.pearson3.ppf(_LEVEL, third / variance**1.5, centre, np.sqrt(variance))
+    return max(mean, min(float(mean + scale * end), bound))
 
 
 def estimate_over_seeds(costs: Array, baseline: Array | None = None) -> Estimate:
     """Of the mean of (seeds, episodes), less that of `baseline` on the same episodes.
 
-    Each resample draws episodes for both, and seeds for each. A few seeds understate their own
-    spread, so their departures from their mean are first widened as Student's t would have it.
+    The seeds' own spread widens the interval, by Student's t.
     """
-    sides = [(1, costs)] if baseline is None else [(1, costs), (-1, baseline)]
-    values = sum(sign * side.mean(0) for sign, side in sides)
-    if all(len(side) == 1 for _, side in sides):
-        return _bootstrap(np.asarray(values))
-    random = generator(Stream.BOOTSTRAP, 1)
-    departures = [sign * _widening(len(side)) * (side - side.mean(0)) for sign, side in sides]
-    means = []
-    for _ in range(RESAMPLES):
-        episodes = random.integers(costs.shape[1], size=costs.shape[1])
-        of_seeds = sum(
-            random.choice(each[:, episodes].mean(1), len(each)).mean() for each in departures
-        )
-        means.append(np.take(values, episodes).mean() + of_seeds)
-    low, high = np.quantile(means, [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2])
-    mean = float(np.mean(values))
-    least = 0.0 if baseline is None else -math.inf  # No cost is negative.
-    return Estimate(mean, max(min(float(low), mean), least), max(float(high), mean))
+    sides = [costs] if baseline is None else [costs, baseline]
+    if baseline is not None and np.array_equal(costs, baseline):
+        return Estimate(0.0, 0.0, 0.0)
+    most = most_for(max(side.max() for side in sides))
+    least = 0.0 if baseline is None else -most
+    values = costs.mean(0) - (0 if baseline is None else baseline.mean(0))
+    found = estimate(values, (least, most))
+    of_seeds = [
+        stats.t.ppf(_LEVEL, len(side) - 1) * stats.sem(side.mean(1))
+        for side in sides
+        if len(side) > 1
+    ]
+    if not of_seeds:
+        return found
+    below, above = (float(np.linalg.norm([end - found.mean, *of_seeds])) for end in found[1:])
+    return Estimate(found.mean, max(found.mean - below, least), min(found.mean + above, most))
 
 
-def _widening(seeds: int) -> float:
-    if seeds == 1:
-        return 1.0
-    level = (1 + CONFIDENCE) / 2
-    return math.sqrt(seeds / (seeds - 1)) * stats.t.ppf(level, seeds - 1) / stats.norm.ppf(level)
-
-
-def episodes_needed(values: Array) -> int:
-    """At least how many an interval needs. Where a rare loss carries the mean, it is far more."""
-    centred = values - values.mean()
-    if np.abs(centred).max() <= 1e-12 * max(np.abs(values).max(), 1e-300):
-        return _LEAST_EPISODES
-    skewness = np.mean((centred / centred.std()) ** 3)
-    return math.ceil(_LEAST_EPISODES + _EPISODES_PER_SKEW * skewness**2)
+def widened(found: Estimate, episodes: int, least: float, most: float) -> Estimate:
+    """An interval that took no account of unseen episodes, with room for one at each bound."""
+    share = 1 - (1 - _LEVEL) ** (1 / episodes)
+    mean, low, high = found
+    return Estimate(mean, low + share * (least - low), high + share * (most - high))
 
 
 def with_interval(name: str, found: Estimate) -> dict[str, float]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), found, strict=True))
-
-
-def cost_with_interval(costs: Array) -> dict[str, float]:
-    """Of (seeds, episodes)."""
-    needed = episodes_needed(costs.mean(0))
-    return with_interval("cost", estimate_over_seeds(costs)) | {"episodes_needed": needed}
-
-
-def summarise(costs: Array, baseline: Array | None) -> dict[str, float]:
-    """Of (seeds, episodes). A negative difference means a lower cost than the baseline's."""
-    summary = cost_with_interval(costs)
-    summary["worst_5_percent"] = risk(
-        costs.ravel(), np.full(costs.size, 1 / costs.size), DEFAULT_SHARE
-    )
-    if baseline is not None:
-        itself = costs is baseline  # Its own seeds do not differ from themselves.
-        found = Estimate(0.0, 0.0, 0.0) if itself else estimate_over_seeds(costs, baseline)
-        summary |= with_interval("difference", found)
-        summary["difference_episodes_needed"] = episodes_needed(costs.mean(0) - baseline.mean(0))
-    return summary

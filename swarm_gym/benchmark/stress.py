@@ -7,7 +7,7 @@ import numpy as np
 
 from swarm_gym.common.checks import SMALLEST, Array
 from swarm_gym.common.randomness import generator
-from swarm_gym.policies.online.online_policy import OnlinePolicy
+from swarm_gym.policies.online.replan import OnlinePolicy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, Sensor
 from swarm_gym.scenario.sensor import MAX_DELAY

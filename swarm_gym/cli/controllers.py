@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from swarm_gym.cli.output import note
-from swarm_gym.common.checks import Array, whole
-from swarm_gym.common.notes import IntervalWarning
+from swarm_gym.common.checks import whole
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.shipped import DefenderWarning
-from swarm_gym.scenario.weighted_twin import TwinWarning
+from swarm_gym.storage.seeds import finished_seeds
 
 if TYPE_CHECKING:
     from swarm_gym.policies.policy import Policy
@@ -27,16 +26,19 @@ def _stating(metavar: str, what: str) -> Any:
 
 Observation = Annotated[list[str] | None, _stating("KIND", "What it takes: state or features.")]
 Action = Annotated[list[str] | None, _stating("KIND", "What it gives: acceleration or waypoint.")]
-Normaliser = Annotated[list[str] | None, _stating("FILE", "Its normaliser (runs pickle), or none.")]
+Normaliser = Annotated[
+    list[str] | None, _stating("FILE", "An .npz, a .pkl (runs pickle), or none.")
+]
+Wrap = Annotated[list[str] | None, _stating("MODULE:FUNCTION", "Makes its env from ours.")]
 
 
 def load_controllers(
     names: Sequence[str], scenario: Scenario, **options: list[str] | None
 ) -> dict[str, "Policy"]:
-    """`options` are the values of --observation, --action and --normaliser."""
-    from swarm_gym.policies.loading import is_users_model, load_policy
+    """`options` are the values of --wrap, --observation, --action and --normaliser."""
+    from swarm_gym.policies.loading import imported, is_users_model, load_policy
 
-    stated: dict[str, dict[str, str]] = {name: {} for name in names}
+    stated: dict[str, dict[str, Any]] = {name: {} for name in names}
     for option, values in options.items():
         shared = []
         for value in values or ():
@@ -47,9 +49,12 @@ def load_controllers(
         if len(set(shared)) > 1:
             raise ValueError(f"--{option} has several values. Give each as CONTROLLER=VALUE.")
         if shared:
-            # If there is no such model, the others must agree with the value.
+            # If there is no such model, it is meant for the others.
             for name in list(filter(is_users_model, names)) or names:
                 stated[name].setdefault(option, shared[0])
+    for keywords in stated.values():
+        if "wrap" in keywords:
+            keywords["wrap"] = imported(keywords["wrap"])
     return {name: load_policy(name, scenario, **stated[name]) for name in stated}
 
 
@@ -62,25 +67,12 @@ def seed_groups(values: Sequence[str]) -> dict[str, list[str]]:
             raise ValueError(
                 f"--seeds takes LABEL=FILES, with a new label each time; got {value!r}."
             )
-        trained = sorted(map(str, Path(listed).glob("seed-*/best.npz")))
-        groups[label] = trained if Path(listed).is_dir() else listed.split(",")
+        trained = Path(listed).is_dir() and [str(path) for path in finished_seeds(Path(listed))]
+        groups[label] = trained or listed.split(",")
         whole(
             f"The number of seeds of {label}", len(set(groups[label])), max(2, len(groups[label]))
         )
     return groups
-
-
-def open_loop(name: str, scenario: Scenario) -> tuple[Array, list[str]]:
-    """A controller's controls at the nominal θ, and a note if it is more than those."""
-    from swarm_gym.policies.loading import load_policy
-    from swarm_gym.policies.rollout import nominal_controls
-
-    policy = load_policy(name, scenario)
-    blind = (
-        f"{name} reacts to what it sees. These figures are for its actions at the nominal θ, "
-        "played blind as an open-loop plan, and not for the policy itself. `evaluate` scores that."
-    )
-    return nominal_controls(policy, scenario), [] if policy.open_loop else [blind]
 
 
 @contextmanager
@@ -91,7 +83,7 @@ def reporting_on_controllers() -> Iterator[None]:
         shown = set()
 
         def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
-            if category not in (DefenderWarning, TwinWarning, IntervalWarning):
+            if category is not DefenderWarning:
                 show_other(message, category, *where, **more)
             elif str(message) not in shown:
                 shown.add(str(message))
@@ -101,7 +93,7 @@ def reporting_on_controllers() -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            from swarm_gym.policies.policy import is_from_users_code
+            from swarm_gym.policies.external.agents import is_from_users_code
 
             if not is_from_users_code(error):
                 raise

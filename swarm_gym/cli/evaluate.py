@@ -8,7 +8,7 @@ from swarm_gym.cli import options as o
 from swarm_gym.cli.output import note, progress_bars, show
 from swarm_gym.common.checks import one_of
 from swarm_gym.scenario.shipped import shipped_names
-from swarm_gym.storage.claims import claim
+from swarm_gym.storage.runs import claim_folder
 
 if TYPE_CHECKING:
     from swarm_gym.benchmark import Results
@@ -21,7 +21,7 @@ def command(
         list[str] | None,
         Argument(
             help="Shipped names, .npz plans or policies, controls (.npy, .csv, .mat), "
-            "SB3 zips (these run pickle), or module:callable.",
+            "SB3 models (.zip, .pt, .pth: these run pickle), or module:callable.",
             show_default="the shipped controllers",
         ),
     ] = None,
@@ -58,6 +58,7 @@ def command(
     scheduler: o.Scheduler = None,
     seed: Annotated[int, Option(help="0 is the benchmark's set of θ; others are fresh sets.")] = 0,
     json: o.Json = False,
+    wrap: controllers.Wrap = None,
     observation: controllers.Observation = None,
     action: controllers.Action = None,
     normaliser: controllers.Normaliser = None,
@@ -69,7 +70,7 @@ def command(
     files = [file for group in groups.values() for file in group]
     chosen = o.chosen_scenario(env, scenario, model, seed, uncertain, [*singles, *files])
     from swarm_gym import benchmark
-    from swarm_gym.benchmark.report import report_files
+    from swarm_gym.benchmark.report import REPORT_FILES
     from swarm_gym.jobs import make_executor
     from swarm_gym.policies.scripted import SCRIPTED
 
@@ -80,13 +81,17 @@ def command(
         raise ValueError(f"Two rows are called {repeated[0]}.")
     for name in difference or ():
         one_of("row", name, [*singles, *labels])
-    with o.results_folder(out, "evaluate") as folder, claim(*report_files(folder), force=force):
+    with (
+        o.results_folder(out, "evaluate") as folder,
+        claim_folder(folder, REPORT_FILES, force=force) as work,
+    ):
         loaded = controllers.load_controllers(
             [*singles, *files],
             chosen,
             observation=observation,
             action=action,
             normaliser=normaliser,
+            wrap=wrap,
         )
         policies: dict[str, Any] = {name: loaded[name] for name in singles}
         for name, group in groups.items():
@@ -104,28 +109,25 @@ def command(
                 executor=executor,
                 progress=report,
             )
-        path = benchmark.write_report(folder, results, policies)
-    show_results(json, results, path, difference)
+        page = benchmark.write_report(work, results, policies)
+    show_results(json, results, folder / page.name, difference)
 
 
 def show_results(
     as_json: bool, results: "Results", report: Path, pair: tuple[str, str] | None = None
 ) -> None:
     from swarm_gym.benchmark import ranking, without_episodes
-    from swarm_gym.benchmark.answer import answer
 
     where = f"Report: {report.absolute()}"
     data: dict[str, Any] = {**without_episodes(results), "report": str(report.absolute())}
     tables = [ranking.ranking_table(results)]
     if ranking.has_stress(results):
         tables.append(ranking.stress_table(results))
-    lines = [answer(results), *ranking.interface_lines(results)]
+    lines = [ranking.answer(results), *ranking.interface_lines(results)]
     if pair:
-        found, needed = ranking.paired_difference(results, *pair)
-        data["difference"] = {"rows": pair, **found._asdict(), "episodes_needed": needed}
-        doubt = f", which needs at least {needed:,} episodes" * (needed > results["episodes"])
-        interval = f"{found.mean:+.3g} [{found.low:+.3g}, {found.high:+.3g}]"
-        lines.append(f"{pair[0]} less {pair[1]}: {interval}{doubt}.")
+        found = ranking.difference(results, *pair)
+        data["difference"] = {"rows": pair, **found._asdict()}
+        lines.append(f"{pair[0]} less {pair[1]}: {ranking.with_ends(found, '+.3g')}.")
     show(as_json, data, *tables, *lines, where)
     if as_json:
         note(where)

@@ -63,7 +63,7 @@ def _with_model(name: str, env_id: str, file: Path | None) -> Scenario:
 
 
 def _declared_by(controllers: Sequence[str]) -> Scenario:
-    from swarm_gym.policies.declared import scenario_for
+    from swarm_gym.policies.loading import scenario_for
 
     scenario = scenario_for({name: name for name in controllers})
     if scenario != SCENARIOS[FLAGSHIP]:

@@ -6,7 +6,7 @@ from typer import Argument, Option
 from swarm_gym.cli import controllers
 from swarm_gym.cli import options as o
 from swarm_gym.cli.output import show
-from swarm_gym.storage.claims import claim
+from swarm_gym.storage.runs import claim_file
 
 
 def _pins(assignments: list[str]) -> dict[str, float]:
@@ -33,6 +33,7 @@ def command(
     force: o.Force = False,
     seed: o.Seed = 0,
     json: o.Json = False,
+    wrap: controllers.Wrap = None,
     observation: controllers.Observation = None,
     action: controllers.Action = None,
     normaliser: controllers.Normaliser = None,
@@ -46,12 +47,12 @@ def command(
     check_destination(out)
     options = {"theta": _pins(theta or [])}
     drawn = SwarmDefenseEnv(scenario=chosen).reset(seed=seed, options=options)[1]["theta"]
-    with claim(out, force=force):
+    with claim_file(out, force=force) as target:
         policy = controllers.load_controllers(
-            [name], chosen, observation=observation, action=action, normaliser=normaliser
+            [name], chosen, observation=observation, action=action, normaliser=normaliser, wrap=wrap
         )[name]
         episode = record(policy, chosen, chosen.theta_rows([drawn])[0], seed)
-        write_movie(out, episode)
+        write_movie(target, episode)
     survival = float(episode.hvu_survival[-1])
     rows = [[name + " (told θ)" * policy.told_theta, str(out)], ["HVU survival", f"{survival:.4f}"]]
     rows += [[parameter, f"{value:.3g}"] for parameter, value in drawn.items()]

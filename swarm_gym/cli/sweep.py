@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from swarm_gym.cli import options as o
-from swarm_gym.cli.controllers import Action, Normaliser, Observation, load_controllers
+from swarm_gym.cli.controllers import Action, Normaliser, Observation, Wrap, load_controllers
 from swarm_gym.cli.output import progress_bars, show
 from swarm_gym.common.checks import whole
 from swarm_gym.common.notes import legible
@@ -35,6 +35,7 @@ def command(
     observation: Observation = None,
     action: Action = None,
     normaliser: Normaliser = None,
+    wrap: Wrap = None,
     out: o.Folder = None,
     force: o.Force = False,
     workers: o.Workers = 1,
@@ -62,7 +63,7 @@ def command(
         raise ValueError("Give controllers or --solve, not both.")
     if not (names or solve) and find_shipped("robust", chosen):
         names = ["nominal", "robust"]
-    stated = {"observation": observation, "action": action, "normaliser": normaliser}
+    stated = {"observation": observation, "action": action, "normaliser": normaliser, "wrap": wrap}
     policies = load_controllers(names or [], chosen, **stated)
     settings = ocp.SolverSettings(
         search_steps=search_steps, max_iterations=max_iterations, seed=seed

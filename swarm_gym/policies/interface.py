@@ -1,18 +1,16 @@
 """How a learner's own observations and actions relate to the default ones."""
 
 from dataclasses import dataclass
-from typing import Any, NotRequired, TypedDict
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from swarm_gym.common.checks import Array, one_of, real_array
+from swarm_gym.common.checks import Array, real_array
 from swarm_gym.common.randomness import Stream, generator
-from swarm_gym.envs.actions import ACTIONS
+from swarm_gym.envs.actions import ACTIONS, gains_of
 from swarm_gym.envs.observations import FEATURES, OBSERVATIONS, DefenderViews
 from swarm_gym.envs.telling import followed_by_theta
-from swarm_gym.envs.tracking import gains_of
-from swarm_gym.policies.normaliser import Normaliser, read_normaliser
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.weighted_twin import weighted_twin
 from swarm_gym.sim.sensing import sensing_in_place
@@ -21,10 +19,6 @@ from swarm_gym.sim.state import Observation
 
 OFFSET_RANGE = 3.0
 NORMALISED_BOUND = 10.0
-SCALABLE = (
-    "The attention network plays any numbers of agents, and so does a policy that all defenders "
-    'share on observation="features".'
-)
 _LEAST_DEVIATION = 0.05
 
 
@@ -39,48 +33,33 @@ def make_guide(scenario: Scenario, controls: Array) -> Array:
     return np.stack([controls, flown.defender_position, flown.defender_velocity])
 
 
-class InterfaceRecord(TypedDict):
-    """What the results say that a controller was scored with."""
-
-    observation: str
-    """What it saw: "state" or "features"."""
-    action: str
-    """What it gave: "acceleration" or "waypoint"."""
-    guided: bool
-    """Whether its actions were offsets from a plan's path."""
-    normaliser: str | None
-    """Where the statistics that rescaled its observations came from, if there were any."""
-    per_defender: NotRequired[bool]
-    """Present if each defender acts on its own observation, as in the PettingZoo env."""
-
-
 @dataclass(frozen=True, eq=False)
 class Interface:
     """With a `guide`, an action is each defender's offset from the guide's path.
 
     `normalisation` is a mean and a deviation: (2, inputs), or (2, horizon, inputs) for each step.
-    A `normaliser` is one that another library made. With `per_defender`, the inputs are
-    (episodes, K, size): each defender's own observation in the PettingZoo env.
+    With `per_defender`, the inputs are (episodes, K, size): each defender's own observation in the
+    PettingZoo env. `normaliser` and `wrappers` only name what a user's agent applies by itself.
     """
 
     observation: str = "state"
     action: str = "acceleration"
     guide: Array | None = None
     normalisation: Array | None = None
-    normaliser: Normaliser | None = None
+    normaliser: str | None = None
     per_defender: bool = False
+    wrappers: tuple[str, ...] = ()
 
-    def record(self) -> InterfaceRecord:
-        recorded = None if self.normalisation is None else "its own"
-        record: InterfaceRecord = {
+    def record(self) -> dict[str, Any]:
+        """What the results say that a controller was scored with."""
+        record: dict[str, Any] = {
             "observation": self.observation,
             "action": self.action,
             "guided": self.guide is not None,
-            "normaliser": self.normaliser.source if self.normaliser else recorded,
+            "normaliser": self.normaliser or (None if self.normalisation is None else "its own"),
         }
-        if self.per_defender:
-            record["per_defender"] = True
-        return record
+        rare = {"per_defender": self.per_defender, "wrappers": list(self.wrappers)}
+        return record | {name: value for name, value in rare.items() if value}
 
     def bound_to(self, any_number_of: tuple[str, ...] = ()) -> tuple[str, ...]:
         """The fields of the scenario that a network behind this interface depends on."""
@@ -108,8 +87,9 @@ class Interface:
         kind = OBSERVATIONS[self.observation]
         if not self.per_defender:
             return kind.observe(seen, scenario.horizon)
-        if isinstance(seen, DefenderViews):
-            return kind.as_each_senses(seen, scenario.horizon)
+        if (views := getattr(seen, "views", None)) is not None:
+            each = DefenderViews(seen.vector, seen.attackers, seen.defenders, views)
+            return kind.as_each_senses(each, scenario.horizon)
         if scenario.sensor:
             raise ValueError(
                 "The team's observation holds more than one defender senses. Under a sensor, play "
@@ -129,8 +109,6 @@ class Interface:
             timed = self.normalisation.ndim == 3
             mean, deviation = self.normalisation[:, step_numbers(seen, horizon) if timed else ...]
             inputs = ((inputs - mean) / deviation).clip(-NORMALISED_BOUND, NORMALISED_BOUND)
-        if self.normaliser:
-            inputs = self.normaliser.apply(inputs)
         return inputs.astype(np.float32, copy=False)
 
     def controls(self, actions: Array, seen: Observation, scenario: Scenario) -> Array:
@@ -141,42 +119,6 @@ class Interface:
         gains = gains_of(scenario)
         pull = gains.position * (target - seen.defender_position)
         return (planned + pull + gains.velocity * (velocity - seen.defender_velocity)).clip(-1, 1)
-
-
-@dataclass(frozen=True, eq=False)
-class Stated:
-    """What a user says of a model's interface. None leaves it to be worked out."""
-
-    observation: str | None = None
-    action: str | None = None
-    normaliser: Any = None
-    per_defender: bool | None = None
-
-    def __post_init__(self) -> None:
-        for name, known in (("observation", OBSERVATIONS), ("action", ACTIONS)):
-            if getattr(self, name) is not None:
-                one_of(name, getattr(self, name), known)
-
-    def or_defaults(self, scenario: Scenario) -> Interface:
-        """For a function, which shows nothing of its interface."""
-        interface = Interface(
-            self.observation or "state",
-            self.action or "acceleration",
-            normaliser=None if self.normaliser is None else read_normaliser(self.normaliser),
-            per_defender=bool(self.per_defender),
-        )
-        if interface.normaliser:
-            interface.normaliser.check_size(interface.input_space(scenario).shape[0])
-        return interface
-
-    def check_against(self, interface: Interface) -> None:
-        """For a controller that carries its whole interface."""
-        if self.per_defender and not interface.per_defender:
-            raise ValueError("it steers the whole team, not one defender as stated.")
-        for name, recorded in interface.record().items():
-            stated = getattr(self, name, None)
-            if stated is not None and stated != (recorded or "none"):
-                raise ValueError(f"its {name} is {recorded or 'none'}, not {stated} as stated.")
 
 
 def guided_interface(scenario: Scenario, controls: Array) -> Interface:

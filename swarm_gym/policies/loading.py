@@ -2,18 +2,20 @@
 
 import os
 import re
+import zipfile
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from swarm_gym.common.checks import one_of, require_extra
-from swarm_gym.ocp.planning.plan import CONTROL_SUFFIXES, Plan, load_plan
-from swarm_gym.ocp.planning.solve.formations import fly_to
+from swarm_gym.common.importing import import_named
+from swarm_gym.ocp.planning.plan import Plan, load_plan
+from swarm_gym.policies.external.adapted import Stated
 from swarm_gym.policies.external.adapting import adapt
-from swarm_gym.policies.external.callables import CallablePolicy, Calling
-from swarm_gym.policies.external.control_files import holds_bare_controls, read_controls
-from swarm_gym.policies.external.importing import Imported, ImportedPolicy
-from swarm_gym.policies.interface import Stated
+from swarm_gym.policies.external.agents import users_code
+from swarm_gym.policies.external.control_files import CONTROL_SUFFIXES, read_controls
+from swarm_gym.policies.external.saved_model import Learner
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.online.mpc import MPC
 from swarm_gym.policies.online.replan import Replan
@@ -21,30 +23,28 @@ from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replay import PlanReplay, Replay
 from swarm_gym.policies.scripted import SCRIPTED
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
-from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, env_id_of
+from swarm_gym.scenario.reader import from_table
 from swarm_gym.scenario.shipped import (
-    FORMER_NAMES,
     PLANS,
     POLICIES,
-    find_shipped,
-    mismatch_notes,
+    differences,
     require_shipped,
     shipped_names,
     warn_of,
 )
-from swarm_gym.scenario.start_parameters import is_start_parameter
-from swarm_gym.scenario.starts import sphere
-from swarm_gym.storage.archives import read_archive
-from swarm_gym.storage.files import PathLike, blaming, zip_members
+from swarm_gym.storage.files import PathLike, blaming, read_archive, read_arrays, read_bytes
 
-NAMES = (*SCRIPTED, *PLANS, "replan", "mpc", *POLICIES)
-_SB3_SUFFIXES = ".zip", ".pth", ".pt"
+BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {**SCRIPTED, "replan": Replan, "mpc": MPC}
+NAMES = (*BUILT_IN, *PLANS, *POLICIES)
+PICKLE_SUFFIXES = ".zip", ".pth", ".pt"
 
 
 def load_policy(
     name: PathLike,
     scenario: ScenarioLike | None = None,
     *,
+    wrap: Callable[[Any], Any] | None = None,
     observation: str | None = None,
     action: str | None = None,
     normaliser: Any = None,
@@ -54,55 +54,118 @@ def load_policy(
 
     Args:
         name: A shipped name, a plan or policy (.npz), bare controls (.npy, .csv or .mat), an SB3
-            model or policy, or "module:callable". SB3's files run pickle when they are loaded.
+            model or policy (.zip, .pt or .pth, which run pickle), or "module:callable".
         scenario: What it is to play. By default a plan or policy plays its own, and everything
             else `SwarmDefense-v0`.
-        observation: What an SB3 model or a callable takes: "state" or "features".
-        action: What it returns: "acceleration" or "waypoint".
+        wrap: Takes our env, and returns the Gymnasium env or `VecEnv` that it was trained on.
+        observation: What an SB3 model or a callable takes from our env: "state" or "features".
+        action: What it gives our env: "acceleration" or "waypoint".
         normaliser: What its observations pass through first: a `VecNormalize`, a
-            `NormalizeObservation` or its `obs_rms`, a pickle of one, an .npz with `mean` and
-            `var`, or "none". By default it is looked for beside a zip.
+            `NormalizeObservation` or its `obs_rms`, a .pkl of one, an .npz with `mean` and `var`,
+            or "none". By default it is the one that was saved with a zip, if any.
         plan: The open-loop plan that "mpc" starts from: a `Plan`, or what `load_plan` takes.
 
-    Returns:
-        A policy from default observations to default actions.
-
     Raises:
-        ValueError: If it does not fit the scenario, if its interface can be neither known nor
-            safely assumed, or if the file contradicts what is stated.
+        ValueError: If it does not fit the scenario, if it does not show what it was trained behind,
+            or if the file contradicts what is stated.
     """
-    wanted = None if scenario is None else load_scenario(scenario)
     if not isinstance(name, str | os.PathLike):
         raise ValueError(
             f"A policy is given by its name or path, got {name!r}. For an object, use as_policy."
         )
-    stated = Stated(observation, action, normaliser)
-    if plan is not None and name != "mpc":
-        raise ValueError(f'Only "mpc" starts from a plan, and {os.fspath(name)} takes none.')
-    if is_users_model(name):
-        load = _imported if is_import(name) else _saved_by_sb3
-        policy = load(os.fspath(name), wanted, stated)
+    stated = Stated(observation, action, normaliser, wrap)
+    wanted = None if scenario is None else load_scenario(scenario)
+    if plan is None:
+        found = _found(name, wanted)
+    elif name == "mpc":
+        plan = plan if isinstance(plan, Plan) else load_plan(plan, wanted)
+        found = MPC(wanted or plan.scenario, plan)
     else:
-        policy = (
-            _named(name, wanted, plan) if isinstance(name, str) else _from_file(Path(name), wanted)
-        )
-        with blaming(name):
-            stated.check_against(policy.interface)
+        raise ValueError(f'Only "mpc" starts from a plan, and {os.fspath(name)} takes none.')
+    with blaming(name):
+        policy = adapt(found, wanted or _home_of(found) or load_scenario(), stated)
     policy.name = os.fspath(name)
     warn_of(policy.notes())
     return policy
 
 
+def _found(name: PathLike, wanted: Scenario | None) -> Any:
+    """What the name stands for: a `Policy`, or a user's model or code."""
+    path, scenario = Path(name), wanted or load_scenario()
+    if isinstance(name, str) and name in BUILT_IN:
+        return BUILT_IN[name](scenario)
+    if isinstance(name, str) and name in NAMES:
+        path, wanted = require_shipped(name, scenario), scenario
+    elif _is_import(name):
+        found = imported(str(name))
+        with users_code(str(name)):
+            return found() if isinstance(found, type) else found
+    elif isinstance(name, str) and not (path.exists() or path.suffix or len(path.parts) > 1):
+        one_of("controller", name, NAMES)
+    if is_pickle(path):
+        require_extra("stable_baselines3", "train")
+        from swarm_gym.policies.external.sb3 import read_saved
+
+        return read_saved(path)
+    if _holds_bare_controls(path):
+        return Replay(scenario, read_controls(path, scenario.control_shape))
+    if read_archive(path, "plan", "policy")[0]["kind"] == "policy":
+        return NetworkPolicy.load(path, wanted)
+    plan = load_plan(path, wanted)
+    return PlanReplay(wanted or plan.scenario, plan)
+
+
+def imported(name: str) -> Any:
+    """What "module:attribute" names. An error in the module itself keeps its traceback."""
+    try:
+        return import_named(name)
+    except Exception as error:
+        is_ours = isinstance(error, ValueError) and name in str(error)
+        with nullcontext() if is_ours else users_code(name):
+            raise
+
+
+def _is_import(name: PathLike) -> bool:
+    matches = isinstance(name, str) and re.fullmatch(r"\w[\w.]*:[\w.]+", name)
+    return bool(matches) and not Path(name).exists()
+
+
+def is_pickle(path: Path) -> bool:
+    """Only the suffix can make it so. A plan or policy of ours may be saved under any name."""
+    return path.suffix.lower() in PICKLE_SUFFIXES and not _is_our_archive(path)
+
+
+def is_users_model(name: PathLike) -> bool:
+    """Whether it is of a kind whose interface may need stating."""
+    return _is_import(name) or is_pickle(Path(name))
+
+
+def _is_our_archive(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "header.npy" in archive.namelist()
+    except Exception:  # noqa: BLE001 (whoever reads it next names the damage)
+        return False
+
+
+def _holds_bare_controls(path: Path) -> bool:
+    if (suffix := path.suffix.lower()) in (".xlsx", ".ods"):
+        raise ValueError(f"{path}: spreadsheets are not read. Save the controls as CSV.")
+    if suffix == ".npz":
+        return "header" not in read_arrays(path)
+    if _is_our_archive(path) or suffix in CONTROL_SUFFIXES:
+        return not _is_our_archive(path)
+    read_bytes(path)  # A missing file is named as that.
+    raise ValueError(
+        f"{path}: not a controller's file. Those are .npz, {', '.join(CONTROL_SUFFIXES)}, and for "
+        f"a model that you trust, {', '.join(PICKLE_SUFFIXES)}."
+    )
+
+
 def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
-    """List the scripted rules, plans and trained policies that come with the package.
+    """The names of the scripted rules, plans and trained policies that come with the package.
 
     "replan" and "mpc" play every scenario too. They are left out, as they take seconds an episode.
-
-    Args:
-        scenario: What they are to play.
-
-    Returns:
-        Their names, for `load_policy` or `compare`.
     """
     return [*SCRIPTED, *shipped_names(load_scenario(scenario))]
 
@@ -114,89 +177,42 @@ def to_policy(controller: Any, scenario: Scenario, label: str | None = None) -> 
     elif isinstance(controller, str | os.PathLike):
         controller = load_policy(controller, scenario)
     with blaming(label) if label else nullcontext():
-        policy = adapt(controller, scenario, Stated(), Calling())
+        policy = adapt(controller, scenario, Stated())
     policy.name = label or policy.name
-    # Otherwise it has warned already.
-    if not (isinstance(controller, Policy) and controller.scenario == scenario):
+    if not (isinstance(controller, Policy) and controller.scenario == scenario):  # It has warned.
         warn_of(policy.notes())
     return policy
 
 
-def is_users_model(name: PathLike) -> bool:
-    """Whether it is of a kind whose interface may need stating."""
-    if is_import(name):
-        return True
-    path = Path(name)
-    # SB3's files run pickle, so no name that promises plain numbers may stand for one.
-    if path.suffix.lower() in (".npz", *CONTROL_SUFFIXES) or name in NAMES:
-        return False
-    is_torch_file = any(member.endswith("/data.pkl") for member in zip_members(path))
-    return is_torch_file or (path.suffix in _SB3_SUFFIXES and path.exists())
+def _home_of(found: Any) -> Scenario | None:
+    if isinstance(found, Learner):
+        return from_table(found.run["scenario"]) if found.run else None
+    if isinstance(found, Policy | Plan):
+        return found.scenario
+    return found if isinstance(found, Scenario) else None
 
 
-def is_import(name: PathLike) -> bool:
-    matches = isinstance(name, str) and re.fullmatch(r"\w[\w.]*:[\w.]+", name)
-    return bool(matches) and not Path(name).exists()
-
-
-def _named(name: str, wanted: Scenario | None, plan: Plan | PathLike | None) -> Policy:
-    name = FORMER_NAMES.get(name, name)
-    scenario = wanted or load_scenario()
-    path = Path(name)
-    if name not in NAMES and (path.exists() or path.suffix or len(path.parts) > 1):
-        return _from_file(path, wanted)
-    if one_of("controller", name, NAMES) in SCRIPTED:
-        return SCRIPTED[name](scenario)
-    if name == "replan":
-        return Replan(scenario)
-    if name != "mpc":
-        return _from_file(require_shipped(name, scenario), scenario)
-    if plan is not None:
-        plan = plan if isinstance(plan, Plan) else load_plan(plan, wanted)
-        return _mpc_from(plan, wanted or plan.scenario)
-    if scenario.coupling == "sampled" or any(map(is_start_parameter, scenario.priors.uncertain)):
-        return MPC(scenario, None)
-    if robust := find_shipped("robust", scenario):
-        return _mpc_from(load_plan(robust), scenario)
-    return MPC(scenario, fly_to(scenario, sphere(scenario.defenders, 1)))
-
-
-def _mpc_from(plan: Plan, scenario: Scenario) -> Policy:
-    mpc = MPC(scenario, plan.controls, is_robust=bool(plan.scenario.priors.uncertain))
-    mpc.assumptions += tuple(mismatch_notes("starts from a plan that", plan.scenario, scenario))
-    return mpc
-
-
-def _from_file(path: Path, wanted: Scenario | None) -> Policy:
-    if holds_bare_controls(path):
-        scenario = wanted or load_scenario()
-        controls, layout, assumptions = read_controls(path, scenario)
-        replay = Replay(scenario, controls, {"read_as": layout})
-        replay.assumptions = assumptions
-        return replay
-    header, _ = read_archive(path)
-    if isinstance(header, dict) and header.get("kind") == "plan":
-        plan = load_plan(path, wanted)
-        return PlanReplay(wanted or plan.scenario, plan)
-    return NetworkPolicy.load(path, wanted)
-
-
-def _saved_by_sb3(path: str, scenario: Scenario | None, stated: Stated) -> Policy:
-    require_extra("stable_baselines3", "train")
-    from swarm_gym.policies.external.sb3 import SB3Policy
-
-    return SB3Policy.of_file(scenario, Path(path), stated)
-
-
-def _imported(name: str, scenario: Scenario | None, stated: Stated) -> Policy:
-    found = Imported(name)
-    policy: Policy
-    with blaming(name):
-        if isinstance(found.content, Policy):
-            stated.check_against(found.content.interface)
-            policy = ImportedPolicy(scenario or found.content.scenario, found)
-        else:
-            scenario = scenario or load_scenario()
-            policy = CallablePolicy(scenario, found, stated.or_defaults(scenario))
-    policy.assumptions += found.assumptions()
-    return policy
+def scenario_for(controllers: Mapping[str, Any], given: ScenarioLike | None = None) -> Scenario:
+    """The one that is given, or else the one that the controllers hold, or else the flagship."""
+    if given is not None:
+        return load_scenario(given)
+    homes, exact = {}, []
+    for label, each in controllers.items():
+        if isinstance(each, str | os.PathLike):
+            is_file = is_users_model(each) or _is_our_archive(Path(each))
+            each = imported(str(each)) if _is_import(each) else is_file and _found(each, None)
+        if home := _home_of(each):
+            homes[label] = home
+            # A plan's own scenario fixes the parameters that it was not made robust to.
+            plan = each.plan if isinstance(each, PlanReplay) else each
+            exact += [] if isinstance(plan, Plan) and plan.scenario == home else [home]
+    for candidate in (*exact, *SCENARIOS.values(), *homes.values()):
+        if not any(differences(home, candidate) for home in homes.values()):
+            return candidate
+    listing = ", ".join(
+        f"{name} for {env_id_of(home) or 'its own'}" for name, home in homes.items()
+    )
+    raise ValueError(
+        f"These controllers were made for different scenarios: {listing}. "
+        "Say which one they are to play (--env or --scenario; in Python, scenario=)."
+    )

@@ -1,179 +1,122 @@
-"""What every controller offers."""
+"""A controller is two methods, `reset` and `act`. `Policy` builds the rest on them."""
 
 import copy
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from swarm_gym.common.checks import Array, finite_array, table
+from swarm_gym.common.checks import Array, finite_array
 from swarm_gym.policies.interface import Interface
-from swarm_gym.policies.provenance import Provenance
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.shipped import mismatch_notes
-from swarm_gym.scenario.start_parameters import Ranges, scaled
-from swarm_gym.scenario.theta_forms import theta_dicts
 from swarm_gym.sim.state import Observation, state_size
 
 PLAN = "open-loop plan"
 LEARNED = "learned policy"
-_GIVE_THETA = "is told θ: call it as policy(obs, env.unwrapped.theta)."
-_BLAME = "Raised by the controller "
+_WHO_SCALES = (
+    " A network's inputs and outputs keep their sizes. The attention network plays any numbers of "
+    'agents, and so does a policy that all defenders share on observation="features".'
+)
 
 
-@contextmanager
-def users_code(name: str) -> Iterator[None]:
-    """An error keeps its type and its traceback, and gains the controller's name."""
-    try:
-        yield
-    except Exception as error:
-        error.add_note(f"{_BLAME}{name}.")
-        raise
+@dataclass(frozen=True, eq=False)
+class Seen(Observation):
+    """M observations, with a row of `thetas` for a policy that is told θ, and under a sensor the
+    `views` of one that acts for each defender."""
+
+    thetas: Any = None
+    views: Array | None = None
 
 
-def is_from_users_code(error: BaseException) -> bool:
-    return any(note.startswith(_BLAME) for note in getattr(error, "__notes__", ()))
+def digest_of(arrays: Mapping[str, Any]) -> str | None:
+    digest = hashlib.sha256()
+    for name, values in sorted(arrays.items()):
+        digest.update(f"{name}{np.shape(values)}".encode())
+        digest.update(np.asarray(values).astype("<f8").tobytes())
+    return digest.hexdigest() if arrays else None
 
 
 class Policy(ABC):
-    """A defender: it maps default observations, one or a batch, to default actions.
+    """A controller: it maps default observations, one or a batch, to default actions.
 
     Get one from `load_policy`, `as_policy` or `rl.train`. Call `reset()` before each episode, and
     then `policy(observation)` at each step.
     """
 
-    shard_size = 256
-    """How many episodes are worth running in one job."""
-    one_at_a_time = False
-    """Whether it must play one episode to its end before the next."""
+    name = "This controller"
+    kind = "custom controller"
+    """What the report calls such a controller."""
     told_theta = False
     """Whether it is given each episode's θ, which every other controller must infer."""
     open_loop = False
     """Whether its controls are the same in every episode."""
-    reads_destroyed = True
-    """If not, scoring does not move destroyed attackers, and ends an episode with none left."""
-    thread_safe = True
-    """Whether copies of it can act on several threads at once."""
-    kind = "custom controller"
-    """What the report calls such a controller."""
-    name = "This controller"
-    """What notes and errors call it."""
-    interface = Interface()
-    """What it sees and does inside, behind the default spaces."""
-    bound_to: tuple[str, ...] = ()
-    """The fields of the scenario that it cannot act without."""
-    why_bound = ""
-    """Why it cannot play other numbers of agents, as a sentence."""
     made_for: Scenario | None = None
     """The scenario that it was solved or trained for, if there is one."""
-    assumptions: tuple[str, ...] = ()
-    """What had to be assumed in loading it, as sentences that follow its name."""
 
-    _players: tuple["Policy", ...] = ()
-    _told_ranges: Ranges = {}  # noqa: RUF012
+    interface = Interface()
+    bound_to: tuple[str, ...] = ()  # These fields of the scenario cannot change under it.
+    batch_size = 256  # It plays this many episodes side by side.
+    reads_destroyed = True  # If not, scoring skips destroyed attackers, and ends with the last.
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
+        self._players: tuple[Policy, ...] = ()
 
     def reset(self) -> None:  # noqa: B027
         """Forget the last episode."""
 
+    @abstractmethod
+    def act(self, seen: Seen) -> Array:
+        """The accelerations (M, K, 3), for the `view` of M observations."""
+
     @property
     def has_memory(self) -> bool:
-        """Whether it keeps anything from one step to the next."""
         return type(self).reset is not Policy.reset
 
-    @abstractmethod
-    def controls(self, seen: Observation) -> Array:
-        """What a call does once it has checked its input.
-
-        Args:
-            seen: The `view` of M observations.
-
-        Returns:
-            The accelerations, (M, K, 3).
-        """
-
-    def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
-        """`controls`, with a row of θ for each observation if it is `told_theta`."""
-        return self.controls(seen)
-
-    def provenance(self) -> Provenance:
-        """Say where this controller came from.
-
-        Returns:
-            What the results record of its making.
-        """
-        return {}
-
-    def _arrays(self) -> Mapping[str, Any]:
-        """The numbers that decide what it does, if it has any."""
+    def provenance(self) -> dict[str, Any]:
+        """What the results record of its making."""
         return {}
 
     def digest(self) -> str | None:
-        """Identify it, as results do.
-
-        Returns:
-            The SHA-256 of its weights or controls, or None if it has neither.
-        """
-        digest = hashlib.sha256()
-        for name, values in sorted((arrays := self._arrays()).items()):
-            digest.update(f"{name}{np.shape(values)}".encode())
-            digest.update(np.asarray(values).astype("<f8").tobytes())
-        return digest.hexdigest() if arrays else None
+        """The SHA-256 of its weights or controls, or None if it has neither."""
+        return None
 
     def notes(self) -> list[str]:
-        """Say what a reader of its score should know.
-
-        Returns:
-            Sentences on what was assumed in loading it, and on any other scenario that it was made
-            for.
-        """
+        """A sentence on what differs, if it plays a scenario that it was not made for."""
         made_for = self.made_for or self.scenario
-        elsewhere = mismatch_notes(self.name, made_for, self.scenario, self.open_loop)
-        return [f"{self.name} {assumption}" for assumption in self.assumptions] + elsewhere
+        return mismatch_notes(self.name, made_for, self.scenario, self.open_loop)
 
     def on(self, scenario: Scenario) -> Self:
-        """Move it to another scenario.
-
-        Args:
-            scenario: What it is to play.
-
-        Returns:
-            A copy that plays it.
-
-        Raises:
-            ValueError: If it cannot, as when a plan meets another number of defenders.
-        """
+        """A copy that plays another scenario, or a ValueError that says why it cannot."""
         for field in self.bound_to:
-            present = getattr(self.scenario, field)
-            wanted = getattr(scenario, field)
+            present, wanted = getattr(self.scenario, field), getattr(scenario, field)
             if present != wanted:
-                refusal = f"this controller is for {field} = {present}, not {wanted}."
-                why = self.why_bound * (field in ("attackers", "defenders"))
-                raise ValueError(f"{refusal} {why}".rstrip())
+                why = _WHO_SCALES * (self.kind == LEARNED and field in ("attackers", "defenders"))
+                raise ValueError(f"this controller is for {field} = {present}, not {wanted}.{why}")
         moved = copy.copy(self)
-        moved.scenario = scenario
-        moved._players = ()
+        Policy.__init__(moved, scenario)
         return moved
 
     def __call__(self, observation: Any, theta: Any = None) -> Array:
-        """Act.
+        """The default action (3K,) for a default observation, or one for each of a batch.
 
-        Args:
-            observation: A default observation, or a batch of them.
-            theta: The env's `unwrapped.theta`. Only a policy that is told θ reads it.
-
-        Returns:
-            The default action (3K,), or one for each of a batch.
+        Only a policy that is told θ reads `theta`, which is the env's `unwrapped.theta`.
         """
         seen = self._checked(observation)
-        thetas = self._theta_rows(theta, len(seen.vector)) if self.told_theta else None
-        controls = self.told_controls(seen, thetas)
-        return controls.reshape(*np.shape(observation)[:-1], -1)
+        if self.told_theta:
+            if theta is None:
+                advice = "call it as policy(obs, env.unwrapped.theta)"
+                raise ValueError(f"{self.name} is told θ: {advice}.")
+            thetas = self.scenario.theta_rows(theta, complete=True)
+            thetas = thetas.repeat(len(seen.vector), 0) if len(thetas) == 1 else thetas
+            shape = len(seen.vector), thetas.shape[1]
+            finite_array("theta, one for each observation,", thetas, shape)
+            seen = Seen(seen.vector, seen.attackers, seen.defenders, thetas)
+        return self.act(seen).reshape(*np.shape(observation)[:-1], -1)
 
     def predict(
         self,
@@ -184,14 +127,8 @@ class Policy(ABC):
     ) -> tuple[Array, Any]:
         """Act as a Stable-Baselines3 model does, with a separate memory for each env.
 
-        Args:
-            observation: A default observation, or one for each env.
-            state: What the last call returned. The policy keeps it too, so None goes on from there.
-            episode_start: Which envs have begun a new episode. A time of 0 says the same.
-            deterministic: Ignored, since no controller samples its actions here.
-
-        Returns:
-            The default actions, and the state for the next call.
+        The policy keeps the `state` that it returns, so None goes on from there. A time of 0 says
+        the same as `episode_start`. No controller samples its actions here.
         """
         if not self.has_memory:
             return self(observation), None
@@ -213,26 +150,7 @@ class Policy(ABC):
         """Copies that share no memory once they are reset."""
         return tuple(self.on(self.scenario) for _ in range(envs))
 
-    def _scaled(self, thetas: Array | None) -> Array | None:
-        """θ for a network that is told it, scaled as in training whatever the prior is now."""
-        if not self._told_ranges:
-            return None
-        if thetas is None:
-            raise ValueError(f"{self.name} {_GIVE_THETA}")
-        return scaled(self._told_ranges, self.scenario.priors, thetas)
-
-    def _theta_rows(self, theta: Any, count: int) -> Array:
-        if theta is None:
-            raise ValueError(f"{self.name} {_GIVE_THETA}")
-        names = list(self.scenario.prior)
-        given = [table("theta", each, names) for each in theta_dicts(theta, names, "theta")]
-        given *= count if len(given) == 1 else 1
-        if missing := [name for name in names if any(name not in each for each in given)]:
-            raise ValueError(f"theta lacks {', '.join(missing)}.")
-        rows = [[each[name] for name in names] for each in given]
-        return finite_array("theta, one for each observation,", rows, (count, len(names)))
-
-    def _checked(self, observation: Any) -> Observation:
+    def _checked(self, observation: Any) -> Seen:
         counts = (self.scenario.attackers, self.scenario.defenders)
         horizon = self.scenario.horizon
         given = finite_array("The observation", observation)
@@ -242,7 +160,7 @@ class Policy(ABC):
                 f"A policy takes the default observation of shape ({size},), or a batch of them; "
                 f"got {given.shape}."
             )
-        seen = Observation(given.reshape(-1, size), *counts)
+        seen = Seen(given.reshape(-1, size), *counts)
         if "horizon" in self.bound_to and (seen.time > horizon).any():
             raise ValueError(
                 f"{self.name} is for horizon = {horizon}, but the time is {seen.time.max():g}."

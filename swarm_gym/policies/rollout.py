@@ -1,4 +1,4 @@
-"""Plays a controller through the default environment, which is how every score is made."""
+"""Plays a controller on given θ and luck, which is how every score is made."""
 
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from swarm_gym.common.checks import Array, finite_array
-from swarm_gym.envs.observations import DefenderViews
 from swarm_gym.envs.settings import Settings
 from swarm_gym.envs.snapshot import Opening
 from swarm_gym.envs.sub_batch import SubBatch
-from swarm_gym.policies.policy import Policy
+from swarm_gym.policies.external.wrapped import Deal, Wrapped
+from swarm_gym.policies.policy import Policy, Seen
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 
@@ -51,14 +51,16 @@ class _Game:
         return actions, batch.step(actions)[0]
 
     def _act(self, rows: Array) -> Array:
-        policy = self._policy
-        seen = self.batch.observation
-        told = self._told[rows] if policy.told_theta else None
-        if self.batch.scenario.sensor and policy.interface.per_defender:
-            views = self.batch.defender_views()[rows]
-            each = DefenderViews(seen.vector[rows], seen.attackers, seen.defenders, views)
-            return policy.told_controls(each, told)
-        return policy(seen.vector[rows], told) if policy.told_theta else policy(seen.vector[rows])
+        policy, batch = self._policy, self.batch
+        senses_alone = batch.scenario.sensor and policy.interface.per_defender
+        seen = Seen(
+            batch.observation.vector[rows].astype(np.float64),
+            batch.scenario.attackers,
+            batch.scenario.defenders,
+            self._told[rows] if policy.told_theta else None,
+            batch.defender_views()[rows] if senses_alone else None,
+        )
+        return policy.act(seen)
 
     def end_settled(self) -> None:
         """With no attacker left and no price on effort, J is what it will be."""
@@ -86,7 +88,12 @@ def play_episodes(
 
     Another thread can set `stop`, which raises CancelledError here.
     """
-    size = 1 if policy.one_at_a_time else policy.shard_size
+    if isinstance(policy, Wrapped):
+        dicts = scenario.priors.as_dicts(thetas)
+        deals = [Deal(theta, first_seed + index) for index, theta in enumerate(dicts)]
+        policy.play(scenario, deals)
+        return Outcomes(*np.array([[deal.cost, deal.loss] for deal in deals]).T)
+    size = policy.batch_size
     costs, losses = np.zeros((2, len(thetas)))
     for first in range(0, len(thetas), size):
         batch = thetas[first : first + size]
@@ -133,24 +140,20 @@ class Episode(Observation):
 
 def record(policy: Policy, scenario: Scenario, theta: Array, seed: int = 0) -> Episode:
     """One episode, from the start to the end."""
-    game = _Game(policy, scenario, theta[None], [seed])
-    observe = game.batch.simulator.observe
-    exact = [observe(game.batch.states).vector]
-    steps = []
-    for _ in range(scenario.horizon):
-        steps.append(game.step())
-        exact.append(observe(game.batch.states).vector)
-    actions, rewards = zip(*steps, strict=True)
-    return Episode(
-        np.concatenate(exact),
-        scenario.attackers,
-        scenario.defenders,
-        np.reshape(actions, scenario.control_shape).clip(-1, 1),
-        scenario.priors.as_dicts(theta[None])[0],
-        -sum(reward.item() for reward in rewards),
-    )
-
-
-def nominal_controls(policy: Policy, scenario: Scenario) -> Array:
-    """The controls (horizon, K, 3) that a controller applies at the nominal θ."""
-    return record(policy, scenario, scenario.theta_rows([{}])[0]).controls
+    (named,) = scenario.priors.as_dicts(theta[None])
+    deal = Deal(named, seed, is_recorded=True)
+    if isinstance(policy, Wrapped):
+        policy.play(scenario, [deal])
+    else:
+        game = _Game(policy, scenario, theta[None], [seed])
+        observe = game.batch.simulator.observe
+        deal.observations.append(observe(game.batch.states).vector[0])
+        deal.cost = 0.0
+        for _ in range(scenario.horizon):
+            actions, rewards = game.step()
+            deal.controls.append(actions)
+            deal.cost -= rewards.item()
+            deal.observations.append(observe(game.batch.states).vector[0])
+    controls = np.reshape(deal.controls, scenario.control_shape).clip(-1, 1)
+    counts = scenario.attackers, scenario.defenders
+    return Episode(np.array(deal.observations), *counts, controls, named, deal.cost or 0.0)

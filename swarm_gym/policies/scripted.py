@@ -3,7 +3,7 @@
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.envs.tracking import track
+from swarm_gym.envs.actions import track
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.state import Layout, Observation
@@ -19,7 +19,7 @@ class Hold(_Scripted):
 
     open_loop = True
 
-    def controls(self, seen: Observation) -> Array:
+    def act(self, seen: Observation) -> Array:
         if any(self.scenario.hvu_velocity):
             return track(seen.defender_position, seen, self.scenario).astype(np.float32)
         return np.zeros(seen.defender_position.shape, np.float32)
@@ -30,7 +30,7 @@ class Cage(_Scripted):
 
     open_loop = True  # It looks only at the defenders, whose motion no θ changes.
 
-    def controls(self, seen: Observation) -> Array:
+    def act(self, seen: Observation) -> Array:
         return track(sphere(seen.defenders, 1), seen, self.scenario).astype(np.float32)
 
 
@@ -41,7 +41,7 @@ class Interceptor(_Scripted):
     LEAN = 0.6
     SECTOR_SHARPNESS = 4.0
 
-    def controls(self, seen: Layout) -> Array:
+    def act(self, seen: Layout) -> Array:
         posts = sphere(seen.defenders, 1)
         distance = np.linalg.norm(seen.attacker_position, axis=-1, keepdims=True) + 1e-9
         bearing = seen.attacker_position / distance

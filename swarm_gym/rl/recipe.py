@@ -23,7 +23,7 @@ from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.engagements import MAX_ENVS
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.envs.settings import SCORES
-from swarm_gym.policies.learned.kinds import NETWORKS
+from swarm_gym.policies.learned.network_policy import NETWORKS
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.sim.simulator import PRECISIONS
 from swarm_gym.storage.files import PathLike, blaming, read_toml

@@ -9,11 +9,10 @@ from swarm_gym.scenario.catalog import SCENARIOS
 SHIPPED = Path(__file__).parents[1] / "policies" / "shipped"
 PLANS = ("nominal", "robust")
 POLICIES = ("ppo", "apg", "guided", "ppo-default")
-FORMER_NAMES = {"ppo-guided": "guided"}
 
 
 class DefenderWarning(UserWarning):
-    """A controller is used outside what it was made for, or on an assumption about it."""
+    """A controller is used on a scenario that it was not made for."""
 
 
 def differences(made_for: Scenario, scenario: Scenario) -> list[str]:

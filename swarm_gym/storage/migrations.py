@@ -102,16 +102,20 @@ def _plan(header: Table, _: Collection[str]) -> Table:
 def _policy(header: Table, arrays: Collection[str]) -> Table:
     by_layer = {"sense.weight": "attention", "own.weight": "team"}
     network = next((kind for layer, kind in by_layer.items() if layer in arrays), "mlp")
-    return {"network": network, "told_theta": False} | header
+    return {"network": network, "told_theta": False, "told": None} | header
 
 
 def _results(results: Table, _: Collection[str]) -> Table:
-    return {"notes": []} | results | {"results": [_score(row) for row in results["results"]]}
+    return (
+        {"notes": [], "interval_version": 1}
+        | results
+        | {"results": [_score(row) for row in results["results"]]}
+    )
 
 
 def _score(row: Table) -> Table:
     made = row["provenance"]
-    added: Table = {"digest": None, "told_theta": False}
+    added: Table = {"digest": None, "played": None, "told_theta": False}
     if "kind" not in row:
         added["kind"] = _kind_of(row["name"], made)
     if "interface" not in row:

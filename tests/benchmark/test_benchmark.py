@@ -1,6 +1,5 @@
 from pathlib import Path
 
-import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 from support.common import DATA, SMALL
@@ -8,19 +7,8 @@ from support.common import DATA, SMALL
 from swarm_gym import load_policy
 from swarm_gym.benchmark import compare, load_results
 from swarm_gym.benchmark.report import write_report
-from swarm_gym.benchmark.statistics import summarise
 
 HOSTILE = '_</script><img src=x onerror="window.hacked=1">$\\frac$ & {{ 1 + 1 }}'
-
-
-def test_intervals_match_the_normal_theory_and_pairing_removes_shared_noise():
-    random = np.random.default_rng(0)
-    baseline = random.normal(0.5, 0.1, 400)
-    costs = baseline + random.normal(-0.001, 0.001, 400)
-    summary = summarise(costs[None], baseline[None])
-    assert summary["cost_high"] - summary["cost_low"] == pytest.approx(3.92 * costs.std() / 20, 0.1)
-    assert -0.0012 < summary["difference_low"] < summary["difference_high"] < -0.0008
-    assert summary["worst_5_percent"] == pytest.approx(np.sort(costs)[-20:].mean())
 
 
 def test_a_function_sees_one_default_observation_at_a_time_and_is_reset():

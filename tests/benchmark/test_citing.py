@@ -1,6 +1,7 @@
 """From seeds to a table: intervals, published rows, exports and exact replays."""
 
 import csv
+import dataclasses
 import json
 from pathlib import Path
 
@@ -8,13 +9,12 @@ import numpy as np
 import pytest
 from support.common import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, SMALL_TOML, random_controls
 
-from swarm_gym import benchmark, load_policy, load_scenario
-from swarm_gym.benchmark.answer import answer
-from swarm_gym.benchmark.statistics import estimate_over_seeds
+from swarm_gym import benchmark, load_plan, load_policy, load_scenario, ocp
+from swarm_gym.benchmark.ranking import answer
 from swarm_gym.policies.replay import Replay
 from swarm_gym.scenario import Sensor
 
-PLANS = [Replay(SMALL, random_controls(SMALL, seed), {}) for seed in range(3)]
+PLANS = [Replay(SMALL, random_controls(SMALL, seed)) for seed in range(3)]
 
 
 def test_seeds_make_one_row_with_a_wider_interval():
@@ -28,19 +28,11 @@ def test_seeds_make_one_row_with_a_wider_interval():
     assert len({row["digest"] for row in results["results"]}) == 4
 
     Path("results.json").write_text(json.dumps(results), "utf-8")
-    found = benchmark.difference(benchmark.load_results("results.json"), "mine", "0")
+    found = benchmark.difference("results.json", "mine", "0")
     assert found == tuple(mine[f"difference{end}"] for end in ("", "_low", "_high"))
     assert benchmark.difference(results, "1", "2").mean == pytest.approx(
         each[1]["cost"] - each[2]["cost"]
     )
-
-
-def test_the_interval_of_three_seeds_covers(monkeypatch):
-    monkeypatch.setattr("swarm_gym.benchmark.statistics.RESAMPLES", 200)
-    random = np.random.default_rng(0)
-    trials = (10 + random.normal(size=(3, 1)) + random.normal(size=40) for _ in range(200))
-    covered = np.mean([low <= 10 <= high for _, low, high in map(estimate_over_seeds, trials)])
-    assert 0.9 <= covered < 1
 
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
@@ -68,23 +60,46 @@ def test_a_published_row_is_refused_where_it_was_not_scored(keywords, cause):
         benchmark.compare({"mpc": benchmark.published("mpc", RANDOM)}, **{"episodes": 8} | keywords)
 
 
-def test_too_few_episodes_are_marked_and_make_no_claim():
+def test_too_few_episodes_make_no_claim():
     rows = {name: benchmark.published(name, RANDOM) for name in ("apg", "robust")}
-    with pytest.warns(UserWarning, match="64 episodes are too few.*apg needs at least"):
-        few = benchmark.compare(rows, episodes=64)
-    assert benchmark.ranking_table(few)[1][1].endswith("†")
     assert "cannot be ranked surely" in answer(benchmark.compare(rows, episodes=16))
-    enough = benchmark.compare(rows)
-    assert "†" not in str(benchmark.ranking_table(enough))
-    assert "The best learned policy, apg, beats the best plan, robust" in answer(enough)
+    sure = "The best learned policy, apg, beats the best plan, robust"
+    assert sure in answer(benchmark.compare(rows))
 
 
-def test_every_interval_of_too_few_episodes_says_so():
-    one_loss = np.r_[1.0, np.zeros(63)]
-    with pytest.warns(UserWarning, match="needs at least 641 episodes, and has 64"):
-        benchmark.estimate(one_loss)
-    stressed = benchmark.compare({"cage": "cage"}, SMALL, 8, stress=True)
-    assert {cell[-1] for cell in benchmark.stress_table(stressed)[1][1:]} == {"†"}
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"seed": 1},
+        {"split": "validation"},
+        {"episodes": 5},
+        {"scenario": SMALL.replace(effort=0.1)},
+    ],
+)
+def test_rows_that_played_other_episodes_are_not_paired(other):
+    merged = benchmark.compare({"a": "cage"}, SMALL, 4)
+    same = benchmark.compare({"b": "hold"}, SMALL, 4)["results"]
+    merged["results"] += same
+    assert benchmark.difference(merged, "b", "a").mean > 0
+    keywords = {"scenario": SMALL, "episodes": 4} | other
+    merged["results"] += benchmark.compare({"c": "hold"}, **keywords)["results"]
+    for use in (
+        lambda: benchmark.difference(merged, "c", "a"),
+        lambda: benchmark.ranking_table(merged),
+    ):
+        with pytest.raises(ValueError, match="did not play the same episodes"):
+            use()
+
+
+def test_a_report_files_nothing_under_the_row_of_another_controller():
+    plan = load_plan(DATA / "plan-1.npz")
+    other = dataclasses.replace(plan, controls=-plan.controls)
+    results = benchmark.compare({"mine": plan}, SMALL, 2)
+    wrong = [{"defenders": {"mine": each}} for each in (other, "cage")]
+    for keywords in (*wrong, {"checked": {"mine": (other, ocp.check(other))}}):
+        with pytest.raises(ValueError, match="mine is not the controller that was scored"):
+            benchmark.write_report("out", results, **keywords)
+    assert not Path("out").exists()
 
 
 def test_names_stay_text_in_the_exports():

@@ -125,17 +125,18 @@ def test_a_live_model_scores_as_in_its_own_env_and_is_left_alone(observation, wr
     assert scored(frozen) == before != scored(model)
 
 
-def test_a_live_model_is_refused_where_a_saved_one_is():
+def test_what_is_stated_of_a_live_model_must_agree_with_its_env():
     env = gym.wrappers.NormalizeObservation(gym.make(FLAGSHIP, scenario=SMALL))
     model = trained(env)
-    with pytest.raises(ValueError, match=r"mine: .*NormalizeObservation.*as_policy\(model"):
-        scored(model)
+    costs = scored(model), scored(as_policy(model, SMALL, normaliser=env.obs_rms))
     env.update_running_mean = False
-    assert scored(as_policy(model, SMALL, normaliser=env)) == costs_in(env, acting(model), rel=1e-4)
+    assert costs[0] == costs[1] == costs_in(env, acting(model), rel=1e-4)
+    with pytest.raises(ValueError, match="not that of its env"):
+        as_policy(model, SMALL, normaliser="none")
     with pytest.raises(ValueError, match="not 'waypoint' as stated"):
         as_policy(model, SMALL, normaliser=env, action="waypoint")
     trained(VecNormalize(make_vec_env(SMALL, 2))).save("model.zip")
-    with pytest.raises(ValueError, match="statistics are not in its env"):
+    with pytest.raises(ValueError, match="behind a normaliser"):
         scored(A2C.load("model.zip"))
 
 
@@ -184,7 +185,7 @@ def test_a_teacher_is_told_each_episodes_theta(batched):
     assert scored(as_policy([teach_one] * 3, SMALL, **told)) == expected
     with pytest.raises(ValueError, match=r"told θ: call it as policy\(obs, env"):
         policy.predict(env.reset()[0])
-    with pytest.raises(ValueError, match="theta lacks"):
+    with pytest.raises(ValueError, match="lacks"):
         policy(env.reset()[0], {"d0": 1})
 
 
@@ -235,7 +236,7 @@ forgetful.reset = lambda: None
         ({"defender_0": abs}, {}, "no policy for defender_1, defender_2"),
         (lambda seen: seen[0, :9], {"batched": True}, r"actions must have shape \(3, 9\)"),
         (lambda seen: seen[:9], {"per_defender": True}, r"action must have shape \(3,\)"),
-        (forgetful, {"per_defender": True}, "cannot serve 3 defenders"),
+        (forgetful, {"per_defender": True}, "cannot serve several"),
     ],
 )
 def test_what_cannot_be_a_policy_is_refused(act, keywords, cause):

@@ -5,7 +5,7 @@ import pytest
 from support.common import DATA, FLAGSHIP, RANDOM
 
 from swarm_gym import load_policy
-from swarm_gym.storage.archives import read_archive, write_archive
+from swarm_gym.storage.files import read_archive, write_archive
 
 KINDS = [
     ("ppo", RANDOM, "attention"),
@@ -17,13 +17,13 @@ KINDS = [
 @pytest.mark.parametrize(("name", "env_id", "kind"), [*KINDS, (DATA / "policy-1.npz", None, "mlp")])
 def test_a_saved_policy_names_its_kind(name, env_id, kind):
     load_policy(name, env_id).save("saved.npz")
-    assert read_archive("saved.npz")[0]["network"] == kind
+    assert read_archive("saved.npz", "policy")[0]["network"] == kind
 
 
 @pytest.mark.parametrize(("name", "env_id", "kind"), KINDS)
 def test_no_array_of_another_shape_is_broadcast(name, env_id, kind):
     load_policy(name, env_id).save("saved.npz")
-    header, archive = read_archive("saved.npz")
+    header, archive = read_archive("saved.npz", "policy")
     arrays = dict(archive)
     for index, (key, array) in enumerate(arrays.items()):
         write_archive(f"{index}.npz", header, arrays | {key: array[:1]})

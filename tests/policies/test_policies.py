@@ -12,7 +12,7 @@ from swarm_gym.benchmark import compare, load_results
 from swarm_gym.policies.online.estimator import ThetaFilter
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.scenario.theta_sets import theta_set
-from swarm_gym.storage.archives import read_archive, write_archive
+from swarm_gym.storage.files import read_archive, write_archive
 
 SMALL_ID = "SwarmDefenseSmall-v0"
 
@@ -163,7 +163,7 @@ def test_files_of_format_1_still_open_whole():
     again = compare(files, SMALL, results["episodes"])
     for old, new in zip(results["results"], again["results"], strict=True):
         assert new["costs"] == pytest.approx(old["costs"], rel=1e-3)
-        assert new.keys() >= old.keys()
+        assert new.keys() == old.keys()
 
 
 @pytest.mark.parametrize("sample", ["plan-1.npz", "policy-1.npz"])
@@ -175,9 +175,9 @@ def test_unusable_files_are_refused_by_name(sample):
             load_policy("cut.npz", SMALL)
     with pytest.raises(ValueError, match=f"{sample}: this .* is for .*3"):
         load_policy(DATA / sample, FLAGSHIP)
-    header, arrays = read_archive(DATA / sample)
-    write_archive("later.npz", header | {"format": 2}, arrays)
-    with pytest.raises(ValueError, match=r"later\.npz: format 2.*upgrade"):
+    header, arrays = read_archive(DATA / sample, "plan", "policy")
+    write_archive("later.npz", header | {"format": 9}, arrays)
+    with pytest.raises(ValueError, match=r"later\.npz: format 9.*upgrade"):
         load_policy("later.npz")
     np.savez("pickled.npz", header=json.dumps(header), controls=np.array([print], object))
     with pytest.raises(ValueError, match=r"pickled\.npz"):
@@ -191,8 +191,3 @@ def test_a_failed_write_leaves_the_old_file():
         write_archive("plan.npz", {"cost": np.nan}, {})
     assert load_plan("plan.npz").cost == plan.cost
     assert [path.name for path in Path().iterdir()] == ["plan.npz"]
-
-
-def test_guided_loads_under_its_released_name():
-    old, new = costs(["ppo-guided", "guided"], FLAGSHIP, 2).values()
-    assert old == new

@@ -1,7 +1,6 @@
 """A user's SB3 model scores what it scores behind its own wrappers, or is refused."""
 
 import pickle
-import shutil
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,14 +15,12 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 from support.common import DATA, FLAGSHIP, SMALL, SMALL_TOML, play
 
-from swarm_gym import load_policy
-from swarm_gym.benchmark import compare
-from swarm_gym.envs.observations import FEATURES, FULL_STATE
+from swarm_gym import as_policy, load_policy
+from swarm_gym.benchmark import compare, record_episode
+from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.jobs import make_executor
-from swarm_gym.policies.rollout import record
 from swarm_gym.rl import make_vec_env
 from swarm_gym.scenario.shipped import DefenderWarning
-from swarm_gym.sim.kernels.features import features_of
 
 pytestmark = pytest.mark.filterwarnings("error::swarm_gym.scenario.shipped.DefenderWarning")
 
@@ -75,7 +72,8 @@ def test_every_algorithm_loads_with_a_normaliser_and_without(algorithm):
     with pytest.raises(ValueError, match=r"model\.zip: .*behind a normaliser.*--normaliser"):
         our_cost()
     model.get_env().save("vecnormalize.pkl")
-    assert our_cost() == own_cost(model)
+    stated = {"normaliser": "vecnormalize.pkl"} if algorithm is ARS else {}  # It shows too little.
+    assert our_cost(**stated) == own_cost(model)
     assert our_cost("raw.zip") == own_cost(raw)  # the file beside it is the other model's
 
 
@@ -103,10 +101,63 @@ def test_the_normaliser_is_found_where_rl_zoo_puts_it(name):
     model = trained(normalised(make()), path=f"run/{name}.zip")
     model.get_env().save(f"run/{FLAGSHIP}/vecnormalize.pkl")
     assert our_cost(f"run/{name}.zip") == own_cost(model)
-    if name != FLAGSHIP:
-        shutil.copytree(f"run/{FLAGSHIP}", "run/Other-v1")
-        with pytest.raises(ValueError, match=r"could be .*Other-v1"):
-            our_cost(f"run/{name}.zip")
+
+
+@pytest.mark.parametrize("algorithm", [A2C, SAC], ids=["A2C", "SAC"])
+@pytest.mark.parametrize("observation", ["state", "features"])
+def test_the_normaliser_of_another_run_or_of_none_is_refused(algorithm, observation):
+    other = trained(normalised(make("acceleration", observation=observation)), algorithm)
+    other.get_env().save("vecnormalize.pkl")
+    model = trained(normalised(make(observation=observation)), algorithm)
+    with pytest.raises(ValueError, match=r"vecnormalize\.pkl was not saved with it.*--normaliser"):
+        our_cost()
+    for wrong in ("vecnormalize.pkl", normalised(make(observation=observation))):
+        with pytest.raises(ValueError, match=r"does not match what it saw last.*--wrap"):
+            our_cost(normaliser=wrong)
+    expected = own_cost(model)  # Its normaliser has now seen other observations last.
+    assert our_cost(normaliser=model.get_env()) == expected
+
+
+def test_a_transform_under_a_normaliser_is_refused_whatever_is_stated():
+    env = make()
+    model = trained(normalised(wrappers.TransformObservation(env, np.tanh, env.observation_space)))
+    model.get_env().save("vecnormalize.pkl")
+    for stated in ({}, {"normaliser": "vecnormalize.pkl"}, {"normaliser": "none"}):
+        with pytest.raises(ValueError, match=r"(altered its|more wrappers).*--wrap"):
+            our_cost(**stated)
+
+
+def test_a_bare_policy_must_say_what_it_was_trained_behind():
+    model = trained(normalised(make()))
+    with pytest.raises(ValueError, match=r"bare policy shows nothing.*normaliser=\.\.\."):
+        as_policy(model.policy, SMALL, action="waypoint")
+    policy = as_policy(model.policy, SMALL, normaliser=model.get_env())
+    assert play(make("acceleration"), policy, seed=0) == own_cost(model)
+
+
+def test_a_model_that_was_loaded_into_another_env_is_refused():
+    trained(normalised(make()))
+    with pytest.raises(ValueError, match="behind a normaliser"):
+        as_policy(A2C.load("model.zip", make()), SMALL)
+    trained(make())
+    with pytest.raises(ValueError, match="not trained on its env's action"):
+        as_policy(A2C.load("model.zip", make("acceleration")), SMALL)
+
+
+@pytest.mark.parametrize("name", ["results.json", "plan.npz", "u.csv", "model", "rms.txt"])
+def test_only_a_suffix_that_says_pickle_is_unpickled(name):
+    class Marks:
+        def __reduce__(self):
+            return Path.touch, (Path("ran"),)
+
+    trained(normalised(make()))
+    torch.save(Marks(), name)
+    with pytest.raises(ValueError, match=name):
+        load_policy(name, SMALL)
+    Path(name).write_bytes(pickle.dumps(Marks()))
+    with pytest.raises(ValueError, match=name):
+        our_cost(normaliser=name)
+    assert not Path("ran").exists()
 
 
 def test_normalised_rewards_need_no_file():
@@ -127,14 +178,14 @@ def test_normalize_observation_is_refused_until_its_statistics_are_given(observa
     model.get_env().save("vecnormalize.pkl")
     env.update_running_mean = False
     for stated in ({}, {"observation": observation}):
-        with pytest.raises(ValueError, match=r"NormalizeObservation.*--normaliser"):
+        with pytest.raises(ValueError, match="--normaliser"):
             our_cost(**stated)
     Path("rms.pkl").write_bytes(pickle.dumps(env.obs_rms))
     np.savez("rms.npz", mean=env.obs_rms.mean, var=env.obs_rms.var)
     for normaliser in (env, env.obs_rms, "rms.pkl", "rms.npz"):
         assert our_cost(normaliser=normaliser) == own_cost(model)
-    with pytest.warns(DefenderWarning, match="altered observations, and gets raw ones"):
-        our_cost(normaliser="none")
+    with pytest.raises(ValueError, match="altered its observations"):
+        our_cost(normaliser="none", observation=observation)
 
 
 @pytest.mark.parametrize("observation", ["state", "features"])
@@ -149,16 +200,19 @@ def test_a_wrapper_that_keeps_the_space_is_still_noticed(observation):
 @pytest.mark.parametrize("coupling", ["decoupled", "sampled"])
 def test_no_real_observation_is_taken_for_an_altered_one(name, coupling):
     scenario = SMALL.replace(coupling=coupling, horizon=40)
-    seen = record(load_policy(name, scenario), scenario, scenario.theta_rows([{}])[0])
+    seen = record_episode(name, scenario)
     seen.defender_position[-1] *= 100  # past the features' bound
-    assert FULL_STATE.could_be_raw(seen.vector, scenario)
-    assert FEATURES.could_be_raw(features_of(seen, scenario.horizon), scenario)
+    for kind in OBSERVATIONS.values():
+        model = A2C("MlpPolicy", gym.make(FLAGSHIP, scenario=scenario, observation=kind.name))
+        model._last_obs = kind.observe(seen, scenario.horizon)
+        model.save("model.zip")
+        assert load_policy("model.zip", scenario).interface.normaliser is None
 
 
 def test_a_replaced_observation_space_needs_stating():
     unbounded = gym.spaces.Box(-np.inf, np.inf, (100,))
     model = trained(wrappers.TransformObservation(make(), np.copy, unbounded))
-    with pytest.raises(ValueError, match=r"replaced its observation space.*--observation"):
+    with pytest.raises(ValueError, match=r"observation space is not our.*--observation"):
         our_cost()
     assert our_cost(observation="state") == own_cost(model)
 
@@ -166,28 +220,20 @@ def test_a_replaced_observation_space_needs_stating():
 @pytest.mark.parametrize("action", ["acceleration", "waypoint"])
 def test_rescaled_actions_are_refused_until_they_are_stated(action, cli):
     model = trained(wrappers.RescaleAction(make(action), -1, 3))
-    with pytest.raises(ValueError, match=r"cannot be known.*--action"):
+    with pytest.raises(ValueError, match=r"action space is not our.*--action"):
         our_cost()
     assert our_cost(action=action) == own_cost(model)
     drawing = "render", "model.zip", "--scenario", SMALL_TOML, "--out", "x.png", "--action", action
     assert 1 - cli.json(*drawing)["hvu_survival"] == own_cost(model)
 
 
-@pytest.mark.parametrize("action", ["acceleration", "waypoint"])
-def test_a_wrapper_that_rescales_nothing_does_not_change_the_score(action):
-    assert own_cost(trained(make(action))) == our_cost()
-    model = trained(wrappers.RescaleAction(make(action), -1, 1))
-    with pytest.warns(DefenderWarning, match=f"replaced by a wrapper.*'{action}'"):
-        assert our_cost() == own_cost(model)
-
-
-def test_a_model_from_unmarked_spaces_loads_with_a_note():
+def test_a_model_from_unmarked_spaces_must_say_its_action():
     env = make("acceleration")
     for space in (env.observation_space, env.action_space):
         del space.swarm_gym_action
     model = trained(env)
-    with pytest.warns(DefenderWarning, match="does not record its action"):
-        assert our_cost() == own_cost(model)
+    with pytest.raises(ValueError, match="--action"):
+        our_cost()
     assert our_cost(action="acceleration") == own_cost(model)
 
 
@@ -220,7 +266,7 @@ def test_reshaped_spaces_are_refused():
     discrete = wrappers.TransformAction(make(), lambda a: np.full(9, a), gym.spaces.Discrete(2))
     DQN("MlpPolicy", discrete, buffer_size=10).save("dqn.zip")
     for name in ("model.zip", "dqn.zip"):
-        with pytest.raises(ValueError, match=r"do not fit.*module:callable"):
+        with pytest.raises(ValueError, match=r"do not fit.*--wrap"):
             our_cost(name)
 
 
@@ -229,7 +275,7 @@ def test_another_horizon_is_refused_with_a_guide_and_noted_without():
     with pytest.raises(ValueError, match=r"checkpoint-1\.zip: .*horizon = 8, not 12"):
         load_policy(DATA / "checkpoint-1.zip", longer)
     trained(make())
-    with pytest.warns(DefenderWarning, match="trained on horizon = 8"):
+    with pytest.warns(DefenderWarning, match="What differs: horizon"):
         load_policy("model.zip", longer)
 
 

@@ -10,7 +10,7 @@ from support.common import FLAGSHIP, RANDOM, SMALL
 import swarm_gym
 from swarm_gym import as_policy, benchmark, load_policy, load_scenario, rl
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(episodes are too few|was not made for|does not)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*was not made for")
 FEWER = SMALL.replace(attackers=7, defenders=2)
 
 
@@ -58,8 +58,8 @@ def test_the_attention_network_trains_in_stock_ppo_and_scores_as_in_its_env(crit
     keywords = {"action": "waypoint", "tell_theta": critic}
     model = trained(rl.AttentionPolicy, rl.make_vec_env(SMALL, 2, **keywords), tell_theta=actor)
     model.save("model.zip")
-    model.policy.save("policy.pth")
-    forms = {"live": model, "zip": "model.zip", "bare": "policy.pth"}
+    bare = as_policy(model.policy, SMALL, normaliser="none")
+    forms = {"live": model, "zip": "model.zip", "bare": bare}
     (theta,) = benchmark.theta_set(SMALL, "test", 1)
     expected = own_cost(PPO.load("model.zip"), theta, **keywords)
     for row in benchmark.compare(forms, SMALL, 2)["results"]:
@@ -71,7 +71,7 @@ def test_the_attention_network_trains_in_stock_ppo_and_scores_as_in_its_env(crit
 
 def test_an_attention_model_says_that_it_was_trained_on_another_horizon():
     model = PPO(rl.AttentionPolicy, rl.make_vec_env(SMALL, action="waypoint"))
-    with pytest.warns(match=f"was trained on horizon = {SMALL.horizon}"):
+    with pytest.warns(match="What differs: horizon"):
         as_policy(model, SMALL.replace(horizon=SMALL.horizon + 1))
 
 
@@ -97,12 +97,14 @@ def test_the_shipped_attention_network_defends_with_other_numbers_of_agents():
 def test_a_model_that_defenders_share_on_features_plays_other_numbers():
     agents = swarm_gym.parallel_env(scenario=SMALL, observation="features")
     spaces = agents.observation_space("defender_0"), agents.action_space("defender_0")
-    shared = as_policy(PPO.policy_aliases["MlpPolicy"](*spaces, lambda _: 0), SMALL)
+    shared = as_policy(
+        PPO.policy_aliases["MlpPolicy"](*spaces, lambda _: 0), SMALL, normaliser="none"
+    )
     assert np.isfinite(benchmark.compare({"shared": shared}, FEWER, 2)["results"][0]["cost"])
 
 
 def test_a_policy_that_cannot_play_other_numbers_says_why():
-    with pytest.raises(ValueError, match=r"defenders = 10, not 8\. The team network learns a role"):
+    with pytest.raises(ValueError, match=r"defenders = 10, not 8\..*The attention network plays"):
         load_policy("ppo", load_scenario().replace(defenders=8))
     model = PPO("MlpPolicy", rl.make_vec_env(SMALL))
     for given in (model, as_policy(model, SMALL)):

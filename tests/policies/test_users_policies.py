@@ -1,10 +1,8 @@
 """Users' functions, other scenarios, shared processes, and SB3's `evaluate_policy`."""
 
 import sys
-import threading
 import time
 import traceback
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium as gym
@@ -14,11 +12,9 @@ from distributed import Client, LocalCluster
 from stable_baselines3.common.evaluation import evaluate_policy
 from support.common import DATA, FLAGSHIP, SMALL, SMALL_TOML, play
 
-from swarm_gym import load_plan, load_policy, load_scenario
+from swarm_gym import as_policy, load_plan, load_policy, load_scenario
 from swarm_gym.benchmark import compare
-from swarm_gym.benchmark.turns import Turns
 from swarm_gym.jobs import make_executor
-from swarm_gym.policies.external.callables import CallablePolicy
 from swarm_gym.rl import make_vec_env
 from swarm_gym.scenario.shipped import DefenderWarning
 
@@ -90,19 +86,13 @@ def test_a_file_in_the_working_folder_comes_before_the_standard_library(cli):
     ours, theirs = cli.json("evaluate", "test:counting", "own:Counting", *ON_SMALL)["results"]
     assert ours["cost"] == theirs["cost"]
     assert Path(__import__("test").__file__).parent != Path.cwd()
-    assert "module 'test' has no attribute 'act'" in cli("evaluate", "test:act", code=2).err
-
-
-def test_hiding_an_installed_module_is_noted():
-    Path("numpy.py").write_text(MODULE)
-    with pytest.warns(DefenderWarning, match="working folder, and not from .*numpy"):
-        assert load_policy("numpy:anonymous", SMALL)(np.zeros(100)) == pytest.approx([0.1] * 9)
+    assert "has no attribute 'act'" in cli("evaluate", "test:act", code=2).err
 
 
 def test_a_callable_can_state_its_interface():
     Path("own.py").write_text("def act(features):\n    return features[:9]\n")
     spaces = {"observation": "features", "action": "waypoint"}
-    direct = CallablePolicy(SMALL, lambda features: features[:9])
+    direct = as_policy(lambda features: features[:9], SMALL)
     env, cost = gym.make(FLAGSHIP, scenario=SMALL, **spaces), 0
     observation, _ = env.reset(seed=0)
     for _ in range(SMALL.horizon):
@@ -156,19 +146,6 @@ def test_a_dask_worker_with_several_threads_does_too():
             results = compare({"cage": "cage"}, SMALL, 4096, executor=client.get_executor())
             spent = sum(client.run(time.process_time).values()) - before
     assert 0 < 4096 * results["results"][0]["core_seconds_per_episode"] <= spent
-
-
-def test_jobs_that_run_together_are_charged_each_second_once(monkeypatch):
-    ticks, turns, together = [], Turns(), threading.Barrier(3, timeout=60)
-    monkeypatch.setattr("swarm_gym.benchmark.turns.time.process_time", lambda: len(ticks))
-
-    def job():
-        together.wait()
-        ticks.append(1)
-        together.wait()
-
-    with ThreadPoolExecutor(3) as pool:
-        assert sum(seconds for _, seconds in pool.map(turns.run, "aaa", [job] * 3)) == 3
 
 
 @pytest.mark.parametrize("horizon", [6, 12])
@@ -255,5 +232,5 @@ def test_predict_resets_only_the_envs_that_start():
 def test_predict_refuses_to_share_one_memory_between_envs():
     policy = load_policy("own:counting", SMALL)
     assert policy.predict(np.zeros((1, 100)))[0].shape == (1, 9)
-    with pytest.raises(ValueError, match="cannot serve 2 envs"):
+    with pytest.raises(ValueError, match="cannot serve several"):
         policy.predict(np.zeros((2, 100)))

@@ -1,14 +1,13 @@
 """What is scored is what the user meant: its scenario, its memory, and the policy itself."""
 
 import functools
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from stable_baselines3 import PPO, SAC
-from support.common import DATA, FLAGSHIP, RANDOM, SMALL, SMALL_TOML
+from support.common import DATA, FLAGSHIP, RANDOM, SMALL
 
 from swarm_gym import as_policy, benchmark, load_plan, load_policy, load_scenario, rl
 from swarm_gym.scenario import Group, Start
@@ -47,16 +46,6 @@ def test_the_commands_take_a_plans_scenario_from_its_file(cli, command):
     assert cli.json(name, "plan.npz", *options)["scenario"]["attackers"] == 12
 
 
-def test_a_policy_that_is_played_blind_is_said_to_be(cli):
-    on_small = "--scenario", SMALL_TOML, "--uncertain", "d0"
-    printed = cli("check", "interceptor", *on_small, "--nodes", 2).out
-    assert "interceptor, played blind" in printed
-    assert "not for the policy itself" in printed
-    assert "played blind" in cli.json("sweep", "interceptor", *on_small, "--points", 2)["notes"][0]
-    assert "played blind" in cli("sensitivity", "interceptor", *on_small, "--samples", 2).out
-    assert cli.json("sweep", "cage", *on_small, "--points", 2)["notes"] == []
-
-
 class Agent:
     def __init__(self):
         self.steps = 0
@@ -74,6 +63,7 @@ class Agent:
 def test_a_method_is_reset_with_its_object():
     expected = scored(Agent())
     assert scored(Agent().act) == expected
+    assert scored(type("Plain", (), {"reset": Agent.reset, "act": Agent.act})()) == expected
     assert scored(functools.partial(Agent().act, size=9)) == expected
     shared = as_policy(functools.partial(Agent().act, size=3), SMALL, per_defender=True)
     assert scored(shared) == expected
@@ -82,7 +72,7 @@ def test_a_method_is_reset_with_its_object():
         def reset(self, batch_size):
             super().reset()
 
-    with pytest.warns(UserWarning, match="needs arguments, so it is never called"):
+    with pytest.raises(ValueError, match=r"reset\(batch_size\) needs arguments"):
         as_policy(Sized().act, SMALL)
 
 
@@ -125,16 +115,6 @@ def test_the_team_network_refuses_an_observation_with_more_in_it(observation, wr
         PPO(rl.TeamPolicy, env)
 
 
-def test_the_team_policy_says_what_it_ignores():
-    with pytest.warns(UserWarning, match="ignores net_arch, activation_fn"):
-        PPO(
-            rl.TeamPolicy,
-            small_env(),
-            policy_kwargs={"net_arch": [8], "activation_fn": torch.nn.ELU},
-        )
-
-
-@pytest.mark.filterwarnings("ignore::swarm_gym.scenario.shipped.DefenderWarning")
 @pytest.mark.parametrize(
     ("algorithm", "network"), [(PPO, "MlpPolicy"), (PPO, rl.TeamPolicy), (SAC, "MlpPolicy")]
 )
@@ -143,21 +123,23 @@ def test_a_bare_policy_scores_as_its_model(algorithm, network):
     model = algorithm(network, small_env(action="waypoint"), seed=0, **settings)
     expected = scored(model)
     model.policy.save("policy.pth")
-    torch.save(model.policy, "whole")
-    assert scored(model.policy) == scored("policy.pth") == scored(Path("whole")) == expected
+    torch.save(model.policy, "whole.pt")
+    assert scored(as_policy(model.policy, SMALL, normaliser="none")) == expected
+    assert scored(load_policy("whole.pt", SMALL, normaliser="none")) == expected
     torch.save(model.policy.state_dict(), "weights.pt")
-    with pytest.raises(ValueError, match=r"weights\.pt: it holds no SB3 model or policy"):
-        scored("weights.pt")
+    for name in ("policy.pth", "weights.pt"):
+        with pytest.raises(ValueError, match=f"{name}: it does not name the class"):
+            load_policy(name, SMALL, normaliser="none")
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::swarm_gym.scenario.shipped.DefenderWarning")
 def test_a_compiled_model_scores_as_it_did():
     model = PPO("MlpPolicy", small_env(), seed=0)
     expected = scored(model)
     model.policy = torch.compile(model.policy, backend="eager")
     model.save("model.zip")
-    assert scored(model) == scored(model.policy) == scored("model.zip") == expected
+    assert scored(model) == scored("model.zip") == expected
+    assert scored(as_policy(model.policy, SMALL, normaliser="none")) == expected
 
 
 def test_torchs_default_precision_changes_nothing(request):

@@ -16,7 +16,7 @@ from support.common import DATA, SMALL, random_controls
 
 from swarm_gym import benchmark, load_plan, load_policy, load_scenario, rl
 from swarm_gym.benchmark.ranking import interface_lines
-from swarm_gym.policies.normaliser import read_normaliser
+from swarm_gym.policies.external.normaliser import read_normaliser
 from swarm_gym.rl.recipe import read_recipe
 from swarm_gym.storage.files import read_archive, write_archive
 

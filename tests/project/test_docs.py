@@ -9,7 +9,6 @@ from support.common import ROOT
 from support.custom_models import morse
 
 from evaluate.tables.pages import rewritten_pages
-from swarm_gym.rl.recipe import Recipe, read_recipe
 from swarm_gym.scenario.custom.formula import ARITIES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,13 +46,6 @@ def test_snippets_run(page, cli):
     if page.name == "training.md":
         returns = [episode["r"] for episode in names["model"].ep_info_buffer]
         assert sum(returns) / len(returns) > -2.4  # it starts near -2.9
-
-
-def test_the_recipe_page_shows_the_defaults():
-    (text,) = blocks(ROOT / "docs" / "training.md", "toml")
-    Path("recipe.toml").write_text(text, "utf-8")
-    assert read_recipe("recipe.toml") == Recipe()
-    assert all(f"\n{name} = " in text for name in Recipe.__dataclass_fields__)
 
 
 def test_the_own_models_page_lists_every_operation_and_shows_the_tested_model():

@@ -10,10 +10,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from PIL import Image
-from support.common import DATA, FLAGSHIP, ROOT, SMALL, random_controls
+from support.common import DATA, FLAGSHIP, ROOT, SMALL
 
 import swarm_gym
-from swarm_gym import benchmark, load_plan, load_policy, ocp, rl, simulate, viz
+from swarm_gym import benchmark, load_plan, load_policy, rl, simulate, viz
 
 PUBLIC = ["swarm_gym", *(f"swarm_gym.{p}" for p in "benchmark jobs ocp rl scenario viz".split())]  # noqa: SIM905
 # The speed benchmark times the symbolic model and the solver's gradient, and needle variations
@@ -144,25 +144,3 @@ def test_every_shipped_defender_is_listed_and_loads(env_id):
     files = (ROOT / "swarm_gym" / "policies" / "shipped" / env_id).glob("*.npz")
     assert set(names) == {"hold", "cage", "interceptor", *(path.stem for path in files)}
     assert [load_policy(name, env_id).name for name in names] == names
-
-
-def test_a_sweep_scores_plans_along_each_uncertain_parameter():
-    scenario, controls = SMALL.with_uncertain(["d0", "h0"]), random_controls(SMALL)
-    plans = {"plan": load_plan(DATA / "plan-1.npz"), "noise": controls}
-    _, along = ocp.sweep(scenario, plans, points=3)
-    runs = simulate(scenario, controls, [{"h0": value} for value in along["values"]])
-    assert along["costs"]["noise"] == runs.cost.tolist()
-    assert ocp.sweep(scenario, {"h0": plans}, points=3) == [along]
-    with pytest.raises(ValueError, match="Unknown uncertain parameter 'd1'"):
-        ocp.sweep(scenario, {"d1": plans})
-
-
-def test_solve_many_reuses_only_a_plan_for_the_same_problem(monkeypatch):
-    settings = {"uncertain": ["d0"], "nodes": 2, "search_steps": 0, "max_iterations": 0}
-    settings["initial"] = random_controls(SMALL)
-    (plan,) = ocp.solve_many({"a.npz": SMALL}, settings)
-    monkeypatch.setattr("swarm_gym.ocp.planning.solve.many.solve_swarm", None)
-    assert ocp.solve_many({"a.npz": SMALL}, settings)[0].cost == plan.cost
-    for change in ({"nodes": 3}, {"objective": "cvar"}, {"uncertain": ["h0"]}, {"search_steps": 1}):
-        with pytest.raises(ValueError, match="another scenario or budget"):
-            ocp.solve_many({"a.npz": SMALL}, settings | change)

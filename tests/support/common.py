@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from swarm_gym import Scenario, load_policy, load_scenario
-from swarm_gym.policies.rollout import nominal_controls
+from swarm_gym import Scenario
+from swarm_gym.benchmark import record_episode
 from swarm_gym.scenario import Group, Start
 from swarm_gym.scenario.catalog import SCENARIOS
 
@@ -36,7 +36,7 @@ posix_only = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals, li
 
 
 def scripted_controls(name, scenario=FLAGSHIP):
-    return nominal_controls(load_policy(name, scenario), load_scenario(scenario))
+    return record_episode(name, scenario).controls
 
 
 def random_controls(scenario, seed=0):

@@ -1,146 +1,157 @@
 """Controls from someone's own solver: a bare array in a NumPy, MATLAB or text file."""
 
-import itertools
+import csv
+import io
+import math
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from swarm_gym.common.checks import Array
-from swarm_gym.ocp.planning.plan import CONTROL_SUFFIXES
-from swarm_gym.policies.external.column_names import axis_order, step_of_rows
-from swarm_gym.policies.external.number_table import read_number_table
-from swarm_gym.policies.external.variables import chosen_variable
-from swarm_gym.scenario import Scenario
-from swarm_gym.storage.files import blaming, read_bytes, zip_members
+from swarm_gym.common.checks import Array, finite_array
+from swarm_gym.storage.files import blaming, read_arrays, read_bytes, read_text, refusing_damage
 
-# Solvers end a little outside their bounds: IPOPT by 1e-8.
-_OVERSHOOT = 1e-6
-_SPARE_BYTES = 2**20
-_BYTES_PER_CONTROL = 200
-_USUAL_ORDER = "x, y and z for each defender in turn"
+Shape = tuple[int, int, int]
 
-
-class Reading(NamedTuple):
-    controls: Array
-    """(horizon, K, 3)"""
-    layout: str
-    """A few words on how they were found in the file."""
-    assumptions: tuple[str, ...] = ()
+CONTROL_SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
+_OVERSHOOT = 1e-6  # Solvers end a little outside their bounds: IPOPT by 1e-8.
+_ORDER = "x, y and z for each defender in turn"
+# With any but the comma, and inside quotes, a comma is a decimal comma.
+_SEPARATORS = ";", "\t", "|", ",", " "
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
+_COMMENT = re.compile(r'[ "]*(%|//|#(?![A-Z/0]+[!?]|N/A))')  # A spreadsheet's #REF! is a cell.
 
 
-def holds_bare_controls(path: Path) -> bool:
-    """A plan may be saved under any name, so an archive is judged by its members."""
-    if not (members := zip_members(path)):
-        return path.suffix.lower() in CONTROL_SUFFIXES
-    if path.suffix.lower() in (".xlsx", ".ods"):
-        raise ValueError(f"{path}: spreadsheets are not read. Save the controls as CSV.")
-    return "header.npy" not in members and all(name.endswith(".npy") for name in members)
-
-
-def read_controls(path: Path, scenario: Scenario) -> Reading:
+def read_controls(path: Path, shape: Shape) -> Array:
     content = read_bytes(path)
-    shape = scenario.control_shape
+    source: Any
+    reader: Callable[[Any, Shape], Array]
+    if content.startswith((b"PK", b"\x93NUMPY")) or path.suffix.lower() in (".npy", ".npz"):
+        source, reader = read_arrays(path), _from_variables
+    elif content.startswith(b"MATLAB"):
+        source, reader = content, _from_matlab
+    elif len(content) > 2**20 + 200 * math.prod(shape):
+        raise ValueError(f"{path}: far too long for controls of shape {shape}.")
+    else:
+        source, reader = read_text(path), _from_text
     with blaming(path):
-        if variable := chosen_variable(content, path.suffix.lower(), shape):
-            name, array, assumed = variable
-            controls, layout, _ = _from_array(array, shape)
-            reading = Reading(controls, f"{name}, {layout}", tuple(assumed))
-        elif len(content) > _SPARE_BYTES + _BYTES_PER_CONTROL * np.prod(shape):
-            raise ValueError(f"far too long for controls of shape {shape}.")
-        else:
-            reading = _from_table(*read_number_table(content), shape)
-        if (largest := np.abs(reading.controls).max()) > 1 + _OVERSHOOT:
+        controls = reader(source, shape)
+        if (largest := np.abs(controls).max()) > 1 + _OVERSHOOT:
             raise ValueError(f"controls must lie in [-1, 1], but reach {largest:.7g}.")
-    return reading._replace(controls=np.ascontiguousarray(reading.controls.clip(-1, 1)))
+    return np.ascontiguousarray(controls.clip(-1, 1))
 
 
-def _from_array(array: Array, shape: tuple[int, int, int]) -> Reading:
-    if array.shape == shape:
-        return Reading(array, "(step, defender, axis)")
-    if array.squeeze().ndim < 3:
-        return _from_table(np.atleast_2d(array.squeeze()), [], shape)
-    array = array.squeeze()
-    orders = [
-        order
-        for order in itertools.permutations(range(3))
-        if tuple(shape[axis] for axis in order) == array.shape
-    ]
-    layouts = [f"({', '.join(('step', 'defender', 'axis')[a] for a in o)})" for o in orders]
-    if len(orders) > 1:
-        raise _misfit(f"shape {array.shape} could be {' or '.join(layouts)}.", shape)
-    if not orders:
-        raise _misfit(f"shape {array.shape} does not fit the scenario.", shape)
-    return Reading(array.transpose(np.argsort(orders[0])), layouts[0])
+def _from_matlab(content: bytes, shape: Shape) -> Array:
+    from scipy.io import matlab
+
+    with refusing_damage("cut off, damaged, or HDF5, as MATLAB's -v7.3 is. Save it with -v7."):
+        sizes = {name: size for name, size, _ in matlab.whosmat(io.BytesIO(content))}
+    name = _chosen(sizes)
+    if math.prod(sizes[name]) != math.prod(shape):  # It might unpack to any size.
+        raise _misfit(f"{name!r} has shape {sizes[name]}.", shape)
+    with refusing_damage("cut off or damaged."):
+        value = matlab.loadmat(io.BytesIO(content), variable_names=[name])[name]
+    return _from_variables({name: value}, shape)
 
 
-def _from_table(table: Array, names: list[str], shape: tuple[int, int, int]) -> Reading:
-    steps, defenders, _ = shape
-    width = 3 * defenders
-    rows, columns = table.shape
-    names = names or [""] * columns
-    if rows == columns == steps == width and not axis_order(names):
-        cause = "it is square, so steps could be its rows or columns. Add a header: x1, y1, z1, ..."
-        raise _misfit(cause, shape)
-    if rows == steps and columns >= width:
-        counters = [c for c in range(columns) if _counts(table[:, c], steps)][: columns - width]
-        if columns - len(counters) == width:
-            if counters:
-                order = step_of_rows(table[:, counters], [names[c] for c in counters])
-                table = table[np.argsort(order)]
-            kept = [c for c in range(columns) if c not in counters]
-            return _from_columns(table, kept, names, shape, "a row for each step")
-    if (rows, columns) == (width, steps):
-        return Reading(table.T.reshape(shape), "a column for each step")
-    if rows == steps * defenders and columns > 3:
-        return _from_long_table(table, names, shape)
-    if table.size == steps * width:
-        raise _misfit(f"{rows} × {columns} does not show the order of steps and defenders.", shape)
-    hint = " No control acts at the final time: drop the last row." if rows == steps + 1 else ""
-    raise _misfit(f"{rows} rows of {columns} numbers do not fit the scenario.{hint}", shape)
+def _chosen(variables: dict[str, Any]) -> str:
+    named = [name for name in variables if name.lower() in ("controls", "u")] or list(variables)
+    if len(named) != 1:
+        held = ", ".join(map(repr, named[:8])) or "no array"
+        raise ValueError(f"it holds {held}. Save the controls under the one name 'controls'.")
+    return named[0]
 
 
-def _from_long_table(table: Array, names: list[str], shape: tuple[int, int, int]) -> Reading:
-    """Columns that number the step and the defender, and three for the control."""
-    steps, defenders, _ = shape
-    columns = range(table.shape[1])
-    step, defender = (
-        [c for c in columns if _counts(np.unique(table[:, c]), count)]
-        for count in (steps, defenders)
+def _from_variables(variables: dict[str, Any], shape: Shape) -> Array:
+    return _in_layout(finite_array("The controls", variables[_chosen(variables)]), shape)
+
+
+def _in_layout(array: Array, shape: Shape, has_header: bool = False) -> Array:
+    steps, width = shape[0], 3 * shape[1]
+    if array.shape == (steps, width) == (width, steps) and not has_header:
+        raise _misfit("it is square, so steps could be its rows or columns. Add a header.", shape)
+    if array.shape in (shape, (steps, width)):
+        return array.reshape(shape)
+    hints = {
+        (width, steps): " Transpose it.",
+        (steps + 1, width): " No control acts at the final time: drop the last row.",
+    }
+    raise _misfit(f"it has shape {array.shape}.{hints.get(array.shape[:2], '')}", shape)
+
+
+def _from_text(text: str, shape: Shape) -> Array:
+    """Titles, comments and empty rows are passed over, and so is a column that counts the steps."""
+    lines = text.replace("−", "-").rstrip("\x1a").splitlines()
+    readings = ([_cells(line, separator) for line in lines] for separator in _SEPARATORS)
+    rows = max(readings, key=lambda rows: sum(_numbers_in(row) for row in rows if len(row) > 2))
+    data = [(n, row) for n, row in enumerate(rows) if row and not _COMMENT.match(lines[n])]
+    width = max((_numbers_in(row) for _, row in data[len(data) // 2 :]), default=0)
+    if not width:
+        raise _misfit("it holds no table of numbers.", shape)
+    # A header may number its columns, as pandas does by default.
+    counted = [[str(first + column) for column in range(3 * shape[1])] for first in (0, 1)]
+    start = next(
+        (
+            n
+            for n, row in data
+            if _numbers_in(row) > width / 2 and row[-3 * shape[1] :] not in counted
+        ),
+        0,
     )
-    if steps == defenders:
-        step = [c for c in step if re.match(r"step|time|t\b", names[c], re.IGNORECASE)]
-        defender = [c for c in defender if c not in step]
-    kept = [c for c in columns if c not in step + defender and not _counts(table[:, c], len(table))]
-    if not step or (len(defender), len(kept)) != (1, 3):
-        raise _misfit("its columns are not clearly step, defender, x, y and z.", shape)
-    keys = table[:, defender[0]], step_of_rows(table[:, step], [names[c] for c in step])
-    if np.unique(keys, axis=1).shape[1] < len(table):
-        raise ValueError("a step and a defender appear together in more than one row.")
-    layout = "a row for each step and defender"
-    return _from_columns(table[np.lexsort(keys)], kept, names, shape, layout)
+    data = [(n, row) for n, row in data if n >= start]
+    table = np.array([_values(n + 1, row, width) for n, row in data])
+    steps = np.arange(len(table))
+    if width == 3 * shape[1] + 1 and any((table[:, 0] == steps + first).all() for first in (0, 1)):
+        table = table[:, 1:]
+    headers = [row for row in rows[:start] if len(row) >= table.shape[1]]
+    controls = _in_layout(table, shape, bool(headers))
+    for row in rows[:start]:  # A header may be a comment, with a separator of its own.
+        _check_order(row if row in headers else re.split(r"[\s,;]+", " ".join(row)), shape)
+    return controls
 
 
-def _from_columns(
-    table: Array, columns: list[int], names: list[str], shape: tuple[int, int, int], layout: str
-) -> Reading:
-    """The rows are in order already, and the names may give the order of `columns`."""
-    header = [names[column] for column in columns]
-    if order := axis_order(header):
-        return Reading(table[:, columns][:, order].reshape(shape), layout)
-    assumed = f"has a header that names no x, y and z, so its columns are taken as {_USUAL_ORDER}."
-    has_words = any(map(str.isalpha, "".join(header)))
-    return Reading(table[:, columns].reshape(shape), layout, (assumed,) * has_words)
+def _cells(line: str, separator: str) -> list[str]:
+    line = " ".join(line.split()) if separator == " " else line
+    with refusing_damage("not a table of numbers."):
+        cells = [cell.strip(" '\xa0") for cell in next(csv.reader([line], delimiter=separator), [])]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
-def _counts(column: Array, count: int) -> bool:
-    """Whether it numbers `count` things, from 0 or from 1."""
-    return any(np.array_equal(np.sort(column), np.arange(count) + first) for first in (0, 1))
+def _numbers_in(cells: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
-def _misfit(cause: str, shape: tuple[int, int, int]) -> ValueError:
+def _values(line: int, cells: list[str], width: int) -> list[float]:
+    for column, cell in enumerate(cells, 1):
+        if not _NUMBER.fullmatch(cell):
+            raise ValueError(f"line {line}, column {column}: {cell[:40]!r} is not a number.")
+    if len(cells) != width:
+        raise ValueError(f"line {line} has {len(cells)} numbers, where the others have {width}.")
+    return [float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells]
+
+
+def _check_order(header: list[str], shape: Shape) -> None:
+    """Names that differ in their axis or their number must not say another order."""
+    names = [name.lower() for name in header[-3 * shape[1] :]]
+    if len(names) < 3 * shape[1]:
+        return
+    letters = np.array([[name.count(axis) for axis in "xyz"] for name in names])
+    letters -= letters.min(0)
+    numbers = [[int(digits) for digits in re.findall(r"\d{1,9}", name)] for name in names]
+    in_turn = np.tile(np.eye(3, dtype=int), (shape[1], 1))
+    names_axes = (np.count_nonzero(letters, axis=0) >= shape[1]).all()
+    if (names_axes and not (letters >= in_turn).all()) or (
+        all(numbers) and numbers != sorted(numbers)
+    ):
+        raise _misfit("its header names the columns in another order.", shape)
+
+
+def _misfit(cause: str, shape: Shape) -> ValueError:
     return ValueError(
         f"{cause} Controls are an array (step, defender, axis) of shape {shape}, or {shape[0]} "
-        f"rows of {3 * shape[1]} numbers: {_USUAL_ORDER}."
+        f"rows of {3 * shape[1]} numbers: {_ORDER}."
     )

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.envs.actions import WAYPOINT, WAYPOINT_RANGE
-from swarm_gym.envs.tracking import track
+from swarm_gym.envs.actions import WAYPOINT, WAYPOINT_RANGE, track
 from swarm_gym.policies.learned.network import LayerSizes, Network
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.kernels.attention import CLOSE, WIDE, attend_to_swarm

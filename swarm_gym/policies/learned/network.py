@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from swarm_gym.common.checks import Array, real_array
-from swarm_gym.policies.interface import SCALABLE, Interface
+from swarm_gym.policies.interface import Interface
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 
@@ -20,7 +20,6 @@ class Network(ABC):
     """As a recipe and a policy's file have it."""
     any_number_of: tuple[str, ...] = ()
     """Which of "attackers" and "defenders" its weights do not depend on the number of."""
-    why_bound = f"Its layers have weights for each agent. {SCALABLE}"
     has_memory = False
     reads_destroyed = True
     """Whether it acts on where destroyed attackers are, if its observation lists them."""

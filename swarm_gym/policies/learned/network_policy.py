@@ -4,23 +4,32 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from typing_extensions import TypedDict
 
-from swarm_gym.common.checks import Array, finite_array, one_of
-from swarm_gym.common.records import check_record
+from swarm_gym.common.checks import Array, Finite, Flag, finite_array, one_of, parse
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import FULL_STATE, OBSERVATIONS
+from swarm_gym.envs.telling import Ranges, scaled, told_ranges
 from swarm_gym.policies.interface import Interface
-from swarm_gym.policies.learned.kinds import NETWORKS, unnamed_kind
-from swarm_gym.policies.policy import LEARNED, Policy
-from swarm_gym.policies.provenance import Provenance
+from swarm_gym.policies.learned.attention import Attention
+from swarm_gym.policies.learned.mlp import MLP
+from swarm_gym.policies.learned.network import Network
+from swarm_gym.policies.learned.team import Team
+from swarm_gym.policies.policy import LEARNED, Policy, Seen, digest_of
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
-from swarm_gym.scenario.start_parameters import hidden_ranges
-from swarm_gym.sim.state import Observation
-from swarm_gym.storage.archives import read_archive, write_archive
-from swarm_gym.storage.files import PathLike, blaming, check_stamp, stamp
+from swarm_gym.storage.files import PathLike, blaming, read_archive, stamp, write_archive
 
-FORMAT = 1
+NETWORKS: dict[str, type[Network]] = {"team": Team, "mlp": MLP, "attention": Attention}
+
+
+class CurvePoint(TypedDict):
+    """One validation during training."""
+
+    phase: str
+    """"untrained", "gradient", or the recipe's algorithm."""
+    steps: Finite
+    cost: Finite
 
 
 class NetworkPolicy(Policy):
@@ -39,8 +48,8 @@ class NetworkPolicy(Policy):
         interface: Interface,
         weights: Mapping[str, Array],
         squash: bool,
-        training: Provenance,
-        told_theta: bool = False,
+        training: Mapping[str, Any],
+        told: Ranges,
         *,
         network: str,
     ) -> None:
@@ -48,17 +57,16 @@ class NetworkPolicy(Policy):
         self.interface = interface
         self.weights = dict(weights)
         self.squash = squash
-        self.training = training.copy()
+        self.training = dict(training)
         self.made_for = scenario
-        self.told_theta = told_theta
+        self._told = told
+        self.told_theta = bool(told)
         kind = NETWORKS[one_of("network", network, NETWORKS)]
         self._network = kind(self.weights, interface, squash)
-        self._told_ranges = hidden_ranges(scenario.priors) if told_theta else {}
-        self._network.check_shapes(scenario, len(self._told_ranges))
+        self._network.check_shapes(scenario, len(self._told))
         interface.check_shapes(scenario)
         self.reads_destroyed = kind.reads_destroyed and interface.observation == FULL_STATE.name
-        self.bound_to = interface.bound_to(kind.any_number_of) + ("model",) * told_theta
-        self.why_bound = kind.why_bound
+        self.bound_to = interface.bound_to(kind.any_number_of) + ("model",) * self.told_theta
         self.reset()
 
     def reset(self) -> None:
@@ -68,54 +76,41 @@ class NetworkPolicy(Policy):
     def has_memory(self) -> bool:
         return self._network.has_memory
 
-    def provenance(self) -> Provenance:
+    def provenance(self) -> dict[str, Any]:
         return self.training
 
     def _arrays(self) -> dict[str, Array]:
         extras = {"guide": self.interface.guide, "normalisation": self.interface.normalisation}
         return self.weights | {name: each for name, each in extras.items() if each is not None}
 
-    def controls(self, seen: Observation) -> Array:
-        return self.told_controls(seen, None)
+    def digest(self) -> str | None:
+        return digest_of(self._arrays())
 
-    def told_controls(self, seen: Observation, thetas: Array | None) -> Array:
-        told = self._scaled(thetas)
+    def act(self, seen: Seen) -> Array:
+        told = scaled(self._told, self.scenario.priors, seen.thetas) if self._told else None
         controls, self._memory = self._network.act(seen, self.scenario, told, self._memory)
         return controls.astype(np.float32)
 
     def save(self, path: PathLike) -> None:
-        """Write it to a file, for `load_policy`.
-
-        Args:
-            path: An .npz. A file already there is moved aside.
-        """
+        """Write it to an .npz, for `load_policy`. A file already there is moved aside."""
         interface = self.interface
-        header = stamp("policy", FORMAT) | {
-            "scenario": to_table(self.scenario),
+        header = stamp("policy") | {
+            "scenario": to_table(self.made_for or self.scenario),
             "network": self._network.name,
             "observation": interface.observation,
             "action": interface.action,
             "squash": self.squash,
             "told_theta": self.told_theta,
+            "told": self._told,
             "training": self.training,
         }
         write_archive(path, header, self._arrays())
 
     @classmethod
     def load(cls, path: PathLike, scenario: Scenario | None = None) -> "NetworkPolicy":
-        """Read what `save` wrote.
-
-        Args:
-            path: The .npz.
-            scenario: What it is to play. The default is the one that it was trained on.
-
-        Returns:
-            The policy.
-        """
-        header, archive = read_archive(path)
+        """Read what `save` wrote, to play `scenario` or else the one that it was trained on."""
+        header, arrays = read_archive(path, "policy")
         with blaming(path):
-            check_stamp(header, "policy", FORMAT)
-            arrays = dict(archive)
             for name, array in arrays.items():
                 finite_array(name, array)
             interface = Interface(
@@ -124,13 +119,14 @@ class NetworkPolicy(Policy):
                 arrays.pop("guide", None),
                 arrays.pop("normalisation", None),
             )
-            policy = cls(
-                from_table(header["scenario"]),
-                interface,
-                arrays,
-                check_record("squash", header["squash"], bool),
-                check_record("training", header["training"], Provenance),
-                check_record("told_theta", header.get("told_theta", False), bool),
-                network=header.get("network", unnamed_kind(arrays)),
-            )
+            home = from_table(header["scenario"])
+            training = parse(dict[str, Any], header["training"], "training")
+            parse(list[CurvePoint], training.get("curve", []), "training.curve")
+            told = header["told"]
+            if told is None:  # It was told the hidden parameters of its scenario, or none.
+                is_told = parse(Flag, header["told_theta"], "told_theta")
+                told = told_ranges(home, start=False) if is_told else {}
+            told = parse(dict[str, tuple[Finite, Finite]], told, "told")
+            squash = parse(Flag, header["squash"], "squash")
+            policy = cls(home, interface, arrays, squash, training, told, network=header["network"])
             return policy.on(scenario or policy.scenario)

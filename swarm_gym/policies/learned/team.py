@@ -10,7 +10,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.policies.interface import SCALABLE
 from swarm_gym.policies.learned.mlp import MLP
 from swarm_gym.policies.learned.network import LayerSizes
 from swarm_gym.scenario import Scenario
@@ -114,7 +113,6 @@ class Team(MLP):
 
     name = "team"
     any_number_of = ("attackers",)
-    why_bound = f"The team network learns a role for each defender. {SCALABLE}"
 
     def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:
         width = self.width("mix")

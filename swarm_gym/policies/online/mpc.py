@@ -6,10 +6,15 @@ from swarm_gym.common.checks import Array
 from swarm_gym.gradients.batch import Batch
 from swarm_gym.gradients.costates import FINAL_SOFTENING
 from swarm_gym.gradients.descent import Descent
+from swarm_gym.ocp.planning.plan import Plan, load_plan
+from swarm_gym.ocp.planning.solve.formations import fly_to
 from swarm_gym.policies.online.estimator import ThetaFilter
-from swarm_gym.policies.online.online_policy import OnlinePolicy
-from swarm_gym.policies.online.replan import plan_from
+from swarm_gym.policies.online.replan import OnlinePolicy, plan_from
+from swarm_gym.policies.policy import digest_of
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.shipped import find_shipped, mismatch_notes
+from swarm_gym.scenario.start_parameters import is_start_parameter
+from swarm_gym.scenario.starts import sphere
 from swarm_gym.sim.state import Observation, State
 
 ITERATIONS = 6
@@ -93,31 +98,42 @@ class _Controller:
 
 
 class MPC(OnlinePolicy):
-    """Each solve starts from the last one.
+    """Each solve starts from the last one, and the first from a plan.
 
-    With no `warm_start`, it solves for one when it sees the start.
+    By default that is the shipped robust plan, or the cage. Where no plan made in advance is any
+    good, it solves for one when it sees the start.
     """
 
-    shard_size = 4
+    batch_size = 4
 
-    def __init__(
-        self, scenario: Scenario, warm_start: Array | None, is_robust: bool = False
-    ) -> None:
+    def __init__(self, scenario: Scenario, plan: Plan | None = None) -> None:
         super().__init__(scenario)
-        if warm_start is not None and warm_start.shape != scenario.control_shape:
+        varies = any(map(is_start_parameter, scenario.priors.uncertain))
+        plans_ahead = not varies and scenario.coupling != "sampled"
+        if plan is None and plans_ahead and (robust := find_shipped("robust", scenario)):
+            plan = load_plan(robust)
+        self._plan = plan
+        self._is_robust = bool(plan and plan.scenario.priors.uncertain)
+        self._warm_start = plan.controls if plan else None
+        if plan is None and plans_ahead:
+            self._warm_start = fly_to(scenario, sphere(scenario.defenders, 1))
+        if plan and plan.controls.shape != scenario.control_shape:
             raise ValueError(
-                f"mpc's plan is for shape {warm_start.shape}, not {scenario.control_shape}."
+                f"mpc's plan is for shape {plan.controls.shape}, not {scenario.control_shape}."
             )
-        self._warm_start = warm_start
-        self._is_robust = is_robust
 
-    def _arrays(self) -> dict[str, Array]:
-        return {} if self._warm_start is None else {"warm_start": self._warm_start}
+    def digest(self) -> str | None:
+        return None if self._warm_start is None else digest_of({"warm_start": self._warm_start})
+
+    def notes(self) -> list[str]:
+        made_for = self._plan.scenario if self._plan else self._model
+        whose = f"{self.name} starts from a plan that"
+        return mismatch_notes(whose, made_for, self._model) + super().notes()
 
     def reset(self) -> None:
         self._controllers: dict[int, _Controller] = {}
 
-    def controls(self, seen: Observation) -> Array:
+    def act(self, seen: Observation) -> Array:
         states, steps = self._states_and_steps(seen)
         if len(self._controllers) != len(states):
             self.reset()

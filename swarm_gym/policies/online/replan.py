@@ -1,24 +1,57 @@
 """The paper's method, given the start: solve once for the hidden parameters, then play blind."""
 
+from typing import Self
+
 import numpy as np
 
 from swarm_gym.common.checks import Array
 from swarm_gym.common.randomness import Stream, generator
-from swarm_gym.gradients.descent import Descent
+from swarm_gym.gradients.descent import Descent, Search
 from swarm_gym.gradients.sampler import ImportanceSampler
-from swarm_gym.gradients.search import Search
-from swarm_gym.policies.online.online_policy import OnlinePolicy
+from swarm_gym.policies.interface import step_numbers
+from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.scripted import Interceptor
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.start_parameters import hidden_parameters
 from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.simulator import simulator_for
-from swarm_gym.sim.state import Observation
+from swarm_gym.sim.state import Observation, state_behind
 
 GRADIENTS = 1200
 """The budget of one solve. Each is one θ, simulated to the end and back."""
 _BATCH = 4
 _BOLDNESS = 2.0
+
+
+class OnlinePolicy(Policy):
+    """It knows the model and the prior, and never θ. It needs every agent's exact state."""
+
+    kind = "solves as it plays"
+    bound_to = ("attackers", "defenders", "horizon")
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(_without_sensor(scenario))
+        self.made_for = self._model = scenario
+        self.reset()
+
+    def on(self, scenario: Scenario) -> Self:
+        return super().on(_without_sensor(scenario))
+
+    def _states_and_steps(self, seen: Observation) -> tuple[Array, Array]:
+        """The kernels index by the time, so it must lie within the horizon."""
+        state = state_behind(seen, Hits.of(self._model))
+        state.time[:] = steps = step_numbers(seen, self.scenario.horizon)
+        return state.vector, steps
+
+
+def _without_sensor(scenario: Scenario) -> Scenario:
+    if scenario.sensor:
+        raise ValueError(
+            "mpc and replan simulate from the exact state, which this scenario's sensor hides. "
+            "Use an open-loop plan or a learned policy, or leave out the sensor."
+        )
+    return scenario
 
 
 def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
@@ -40,7 +73,7 @@ def _intercepting(scenario: Scenario, state: Array) -> Array:
     theta = scenario.theta_rows([{}])
     controls = []
     for _ in range(int(simulator.view(state).time), scenario.horizon):
-        controls.append(Interceptor(scenario).controls(simulator.view(states)))
+        controls.append(Interceptor(scenario).act(simulator.view(states)))
         simulator.advance(states, theta, controls[-1][:, None])
     return np.concatenate(controls, dtype=float)
 
@@ -48,13 +81,13 @@ def _intercepting(scenario: Scenario, state: Array) -> Array:
 class Replan(OnlinePolicy):
     """After its first observation it reads only the time."""
 
-    shard_size = 2
+    batch_size = 2
     reads_destroyed = False
 
     def reset(self) -> None:
         self._plans = np.zeros((0, *self.scenario.control_shape))
 
-    def controls(self, seen: Observation) -> Array:
+    def act(self, seen: Observation) -> Array:
         states, steps = self._states_and_steps(seen)
         beginning = steps == 0
         if len(self._plans) != len(states):

@@ -143,12 +143,11 @@ def make_model(recipe: Recipe, scenario: Scenario, env: VecEnv, seed: int) -> An
 
 
 def make_policy(
-    recipe: Recipe, scenario: Scenario, interface: Interface, model: Any
+    recipe: Recipe, scenario: Scenario, interface: Interface, model: Any, told: Ranges
 ) -> NetworkPolicy:
     """A copy of the model's actor as it is now."""
     tensors = BUILDERS[recipe.network](recipe).actor_weights(model)
     weights = {name: tensor.detach().numpy().copy() for name, tensor in tensors.items()}
+    told = told if recipe.tell_theta else {}
     squash = recipe.algorithm == "sac"
-    return NetworkPolicy(
-        scenario, interface, weights, squash, {}, recipe.tell_theta, network=recipe.network
-    )
+    return NetworkPolicy(scenario, interface, weights, squash, {}, told, network=recipe.network)

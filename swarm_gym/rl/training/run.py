@@ -254,7 +254,7 @@ class _Training:
             deviation = np.sqrt(statistics.var + self.env.epsilon)
             learned = np.stack([statistics.mean, deviation])
             interface = dataclasses.replace(interface, normalisation=learned)
-        policy = make_policy(self.learner, self.scenario, interface, self.model)
+        policy = make_policy(self.learner, self.scenario, interface, self.model, self.told)
         episodes = self.record["gradient_steps"] * getattr(self.recipe, "gradient_batch", 0)
         steps = self.model.num_timesteps + episodes * self.scenario.horizon
         self._collect()
