@@ -139,18 +139,10 @@ def run_jobs(
     executor: Executor | None = None,
     on_result: Callable[[int, Result], None] = lambda index, result: None,
 ) -> list[Result]:
-    """Call a function once for each job.
+    """Return `function(*job)` for each job, in order.
 
-    Arguments and results travel by value, so workers need no shared disk.
-
-    Args:
-        function: What to call, as `function(*job)`.
-        jobs: The arguments of each call.
-        executor: From `make_executor`. With None, the jobs run in this process.
-        on_result: Called with a job's index and its result, as soon as it ends.
-
-    Returns:
-        The results, in the order of `jobs`.
+    `executor` is from `make_executor`. Arguments and results travel by value, so workers need no
+    shared disk. `on_result` gets a job's index and its result as soon as it ends.
     """
     finished: Iterator[tuple[int, Result]]
     if executor is None:
