@@ -8,7 +8,3 @@ log = logging.getLogger("swarm_gym")
 def legible(text: str) -> str:
     """With any byte of a file's name that is not UTF-8 written out, so that it can be drawn."""
     return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
-
-
-class IntervalWarning(UserWarning):
-    """There are too few episodes for a 95% interval to cover that often."""

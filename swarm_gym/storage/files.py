@@ -9,17 +9,15 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from swarm_gym._version import __version__
-from swarm_gym.common.checks import Array, whole
+from swarm_gym.common.checks import Array
 from swarm_gym.common.notes import legible
-from swarm_gym.storage.claims import check_writable as check_writable
-from swarm_gym.storage.claims import held_claim
 from swarm_gym.storage.migrations import FORMATS, upgraded
 from swarm_gym.storage.runs import PathLike as PathLike
 from swarm_gym.storage.runs import claim_file
@@ -55,8 +53,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
             yield draft
             with draft.open("rb+") as stream:
                 os.fsync(stream.fileno())
-        if held := held_claim(target):
-            held.make_room()
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
@@ -76,10 +72,8 @@ def write_json(path: PathLike, data: Any) -> None:
 
 
 def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Write an .npz of plain arrays with a JSON header. Unless the caller has claimed the path, a
-    file already there is moved aside."""
-    held = nullcontext(path) if held_claim(Path(path)) else claim_file(path)
-    with held as target, replacing(target) as draft, draft.open("wb") as stream:
+    """An .npz with a JSON header. A file at a `path` that is not yet claimed is moved aside."""
+    with claim_file(path) as target, replacing(target) as draft, draft.open("wb") as stream:
         np.savez_compressed(stream, header=json.dumps(header, allow_nan=False), **arrays)
 
 
@@ -90,13 +84,6 @@ def read_bytes(path: PathLike) -> bytes:
         return Path(path).read_bytes()
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from error
-
-
-def zip_members(path: PathLike) -> list[str]:
-    """None are listed for a file that is missing, damaged or no zip."""
-    with suppress(ValueError), refusing_damage(""), zipfile.ZipFile(path) as archive:
-        return archive.namelist()
-    return []
 
 
 @contextmanager
@@ -123,26 +110,8 @@ def refusing_damage(cause: str) -> Iterator[None]:
         raise ValueError(cause) from error
 
 
-def stamp(kind: str, version: int | None = None) -> dict[str, Any]:
-    return {"kind": kind, "format": version or FORMATS[kind], "swarm_gym": __version__}
-
-
-def check_format(found: Any, newest: int) -> None:
-    if whole("format", found) > newest:
-        raise ValueError(
-            f"format {found!r} is not one that swarm-gym {__version__} reads (up to {newest}). "
-            "If a later release wrote the file, upgrade."
-        )
-
-
-def check_stamp(header: Any, kind: str, newest: int) -> None:
-    found = header.get("kind") if isinstance(header, dict) else None
-    if found != kind:
-        raise ValueError(
-            f"not a swarm-gym {kind} file"
-            + (f", but a {found}." if str(found).isalpha() and found else ".")
-        )
-    check_format(header.get("format"), newest)
+def stamp(kind: str) -> dict[str, Any]:
+    return {"kind": kind, "format": FORMATS[kind], "swarm_gym": __version__}
 
 
 def read_text(path: PathLike) -> str:
