@@ -4,11 +4,10 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from intervals import marked_estimate
 from places import FLAGSHIP, SEEDS
 
 from swarm_gym import load_scenario, ocp
-from swarm_gym.benchmark import episode_costs, record_episode, theta_set
+from swarm_gym.benchmark import episode_costs, estimate, record_episode, theta_set
 from swarm_gym.jobs import run_jobs
 
 EPISODES = 512
@@ -54,7 +53,7 @@ def ladder(executor: Executor | None) -> Any:
     costs["own plan"] = np.array(
         run_jobs(cost_when_solved_for, [(theta,) for theta in thetas], executor)
     )
-    rungs: dict[str, Any] = {name: {"cost": marked_estimate(each)} for name, each in costs.items()}
+    rungs: dict[str, Any] = {name: {"cost": estimate(each)} for name, each in costs.items()}
     for name, below in BELOW.items():
-        rungs[name] |= {"over": below, "gain": marked_estimate(costs[below] - costs[name])}
+        rungs[name] |= {"over": below, "gain": estimate(costs[below] - costs[name], (-1, 1))}
     return {"episodes": EPISODES, "rungs": rungs}

@@ -4,11 +4,10 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from intervals import marked_estimate
 from places import FLAGSHIP, PLANS_KEPT, SEEDS
 
 from swarm_gym import load_plan, load_scenario, ocp
-from swarm_gym.benchmark import episode_costs, theta_set
+from swarm_gym.benchmark import episode_costs, estimate, theta_set
 
 EPISODES = 2048
 DEFAULT_SEEDS = 3
@@ -18,7 +17,7 @@ ARRIVAL = 12  # about when the defenders reach their posts around the HVU
 
 def _scored(plan: ocp.Plan) -> dict[str, Any]:
     thetas = theta_set(plan.scenario, "test", EPISODES)
-    return {"test": marked_estimate(episode_costs(plan, plan.scenario, thetas)), **plan.summary()}
+    return {"test": estimate(episode_costs(plan, plan.scenario, thetas)), **plan.summary()}
 
 
 def _solve(name: str, scenario: Any, settings: Any, executor: Executor | None) -> ocp.Plan:
@@ -62,5 +61,5 @@ def plateau(executor: Executor | None) -> Any:
     for name, start in starts.items():
         settings = {"initial": start, "search_steps": FURTHER_STEPS, "max_iterations": 0, "seed": 3}
         after = episode_costs(_solve(name, FLAGSHIP, settings, executor), FLAGSHIP, thetas)
-        rows[name] = marked_estimate((before - after) / before.mean())
+        rows[name] = [end / before.mean() for end in estimate(before - after, (-1, 1))]
     return rows

@@ -17,7 +17,6 @@ import numpy as np
 import typer
 from certificates import hamiltonians, softening
 from checks import false_alarms, needles
-from intervals import marked_estimate
 from ladder import ladder
 from places import FIGURES, PLANS_KEPT, RESULTS, report
 from plans import PLANS, ROBUST_OPTIONS, solve_options
@@ -28,6 +27,7 @@ from swarm_gym import load_plan, load_policy, load_scenario, ocp, viz
 from swarm_gym.benchmark import (
     compare,
     episode_costs,
+    estimate,
     record_episode,
     theta_set,
     without_episodes,
@@ -119,8 +119,8 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
     scripted = min(costs["cage"], costs["interceptor"], key=sum)
     return {
         "thetas": count,
-        "costs": {name: marked_estimate(each) for name, each in costs.items()},
-        "less_half_scripted": marked_estimate(informed_costs - np.array(scripted) / 2),
+        "costs": {name: estimate(each) for name, each in costs.items()},
+        "less_half_scripted": estimate(informed_costs - np.array(scripted) / 2, (-0.5, 1)),
     }
 
 

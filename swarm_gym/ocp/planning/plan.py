@@ -1,5 +1,6 @@
 """An open-loop plan, and its file."""
 
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,7 +29,6 @@ from swarm_gym.scenario.shipped import PLANS, shipped_path
 from swarm_gym.storage.files import PathLike, blaming, read_archive, stamp, write_archive
 
 UNFINISHED = ("running", "interrupted", "time_budget")
-CONTROL_SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
 
 
 class SolverRecord(TypedDict):
@@ -144,7 +144,7 @@ def checked_controls(scenario: Scenario, controls: Any) -> Array:
 
 
 def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
-    """Load an open-loop plan. For a table of bare controls, use `load_policy`.
+    """Load an open-loop plan.
 
     Args:
         name: "nominal" or "robust" for a shipped plan, or the path of a file.
@@ -155,6 +155,11 @@ def load_plan(name: PathLike, scenario: ScenarioLike | None = None) -> Plan:
     path = Path(name)
     if isinstance(name, str) and (name in PLANS or not (path.suffix or path.exists())):
         path = shipped_path(one_of("plan", name, PLANS), wanted or load_scenario(FLAGSHIP))
+    if path.suffix.lower() != ".npz" and path.is_file() and not zipfile.is_zipfile(path):
+        raise ValueError(
+            f"{path} is not a plan. If it holds controls, use load_policy, "
+            "or make a plan from them with `swarm-gym solve --initial`."
+        )
     header, arrays = read_archive(path, "plan")
     with blaming(path):
         solved_for = from_table(header["scenario"])

@@ -189,6 +189,12 @@ def test_a_time_budget_leaves_the_plan_unfinished():
     assert (plan.status, plan.finished, plan.converged) == ("time_budget", False, False)
 
 
+def test_a_table_of_controls_is_no_plan():
+    Path("u.csv").write_text("0,0,0\n")
+    with pytest.raises(ValueError, match="If it holds controls, use load_policy"):
+        load_plan("u.csv")
+
+
 def test_a_huge_limit_on_the_iterations_is_no_limit():
     start = {"initial": scripted_controls("cage", LOSING), "search_steps": 0}
     assert ocp.solve_swarm(LOSING, [], max_iterations=10**12, **start).converged

@@ -1,3 +1,0 @@
-"""Moved."""
-
-EPISODES = 1024
