@@ -153,10 +153,9 @@ class Engagements:
         given.pop("minari_autoseed", None)  # Minari's collector passes its own option on
         theta, state = map(table("reset option", given, RESET_OPTIONS).get, RESET_OPTIONS)
         scenario = self.next_scenario(row)
-        return Opening(
-            {} if theta is None else scenario.check_theta(theta),
-            None if state is None else checked_snapshot(state, scenario),
-        )
+        pins = {} if theta is None else scenario.check_theta(theta)
+        scenario.substeps_for(pins)  # It refuses a θ that is too stiff to simulate.
+        return Opening(pins, None if state is None else checked_snapshot(state, scenario))
 
     def seed(self, row: int, seed: int | None) -> None:
         """None leaves the row as it is."""

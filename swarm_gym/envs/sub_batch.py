@@ -15,7 +15,7 @@ from swarm_gym.envs.settings import SCORES, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.hits import hazard_of
-from swarm_gym.sim.kernels.clipping import clipping_kernel
+from swarm_gym.sim.kernels.episodes import clipping_kernel
 from swarm_gym.sim.physics.workspace import make_world
 from swarm_gym.sim.sensing import Sensing
 from swarm_gym.sim.simulate import loss_of
@@ -28,6 +28,8 @@ _PER_EPISODE = ("thetas", "states", "running", "_exact", "_luck", "_score", "_ef
 @lru_cache(maxsize=1024)
 def physics_of(scenario: Scenario) -> tuple[Any, ...]:
     """Equal for scenarios that differ only in how θ is drawn, which can share a sub-batch."""
+    if scenario.substeps != round(1 / scenario.step):  # A θ's substeps then depend on the prior.
+        return (scenario,)
     others = [getattr(scenario, each.name) for each in fields(scenario) if each.name != "prior"]
     return *others, *scenario.prior, make_world(scenario)
 

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Scenario, Sensor
 from swarm_gym.scenario.prior import Priors
-from swarm_gym.scenario.start_parameters import hidden_parameters
+from swarm_gym.scenario.starts import hidden_parameters
 
 Ranges = dict[str, tuple[float, float]]
 """The parameters that are told, in order, each with the values that are scaled to -1 and 1."""

@@ -19,7 +19,7 @@ from swarm_gym.envs.single import GymnasiumShell, SwarmDefenseEnv
 from swarm_gym.envs.snapshot import Opening, Snapshot
 from swarm_gym.scenario import ScenarioLike
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.scenario.theta_forms import theta_dicts
+from swarm_gym.scenario.prior import theta_dicts
 
 
 class SwarmDefenseVectorEnv(GymnasiumShell, VectorEnv[Array, Array, Array]):

@@ -130,6 +130,17 @@ def test_envs_that_keep_changing_scenario_out_of_phase_equal_single_ones(sensor)
         assert_same(native.step(actions), sync.step(actions))
 
 
+def test_a_stiff_prior_keeps_its_own_substeps_beside_another():
+    stiff = [SMALL.replace(prior={"alpha": ends}) for ends in ((400, 450), (460, 500))]
+    assert stiff[0].substeps == stiff[1].substeps > SMALL.substeps
+    native = gym.make_vec(FLAGSHIP, 2, scenario=SMALL)
+    sync = SyncVectorEnv([lambda: gym.make(FLAGSHIP, scenario=SMALL)] * 2)
+    for envs in (native, sync):
+        envs.set_attr("scenario", stiff)
+        envs.reset(seed=0)
+    assert_same(native.step(BATCHES[0, :2]), sync.step(BATCHES[0, :2]))
+
+
 def test_set_attr_reaches_chosen_envs_of_an_sb3_batch():
     keywords = {"scenario": EASIER, "observation": "features"}
     native = make_vec_env(n_envs=3, seed=7, **keywords)

@@ -154,6 +154,7 @@ def test_what_is_returned_never_changes(make):
         (lambda env: env.step(None), "real numbers"),
         (lambda env: env.reset(seed=5, options={"theta": {"h_0": 3}}), "Did you mean 'h0'"),
         (lambda env: env.reset(seed=5, options={"theta": {"d1": -3}}), "d1 must be positive"),
+        (lambda env: env.reset(seed=5, options={"theta": {"alpha": 1e6}}), "substeps"),
         (lambda env: env.reset(seed=5, options={"thetas": {}}), "Did you mean 'theta'"),
         (lambda env: env.reset(seed=-1), "seed"),
     ],

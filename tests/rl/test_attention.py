@@ -152,7 +152,7 @@ def test_a_network_that_is_told_theta_reads_it_and_is_marked_wherever_it_is_save
     narrower = SCATTERED.with_uncertain(["d0"])
     moved = policy.on(narrower)
     assert np.array_equal(moved(start, narrower.priors.nominal), policy(start, nominal))
-    with pytest.raises(ValueError, match='need network = "attention"'):
+    with pytest.raises(ValueError, match="needs network"):
         rl.Recipe(tell_theta=True)
 
 

@@ -246,9 +246,27 @@ def test_one_theta_serves_a_batch_and_sums_its_gradient():
     assert torch.equal(torch.autograd.grad(one, theta)[0], torch.autograd.grad(each, theta)[0])
 
 
-def test_a_stiff_theta_is_warned_of():
-    with pytest.warns(UserWarning, match="too coarse"):
-        TorchSimulator(SMALL).start({"alpha": torch.tensor([0.5, 500])})
+def test_a_stiff_theta_gets_its_substeps_in_the_env_and_in_torch():
+    thetas, controls = [{"alpha": 500}, {}], plans(SMALL)
+    substeps = SMALL.substeps_for(SMALL.priors.nominal | thetas[0])
+    assert substeps > SMALL.substeps
+    scenarios = SMALL.replace(step=1 / substeps), SMALL
+    exact = [
+        simulate(scenario, plan.numpy(), [theta], gradient=True)
+        for scenario, plan, theta in zip(scenarios, controls, thetas, strict=True)
+    ]
+    expected = pytest.approx([runs.cost[0] for runs in exact], rel=1e-9)
+
+    envs = gym.make_vec(FLAGSHIP, 2, scenario=SMALL)
+    envs.reset(options={"theta": SMALL.theta_rows(thetas)})
+    assert -sum(envs.step(action.numpy())[1] for action in controls.unbind(1)) == expected
+    physics = TorchSimulator(SMALL)
+    state = physics.start(thetas)
+    for action in controls.requires_grad_().unbind(1):
+        state = physics.step(state, action, thetas)
+    physics.view(state).hvu_loss.sum().backward()
+    assert physics.view(state).hvu_loss.tolist() == expected
+    np.testing.assert_allclose(controls.grad, [runs.gradient[0] for runs in exact], 1e-6, 1e-12)
 
 
 def changed(state, column, value):
@@ -284,7 +302,7 @@ def changed(state, column, value):
         (lambda p, s: p.effort(ZEROS[0]), r"got \(3, 3\)"),
         (lambda p, s: p.observe(s, "feature"), "Did you mean 'features'"),
         (lambda p, s: p.start([]), "thetas is empty"),
-        (lambda p, s: p.start(np.ones((2, 3))), r"\(episodes, 7\), with the columns alpha, d0"),
+        (lambda p, s: p.start(np.ones((2, 3))), r"\(episodes, 7\) with the columns alpha, d0"),
         (lambda p, s: p.start(-torch.ones(2, 7)), "alpha must be at least 0"),
         (lambda p, s: p.start(torch.full((2, 7), np.nan)), "thetas must be finite"),
         (lambda p, s: p.start({"ho": 1}), "Did you mean 'h0'"),

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from swarm_gym.common.checks import Array, finite_array, one_of
+from swarm_gym.common.checks import Array, finite_array
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.state import HVU_DAMAGE, HVU_SURVIVAL, Layout
@@ -81,40 +81,31 @@ def check_can_step(state: Layout, steps: int, scenario: Scenario, holds_hazard: 
 
 
 def theta_tensor(scenario: Scenario, thetas: Any) -> Tensor:
-    """(M, parameters), from any of the forms that `TorchSimulator.thetas` lists."""
+    """`scenario.theta_rows`, with the tensors in `thetas` put back so that they keep gradients."""
     priors = scenario.priors
-    if hasattr(thetas, "columns") or getattr(getattr(thetas, "dtype", None), "names", None):
-        return torch.from_numpy(scenario.theta_rows(thetas))
-    if isinstance(thetas, Mapping):
-        rows = _from_columns(scenario, thetas)
-    elif isinstance(thetas, list | tuple) and all(isinstance(each, Mapping) for each in thetas):
-        if not any(isinstance(value, Tensor) for each in thetas for value in each.values()):
-            return torch.from_numpy(scenario.theta_rows(thetas))
-        rows = torch.cat([_from_columns(scenario, each) for each in thetas])
-    else:
+    if isinstance(thetas, Tensor) or (isinstance(thetas, np.ndarray) and not thetas.dtype.names):
         rows = finite_tensor("thetas", thetas)
-    if rows.ndim not in (1, 2) or rows.shape[-1] != len(priors) or not rows.numel():
-        raise ValueError(
-            f"thetas must have shape (episodes, {len(priors)}), with the columns "
-            f"{', '.join(priors)}; got {tuple(rows.shape)}."
-        )
-    rows = rows if rows.ndim == 2 else rows[None]
-    values = numbers_of(rows)
-    low, high = np.array([(prior.low, prior.high) for prior in priors.values()]).T
-    outside = ((values < low) | (values > high)).any(1)
-    if outside.any():  # The scenario has tested its prior, but not these.
-        scenario.theta_rows(priors.as_dicts(values[outside]))
+        values = numbers_of(rows)
+        if values.shape[1:] == (len(priors),) and len(values):
+            # Every step comes here, and rows within the prior need no check.
+            low, high = np.array([(prior.low, prior.high) for prior in priors.values()]).T
+            values = values[((values < low) | (values > high)).any(1)]
+            if not len(values):
+                return rows
+        scenario.theta_rows(values)
+        return torch.atleast_2d(rows)
+    rows = torch.from_numpy(scenario.theta_rows(_detached(thetas)))
+    listed = enumerate(thetas) if isinstance(thetas, list | tuple) else [(slice(None), thetas)]
+    for row, theta in listed:
+        for name, value in theta.items() if isinstance(theta, Mapping) else ():
+            if isinstance(value, Tensor):
+                rows[row, list(priors).index(name)] = value
     return rows
 
 
-def _from_columns(scenario: Scenario, theta: Mapping[str, Any]) -> Tensor:
-    for name in theta:
-        one_of("parameter", name, scenario.prior)
-    columns = {
-        name: finite_tensor(name, theta.get(name, nominal))
-        for name, nominal in scenario.priors.nominal.items()
-    }
-    shapes = {name: tuple(column.shape) for name, column in columns.items() if column.ndim}
-    if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
-        raise ValueError(f"Give each parameter one value, or one for each episode; got {shapes}.")
-    return torch.stack(torch.broadcast_tensors(*columns.values()), -1).reshape(-1, len(columns))
+def _detached(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {name: _detached(value) for name, value in given.items()}
+    if isinstance(given, list | tuple):
+        return [_detached(each) for each in given]
+    return numbers_of(finite_tensor("thetas", given)) if isinstance(given, Tensor) else given

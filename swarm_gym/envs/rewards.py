@@ -1,1 +1,0 @@
-from swarm_gym.envs.settings import SCORES  # noqa: F401

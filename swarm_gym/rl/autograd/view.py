@@ -1,1 +1,0 @@
-from swarm_gym.rl.autograd.observations import TorchView  # noqa: F401
