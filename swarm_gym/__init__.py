@@ -77,7 +77,7 @@ def __getattr__(name: str) -> Any:
     return _lazy_attribute(__name__, _MODULES, name)
 
 
-for _env_id, _scenario in _SCENARIOS.items():
+for _env_id in ENV_IDS:
     gymnasium.register(
         _env_id,
         entry_point="swarm_gym.envs.single:SwarmDefenseEnv",
@@ -89,4 +89,4 @@ for _env_id, _scenario in _SCENARIOS.items():
         order_enforce=False,
     )
     # `make_vec` copies this spec for Gymnasium's own vector envs too.
-    gymnasium.registry[_env_id] = _ScenarioSpec.of(gymnasium.spec(_env_id), _scenario)
+    gymnasium.registry[_env_id] = _ScenarioSpec.of(gymnasium.spec(_env_id))

@@ -56,17 +56,6 @@ class ObservationKind(ABC):
     def as_each_senses(self, seen: DefenderViews, horizon: int) -> Array:
         """`for_each_agent`, with each row made from that defender's own view."""
 
-    @abstractmethod
-    def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
-        """Whether a saved `space` is the `expected` one, but for what varies with the scenario."""
-
-    @abstractmethod
-    def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
-        """Test identities that every observation obeys, and that rescaling its entries breaks.
-
-        The rows may be the team's, or single defenders'.
-        """
-
     def check_same_space(self, old: Scenario, new: Scenario, what: str) -> None:
         """Refuse `new` in the place of `old` if it has another space."""
         if self.space(new) == self.space(old):
@@ -133,21 +122,6 @@ class FullState(ObservationKind):
         frames.defender_position[..., 1:, :] -= seen.defender_position[..., None, :]
         return frames
 
-    def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
-        signed = expected.low < 0
-        bound = space.high[0]
-        low, high = np.where(signed, -bound, 0), np.where(signed, bound, 1.0)
-        high[TIME] = space.high[TIME]
-        return np.array_equal(space.low, low) and np.array_equal(space.high, high)
-
-    def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
-        seen = Observation(rows.reshape(-1, rows.shape[-1]), scenario.attackers, scenario.defenders)
-        survivals = [seen.defender_survival, seen.hvu_survival]
-        if not scenario.sensor:  # Otherwise an attacker's may read 0 at the start.
-            survivals.append(seen.attacker_survival)
-        is_whole = np.array_equal(seen.time, seen.time.round())
-        return is_whole and _could_be_survivals(np.column_stack(survivals), seen.time)
-
 
 class Features(ObservationKind):
     """A short summary for each defender, and one of the whole swarm."""
@@ -174,27 +148,6 @@ class Features(ObservationKind):
         each = teams[..., :-GLOBAL_FEATURES].reshape(*teams.shape[:-1], -1, DEFENDER_FEATURES)
         its_own = np.arange(seen.defenders)
         return np.concatenate([each[:, its_own, its_own], teams[..., -GLOBAL_FEATURES:]], -1)
-
-    def has_bounds_of(self, space: spaces.Box, expected: spaces.Box) -> bool:
-        return np.array_equal(space.low, expected.low) and np.array_equal(space.high, expected.high)
-
-    def could_be_raw(self, rows: Array, scenario: Scenario) -> bool:
-        rows = rows.reshape(-1, rows.shape[-1])
-        each = rows[:, :-GLOBAL_FEATURES].reshape(len(rows), -1, DEFENDER_FEATURES)
-        position = each[..., :3]
-        survival = each[..., 6]
-        radius = each[..., 8]
-        mean_survival, time = rows[:, -4], rows[:, -1]
-        lengths = np.linalg.norm(position, axis=-1).clip(max=radius.max())
-        consistent = np.allclose(lengths, radius, 1e-3, 1e-5)
-        if each.shape[1] == scenario.defenders:
-            consistent &= np.allclose(survival.mean(1), mean_survival, 1e-3)
-        return consistent and _could_be_survivals(survival, time)
-
-
-def _could_be_survivals(survival: Array, time: Array) -> bool:
-    in_range = time.min() >= 0 and survival.min() >= 0 and survival.max() <= 1
-    return bool(in_range and (survival[time == 0] == 1).all())
 
 
 FULL_STATE = FullState()

@@ -73,6 +73,3 @@ class Settings:
     tell_theta: Annotated[bool | Ranges, Check(_flag_or_ranges)] = False
     """True follows each observation with the hidden θ, scaled to [-1, 1]. A dict names the
     parameters to tell, each with the (low, high) to scale by."""
-
-
-EnvKeywords = Settings

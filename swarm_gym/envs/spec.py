@@ -26,12 +26,12 @@ class ScenarioSpec(EnvSpec):
     """Its JSON stands alone."""
 
     @classmethod
-    def of(cls, spec: EnvSpec, scenario: Scenario) -> "ScenarioSpec":
-        """`spec`, for an env that has just been made from it and so has `scenario`."""
+    def of(cls, spec: EnvSpec, scenario: Scenario | None = None) -> "ScenarioSpec":
+        """`spec`, with the `scenario` of the env that has just been made from it, if one has."""
         kwargs = dict(spec.kwargs)
-        if kwargs.get("uncertain") is not None:
+        if scenario and kwargs.get("uncertain") is not None:
             kwargs["uncertain"] = scenario.priors.uncertain  # An iterator is spent by now.
-        if is_file(kwargs.get("scenario", scenario)):
+        if scenario and is_file(kwargs.get("scenario", scenario)):
             kwargs["scenario"] = scenario  # The file may change.
         return cls(**_arguments(spec, kwargs=kwargs))
 

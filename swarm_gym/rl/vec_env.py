@@ -168,7 +168,7 @@ def make_vec_env(
     *,
     group: int = 1,
     **keywords: Any,
-) -> Any:
+) -> SwarmDefenseVecEnv | Any:
     """Make a batch of environments for Stable-Baselines3.
 
     Args:

@@ -1,1 +1,0 @@
-from swarm_gym.envs.observations import view  # noqa: F401
