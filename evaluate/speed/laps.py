@@ -2,17 +2,14 @@
 
 import tempfile
 import time
-import tomllib
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from evaluate.places import ROOT
 from swarm_gym import load_policy, load_scenario, simulate
 from swarm_gym.benchmark import episode_costs, theta_set
 
@@ -101,9 +98,20 @@ def training(env_id: str) -> float:
     """The first steps of the recipe of `apg`, and the validation J that they reach."""
     from swarm_gym import rl
 
-    settings = tomllib.loads((ROOT / "train" / "apg.toml").read_text("utf-8"))
-    recipe = rl.Recipe(**{key: value for key, value in settings.items() if key != "format"})
-    short = replace(recipe, gradient_steps=TRAINING_STEPS, validations=1, validation_episodes=16)
+    # These are spelled out, since `against` runs this under revisions with other recipe files.
+    settings: dict[str, Any] = {
+        "network": "attention",
+        "observation": "state",
+        "action": "acceleration",
+        "width": 64,
+        "steps": 0,
+        "gradient_steps": TRAINING_STEPS,
+        "gradient_batch": 64,
+        "gradient_rate": 5e-3,
+        "validations": 1,
+        "validation_episodes": 16,
+    }
+    short = rl.Recipe(**settings)
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
         return rl.train(env_id, short, out=out).training["chosen"]["cost"]
 

@@ -264,7 +264,7 @@ def test_float32_agrees_with_float64_in_the_mean():
 def test_extreme_but_valid_theta_stays_finite(model, precision):
     scenario = SMALL.replace(model=model)
     # Stronger forces are refused, since they would need too many substeps.
-    most = dict.fromkeys(["alpha", "alpha_h", "w_al", "w_coh", "w_sep", "w_I", "d0", "h0"], 10.0)
+    most = {k: 10.0 for k, each in MODELS[model].parameters.items() if not each.is_cutoff}
     thetas = np.array(list(itertools.product(*((1e-6, most.get(k, 1e6)) for k in scenario.prior))))
     states = simulator_for(scenario, precision).trajectory(thetas, random_controls(scenario)[None])
     assert np.isfinite(states).all()
