@@ -10,8 +10,8 @@ from swarm_gym.common.randomness import generator
 from swarm_gym.policies.online.replan import OnlinePolicy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, Sensor
-from swarm_gym.scenario.sensor import MAX_DELAY
-from swarm_gym.scenario.start_parameters import cartesian, names_of, spherical, start_parameters
+from swarm_gym.scenario.constants import MAX_DELAY
+from swarm_gym.scenario.starts import cartesian, names_of, spherical, start_parameters
 from swarm_gym.scenario.theta_sets import SPLITS, VERSION
 
 UNCHANGED, MOVED, ANY_DIRECTION, SAMPLED, NOISE, DELAY = CHANGES = (

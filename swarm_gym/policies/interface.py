@@ -12,7 +12,7 @@ from swarm_gym.envs.actions import ACTIONS, gains_of
 from swarm_gym.envs.observations import FEATURES, OBSERVATIONS, DefenderViews
 from swarm_gym.envs.telling import followed_by_theta
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.sim.sensing import sensing_in_place
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation

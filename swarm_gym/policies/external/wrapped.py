@@ -19,7 +19,7 @@ from swarm_gym.policies.external.agents import Agent, Rows, stacked, users_code
 from swarm_gym.policies.external.env_copies import freeze, is_a, shaping_layers, unpack
 from swarm_gym.policies.interface import Interface
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.start_parameters import hidden_parameters
+from swarm_gym.scenario.starts import hidden_parameters
 from swarm_gym.sim.state import Observation
 
 _LEAST_BATCH = 32

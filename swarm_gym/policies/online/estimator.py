@@ -7,8 +7,8 @@ import numpy as np
 from swarm_gym.common.checks import Array, finite_array, whole
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.scenario.start_parameters import hidden_parameters
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.scenario import weighted_twin
+from swarm_gym.scenario.starts import hidden_parameters
 from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation, state_behind, state_size

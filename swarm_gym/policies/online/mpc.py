@@ -13,8 +13,7 @@ from swarm_gym.policies.online.replan import OnlinePolicy, plan_from
 from swarm_gym.policies.policy import digest_of
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.shipped import find_shipped, mismatch_notes
-from swarm_gym.scenario.start_parameters import is_start_parameter
-from swarm_gym.scenario.starts import sphere
+from swarm_gym.scenario.starts import is_start_parameter, sphere
 from swarm_gym.sim.state import Observation, State
 
 ITERATIONS = 6

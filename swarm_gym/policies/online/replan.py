@@ -12,8 +12,8 @@ from swarm_gym.policies.interface import step_numbers
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.scripted import Interceptor
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.start_parameters import hidden_parameters
-from swarm_gym.scenario.weighted_twin import weighted_twin
+from swarm_gym.scenario.scenario import weighted_twin
+from swarm_gym.scenario.starts import hidden_parameters
 from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation, state_behind

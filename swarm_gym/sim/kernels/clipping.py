@@ -1,1 +1,0 @@
-from swarm_gym.sim.kernels.episodes import clipping_kernel as clipping_kernel
