@@ -120,7 +120,7 @@ def _score(row: Table) -> Table:
         added["kind"] = _kind_of(row["name"], made)
     if "interface" not in row:
         # Only a user's own model could have had spaces that the file does not tell.
-        unsure = added.get("kind") == "custom controller"
+        unsure = added.get("kind") in ("custom controller", "learned policy")
         recipe = made.get("recipe", {})
         normalised = recipe.get("guide") or recipe.get("network") == "mlp"
         added["interface"] = {
@@ -137,7 +137,7 @@ def _score(row: Table) -> Table:
 def _kind_of(name: str, made: Table) -> str:
     if "status" in made or "read_as" in made:
         return "open-loop plan"
-    if "recipe" in made:
+    if "recipe" in made or name.endswith(".zip"):
         return "learned policy"
     if name in ("mpc", "replan"):
         return "solves as it plays"

@@ -63,7 +63,7 @@ FILES = {
     "u.csv": (lambda: written(np.savetxt, CONTROLS.reshape(8, 9), "%.2f", ","), actions, False),
     "normaliser.npz": (
         lambda: written(np.savez, **STATISTICS),
-        lambda path: read_normaliser(path).apply(np.zeros(5)),
+        lambda path: read_normaliser(path)(np.zeros(5)),
         True,
     ),
     "results.json": (sample("results-1.json"), tables, False),
@@ -147,7 +147,7 @@ def test_a_field_of_the_results_of_the_wrong_type():
         refusals += read_or_refused(tables, "results.json") is None
     assert refusals > TRIALS
     del results["results"][1]["cost"]
-    with pytest.raises(ValueError, match=r"results\[1\] lacks 'cost'"):
+    with pytest.raises(ValueError, match=r"results\[1\] needs 'cost'"):
         benchmark.write_report("report", results)
 
 

@@ -55,8 +55,10 @@ def test_earlier_results_have_all_of_todays_keys(name):
 
 def test_what_the_first_release_left_out_is_what_its_controllers_give_today():
     old = benchmark.load_results(DATA / "results-1.json")
-    new = benchmark.compare({"p": DATA / "plan-1.npz", "n": DATA / "policy-1.npz"}, SMALL, 4)
-    for row, today in zip(old["results"], new["results"], strict=True):
+    *ours, zipped = old["results"]
+    assert (zipped["kind"], zipped["interface"]["action"]) == ("learned policy", "unrecorded")
+    new = benchmark.compare({row["name"]: DATA / row["name"] for row in ours}, SMALL, 4)
+    for row, today in zip(ours, new["results"], strict=True):
         for key in ("kind", "told_theta", "interface"):
             assert row[key] == today[key]
         assert row["loss"] == pytest.approx(today["loss"])
