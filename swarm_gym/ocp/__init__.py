@@ -3,7 +3,7 @@
 from swarm_gym.ocp.checking import check
 from swarm_gym.ocp.framework.definition import Problem
 from swarm_gym.ocp.framework.solver import Solution, solve
-from swarm_gym.ocp.framework.verdict import Report, Tolerances
+from swarm_gym.ocp.framework.verdict import ProblemReport, Report, Tolerances
 from swarm_gym.ocp.planning.node_count import Trial, choose_nodes
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport
@@ -18,6 +18,7 @@ __all__ = [
     "Plan",
     "PlanReport",
     "Problem",
+    "ProblemReport",
     "Report",
     "Solution",
     "SolverSettings",

@@ -8,7 +8,7 @@ from swarm_gym.ocp.framework.definition import Problem
 from swarm_gym.ocp.framework.problem_check import check_problem
 from swarm_gym.ocp.framework.quadrature import NodeChoice
 from swarm_gym.ocp.framework.solver import SUBSTEPS
-from swarm_gym.ocp.framework.verdict import Report, Tolerances
+from swarm_gym.ocp.framework.verdict import ProblemReport, Report, Tolerances
 from swarm_gym.ocp.planning.objective import make_objective
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan, check_swarm
@@ -18,7 +18,7 @@ _NODE_KEYWORDS = "rule", "seed", "samples", "weights"
 
 
 @overload
-def check(scenario: Problem, *given: Any, **named: Any) -> Report: ...
+def check(scenario: Problem, *given: Any, **named: Any) -> ProblemReport: ...
 
 
 @overload
@@ -52,7 +52,7 @@ def check(
             `solve`, and a free `final_time`, by default that of the optimum nearest the controls.
 
     Returns:
-        The verdict and its evidence: for a plan or a scenario, a `PlanReport`.
+        The verdict and its evidence: a `ProblemReport`, or else a `PlanReport`.
     """
     if isinstance(scenario, Plan):
         given = {"controls": controls, "uncertain": uncertain, "nodes": nodes, **keywords}

@@ -140,3 +140,12 @@ LEAST_TIME = ocp.Problem(
     control_bounds=[(-1, 1)],
     horizon=(0.5, 10),
 )
+
+
+def box(t, begin, width):
+    return ca.logic_and(t >= begin, t < begin + width)
+
+
+def bump(t, centre, width):
+    """Its height is 1, and its area is width × √π."""
+    return ca.exp(-(((t - centre) / width) ** 2))

@@ -7,16 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.ocp.framework.events import path_excess
-from swarm_gym.ocp.framework.scales import (
-    UNDEFINED,
-    Sizes,
-    largest,
-    measure,
-    relative,
-    state_sizes,
-)
-from swarm_gym.ocp.framework.trajectories import Grid, Trajectory
+from swarm_gym.ocp.framework.events import path_excess, with_state_events, with_time_events
+from swarm_gym.ocp.framework.scales import UNDEFINED, Sizes, largest, measure, relative, state_sizes
+from swarm_gym.ocp.framework.trajectories import Grid, Trajectory, locate
 
 TOLERANCE = 1e-6
 """The errors of all segments together, relative to the sizes of the states and the cost."""
@@ -40,7 +33,7 @@ JUMPS = (
 class _Segments(NamedTuple):
     """Each with all that it takes to cross it both ways."""
 
-    ends: Array  # (K, 2), counting intervals
+    ends: Array  # (K, 2)
     states: Array  # These are at the start.
     costates: Array  # These are at the end.
 
@@ -52,15 +45,12 @@ class _Crossing(NamedTuple):
 
 
 def _segments(trajectory: Trajectory) -> _Segments:
-    mesh = trajectory.grid.mesh
-    ends = np.stack([mesh[:-1], mesh[1:]], 1)
-    return _Segments(ends, trajectory.states[:-1], trajectory.costates[1:])
+    return _Segments(trajectory.grid.spans[:, 0], trajectory.states[:-1], trajectory.costates[1:])
 
 
 def _inputs(trajectory: Trajectory, ends: Array, states: Array) -> tuple[Array | float, ...]:
-    held = trajectory.controls[ends[:, 0].astype(int), None]
-    spans = trajectory.grid.shares_at(ends[:, None])
-    return states, held, trajectory.final_time, spans, trajectory.ensemble.thetas
+    held = trajectory.controls[locate(trajectory.grid.edges, ends[:, 0]), None]
+    return states, held, trajectory.final_time, ends[:, None], trajectory.ensemble.thetas
 
 
 def _cross(trajectory: Trajectory, segments: _Segments) -> _Crossing:
@@ -133,22 +123,24 @@ def _derivative_size(trajectory: Trajectory, sizes: Sizes) -> float:
 
 def refined(trajectory: Trajectory, tolerance: float = TOLERANCE) -> Trajectory | None:
     """The trajectory itself if it is accurate, one on a mesh that should be, or None if none is."""
+    grid = trajectory.grid
+    if (finer := with_time_events(grid, trajectory.final_time)) is not grid:
+        return trajectory.on(finer) if len(finer) <= most_segments(grid) else None
     sizes, segments = measure(trajectory), _segments(trajectory)
     errors = _errors(trajectory, segments, sizes)
-    broken = path_excess(trajectory, sizes) > PATH_TOLERANCE
+    broken = (path_excess(trajectory, sizes) > PATH_TOLERANCE).any((1, 2))
     # Where a constraint is broken at the steps too, the control is at fault and not the mesh.
     at_steps = relative(trajectory.limits.clip(0), sizes.path[trajectory.grid.scheme.limit_rows])
     broken &= at_steps.max(initial=0) < PATH_TOLERANCE
     if errors.sum() <= tolerance and not broken.any():
-        return trajectory
+        return _with_missed_events(trajectory)
     if errors.max() >= UNDEFINED:
         return None
-    grid = trajectory.grid
     for _ in range(_MAX_LEVELS):
         split = broken | (errors > tolerance / 2 / len(errors)) & (errors.sum() > tolerance / 2)
         if not split.any():
             break
-        if len(split) + split.sum() > _most_segments(grid):
+        if len(split) + split.sum() > most_segments(grid):
             return None
         halves, _ = _halves(trajectory, _Segments(*(each[split] for each in segments)))
         kept = _Segments(*(each[~split] for each in segments))
@@ -158,11 +150,28 @@ def refined(trajectory: Trajectory, tolerance: float = TOLERANCE) -> Trajectory 
     else:
         return None
     order = np.argsort(segments.ends[:, 0])
-    finer = replace(grid, mesh=np.r_[segments.ends[order, 0], grid.intervals])
+    finer = replace(grid, mesh=np.r_[segments.ends[order, 0], 1])
     states = np.concatenate([segments.states[order], trajectory.states[-1:]])
     costates = np.concatenate([trajectory.costates[:1], segments.costates[order]])
     crossed = finer.through(trajectory.controls, trajectory.final_time, states)
     return replace(crossed, given_costates=costates)
+
+
+def _with_missed_events(trajectory: Trajectory) -> Trajectory | None:
+    """The trajectory itself, unless steps at the quick functions of its state change anything."""
+    if (grid := with_state_events(trajectory)) is trajectory.grid:
+        return trajectory
+    if len(grid) > most_segments(grid):
+        return None
+    closer = trajectory.on(grid)
+    sizes = measure(closer)
+    before, after = (path_excess(each, sizes).max(initial=0) for each in (trajectory, closer))
+    changes = (
+        misfit(closer),
+        relative(np.array(closer.cost - trajectory.cost), sizes.cost),
+        after - before,
+    )
+    return trajectory if np.max(changes) < PATH_TOLERANCE else closer
 
 
 def accurate_replay(grid: Grid, controls: Array, final_time: float) -> Iterator[Trajectory]:
@@ -178,27 +187,12 @@ def accurate_replay(grid: Grid, controls: Array, final_time: float) -> Iterator[
             return
         if finer is None:  # The errors of a replay that has blown up are no guide.
             blind += 1
-            if blind > _MAX_BLIND or 2 * len(grid) > _most_segments(grid):
+            if blind > _MAX_BLIND or 2 * len(grid) > most_segments(grid):
                 return
-        grid = finer.grid if finer else halved(grid)
+        grid = finer.grid if finer else grid.with_points(grid.divided(2))
 
 
-def halved(grid: Grid) -> Grid:
-    return replace(grid, mesh=np.sort(np.r_[grid.mesh, (grid.mesh[1:] + grid.mesh[:-1]) / 2]))
-
-
-def with_halved_intervals(trajectory: Trajectory) -> Trajectory:
-    """The same motion, under controls that may also change in the middle of each interval."""
-    grid = trajectory.grid
-    mesh = 2 * halved(grid).mesh
-    mesh = np.where(np.abs(mesh - mesh.round()) < 1e-10, mesh.round(), mesh)
-    finer = replace(grid, mesh=mesh, edges=grid.shares_at(np.arange(mesh[-1] + 1) / 2))
-    states = trajectory.states.repeat(2, 0)[:-1]
-    states[1::2] = _halves(trajectory, _segments(trajectory))[0][1].states
-    return finer.through(trajectory.controls.repeat(2, 0), trajectory.final_time, states)
-
-
-def _most_segments(grid: Grid) -> float:
+def most_segments(grid: Grid) -> float:
     affordable = _MAX_OPERATIONS / (grid.scheme.operations * len(grid.ensemble.weights))
     return max(min(_MAX_SEGMENTS, affordable), 8 * grid.intervals)
 
@@ -209,7 +203,8 @@ def crosses_a_jump(trajectory: Trajectory) -> bool:
     The costates would have to jump there. At a fixed time they need not, so time is held still.
     """
     equations = trajectory.equations
-    short = np.diff(trajectory.grid.mesh) < 2.0**-6
+    grid = trajectory.grid
+    short = np.diff(grid.mesh) < 2.0**-6 * np.diff(grid.edges)[grid.owners]
     if not (short.any() and equations.can_jump):
         return False
     segments = _Segments(*(each[short] for each in _segments(trajectory)))
@@ -245,8 +240,7 @@ def suited(trajectory: Trajectory) -> Grid:
     if decay <= _IMPLICIT_PAYS * _RK4_STABLE:
         lengths = trajectory.durations
         parts = 2 ** np.ceil(np.log2(decay / _RK4_STABLE * lengths / lengths.max())).clip(0)
-        mesh = np.interp(np.arange(parts.sum() + 1), np.r_[0, parts.cumsum()], grid.mesh)
-        return replace(grid, mesh=mesh) if len(mesh) <= _most_segments(grid) else grid
+        return grid.with_points(grid.divided(parts)) if parts.sum() < most_segments(grid) else grid
     # An implicit step would damp a fast swing too, and so would the finer one that checks it.
     if (np.abs(rates[-rates.real <= _RK4_STABLE]) > 4 * _RK4_STABLE).any():
         return grid

@@ -1,20 +1,95 @@
-"""A `Problem` as CasADi functions."""
+"""A `Problem` as CasADi functions, which run on arrays until a deadline."""
 
-import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from swarm_gym.common.checks import Array, whole
-from swarm_gym.common.symbols import NUMBER_FROM_SYMBOL, UnknownParameter, on_symbols
-from swarm_gym.ocp.framework.deadline import Batch, Clock
-from swarm_gym.ocp.framework.definition import ARGUMENTS, Problem
+from swarm_gym.ocp.framework.definition import Problem, Theta, constraint_rows, takes_time, trace
 
+_PIECE_SECONDS = 0.02
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
+# Arithmetic and logic only combine the shapes that the other operations make.
+_PLAIN = {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_MUL}
+_PLAIN |= {ca.OP_TWICE, ca.OP_SQ, ca.OP_IF_ELSE_ZERO, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
+
+
+class OutOfTime(Exception):
+    pass
+
+
+@dataclass
+class Clock:
+    deadline: float = math.inf
+
+    def check(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+
+
+class Batch:
+    """A CasADi function over many rows, in pieces short enough to keep the deadline.
+
+    The last axis of each argument is the function's input, and the others broadcast.
+    """
+
+    def __init__(self, function: Any, clock: Clock) -> None:
+        self.function = function
+        self._clock = clock
+        self._widths = [function.nnz_out(index) for index in range(function.n_out())]
+        self._maps: dict[int, Any] = {}
+        self._piece = 1
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        """The nonzeros of each output, along the last axis."""
+        arrays = [np.atleast_1d(argument) for argument in arguments]
+        shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        count = math.prod(shape)
+        inputs = []
+        for array in arrays:
+            full = np.empty((*shape, array.shape[-1]))
+            full[...] = array
+            inputs.append(full.reshape(count, array.shape[-1]))
+        outputs = [np.full((count, width), np.nan) for width in self._widths]
+        done = 0
+        while done < count and any(self._widths):
+            self._clock.check()
+            size = min(self._piece, count - done)
+            began = time.monotonic()
+            self._run(slice(done, done + size), inputs, outputs)
+            done += size
+            if size == self._piece and time.monotonic() < began + _PIECE_SECONDS:
+                self._piece *= 4
+        return [output.reshape(*shape, output.shape[1]) for output in outputs]
+
+    def _run(self, rows: slice, inputs: list[Array], outputs: list[Array]) -> None:
+        size = rows.stop - rows.start
+        if size not in self._maps:
+            self._maps[size] = self.function.map(size).buffer()
+        buffer, evaluate = self._maps[size]
+        for attach, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
+            for index, array in enumerate(arrays):
+                if array.size:
+                    attach(index, array[rows].ravel().data)
+        evaluate()
+
+
+class Operation(NamedTuple):
+    """One step of a user's formula. A pulse lies where the operand turns or the result is steep."""
+
+    code: int
+    result: Any
+    operand: Any
+    uses_state: bool
+    uses_control: bool
+    uses_time: bool
+    uses_theta: bool
 
 
 class Term:
@@ -66,6 +141,7 @@ class Equations:
         flow = self._trace("dynamics", self.states, x, u, theta, *timed)
         running = self._trace("running_cost", 1, x, u, t, theta)
         terminal = self._trace("terminal_cost", 1, x, theta)
+        self.motion = ca.vertcat(start, flow)
         self.start = Batch(ca.Function("start", [p], [start]), clock)
         self.rates = ca.Function("rates", self.symbols, [flow, running])
         self.running = self._term([("running_cost", running, False)])
@@ -127,10 +203,29 @@ class Equations:
         return bool(self.path or self.target)
 
     @cached_property
+    def operations(self) -> list[Operation]:
+        """Those of the dynamics, running cost and path that could make a pulse, innermost first."""
+        along = [self.traced["dynamics"], self.running.expression, self.path.expression]
+        graph = ca.Function("graph", self.symbols, along)
+        nodes = graph.instructions_sx()
+        found = []
+        for k in range(graph.n_instructions()):
+            if (code := graph.instruction_id(k)) == ca.OP_CALL:
+                count = nodes[k].which_function().nnz_out()
+                found += [(code, *[nodes[k].get_output(index)] * 2) for index in range(count)]
+            elif code not in _PLAIN:
+                first, last = nodes[k].dep(0), nodes[k].dep(nodes[k].n_dep() - 1)
+                single = code == ca.OP_DIV or nodes[k].n_dep() == 1
+                found.append((code, nodes[k], last if single else first - last))
+        operands = ca.vertcat(ca.SX(0, 1), *(operand for _, _, operand in found))
+        uses = [ca.which_depends(operands, symbol, 1, True) for symbol in self.symbols]
+        return [Operation(*each, *used) for each, *used in zip(found, *uses, strict=False)]
+
+    @cached_property
     def can_jump(self) -> bool:
-        """Whether the dynamics or the running cost hold an operation that is not continuous."""
-        count = self.rates.n_instructions()
-        return any(self.rates.instruction_id(k) in _JUMPS for k in range(count))
+        """Whether an operation jumps at a moment that the solver can move."""
+        jumps = (each for each in self.operations if each.code in _JUMPS)
+        return any(each.uses_state or (each.uses_time and self.problem.is_free) for each in jumps)
 
     @cached_property
     def linearised(self) -> Batch:
@@ -139,87 +234,3 @@ class Equations:
         direction = ca.SX.sym("direction", self.states)
         product = ca.densify(ca.jtimes(self.traced["dynamics"], x, direction))
         return Batch(ca.Function("linearised", [*self.symbols, direction], [product]), self.clock)
-
-
-class Theta(dict[str, Any]):
-    """The parameters' symbols."""
-
-    def __missing__(self, name: str) -> Any:
-        raise UnknownParameter(f" uses theta[{name!r}], but the prior has only {list(self)}.")
-
-
-def takes_time(dynamics: Callable[..., Any]) -> bool:
-    """Whether a fourth argument is time. One such as `k=2` only binds a constant."""
-    try:
-        parameters = inspect.signature(dynamics).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    fourth = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][3:4]
-    return any(p.default is p.empty or p.name in ("t", "time") for p in fourth)
-
-
-def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """What the user's function `name` returns for symbols, as a dense column."""
-    with on_symbols(name, ARGUMENTS[name] + ", t" * (name == "dynamics" and len(arguments) == 4)):
-        column = _column(function(*arguments))
-    graph = ca.Function("graph", ca.symvar(column), [column])
-    constants = (k for k in range(graph.n_instructions()) if graph.instruction_id(k) == ca.OP_CONST)
-    if any(math.isnan(graph.instruction_constant(k)) for k in constants):
-        raise ValueError(f"{name} {NUMBER_FROM_SYMBOL}")
-    return column
-
-
-def _column(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and value.ndim:
-        value = list(value.ravel(order="F"))
-    if isinstance(value, list | tuple):
-        return ca.vertcat(ca.SX(0, 1), *map(_column, value))
-    if value is None:
-        raise TypeError("it returned None")
-    return ca.densify(ca.vec(ca.SX(value)))
-
-
-def constraint_rows(name: str, column: Any, variables: Any) -> list[tuple[Any, bool]]:
-    """Each constraint as an expression, and whether that must be zero rather than at most zero."""
-    rows = [row for element in column.elements() for row in _obeyed(name, element)]
-    for row, _ in rows:
-        if row.is_constant() and float(row) > 0:
-            raise ValueError(
-                f"{name} holds the constant {float(row):g}, which no control can change. "
-                "A comparison that is always true becomes 1; leave it out."
-            )
-        if ca.depends_on(row, variables) and ca.gradient(row, variables).is_zero():
-            raise ValueError(
-                f"{name} holds a value that only jumps, as `!=`, logic_or and arithmetic on a "
-                "comparison do, so no solver can follow it. Return a <= b, a >= b or a == b."
-            )
-    return rows
-
-
-def _obeyed(name: str, element: Any) -> Iterator[tuple[Any, bool]]:
-    if element.is_op(ca.OP_AND) and all(_is_comparison(element.dep(side)) for side in (0, 1)):
-        yield from _obeyed(name, element.dep(0))
-        yield from _obeyed(name, element.dep(1))
-    elif element.is_op(ca.OP_LE) or element.is_op(ca.OP_LT) or element.is_op(ca.OP_EQ):
-        if _is_comparison(element.dep(0)) or _is_comparison(element.dep(1)):
-            raise ValueError(f"{name} compares a comparison. List them one by one.")
-        if element.is_op(ca.OP_EQ) or not (
-            _is(element.dep(0), -math.inf) or _is(element.dep(1), math.inf)
-        ):
-            yield element.dep(0) - element.dep(1), element.is_op(ca.OP_EQ)
-    elif _is_comparison(element):
-        raise ValueError(
-            f"{name} holds `!=`, logic_or or logic_not, which no solver can follow. "
-            "Return a <= b, a >= b or a == b."
-        )
-    else:
-        yield element, name == "terminal_equality"
-
-
-def _is(element: Any, value: float) -> bool:
-    return bool(element.is_constant() and float(element) == value)
-
-
-def _is_comparison(element: Any) -> bool:
-    operations = ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT
-    return any(element.is_op(operation) for operation in operations)

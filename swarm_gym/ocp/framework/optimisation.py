@@ -1,13 +1,14 @@
 """Solve, rescale and refine, until a finer integration agrees with the result."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework import accuracy
-from swarm_gym.ocp.framework.deadline import OutOfTime
-from swarm_gym.ocp.framework.events import path_excess
+from swarm_gym.ocp.framework.equations import OutOfTime
+from swarm_gym.ocp.framework.events import path_excess, with_time_events
 from swarm_gym.ocp.framework.faults import Undefined, fault_along
 from swarm_gym.ocp.framework.scales import (
     Sizes,
@@ -20,7 +21,7 @@ from swarm_gym.ocp.framework.scales import (
     state_sizes,
 )
 from swarm_gym.ocp.framework.trajectories import Grid, Trajectory
-from swarm_gym.ocp.framework.transcription import Iterate, Transcription
+from swarm_gym.ocp.framework.transcription import ROUGH, WARM, Iterate, run_ipopt
 
 _MAX_ROUNDS = 48  # Closing in on a small obstacle adds one mesh point in each round.
 _MAX_RETRIES = 2
@@ -43,6 +44,8 @@ MESSAGES = {
     "infeasible": "IPOPT found no control near its start that meets the constraints at every "
     "node. If there is one, give a guess at it as `initial=`.",
     "failed": "IPOPT failed. The cost may have no lower bound, or the equalities be too many.",
+    "interval_limit": "Shorter intervals still gain over 1% of J, so the optimum may be an impulse "
+    "or may chatter. Bound the control or give it a cost, or fix `intervals`.",
     "unverified": "No integration within the limits agrees with a finer one. Raise substeps, "
     "shorten the horizon, or smooth the dynamics.",
 }
@@ -58,10 +61,11 @@ class Result:
     grid: Grid
     trajectory: Trajectory | None = None
     """The iterate's, if that converged and was verified."""
+    grid_error: float = math.nan
+    feasible_share: float = math.nan
 
-    @classmethod
-    def of(cls, status: str, grid: Grid) -> "Result":
-        return cls(status, MESSAGES[status], 0, None, grid)
+    def ended(self, status: str, message: str | None = None) -> "Result":
+        return replace(self, status=status, message=message or MESSAGES[status])
 
 
 def first_guess(grid: Grid, controls: Array, final_time: float) -> Trajectory:
@@ -70,6 +74,13 @@ def first_guess(grid: Grid, controls: Array, final_time: float) -> Trajectory:
     def at_rest(grid: Grid) -> Trajectory:
         return grid.through(controls, final_time, np.stack([grid.ensemble.start] * (len(grid) + 1)))
 
+    most = max(accuracy.most_segments(grid), len(grid))
+    if len(grid := with_time_events(grid, final_time)) > most:
+        raise ValueError(
+            f"The problem's functions of time change so often that they need {len(grid):,} "
+            f"segments, and the limit is {most:,.0f}. Average their fastest parts, shorten the "
+            "horizon, or use fewer nodes."
+        )
     grid = accuracy.suited(at_rest(grid))
     guess = grid.replay(controls, final_time)
     if (suited := accuracy.suited(guess)) is not grid:
@@ -86,12 +97,18 @@ def first_guess(grid: Grid, controls: Array, final_time: float) -> Trajectory:
 
 class Optimisation:
     def __init__(
-        self, guess: Trajectory, max_iterations: int, warm: bool = False, sizes: Sizes | None = None
+        self,
+        guess: Trajectory,
+        max_iterations: int,
+        warm: bool = False,
+        sizes: Sizes | None = None,
+        rough: bool = False,
     ) -> None:
         """A `warm` guess is taken to be at an optimum, and IPOPT starts without moving off."""
         self._guess = guess
         self._limit = max_iterations
         self._warm = warm
+        self._rough = rough
         self._first_sizes = sizes
         self._iterate: Iterate | None = None
         self._verified: Result | None = None
@@ -122,10 +139,11 @@ class Optimisation:
         tolerance = accuracy.TOLERANCE
         if broken := _broken_at_the_start(guess):
             return self._result("infeasible", broken)
-        transcription = Transcription(guess.equations, guess.is_replay)
         self._anchor = sizes = self._first_sizes or first_sizes(guess)
         for _ in range(_MAX_ROUNDS):
-            iterate = transcription.run(guess, sizes, self._limit - self._iterations, warm)
+            options = (WARM if warm else {}) | (ROUGH if self._rough else {})
+            options |= {"max_iter": self._limit - self._iterations}
+            iterate = run_ipopt(guess, sizes, options, self._guess.is_replay)
             outcome = iterate.outcome
             if outcome.ipopt_status == "Invalid_Number_Detected" and self._iterate is None:
                 raise Undefined(iterate.fault or fault_along(guess) or _OVERFLOW)
@@ -152,7 +170,7 @@ class Optimisation:
                 continue
             finer = accuracy.refined(found, tolerance)
             if finer is found and not accuracy.crosses_a_jump(found):
-                drift = _drift(found)
+                drift = 0 if self._rough else _drift(found)
                 message = _UNSTABLE if drift > _REPLAYED else None
                 self._verified = self._result("converged", message, found)
                 # Mild instability only magnifies the error, so a finer mesh may still cure it.
@@ -168,7 +186,7 @@ class Optimisation:
                 return self._result("unverified", accuracy.JUMPS)
             guess = finer
             # From dead centre, neither way around an obstacle looks better than the other.
-            if path_excess(found, measure(found)).max() > _THROUGH:
+            if path_excess(found, measure(found)).max(initial=0) > _THROUGH:
                 guess = perturbed(finer, self._anchor)
                 warm = False
         return self._result("unverified")
@@ -184,6 +202,14 @@ class Optimisation:
         self._last_cost_size = latest.cost
         sizes = np.maximum(latest.variables, _SHRINK * self._anchor.variables)
         return positive(measure(found, *np.split(sizes, [len(latest.states)])), used)
+
+
+def continued(result: Result, guess: Trajectory, max_iterations: int) -> Result:
+    """Go on from `guess`, with the iterations that `result` has left."""
+    further = Optimisation(guess, max_iterations - result.iterations).run()
+    if not further.iterate:
+        return result.ended(further.status, further.message)
+    return replace(further, iterations=result.iterations + further.iterations)
 
 
 def _moved_to(grid: Grid, found: Trajectory) -> Trajectory:
@@ -243,7 +269,9 @@ def _trajectory_of(iterate: Iterate, grid: Grid, sizes: Sizes) -> Trajectory:
 
 def _drift(found: Trajectory) -> float:
     """How far a replay from the start on a finer mesh strays from the states, by their sizes."""
-    replayed = accuracy.halved(found.grid).replay(found.controls, found.final_time)
+    replayed = replace(found.grid, mesh=found.grid.divided(2)).replay(
+        found.controls, found.final_time
+    )
     apart = np.abs(replayed.states[::2] - found.states)
     shares = apart / np.maximum(state_sizes(found.states), 1e-300)
     return float(np.nan_to_num(shares.max(), nan=np.inf))

@@ -9,7 +9,6 @@ import numpy as np
 
 from swarm_gym.common.checks import Array, finite_array, whole
 from swarm_gym.ocp.framework import accuracy
-from swarm_gym.ocp.framework.deadline import Clock
 from swarm_gym.ocp.framework.definition import (
     MAX_INTERVALS,
     Problem,
@@ -17,12 +16,14 @@ from swarm_gym.ocp.framework.definition import (
     interval_edges,
     middle_time,
 )
-from swarm_gym.ocp.framework.equations import Equations
-from swarm_gym.ocp.framework.events import path_excess
+from swarm_gym.ocp.framework.equations import Batch, Clock, Equations
+from swarm_gym.ocp.framework.events import path_excess, with_time_events
 from swarm_gym.ocp.framework.faults import Undefined, fault_along
-from swarm_gym.ocp.framework.improvement import Neighbourhood, grid_note
+from swarm_gym.ocp.framework.improvement import Neighbourhood
+from swarm_gym.ocp.framework.ipopt import Block, BlockNlp, Piece, copies
 from swarm_gym.ocp.framework.optimisation import Optimisation, first_guess
-from swarm_gym.ocp.framework.quadrature import NodeChoice, Quadrature
+from swarm_gym.ocp.framework.prior_search import breaking_thetas, feasible_share, held_over_prior
+from swarm_gym.ocp.framework.quadrature import GIVEN, NodeChoice, Quadrature
 from swarm_gym.ocp.framework.scales import (
     Sizes,
     diverges,
@@ -34,23 +35,9 @@ from swarm_gym.ocp.framework.scales import (
     state_sizes,
 )
 from swarm_gym.ocp.framework.solver import Solution
-from swarm_gym.ocp.framework.trajectories import (
-    MAX_SUBSTEPS,
-    Ensemble,
-    Grid,
-    Multipliers,
-    Trajectory,
-)
-from swarm_gym.ocp.framework.transcription import (
-    Block,
-    BlockNlp,
-    Piece,
-    admissible_piece,
-    bounds_of_rows,
-    copies,
-    takes_single_shooting,
-)
-from swarm_gym.ocp.framework.verdict import CHAOTIC_GAP, Evidence, Report, Tolerances, judge
+from swarm_gym.ocp.framework.trajectories import Ensemble, Grid, Multipliers, Trajectory
+from swarm_gym.ocp.framework.transcription import admissible_block, takes_single_shooting
+from swarm_gym.ocp.framework.verdict import CHAOTIC_GAP, Evidence, ProblemReport, Tolerances, judge
 
 # By how much of its size a constraint may be broken, and the integration be off.
 _ON_CONTROLS = 1e-7
@@ -67,18 +54,13 @@ def check_problem(
     substeps: int,
     final_time: float | None,
     tolerances: Tolerances,
-) -> Report:
+) -> ProblemReport:
     """`controls` may be a `Solution`, which gives the times and, by default, the nodes."""
     solution = controls if isinstance(controls, Solution) else None
     controls = _checked_controls(problem, solution.controls if solution else controls)
-    if intervals is not None:
-        edges = interval_edges(problem, intervals)
-    else:
-        edges = (
-            solution.times / solution.times[-1]
-            if solution
-            else interval_edges(problem, len(controls))
-        )
+    edges = interval_edges(problem, len(controls) if intervals is None else intervals)
+    if solution and intervals is None:
+        edges = solution.times / solution.times[-1]
     if len(edges) != len(controls) + 1:
         raise ValueError(f"There are {len(controls)} controls for {len(edges) - 1} intervals.")
     if solution and final_time is None and problem.is_free:
@@ -91,7 +73,7 @@ def check_problem(
         states = solution.states
     else:
         ensemble = Ensemble.of(problem, choice, Clock())
-    grid = ensemble.grid(edges, whole("substeps", substeps, 1, MAX_SUBSTEPS))
+    grid = ensemble.grid(edges, substeps)
     with np.errstate(all="ignore"):
         return _report(certify(grid, controls, final_time, states), tolerances)
 
@@ -108,11 +90,13 @@ def _nodes_of(problem: Problem, solution: Solution) -> Ensemble:
     if missing := set(problem.priors.uncertain) - solution.thetas[0].keys():
         raise ValueError(f"This solution has no nodes for {', '.join(missing)}; give nodes.")
     rows = np.array([list(theta.values()) for theta in thetas])
-    nodes = Quadrature("samples", rows, solution.weights)
-    return Ensemble(Equations(problem, list(thetas[0]), Clock()), nodes)
+    names = list(thetas[0])
+    given = solution.rule == GIVEN or names != list(problem.priors)
+    nodes = Quadrature(solution.rule, rows, solution.weights)
+    return Ensemble(Equations(problem, names, Clock()), nodes, None if given else problem.priors)
 
 
-def _report(trajectory: Trajectory, tolerances: Tolerances) -> Report:
+def _report(trajectory: Trajectory, tolerances: Tolerances) -> ProblemReport:
     cost = trajectory.cost
     final_time = trajectory.final_time
     sizes_found = measure(trajectory)
@@ -157,12 +141,14 @@ def _report(trajectory: Trajectory, tolerances: Tolerances) -> Report:
     verdict, failures = judge(evidence, tolerances)
     if verdict == "chaotic" and gap <= CHAOTIC_GAP * max(abs(cost), effect):
         verdict = "not stationary"
-    if verdict == "stationary":
-        grid_note(around.grid_error())
-    times = final_time * trajectory.grid.edges[:-1]
+    times, weights = final_time * trajectory.grid.edges[:-1], trajectory.ensemble.nodes.weights
     costates = trajectory.grid.at_knots(trajectory.costates / trajectory.ensemble.weights[:, None])
-    measured = cost, times, trajectory.hamiltonian, variation, gap, costates[:, :-1]
-    return Report(*measured, trajectory.ensemble.nodes.weights, tolerances, failures, verdict)
+    return ProblemReport(
+        *(cost, times, trajectory.hamiltonian, variation, gap, costates[:, :-1], weights),
+        *(tolerances, failures, verdict),
+        grid_error=around.grid_error if verdict == "stationary" else np.nan,
+        feasible_share=np.nan if failures else feasible_share(trajectory),
+    )
 
 
 def _inaccuracies(trajectory: Trajectory) -> list[str]:
@@ -172,27 +158,31 @@ def _inaccuracies(trajectory: Trajectory) -> list[str]:
         return [accuracy.JUMPS]
     if (error := accuracy.integration_error(trajectory)) > _INTEGRATION:
         return [f"A finer integration differs by a relative {error:.2g}. Raise substeps."]
+    if with_time_events(trajectory.grid, trajectory.final_time) is not trajectory.grid:
+        return ["The problem's functions of time change too often to be integrated."]
     return []
 
 
 def _broken_constraints(trajectory: Trajectory, sizes: Sizes) -> list[str]:
     equations, controls = trajectory.equations, trajectory.controls
-    admissible = equations.admissible
     target = equations.target
     broken = []
     outside = np.abs(controls - controls.clip(*equations.problem.bounds))
-    excess = admissible.excess(admissible.values(*trajectory.openings)[0])
+    excess = trajectory.control_excess
     if not (
         (outside <= 1e-9 * sizes.controls).all()
         and (excess <= _ON_CONTROLS * sizes.admissible).all()
     ):
         broken.append("The controls break their bounds or g(u) <= 0.")
-    if (worst := path_excess(trajectory, sizes).max()) > _ON_STATES:
+    if (worst := path_excess(trajectory, sizes).max(initial=0)) > _ON_STATES:
         broken.append(f"path_constraint is broken, by {worst:.2g} of its size.")
     misses = target.excess(trajectory.misses).max(0)
     for name, miss, size in zip(target.names, misses, sizes.target, strict=True):
         if not miss <= _ON_STATES * size:
             broken.append(f"{name} is broken, by {miss:.3g}.")
+    if not broken and len(thetas := breaking_thetas(trajectory, _ON_STATES)):
+        theta = ", ".join(map("{} = {:.6g}".format, equations.parameters, thetas[0]))
+        broken.append(f"A constraint is broken between or beyond the nodes, most at {theta}.")
     return broken
 
 
@@ -295,11 +285,13 @@ def certify(
     if trusted is not None:
         trusted = trusted[np.searchsorted(replayed.grid.mesh[:-1], grid.mesh)]
         if states is not None and states.shape[1:] == (grid.intervals + 1, equations.states):
-            trusted = np.nan_to_num(states).swapaxes(0, 1)[grid.mesh.astype(int)]
+            trusted = np.nan_to_num(states).swapaxes(0, 1)[np.r_[grid.owners, -1]]
     guess = replayed if trusted is None else grid.through(controls, time, trusted)
     optimum = None
     with suppress(Undefined):
-        optimum = Optimisation(guess, _ITERATIONS, warm=True).run().trajectory
+        optimum = held_over_prior(
+            Optimisation(guess, _ITERATIONS, warm=True).run(), 5 * _ITERATIONS
+        ).trajectory
     if optimum is None:
         return replayed
     time = optimum.final_time if unknown else time
@@ -391,24 +383,25 @@ class IntervalHamiltonians:
         x, u, t, p = self._equations.symbols
         costate = ca.SX.sym("costate", n)
         share = ca.SX.sym("share")
-        clock = self._equations.clock
-        self._integrand = self._equations.hamiltonian.function(x, u, t, p, costate, share)
-        self._piece = Piece(u, ca.vertcat(x, t, p, costate, share), self._integrand, clock)
+        integrand = self._equations.hamiltonian.function(x, u, t, p, costate, share)
+        self._is_quadratic = ca.is_quadratic(integrand, u)
+        self._piece = Piece(u, ca.vertcat(x, t, p, costate, share), integrand)
         mixed = [self._equations.path.expression[int(row)] for row in self._equations.mixed]
-        self._mixed = Piece(u, ca.vertcat(x, t, p), ca.vertcat(ca.SX(1, 1), *mixed), clock)
-        self._admissible = admissible_piece(self._equations)
-        self._given = self._integrands(trajectory.controls)
+        self._mixed = Piece(u, ca.vertcat(x, t, p), ca.vertcat(ca.SX(1, 1), *mixed))
+        self._given = self._at_stages(self._piece.values, trajectory.controls)
 
-    def _integrands(self, controls: Array) -> Array:
-        return self._piece.values(controls[self._stage_owners], self._stages)[0][:, 0]
+    def _at_stages(self, function: Any, controls: Array, *factors: float) -> Array:
+        return Batch(function, Clock())(controls[self._stage_owners], self._stages, *factors)[0]
 
     def _limits(self, controls: Array) -> Array:
-        return self._mixed.values(controls[self._point_owners], self._points)[0][:, 1:]
+        return Batch(self._mixed.values, Clock())(controls[self._point_owners], self._points)[0][
+            :, 1:
+        ]
 
     def rise(self, controls: Array) -> Array:
         """(intervals,): what `controls` add to each integral, in place of the given ones."""
-        change = self._integrands(controls) - self._given
-        return np.bincount(self._stage_owners, change)
+        change = self._at_stages(self._piece.values, controls) - self._given
+        return np.bincount(self._stage_owners, change[:, 0])
 
     def constraint_rise(self, controls: Array) -> Array:
         """The same for multiplier × constraint, over the path's rows that hold the control."""
@@ -427,7 +420,7 @@ class IntervalHamiltonians:
             )
 
         blocks = self._blocks(sizes, len(given) / scale)
-        nlp = BlockNlp(blocks, np.resize(sizes.controls, given.size), self._equations.clock)
+        nlp = BlockNlp(blocks, np.resize(sizes.controls, given.size))
         wide, near = box(_REACH), box(10)
         scattered = np.random.default_rng(0).uniform(near[0], near[1], (_RESTARTS, *given.shape))
         starts = [given, *near, *scattered]
@@ -441,10 +434,9 @@ class IntervalHamiltonians:
         return float(-least.sum()) + 0.0
 
     def _allows(self, controls: Array, sizes: Sizes) -> Array:
-        admissible = self._equations.admissible
         given = self._trajectory.controls
-        values = self._admissible.values(controls, np.zeros(0))[0][:, 1:]
-        allowed: Array = np.all(admissible.excess(values) <= _SLACK * sizes.admissible, axis=1)
+        excess = replace(self._trajectory, controls=controls).control_excess
+        allowed: Array = np.all(excess <= _SLACK * sizes.admissible, axis=1)
         if self._equations.mixed.size:
             excess = self._limits(controls) - self._limits(given).clip(0)
             broken = ~(excess <= _SLACK * sizes.path[self._equations.mixed]).all(1)
@@ -455,10 +447,9 @@ class IntervalHamiltonians:
         equations = self._equations
         given = self._trajectory.controls
         u = np.arange(given.size).reshape(given.shape)
-        rows = bounds_of_rows(equations.admissible.is_equality)
-        blocks = [Block(self._admissible, u, u[:, :0], 0.0, sizes.admissible, **rows)]
-        if ca.is_quadratic(self._integrand, equations.symbols[1]):
-            blocks.append(Block(self._quadratic(), u, self._expansion(), weight))
+        blocks = [admissible_block(equations, u, sizes)]
+        if self._is_quadratic:
+            blocks.append(self._quadratic(u, weight))
         else:
             blocks.append(Block(self._piece, u[self._stage_owners], self._stages, weight))
         if equations.mixed.size:
@@ -468,29 +459,18 @@ class IntervalHamiltonians:
             blocks.append(Block(self._mixed, u[owners], self._points, 0.0, size, high=high))
         return blocks
 
-    def _quadratic(self) -> Piece:
+    def _quadratic(self, u: Array, weight: float) -> Block:
         """Most H are quadratic in u, and then their stages can be summed once and for all."""
-        u = self._equations.symbols[1]
-        m = self._equations.controls
-        given = ca.SX.sym("given", m)
-        gradient = ca.SX.sym("gradient", m)
-        curve = self._curve()
-        step = u - given
-        value = ca.dot(gradient, step) + ca.bilin(ca.triu2symm(curve), step, step) / 2
-        constants = ca.vertcat(given, gradient, *curve.nonzeros())
-        return Piece(u, constants, value, self._equations.clock)
-
-    def _curve(self) -> ca.SX:
-        return ca.SX.sym("curve", self._piece.hessian.function.sparsity_out(0))
-
-    def _expansion(self) -> Array:
-        given = self._trajectory.controls
-        inputs = given[self._stage_owners], self._stages
-        firsts = np.searchsorted(self._stage_owners, np.arange(len(given)))
-        gradients = np.zeros(given.shape)
-        jacobian = self._piece.jacobian
-        columns = jacobian.function.sparsity_out(0).get_col()
-        gradients[:, columns] = np.add.reduceat(jacobian(*inputs)[0], firsts)
-        return np.c_[
-            given, gradients, np.add.reduceat(self._piece.hessian(*inputs, 1.0)[0], firsts)
+        given, piece = self._trajectory.controls, self._piece
+        slope, curve = (
+            ca.SX.sym("c", each.sparsity_out(0)) for each in (piece.jacobian, piece.hessian)
+        )
+        control, centre = (ca.SX.sym(name, given.shape[1]) for name in ("u", "given"))
+        step = control - centre
+        constants = ca.vertcat(centre, *slope.nonzeros(), *curve.nonzeros())
+        summed = Piece(control, constants, slope @ step + ca.bilin(curve, step, step) / 2)
+        stages = np.c_[
+            self._at_stages(piece.jacobian, given), self._at_stages(piece.hessian, given, 1)
         ]
+        firsts = np.searchsorted(self._stage_owners, np.arange(len(given)))
+        return Block(summed, u, np.c_[given, np.add.reduceat(stages, firsts)], weight)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,8 +13,7 @@ from scipy import linalg, special
 
 from swarm_gym.common.checks import Array, finite_array, one_of, whole
 from swarm_gym.common.randomness import Stream, generator, sobol
-from swarm_gym.scenario.prior import Prior, Priors
-from swarm_gym.scenario.theta_forms import theta_dicts
+from swarm_gym.scenario.prior import Prior, Priors, theta_dicts
 
 RULES = ("auto", "gauss", "sparse", "sobol", "monte-carlo")
 GIVEN = "samples"  # This is the rule of nodes that the user gave.
@@ -66,17 +65,11 @@ def make_quadrature(
 
 def given_nodes(priors: Priors, samples: Any, weights: Any) -> tuple[list[str], Quadrature]:
     """The user's own nodes, and the names of their columns: the prior's, and then any others."""
-    if not isinstance(samples, Mapping):
-        rows = theta_dicts(samples, list(priors), "samples")
-        if any(row.keys() != rows[0].keys() for row in rows):
-            raise ValueError("Each of samples must name the same parameters.")
-        samples = {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
-    columns = {name: finite_array(f"samples[{name!r}]", each) for name, each in samples.items()}
-    shapes = {column.shape for column in columns.values()}
-    if len(shapes) != 1 or len(min(shapes)) != 1:
-        found = {name: column.shape for name, column in columns.items()}
-        raise ValueError(f"samples must map names to lists of one length, got shapes {found}.")
-    count = whole("The number of samples", min(shapes)[0], 1, MAX_NODES)
+    rows = theta_dicts(samples, list(priors), "samples")
+    count = whole("The number of samples", len(rows), 1, MAX_NODES)
+    if not rows[0] or any(row.keys() != rows[0].keys() for row in rows):
+        raise ValueError("Each of samples must name the same parameters, and at least one.")
+    columns = {k: finite_array(f"samples[{k!r}]", [row[k] for row in rows]) for k in rows[0]}
     if missing := [name for name in priors.uncertain if name not in columns]:
         raise ValueError(
             f"samples lacks {', '.join(missing)}, which the prior leaves uncertain. "
@@ -199,9 +192,12 @@ class NodeChoice:
         given = self.nodes, self.samples, self.weights, self.uncertain
         return all(each is None for each in given) and (self.rule, self.seed) == ("auto", 0)
 
+    def narrowed(self, priors: Priors) -> Priors:
+        return priors if self.uncertain is None else priors.only(self.uncertain)
+
     def quadrature(self, priors: Priors) -> tuple[list[str], Quadrature]:
         """The nodes, and the names of their columns."""
-        priors = priors if self.uncertain is None else priors.only(self.uncertain)
+        priors = self.narrowed(priors)
         if self.samples is not None:
             if self.nodes is not None or self.rule != "auto":
                 raise ValueError("samples are the nodes, so give neither nodes nor rule with them.")

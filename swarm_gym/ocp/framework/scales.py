@@ -96,7 +96,9 @@ def measure(trajectory: Trajectory, states: Any = None, controls: Any = None) ->
         excess = term.excess(term.values(*point)[0])
         return np.maximum(largest(sensitivity(term, point)), largest(excess))
 
-    cost = trajectory.durations @ sensitivity(equations.running, along)[..., 0]
+    # A stiff system leaves a segment's first state at once, and spends its time near the last.
+    typical = (trajectory.states[1:], *along[1:]) if trajectory.grid.scheme.implicit else along
+    cost = trajectory.durations @ sensitivity(equations.running, typical)[..., 0]
     cost += sensitivity(equations.terminal, end)[:, 0]
     if equations.problem.is_free:  # Then even a constant running cost has a derivative.
         cost += np.nan_to_num(np.abs(trajectory.running), posinf=0).sum(0)
@@ -146,8 +148,9 @@ def reach(trajectory: Trajectory, directions: Any = 1.0) -> tuple[Array, Array]:
         if helpful or not sizes[j]:
             chosen = helpful or np.argmin(np.abs(steps - 1))
             sizes[j] = max(sizes[j], abs(steps[chosen]))
-            if not diverges(visited[:, chosen]):
-                states = np.maximum(states, state_sizes(visited[:, chosen]))
+            # Of a path that runs away, only the first segment tells how far the states should move.
+            path = visited[: 2 if diverges(visited[:, chosen]) else None, chosen]
+            states = np.maximum(states, state_sizes(path))
     return np.where(states > 0, states, 1), np.where(sizes > 0, sizes, 1)
 
 

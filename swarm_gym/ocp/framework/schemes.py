@@ -6,19 +6,26 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from swarm_gym.ocp.framework.deadline import Batch
-from swarm_gym.ocp.framework.equations import Equations
+from swarm_gym.common.checks import Array
+from swarm_gym.ocp.framework.equations import Batch, Equations
+from swarm_gym.ocp.framework.ipopt import Piece
 
-# A step's ends are sampled just inside it, so that a jump in time at an end falls on one side.
-INSIDE = 1e-8
+# A segment's ends are sampled this share of the final time inside it, so that a jump in time at
+# an end falls on one side.
+INSIDE = 1e-14
 # Up to this many operations, derivatives are written out in full: slower to build, faster to run.
 _WRITTEN_OUT = 100_000
 
-_RK4_TIMES = np.array([INSIDE, 0.5, 0.5, 1 - INSIDE])
+_RK4_TIMES = np.array([0, 0.5, 0.5, 1])
 _RK4_WEIGHTS = np.array([1, 2, 2, 1]) / 6
-_RADAU_TIMES = np.array([*ca.collocation_points(3, "radau")[:2], 1 - INSIDE])
-_POWERS = np.vander(ca.collocation_points(3, "radau"), 4, increasing=True)
+_RADAU_TIMES = np.array(ca.collocation_points(3, "radau"))
+_POWERS = np.vander(_RADAU_TIMES, 4, increasing=True)
 _RADAU = _POWERS[:, 1:] / [1, 2, 3] @ np.linalg.inv(_POWERS[:, :3])
+
+
+def within(begin: Any, end: Any, parts: Array) -> Any:
+    """The shares of the final time that lie these parts of the way from `begin` to `end`."""
+    return begin + (end - begin) * parts + INSIDE * (parts == 0) - INSIDE * (parts == 1)
 
 
 class Scheme:
@@ -36,7 +43,7 @@ class Scheme:
         # Where in the segment the rates are sampled, and the weight of each sample.
         self.stage_times = (np.arange(steps)[:, None] + times).ravel() / steps
         self.stage_weights = np.tile(weights, steps) / steps
-        self.point_times = np.r_[INSIDE, np.arange(1, steps + 1) - INSIDE] / steps
+        self.point_times = np.arange(steps + 1) / steps
         rows = np.arange(len(equations.path))
         self.limit_rows = np.r_[equations.mixed, np.tile(rows, steps)].astype(int)
         self.limit_points = np.r_[0 * equations.mixed, np.arange(1, steps + 1).repeat(len(rows))]
@@ -63,7 +70,7 @@ class Scheme:
     def _cross(self, kicks: Any) -> list[Any]:
         """The state, cost, limits, stage states and step states, with `kicks` added to rates."""
         x, u, final_time, span, p = self._inputs
-        begin = final_time * span[0]
+        stage_times = final_time * within(span[0], span[1], self.stage_times).T
         length = final_time * (span[1] - span[0])
         advance = self._radau if self.implicit else self._rk4
         count = len(self.stage_times) // self.steps
@@ -71,7 +78,7 @@ class Scheme:
         stages = self.symbol(x.numel(), 0)
         cost = 0
         for first in range(0, len(self.stage_times), count):
-            times = begin + length * ca.DM(self.stage_times[first : first + count]).T
+            times = stage_times[first : first + count]
             pushes = kicks[:, first : first + count]
             x, added, visited = advance(x, u, times, p, length / self.steps, pushes)
             points = [*points, x]
@@ -79,8 +86,8 @@ class Scheme:
             cost = cost + added
         path = self.equations.path.function
         limits = [
-            path(point, u, begin + length * share, p)
-            for point, share in zip(points, self.point_times, strict=True)
+            path(point, u, final_time * within(span[0], span[1], part), p)
+            for point, part in zip(points, self.point_times, strict=True)
         ]
         limits = [*(limits[0][int(row)] for row in self.equations.mixed), *limits[1:]]
         return [x, cost, ca.vertcat(*limits), stages, ca.horzcat(*points)]
@@ -132,6 +139,18 @@ class Scheme:
         gradient = ca.densify(ca.gradient(lagrangian, ca.vertcat(*inputs[:3])))
         ends = np.cumsum([0, *(each.numel() for each in inputs[:3])])
         return self._batch(inputs, ca.vertsplit(gradient, ends.tolist()))
+
+    @cached_property
+    def piece(self) -> Piece:
+        """One segment's part of the NLP: its cost, its miss of the next state, and its limits."""
+        x, u, _, span, p = self._inputs
+        problem = self.equations.problem
+        time = self.symbol.sym("time", int(problem.is_free))
+        following = self.symbol.sym("following", x.numel())
+        final_time = time if problem.is_free else problem.final_times[0]
+        reached, running, limits = self.step.function(x, u, final_time, span, p)
+        outputs = ca.vertcat(running, reached - following, limits)
+        return Piece(ca.vertcat(x, u, time, following), ca.vertcat(span, p), outputs)
 
     @cached_property
     def visits(self) -> Batch:

@@ -1,6 +1,7 @@
 """`solve`: one open-loop control for all θ, verified on a finer integration."""
 
 import math
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -8,24 +9,44 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym.common.checks import Array, finite_array, whole
+from swarm_gym.common.checks import Array, finite_array, positive, whole
 from swarm_gym.ocp.framework.accuracy import accurate_replay
-from swarm_gym.ocp.framework.deadline import Clock, OutOfTime, deadline_after
 from swarm_gym.ocp.framework.definition import (
     Problem,
     checked_final_time,
     final_time_guesses,
     interval_edges,
 )
+from swarm_gym.ocp.framework.equations import Clock, OutOfTime
 from swarm_gym.ocp.framework.faults import Undefined
-from swarm_gym.ocp.framework.improvement import Neighbourhood, grid_note
-from swarm_gym.ocp.framework.optimisation import MESSAGES, Optimisation, Result, first_guess
-from swarm_gym.ocp.framework.quadrature import NodeChoice
-from swarm_gym.ocp.framework.trajectories import MAX_SUBSTEPS, Ensemble, Grid, Trajectory
+from swarm_gym.ocp.framework.improvement import Neighbourhood, finest
+from swarm_gym.ocp.framework.optimisation import (
+    MESSAGES,
+    Optimisation,
+    Result,
+    continued,
+    first_guess,
+)
+from swarm_gym.ocp.framework.prior_search import feasible_share, held_over_prior
+from swarm_gym.ocp.framework.quadrature import GIVEN, NodeChoice
+from swarm_gym.ocp.framework.trajectories import Ensemble, Grid, Trajectory, locate
+from swarm_gym.ocp.framework.verdict import share_sentence
 
 SUBSTEPS = 4
 # After the deadline, the last controls are integrated for at most this long.
 _GRACE_SECONDS = 1.0
+_SAME_COST = 1e-4
+_MAX_ESCAPES = 8
+_MAX_SPLITS = 30
+_FIRST_INTERVALS = 50
+_MOST_INTERVALS = 5_000
+_GRID_ERROR = 0.01
+
+_NO_MINIMUM = "Each stationary point that IPOPT finds has a lower one beside it. Smooth any kinks."
+_NO_GRID_ERROR = (
+    "IPOPT converged, but not on the shorter intervals that test the result. Smooth any kinks, "
+    "bound the controls, or use fewer nodes."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +81,13 @@ class Solution:
     message: str = field(default="", kw_only=True)
     """What the status means here, and what to try next."""
     grid_error: float = field(default=math.nan, kw_only=True)
-    """An estimate of the share of J that shorter intervals would gain. Over 1% gives a warning."""
+    """An estimate of the share of J that shorter intervals would gain. Never NaN if converged."""
+    rule: str = field(default=GIVEN, kw_only=True)
+    """How the nodes were placed: "samples" if they are your own."""
+    worst_thetas: list[dict[str, float]] = field(default_factory=list, kw_only=True)
+    """The θ beside the nodes at which the constraints had to be enforced too."""
+    feasible_share: float = field(default=math.nan, kw_only=True)
+    """The share of the prior on which the constraints hold: 1 if it is bounded and converged."""
 
     @property
     def converged(self) -> bool:
@@ -71,7 +98,7 @@ class Solution:
 def solve(
     problem: Problem,
     nodes: int | None = None,
-    intervals: int | Sequence[float] | Array = 50,
+    intervals: int | Sequence[float] | Array | None = None,
     *,
     rule: str = "auto",
     samples: Any = None,
@@ -79,7 +106,7 @@ def solve(
     substeps: int = SUBSTEPS,
     initial: Any = None,
     final_time: float | None = None,
-    max_iterations: int = 1000,
+    max_iterations: int = 3000,
     time_budget: float | None = None,
     seed: int = 0,
 ) -> Solution:
@@ -88,8 +115,9 @@ def solve(
     Args:
         problem: What to solve.
         nodes: How many nodes in θ, counted as `rule` counts them.
-        intervals: The control is constant on each of this many equal intervals. Or give their
-            times, from 0 to the horizon. If the final time is free, they are stretched with it.
+        intervals: The control is constant on each. By default there are 50, which are split until
+            `grid_error` is under 1%. To fix them, give a count, or their times from 0 to the
+            horizon. If the final time is free, they are stretched with it.
         rule: "auto", "gauss", "sparse", "sobol" or "monte-carlo".
         samples: Your own nodes in place of a rule: a list of values for each parameter's name,
             or a list of dicts.
@@ -106,50 +134,46 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"solve takes a Problem, got {problem!r}. For a scenario use solve_swarm.")
-    deadline = deadline_after(time_budget)
-    edges = interval_edges(problem, intervals)
-    substeps = whole("substeps", substeps, 1, MAX_SUBSTEPS)
+    seconds = math.inf if time_budget is None else positive("time_budget", time_budget)
+    deadline = time.monotonic() + seconds
+    edges, controls = _first_controls(problem, intervals, initial)
     max_iterations = whole("max_iterations", max_iterations, 0)
-    controls = _first_controls(problem, edges, initial)
     final_times = _first_final_times(problem, initial, final_time)
     clock = Clock(deadline + _GRACE_SECONDS)
     ensemble = Ensemble.of(problem, NodeChoice(nodes, rule, seed, samples, weights), clock)
-    result = Result.of("time_budget", ensemble.grid(edges, substeps))
+    grid = ensemble.grid(edges, substeps)
+    result = Result("time_budget", MESSAGES["time_budget"], 0, None, grid)
     solution = _unintegrated(result, controls, final_times[0])
     # Each step improves on `solution`, and any may be the one at which time runs out.
     with np.errstate(all="ignore"), suppress(OutOfTime):
-        guesses = first_guesses(result.grid, controls, final_times)
+        guesses = _first_guesses(grid, controls, final_times)
         if guesses[0].is_replay:
             solution = _with_states(solution, guesses[0])
         clock.deadline = deadline
-        result, around = leave_saddles(best_result(guesses, max_iterations), max_iterations)
-        clock.deadline = deadline + _GRACE_SECONDS
+        result = _best_result(guesses, max_iterations)
+        result = _settled(result, guesses[0], max_iterations, may_split=intervals is None)
+        clock.deadline = math.inf if result.trajectory else deadline + _GRACE_SECONDS
         last = result.iterate or guesses[0]
         if result.iterate:
             solution = _unintegrated(result, last.controls, last.final_time)
         solution = replace(solution, status=result.status, message=result.message)
         replays = accurate_replay(result.grid, last.controls, last.final_time)
-        if result.trajectory:
-            clock.deadline = math.inf
-            replays = iter([result.trajectory])
-        for trajectory in replays:
+        for trajectory in [result.trajectory] if result.trajectory else replays:
             solution = _with_states(solution, trajectory)
             solution = _with_costates(solution, trajectory, result)
-        if around:
-            clock.deadline = deadline
-            solution = replace(solution, grid_error=around.grid_error())
-    if note := grid_note(solution.grid_error):
-        return replace(solution, message=f"{solution.message} {note}")
     return solution
 
 
-def _first_controls(problem: Problem, edges: Array, initial: Any) -> Array:
-    shape = len(edges) - 1, problem.bounds.shape[1]
+def _first_controls(problem: Problem, intervals: Any, initial: Any) -> tuple[Array, Array]:
+    """The edges of the first intervals, and the controls on them."""
+    edges = interval_edges(problem, _FIRST_INTERVALS if intervals is None else intervals)
     if isinstance(initial, Solution):
-        middles = (edges[1:] + edges[:-1]) / 2 * initial.times[-1]
-        initial = initial.controls[np.searchsorted(initial.times[1:-1], middles, "right")]
+        own = initial.times / initial.times[-1]
+        edges = own if intervals is None and len(own) > len(edges) else edges
+        initial = initial.controls[locate(own, (edges[1:] + edges[:-1]) / 2)]
+    shape = len(edges) - 1, problem.bounds.shape[1]
     controls = np.zeros(shape) if initial is None else finite_array("initial", initial, shape)
-    return controls.clip(*problem.bounds)
+    return edges, controls.clip(*problem.bounds)
 
 
 def _first_final_times(problem: Problem, initial: Any, final_time: float | None) -> list[float]:
@@ -162,8 +186,9 @@ def _first_final_times(problem: Problem, initial: Any, final_time: float | None)
 
 def _unintegrated(result: Result, controls: Array, final_time: float) -> Solution:
     ensemble = result.grid.ensemble
-    names = result.grid.ensemble.equations.parameters
-    missing = np.full((len(ensemble.weights), len(controls) + 1, ensemble.equations.states), np.nan)
+    names, count = ensemble.equations.parameters, len(ensemble.nodes.weights)
+    thetas = [dict(zip(names, row, strict=True)) for row in ensemble.thetas.tolist()]
+    missing = np.full((count, len(controls) + 1, ensemble.equations.states), np.nan)
     return Solution(
         cost=math.nan,
         controls=controls,
@@ -172,11 +197,15 @@ def _unintegrated(result: Result, controls: Array, final_time: float) -> Solutio
         costates=missing,
         weighted_costates=missing,
         hamiltonian=np.full(len(controls), np.nan),
-        thetas=[dict(zip(names, row, strict=True)) for row in ensemble.thetas.tolist()],
+        thetas=thetas[:count],
         weights=ensemble.nodes.weights,
         status=result.status,
         iterations=result.iterations,
         message=result.message,
+        grid_error=result.grid_error,
+        rule=ensemble.nodes.rule,
+        worst_thetas=thetas[count:],
+        feasible_share=result.feasible_share,
     )
 
 
@@ -194,18 +223,13 @@ def _with_costates(solution: Solution, trajectory: Trajectory, result: Result) -
         multipliers = result.grid.at_knots(result.iterate.costates)
     return replace(
         solution,
-        costates=weighted / trajectory.ensemble.weights[:, None, None],
+        costates=weighted / trajectory.ensemble.weights[: len(weighted), None, None],
         weighted_costates=multipliers,
         hamiltonian=trajectory.hamiltonian,
     )
 
 
-_MAX_ESCAPES = 8
-_SAME_COST = 1e-4
-_NO_MINIMUM = "Each stationary point that IPOPT finds has a lower one beside it. Smooth any kinks."
-
-
-def first_guesses(grid: Grid, controls: Array, final_times: Sequence[float]) -> list[Trajectory]:
+def _first_guesses(grid: Grid, controls: Array, final_times: Sequence[float]) -> list[Trajectory]:
     """One for each final time at which the problem is defined. Those that run away come last."""
     guesses = []
     faults = []
@@ -219,7 +243,7 @@ def first_guesses(grid: Grid, controls: Array, final_times: Sequence[float]) -> 
     return sorted(guesses, key=lambda guess: not guess.is_replay)
 
 
-def best_result(guesses: Sequence[Trajectory], max_iterations: int) -> Result:
+def _best_result(guesses: Sequence[Trajectory], max_iterations: int) -> Result:
     """Solve from each guess in turn, until two agree on the least cost."""
     results = []
     faults = []
@@ -243,19 +267,44 @@ def _cost(result: Result) -> float:
     return result.trajectory.cost if result.trajectory else math.inf
 
 
-def leave_saddles(result: Result, max_iterations: int) -> tuple[Result, Neighbourhood | None]:
-    """Go on until nothing near costs less. A minimum comes with its neighbourhood."""
-    for _ in range(_MAX_ESCAPES):
-        if not result.trajectory:
-            return result, None
-        around = Neighbourhood(result.trajectory)
-        try:
-            if (lower := around.lower_point()) is None:
-                return result, around
-            further = Optimisation(lower, max_iterations - result.iterations).run()
-        except OutOfTime:
-            return replace(result, status="time_budget", message=MESSAGES["time_budget"]), None
-        except Undefined as fault:
-            return replace(result, status="failed", message=str(fault)), None
-        result = replace(further, iterations=result.iterations + further.iterations)
-    return replace(result, status="stalled", message=_NO_MINIMUM), None
+def _settled(result: Result, first: Trajectory, max_iterations: int, may_split: bool) -> Result:
+    """Go on until the constraints hold over the prior, and neither a step nor a split gains."""
+    escapes = splits = 0
+    try:
+        result = held_over_prior(result, max_iterations)
+        # Long intervals may hold no control that meets the constraints, where short ones do.
+        if may_split and result.iterate and result.status in ("infeasible", "stalled", "failed"):
+            grid = finest(result.grid, first.final_time, graded=True)
+            controls = first.controls[locate(first.grid.edges, grid.edges[:-1])]
+            again = continued(result, first_guess(grid, controls, first.final_time), max_iterations)
+            result = held_over_prior(again, max_iterations) if again.trajectory else result
+        while found := result.trajectory:
+            around = Neighbourhood(found)
+            guess = None
+            # The estimate runs low while a transient is only half resolved.
+            if may_split and around.grid_error > _GRID_ERROR / (2 if splits else 1):
+                finer, splits = around.on_shorter_intervals(), splits + 1
+                if finer.grid.intervals <= _MOST_INTERVALS and splits <= _MAX_SPLITS:
+                    guess = finer
+                elif around.grid_error > _GRID_ERROR:
+                    return replace(result.ended("interval_limit"), grid_error=around.grid_error)
+            if not guess and (guess := around.lower_point()):
+                escapes += 1
+            if escapes > _MAX_ESCAPES:
+                return result.ended("stalled", _NO_MINIMUM)
+            if not guess:
+                return _concluded(result, around)
+            result = held_over_prior(continued(result, guess, max_iterations), max_iterations)
+    except OutOfTime:
+        return result.ended("time_budget")
+    except Undefined as fault:
+        return result.ended("failed", str(fault))
+    return result
+
+
+def _concluded(result: Result, around: Neighbourhood) -> Result:
+    if math.isnan(around.grid_error):
+        return result.ended("unverified", _NO_GRID_ERROR)
+    share = feasible_share(around.centre)
+    message = result.message + share_sentence(share)
+    return replace(result, message=message, grid_error=around.grid_error, feasible_share=share)

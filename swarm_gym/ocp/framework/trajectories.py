@@ -1,7 +1,7 @@
 """States and costates at every node of θ, over a mesh that divides the control's intervals."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,36 +9,62 @@ import casadi as ca
 import numpy as np
 
 from swarm_gym.common.checks import Array, whole
-from swarm_gym.ocp.framework.deadline import Batch, Clock
 from swarm_gym.ocp.framework.definition import Problem
-from swarm_gym.ocp.framework.equations import Equations
-from swarm_gym.ocp.framework.quadrature import NodeChoice, Quadrature
-from swarm_gym.ocp.framework.schemes import INSIDE, Scheme
+from swarm_gym.ocp.framework.equations import Batch, Clock, Equations
+from swarm_gym.ocp.framework.quadrature import GIVEN, NodeChoice, Quadrature
+from swarm_gym.ocp.framework.schemes import INSIDE, Scheme, within
+from swarm_gym.scenario.prior import Priors
 
-MAX_SUBSTEPS = 10_000
-MAX_STEPS = 1_000_000
-MAX_VALUES = 40_000_000
+_MAX_SUBSTEPS = 10_000
+_MAX_STEPS = 1_000_000
+_MAX_VALUES = 40_000_000
 _STEPS_IN_A_SEGMENT = 4
 
 
+def locate(edges: Array, shares: Array) -> Array:
+    """The stretch between two edges in which each share lies."""
+    return np.searchsorted(edges[1:-1], shares, "right")
+
+
+def merged(kept: Array, added: Array) -> Array:
+    """Both sets of shares in order, less the added ones that only rounding tells from another."""
+    added = np.unique(added[(added > 0) & (added < 1)])
+    after = np.searchsorted(kept, added)
+    apart = [kept[after] - added, added - kept[after - 1], np.diff(added, prepend=0)]
+    return np.union1d(kept, added[np.min(apart, 0) > INSIDE / 2])
+
+
+@dataclass(frozen=True, eq=False)
 class Ensemble:
     """Problem P^M: the equations at each node."""
 
-    def __init__(self, equations: Equations, nodes: Quadrature) -> None:
-        self.equations = equations
-        self.problem = equations.problem
-        self.nodes = nodes
-        self.thetas = nodes.thetas
-        # Costates are kept weighted, and a node of weight zero has one too.
-        self.weights = np.where(np.abs(nodes.weights) < 1e-100, 1e-100, nodes.weights)
-        self._schemes: dict[tuple[int, bool], Scheme] = {}
-        # Derivatives are slow to build, so all runs of IPOPT share them.
-        self.nlp_pieces: dict[Scheme, Any] = {}
+    equations: Equations
+    nodes: Quadrature
+    priors: Priors | None
+    """Over all of which the constraints must hold. The user's own samples have none."""
+    worst: tuple[Array, ...] = ()
+    """More nodes, after the rule's. They have no weight, and only hold the constraints."""
+    schemes: dict[tuple[int, bool], Scheme] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, choice: NodeChoice, clock: Clock) -> "Ensemble":
         names, nodes = choice.quadrature(problem.priors)
-        return cls(Equations(problem, names, clock), nodes)
+        priors = None if nodes.rule == GIVEN else choice.narrowed(problem.priors)
+        return cls(Equations(problem, names, clock), nodes, priors)
+
+    @property
+    def problem(self) -> Problem:
+        return self.equations.problem
+
+    @cached_property
+    def thetas(self) -> Array:
+        return np.vstack([self.nodes.thetas, *self.worst])
+
+    @cached_property
+    def weights(self) -> Array:
+        """Costates are kept weighted, and a node of weight zero has one too."""
+        weights = np.pad(self.nodes.weights, (0, len(self.worst)))
+        return np.where(np.abs(weights) < 1e-100, 1e-100, weights)
 
     @cached_property
     def start(self) -> Array:
@@ -58,63 +84,70 @@ class Ensemble:
         return Batch(function, equations.clock)
 
     def scheme(self, steps: int, implicit: bool) -> Scheme:
-        if (steps, implicit) not in self._schemes:
-            self._schemes[steps, implicit] = Scheme(self.equations, steps, implicit)
-        return self._schemes[steps, implicit]
+        if (steps, implicit) not in self.schemes:
+            self.schemes[steps, implicit] = Scheme(self.equations, steps, implicit)
+        return self.schemes[steps, implicit]
 
     def grid(self, edges: Array, substeps: int) -> "Grid":
         """At least `substeps` RK4 steps in each interval."""
-        intervals = len(edges) - 1
-        values = (
-            whole("intervals × substeps", intervals * substeps, 1, MAX_STEPS)
-            * len(self.weights)
-            * self.equations.states
-        )
-        whole("intervals × substeps × nodes × states", values, 1, MAX_VALUES)
+        intervals, substeps = len(edges) - 1, whole("substeps", substeps, 1, _MAX_SUBSTEPS)
+        steps = whole("intervals × substeps", intervals * substeps, 1, _MAX_STEPS)
+        values = steps * len(self.weights) * self.equations.states
+        whole("intervals × substeps × nodes × states", values, 1, _MAX_VALUES)
         parts = math.ceil(substeps / _STEPS_IN_A_SEGMENT)
         scheme = self.scheme(math.ceil(substeps / parts), implicit=False)
-        return Grid(self, scheme, np.arange(intervals * parts + 1) / parts, edges)
+        mesh = np.linspace(edges[:-1], edges[1:], parts, endpoint=False, axis=1)
+        return Grid(self, scheme, np.append(mesh, 1), edges)
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """K segments, each crossed by the scheme. The mesh counts the control's intervals."""
+    """K segments, each crossed by the scheme. Times are shares of the final time."""
 
     ensemble: Ensemble
     scheme: Scheme
     mesh: Array
+    """(K + 1,): where the segments begin and end."""
     edges: Array
-    """(intervals + 1,): where the intervals begin and end, as shares of the final time."""
+    """(intervals + 1,): the points of the mesh at which the control may change."""
 
     def __len__(self) -> int:
         return len(self.mesh) - 1
 
     @property
     def intervals(self) -> int:
-        return int(self.mesh[-1])
+        return len(self.edges) - 1
 
     @cached_property
     def owners(self) -> Array:
         """The interval of each segment."""
-        return self.mesh[:-1].astype(int)
+        return locate(self.edges, self.mesh[:-1])
 
     @cached_property
     def knots(self) -> Array:
         """Where in the mesh the intervals begin and end."""
-        return np.searchsorted(self.mesh, np.arange(self.intervals + 1))
+        return np.searchsorted(self.mesh, self.edges)
 
     @cached_property
     def spans(self) -> Array:
-        """(K, 1, 2): each segment's ends, as shares of the final time."""
-        return self.shares_at(np.stack([self.mesh[:-1], self.mesh[1:]], 1)[:, None])
+        """(K, 1, 2): each segment's ends."""
+        return np.stack([self.mesh[:-1], self.mesh[1:]], 1)[:, None]
 
-    def shares_at(self, places: Array) -> Array:
-        """Places on the mesh, as shares of the final time."""
-        return np.interp(places, np.arange(len(self.edges)), self.edges)
+    def divided(self, parts: Any) -> Array:
+        """The mesh, with each segment cut into equal parts."""
+        ends = np.r_[0, np.broadcast_to(parts, len(self)).cumsum()]
+        return np.interp(np.arange(ends[-1] + 1), ends, self.mesh)
+
+    def with_points(self, points: Array) -> "Grid":
+        mesh = merged(self.mesh, points)
+        return self if len(mesh) == len(self.mesh) else replace(self, mesh=mesh)
+
+    def with_edges(self, edges: Array) -> "Grid":
+        return replace(self, mesh=merged(edges, self.mesh), edges=edges)
 
     def at_knots(self, values: Array) -> Array:
-        """(M, intervals + 1, n), from values on the mesh."""
-        return values[self.knots].swapaxes(0, 1)
+        """(M, intervals + 1, n) for the rule's nodes, from values on the mesh."""
+        return values[self.knots, : len(self.ensemble.nodes.weights)].swapaxes(0, 1)
 
     def by_interval(self, values: Array) -> Array:
         """Sum an array over the nodes, and over the segments of each interval."""
@@ -188,22 +221,49 @@ class Trajectory:
     @property
     def openings(self) -> tuple[Any, ...]:
         """(x, u, t, θ) at the start of every segment."""
-        return self.states[:-1], self.held, self.times_at(INSIDE), self.ensemble.thetas
+        return self.states[:-1], self.held, self.times_at(np.zeros(1)), self.ensemble.thetas
 
     @property
     def end(self) -> tuple[Any, ...]:
         """(x, u, t, θ) at the final time."""
         return self.states[-1], self.controls[-1], self.final_time, self.ensemble.thetas
 
-    def times_at(self, shares: Any) -> Array:
-        """(K, 1, shares): times within each segment."""
-        spans = self.grid.spans
-        return self.final_time * (spans[..., :1] + np.diff(spans) * shares)
+    def times_at(self, parts: Array) -> Array:
+        """(K, 1, parts): times within each segment."""
+        return self.final_time * within(self.grid.spans[..., :1], self.grid.spans[..., 1:], parts)
+
+    def at(self, nodes: Array, shares: Array) -> tuple[Any, ...]:
+        """(x, u, t, θ), integrated to any shares of the final time. The two arrays broadcast."""
+        grid = self.grid
+        segments = locate(grid.mesh, shares)
+        begin, end = grid.mesh[segments], grid.mesh[segments + 1]
+        spans = np.stack([begin, np.maximum(shares, begin + INSIDE)], -1)
+        held, thetas = self.controls[grid.owners[segments]], self.ensemble.thetas[nodes]
+        x = grid.scheme.step(self.states[segments, nodes], held, self.final_time, spans, thetas)[0]
+        return (
+            x,
+            held,
+            self.final_time * shares.clip(begin + INSIDE, end - INSIDE)[..., None],
+            thetas,
+        )
+
+    def on(self, grid: Grid) -> "Trajectory":
+        """The same motion on another mesh and other intervals."""
+        states = self.at(np.arange(len(self.ensemble.weights)), grid.mesh[:-1, None])[0]
+        controls = self.controls[locate(self.grid.edges, (grid.edges[1:] + grid.edges[:-1]) / 2)]
+        return grid.through(controls, self.final_time, np.concatenate([states, self.states[-1:]]))
 
     @cached_property
     def cost(self) -> float:
         terminal = self.equations.terminal.values(*self.end)[0][:, 0]
         return float(self.ensemble.weights @ (self.running.sum(0) + terminal))
+
+    @property
+    def control_excess(self) -> Array:
+        """(intervals, rows): by how much the constraints on the control alone are broken."""
+        admissible = self.equations.admissible
+        x, _, t, thetas = self.end
+        return admissible.excess(admissible.values(x[0], self.controls, t, thetas[0])[0])
 
     @cached_property
     def misses(self) -> Array:
@@ -213,11 +273,8 @@ class Trajectory:
     @property
     def excess(self) -> float:
         """By how much all the constraints together are broken."""
-        target, admissible = self.equations.target, self.equations.admissible
-        on_control = admissible.excess(admissible.values(*self.openings)[0])
-        return float(
-            self.limits.clip(0).sum() + target.excess(self.misses).sum() + on_control.sum()
-        )
+        missed = self.equations.target.excess(self.misses)
+        return float(self.limits.clip(0).sum() + missed.sum() + self.control_excess.sum())
 
     @property
     def multipliers(self) -> Multipliers:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Literal, TypeAlias, TypedDict, cast
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from swarm_gym.common.checks import Array, number
+from swarm_gym.common.checks import Array, NonNegative, validated
 
 Verdict: TypeAlias = Literal[
     "stationary",
@@ -38,50 +38,20 @@ EXPLANATIONS: dict[Verdict, str] = {
 }
 
 
+@validated
 @dataclass(frozen=True)
 class Tolerances:
     """What the check allows. By default that is a share of the cost J, and nothing absolute."""
 
-    hamiltonian: float = 0.0
+    hamiltonian: NonNegative = 0.0
     """H may stray from a constant by this, plus `relative_hamiltonian` × |J| / horizon, plus what
     holding the control over each interval explains."""
-    gap: float = 0.0
+    gap: NonNegative = 0.0
     """The gap may be this, plus `relative_gap` × |J|."""
-    relative_hamiltonian: float = 0.05
+    relative_hamiltonian: NonNegative = 0.05
     """What H may stray by, as a share of |J| / horizon."""
-    relative_gap: float = 1e-3
+    relative_gap: NonNegative = 1e-3
     """What the gap may be, as a share of |J|."""
-
-    def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
-            number(f"The tolerance {name}", value, 0)
-
-
-class TolerancesRecord(TypedDict):
-    """The fields of `Tolerances`, as a dict."""
-
-    hamiltonian: float
-    gap: float
-    relative_hamiltonian: float
-    relative_gap: float
-
-
-class ReportSummary(TypedDict):
-    """A `Report` in JSON values. Each key is the attribute of that name."""
-
-    verdict: Verdict
-    explanation: str
-    passed: bool
-    failures: tuple[str, ...]
-    cost: float
-    largest_hamiltonian: float
-    variation: float
-    gap: float
-    relative_gap: float
-    nodes: int
-    """The number of nodes, M."""
-    tolerances: TolerancesRecord
-    hamiltonian: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,12 +105,8 @@ class Report:
         """The greatest |H| over time."""
         return float(np.abs(self.hamiltonian).max())
 
-    def summary(self) -> ReportSummary:
-        """Put it in a form that JSON can hold.
-
-        Returns:
-            Everything but the costates.
-        """
+    def summary(self) -> dict[str, Any]:
+        """Everything but the costates, in a form that JSON can hold."""
         return {
             "verdict": self.verdict,
             "explanation": self.explanation,
@@ -152,9 +118,33 @@ class Report:
             "gap": self.gap,
             "relative_gap": self.relative_gap,
             "nodes": len(self.weights),
-            "tolerances": cast(TolerancesRecord, asdict(self.tolerances)),
+            "tolerances": asdict(self.tolerances),
             "hamiltonian": self.hamiltonian.tolist(),
         }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProblemReport(Report):
+    """What `check` found for a `Problem`. The verdict is among controls on the same intervals."""
+
+    grid_error: float
+    """The share of J that shorter intervals would gain. It is NaN unless `stationary`."""
+    feasible_share: float
+    """The share of the prior on which the constraints hold. It is NaN unless the control passes."""
+
+    @property
+    def explanation(self) -> str:
+        """What the verdict means, and on how much of the prior."""
+        return super().explanation + share_sentence(self.feasible_share)
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the costates, in a form that JSON can hold."""
+        found = {"grid_error": self.grid_error, "feasible_share": self.feasible_share}
+        return super().summary() | {k: None if np.isnan(v) else v for k, v in found.items()}
+
+
+def share_sentence(share: float) -> str:
+    return f" The constraints hold on {share:.2%} of the prior." if share < 1 else ""
 
 
 @dataclass(frozen=True)

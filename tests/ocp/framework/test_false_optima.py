@@ -2,16 +2,13 @@
 
 import dataclasses
 import math
-import warnings
 
 import casadi as ca
 import numpy as np
 import pytest
-from support.textbook import DOUBLE_INTEGRATOR, FREE, GAIN, LEAST_TIME, riccati, scalar
+from support.textbook import FREE, GAIN, LEAST_TIME, scalar
 
 from swarm_gym import ocp
-
-pytestmark = pytest.mark.filterwarnings("ignore:The control is optimal on its own intervals")
 
 BLOCH = ocp.Problem(
     dynamics=lambda x, u, theta: [
@@ -82,72 +79,6 @@ def test_a_local_minimum_passes_though_another_is_lower():
     assert solution.states[0, -1, 0] > 0.9
     assert ocp.check(wells, solution).verdict == "stationary"
     assert ocp.solve(wells, intervals=10, initial=-np.ones((10, 1))).cost < solution.cost - 0.5
-
-
-HYPERSENSITIVE = scalar(
-    dynamics=lambda x, u, theta: u[0] - x[0] ** 3,
-    running_cost=lambda x, u, t, theta: (x[0] ** 2 + u[0] ** 2) / 2,
-    terminal_equality=lambda x, theta: x[0] - 1.5,
-    control_bounds=[(-1, 8)],
-    horizon=10_000,
-)
-
-
-@pytest.mark.slow
-def test_intervals_that_are_far_too_long_are_reported():
-    with pytest.warns(UserWarning, match="shorter ones would gain about"):
-        solution = ocp.solve(HYPERSENSITIVE)
-    assert solution.grid_error > 0.5
-    assert "own intervals only" in solution.message
-    with pytest.warns(UserWarning, match="shorter ones would gain about"):
-        ocp.check(HYPERSENSITIVE, solution.controls)
-
-
-@pytest.mark.slow
-def test_uneven_intervals_resolve_both_ends():
-    ends = np.geomspace(0.01, 4000, 60)
-    times = np.r_[0, ends, 10_000 - ends[::-1], 10_000]
-    solution = ocp.solve(HYPERSENSITIVE, intervals=times)
-    assert solution.converged
-    assert solution.cost == pytest.approx(3.362, rel=2e-3)
-    assert solution.times == pytest.approx(times)
-    assert solution.grid_error < 0.005
-    assert ocp.check(HYPERSENSITIVE, solution).passed
-    assert ocp.check(HYPERSENSITIVE, solution.controls, intervals=times).passed
-
-
-@pytest.mark.parametrize("intervals", [20, 80])
-def test_the_grid_error_is_what_shorter_intervals_gain(intervals):
-    held, limit = (riccati(0, [1, 0], 10, count)[0] for count in (intervals, 4000))
-    solution = ocp.solve(DOUBLE_INTEGRATOR, intervals=intervals)
-    assert solution.grid_error == pytest.approx(1 - limit / held, rel=0.15)
-
-
-def test_a_constant_optimum_has_no_grid_error():
-    with warnings.catch_warnings(action="error"):
-        assert ocp.solve(GAIN, 3, [0, 0.1, 4, 5]).grid_error < 1e-9
-    assert math.isnan(ocp.solve(DOUBLE_INTEGRATOR, max_iterations=0).grid_error)
-
-
-def test_uneven_intervals_stretch_with_a_free_final_time():
-    solution = ocp.solve(LEAST_TIME, intervals=[0, 0.1, 0.5, 1], final_time=3)
-    assert solution.times == pytest.approx([0, 0.2, 1, 2], abs=1e-6)
-    assert ocp.solve(LEAST_TIME, intervals=4, initial=solution).iterations < 20
-
-
-@pytest.mark.parametrize(
-    ("arguments", "cause"),
-    [
-        ({"intervals": [1, 5]}, "begin at 0"),
-        ({"intervals": [0, 3, 3, 5]}, "exceed the one before"),
-        ({"intervals": [0, 1]}, "end at the horizon, 5"),
-        ({"intervals": [[0, 5]]}, "shape"),
-        ({"final_time": 6}, "final_time must be at most 5"),
-    ],
-)
-def test_times_that_cannot_be_are_refused(arguments, cause):
-    with pytest.raises(ValueError, match=cause):
-        ocp.solve(GAIN, **arguments)
 
 
 def around(outside):

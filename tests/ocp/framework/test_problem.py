@@ -108,6 +108,10 @@ def test_active_bounds_hold_exactly():
     assert -0.1 <= solution.controls.min() <= solution.controls.max() < -0.1 + 1e-8
 
 
+def test_an_absurd_limit_on_iterations_is_no_limit():
+    assert ocp.solve(GAIN, 2, 2, max_iterations=10**12).converged
+
+
 def test_running_out_is_not_convergence():
     assert ocp.solve(DECAY, max_iterations=1).status == "iteration_limit"
     assert ocp.solve(DECAY, time_budget=1e-6).status == "time_budget"
@@ -219,7 +223,7 @@ def test_weighted_samples_are_the_nodes(prior):
     [
         ({"samples": {"gian": [1, 2]}}, "lacks gain"),
         ({"samples": {"gain": [1, 2], "gian": [1, 2]}}, "'gian', which the problem does not use"),
-        ({"samples": {"gain": [1, 2], "other": [1]}}, "one length"),
+        ({"samples": {"gain": [1, 2], "other": [1]}}, "one for each"),
         ({"samples": {"gain": []}}, "at least 1"),
         ({"samples": {"gain": [1, np.nan]}}, "finite"),
         ({"samples": {"gain": [1, 2]}, "weights": [1, -1]}, "zero or more"),

@@ -25,7 +25,7 @@ from support.textbook import (
 )
 
 from swarm_gym import ocp
-from swarm_gym.ocp.framework import accuracy, deadline, ipopt, transcription
+from swarm_gym.ocp.framework import accuracy, equations, ipopt, transcription
 
 
 def scipy_cost(problem, solution):
@@ -156,7 +156,7 @@ def test_single_shooting_finds_what_multiple_shooting_does(monkeypatch):
     expected = ocp.solve(problem, 3, 10)
     monkeypatch.setattr(transcription, "_NEWTON_OPERATIONS", 0)
     monkeypatch.setattr(transcription, "_NEWTON_STATES", 0)
-    monkeypatch.delattr(transcription.Transcription, "_multiple_shooting")
+    monkeypatch.delattr(transcription, "_multiple_shooting")
     solution = ocp.solve(problem, 3, 10)
     assert solution.converged
     assert solution.times == pytest.approx(expected.times)
@@ -169,9 +169,9 @@ def test_time_may_run_out_at_any_point(monkeypatch, looks):
 
     def check(clock):
         if next(count) >= looks and clock.deadline < np.inf:
-            raise deadline.OutOfTime
+            raise equations.OutOfTime
 
-    monkeypatch.setattr(deadline.Clock, "check", check)
+    monkeypatch.setattr(equations.Clock, "check", check)
     solution = ocp.solve(lagging(115), intervals=20, time_budget=1000)
     assert solution.status == "time_budget"
     assert np.isfinite(solution.controls).all()
@@ -179,7 +179,7 @@ def test_time_may_run_out_at_any_point(monkeypatch, looks):
 
 
 def test_a_large_problem_is_not_built_past_its_budget(monkeypatch):
-    monkeypatch.delattr(transcription.Transcription, "run")
+    monkeypatch.delattr(ca, "nlpsol")
     problem = ocp.swarm_problem(SMALL.replace(attackers=8, defenders=2))
     solution = ocp.solve(problem, time_budget=1e-3)
     assert solution.status == "time_budget"

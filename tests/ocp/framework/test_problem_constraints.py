@@ -126,14 +126,6 @@ def test_a_constraint_on_state_and_control_together():
     assert not ocp.check(problem, np.ones(20)).passed
 
 
-def test_a_constraint_holds_at_every_node():
-    problem = dataclasses.replace(GAIN, terminal_constraint=lambda x, theta: x <= 0.25)
-    solution = ocp.solve(problem, 3, 10)
-    assert solution.controls == pytest.approx(-0.25 / solution.thetas[0]["gain"])
-    assert passes_both_ways(problem, solution, nodes=3)
-    assert "terminal_constraint is broken" in ocp.check(problem, solution, nodes=5).failures[-1]
-
-
 def test_an_equality_that_every_node_repeats():
     problem = scalar(
         running_cost=lambda x, u, t, theta: theta["price"] * u**2,

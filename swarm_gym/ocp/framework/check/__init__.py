@@ -1,1 +1,0 @@
-"""The minimum principle for any problem, and the verdict."""

@@ -1,1 +1,0 @@
-"""Integrating states and costates at every node, to a verified accuracy."""

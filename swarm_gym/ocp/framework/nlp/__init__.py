@@ -1,1 +1,0 @@
-"""Turning the problem into a nonlinear program, and solving that with IPOPT."""

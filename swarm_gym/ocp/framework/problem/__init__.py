@@ -1,1 +1,0 @@
-"""The user's problem, as CasADi functions and as nodes in θ."""
