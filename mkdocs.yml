@@ -83,7 +83,9 @@ nav:
       - speed.md
   - Running and changing it:
       - outputs.md
+      - clusters.md
       - architecture.md
+      - CHANGELOG.md
   - API reference:
       - Environment classes: api/environments.md
       - swarm_gym: api/swarm_gym.md

@@ -13,13 +13,12 @@ if (
 ):
     del sys.path[0]
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import gymnasium
+import lazy_loader
 
 from swarm_gym._version import __version__
-from swarm_gym.common.lazy import lazy_attribute as _lazy_attribute
 from swarm_gym.envs.spec import ScenarioSpec as _ScenarioSpec
 from swarm_gym.scenario import Prior, Scenario, SwarmModel, load_scenario
 from swarm_gym.scenario.catalog import SCENARIOS as _SCENARIOS
@@ -59,23 +58,20 @@ __all__ = [
 ENV_IDS = tuple(_SCENARIOS)
 """The ids of the registered environments, with the flagship first."""
 
-_MODULES = {
-    "ThetaEstimator": "policies.online.estimator",
-    "as_policy": "policies.external.adapting",
-    "load_plan": "ocp.planning.plan",
-    "load_policy": "policies.loading",
-    "parallel_env": "envs.parallel",
-    "set_num_threads": "sim.threads",
-    "simulate": "sim.simulate",
-    "view": "envs.observations",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("benchmark", "jobs", "ocp", "rl", "viz"):
-        return importlib.import_module(f"{__name__}.{name}")
-    return _lazy_attribute(__name__, _MODULES, name)
-
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__,
+    submodules=["benchmark", "jobs", "ocp", "rl", "viz"],
+    submod_attrs={
+        "envs.observations": ["view"],
+        "envs.parallel": ["parallel_env"],
+        "ocp.planning.plan": ["load_plan"],
+        "policies.external.adapting": ["as_policy"],
+        "policies.loading": ["load_policy"],
+        "policies.online.estimator": ["ThetaEstimator"],
+        "sim.simulate": ["simulate"],
+        "sim.threads": ["set_num_threads"],
+    },
+)
 
 for _env_id in ENV_IDS:
     gymnasium.register(

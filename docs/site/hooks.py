@@ -27,7 +27,7 @@ You get these from the names above, and need not import them."""
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     pages = {f"api/{page}.md": _FOUND_FIRST + _reference_page(page) for page in reference()}
-    pages["index.md"] = _home_page()
+    pages |= {"index.md": _root_page("README.md"), "CHANGELOG.md": _root_page("CHANGELOG.md")}
     for name in ("LICENSE", "CITATION.cff"):
         pages[f"{name}.txt"] = (ROOT / name).read_text("utf-8")
     for name, content in pages.items():
@@ -35,9 +35,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
-def _home_page() -> str:
-    """The README, with its links made relative to docs/."""
-    text = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+def _root_page(name: str) -> str:
+    """With its links made relative to docs/."""
+    text = (ROOT / name).read_text("utf-8").replace("](docs/", "](")
     return re.sub(r"\]\((LICENSE|CITATION\.cff)\)", r"](\1.txt)", text)
 
 

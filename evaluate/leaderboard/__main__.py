@@ -1,17 +1,16 @@
 """Rebuild the leaderboards from the shipped files: `python -m evaluate.leaderboard [BOARD ...]`.
 
-It writes results/*.json beside it, a report under runs/, and the docs' tables and
-figures.
+It writes the published costs in the package, results/*.json beside it, a report under runs/, and
+the docs' tables and figures.
 """
 
 import json
-import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from evaluate.places import FIGURES, LEADERBOARD_RESULTS, ROOT
+from evaluate.places import FIGURES, LEADERBOARD_RESULTS, PUBLISHED, ROOT
 from evaluate.tables.pages import rewrite_tables
 from swarm_gym import ENV_IDS, benchmark, load_policy, viz
 from swarm_gym.jobs import make_executor
@@ -24,13 +23,12 @@ MPC_EPISODES = 128
 SIDE_EPISODES = 1024
 STRESS_EPISODES = 512
 SOLVING_EPISODES = 512
-PUBLISHED = ROOT / "swarm_gym" / "benchmark" / "published"
-# The boards that users can take rows from, beside those of the environments; and which rows.
-ONLINE = {"mpc": ["mpc"], "solving": ["replan", "mpc"]}
+# The boards that users can take rows from, beside those of the environments.
+ONLINE = "mpc", "solving"
 
 
-def shipped(env_id: str, *others: str) -> dict[str, str | Path]:
-    return {name: name for name in (*benchmark.shipped_defenders(env_id), *others)}
+def shipped(env_id: str) -> dict[str, str | Path]:
+    return {name: name for name in benchmark.shipped_defenders(env_id)}
 
 
 def seeds(env_id: str) -> dict[str, str | Path]:
@@ -53,8 +51,6 @@ def publish(board: str, results: benchmark.Results) -> None:
     """Keep each episode's cost in the package, for `benchmark.published`. θ can be drawn again."""
     kept = results.copy()
     del kept["thetas"]
-    if board in ONLINE:
-        kept["results"] = [row for row in results["results"] if row["name"] in ONLINE[board]]
     name = f"{results['env']}-online" if board in ONLINE else board
     PUBLISHED.mkdir(exist_ok=True)
     text = json.dumps(kept, separators=(",", ":"), allow_nan=False)
@@ -74,14 +70,13 @@ def main(
         "seeds": (seeds(FLAGSHIP), FLAGSHIP, "test", EPISODES),
         "random-seeds": (seeds(RANDOM), RANDOM, "test", EPISODES),
         "shifted": (shipped(FLAGSHIP), FLAGSHIP, "shifted", SIDE_EPISODES),
-        "mpc": ({n: n for n in ("robust", "apg", "mpc")}, FLAGSHIP, "test", MPC_EPISODES),
+        "mpc": ({"mpc": "mpc"}, FLAGSHIP, "test", MPC_EPISODES),
         "stress": (shipped(FLAGSHIP), FLAGSHIP, "test", STRESS_EPISODES),
-        "solving": (shipped(RANDOM, "replan", "mpc"), RANDOM, "test", SOLVING_EPISODES),
+        "solving": ({"replan": "replan", "mpc": "mpc"}, RANDOM, "test", SOLVING_EPISODES),
     }
     if unknown := [name for name in names or () if name not in boards]:
         raise typer.BadParameter(f"Unknown board {unknown[0]}. Choose from: {', '.join(boards)}.")
     boards = {name: boards[name] for name in names or boards}
-    warnings.filterwarnings("ignore", ".*episodes are too few")  # The tables mark those intervals.
     with make_executor(workers, scheduler) as executor:
         for board, (sources, env_id, split, episodes) in boards.items():
             policies = {name: load_policy(source, env_id) for name, source in sources.items()}
@@ -89,10 +84,11 @@ def main(
             results = benchmark.compare(
                 policies, env_id, episodes, split=split, stress=board == "stress", executor=executor
             )
-            text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
-            (LEADERBOARD_RESULTS / f"{board}.json").write_text(f"{text}\n")
             if board in (*ENV_IDS, *ONLINE):
                 publish(board, results)
+            else:
+                text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
+                (LEADERBOARD_RESULTS / f"{board}.json").write_text(f"{text}\n")
             print(f"{board}: done", flush=True)
             if board == FLAGSHIP:
                 folder = ROOT / "runs" / "leaderboard"

@@ -1,48 +1,52 @@
 """How often the 95% intervals cover: `python -m evaluate.leaderboard.coverage`.
 
-Each trial draws episodes from a published row, whose mean over all of them is taken as the truth.
+Each trial draws episodes from a published row, or from the difference of two, whose mean over all
+its episodes is taken as the truth.
 """
 
 import json
-import warnings
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from evaluate.places import LEADERBOARD_RESULTS
+from evaluate.places import LEADERBOARD_RESULTS, PUBLISHED
 from evaluate.tables.pages import rewrite_tables
-from swarm_gym import benchmark
+from swarm_gym import ENV_IDS, benchmark
 
-ROWS = [("SwarmDefenseRandom-v0", "apg"), ("SwarmDefense-v0", "robust")]
-COUNTS = 64, 256, 1024, 2048
-TRIALS = 400
+COUNTS = 4, 16, 64, 256, 1024, 2048
+TRIALS = 500
 
 
-def coverage(env_id: str, name: str, count: int) -> dict[str, float]:
-    results = benchmark.compare({name: benchmark.published(name, env_id)}, baseline=name)
-    (row,) = results["results"]
-    zero = row | {"name": "zero", "costs": [0.0] * count}
-    random = np.random.default_rng(0)
-    covered, warned = np.zeros((2, TRIALS), bool)
-    for trial in range(TRIALS):
-        drawn = row | {"costs": random.choice(row["costs"], count).tolist()}
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            found = benchmark.difference(
-                results | {"results": [drawn, zero], "episodes": count}, name, "zero"
-            )
-        covered[trial] = found.low <= row["cost"] <= found.high
-        warned[trial] = bool(caught)
-    return {
-        "covered": covered.mean(),
-        "warned": warned.mean(),
-        "missed_silently": (~covered & ~warned).mean(),
-    }
+def populations() -> Iterator[tuple[str, Any, tuple[float, float]]]:
+    """The label, the values and the bounds of each."""
+    for env_id in ENV_IDS:
+        boards = map(benchmark.load_results, sorted(PUBLISHED.glob(f"{env_id}*.json")))
+        rows = {row["name"]: np.array(row["costs"]) for each in boards for row in each["results"]}
+        most = max(1, *(costs.max() for costs in rows.values()))
+        for name, costs in rows.items():
+            yield f"{name} on {env_id}", costs, (0, max(1, costs.max()))
+        for (first, ours), (second, theirs) in combinations(rows.items(), 2):
+            shared = min(len(ours), len(theirs))
+            difference = ours[:shared] - theirs[:shared]
+            yield f"{first} less {second} on {env_id}", difference, (-most, most)
+
+
+def coverage(values: Any, bounds: tuple[float, float], count: int, random: Any) -> float:
+    found = (benchmark.estimate(random.choice(values, count), bounds) for _ in range(TRIALS))
+    return float(np.mean([low <= values.mean() <= high for _, low, high in found]))
 
 
 if __name__ == "__main__":
-    rows = [
-        {"env": env_id, "name": name, "episodes": count, **coverage(env_id, name, count)}
-        for env_id, name in ROWS
-        for count in COUNTS
-    ]
-    (LEADERBOARD_RESULTS / "coverage.json").write_text(json.dumps(rows, indent=1) + "\n")
+    every = list(populations())
+    random = np.random.default_rng(1)
+    table = []
+    for count in COUNTS:
+        shares = {label: coverage(values, bounds, count, random) for label, values, bounds in every}
+        worst = min(shares, key=shares.__getitem__)
+        mean = float(np.mean(list(shares.values())))
+        table.append({"episodes": count, "mean": mean, "least": shares[worst], "of": worst})
+        print(table[-1], flush=True)
+    (LEADERBOARD_RESULTS / "coverage.json").write_text(json.dumps(table, indent=1) + "\n")
     rewrite_tables()

@@ -8,7 +8,6 @@ left, and writes results/crossing.json, the figure and the docs' table.
 import json
 import math
 import sys
-import warnings
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from matplotlib.figure import Figure
 
 from evaluate.places import FIGURES, LEADERBOARD_RESULTS, ROOT
 from evaluate.tables.pages import rewrite_tables
+from evaluate.tables.text import score_ends
 from swarm_gym import Prior, Scenario, benchmark, load_plan, load_policy, load_scenario, ocp, rl
 
 RANDOM = "SwarmDefenseRandom-v0"
@@ -111,8 +111,9 @@ def draw(points: list[dict[str, Any]], path: Path) -> None:
     for axes, coupling in zip(figure.subplots(1, 2, sharey=True), RECIPES, strict=True):
         panel = [point for point in points if point["coupling"] == coupling]
         for index, (name, (rival, row, colour, style)) in enumerate(LINES.items()):
-            rows = [point["duels"][rival]["results"][row] for point in panel]
-            mean, low, high = ([r[f"cost{end}"] for r in rows] for end in ("", "_low", "_high"))
+            duels = [point["duels"][rival] for point in panel]
+            ends = (score_ends(duel["results"][row], duel["episodes"]) for duel in duels)
+            mean, low, high = zip(*ends, strict=True)
             # The lines stand a little apart, so that their intervals do not hide each other.
             x = [place + 0.04 * (index - 2) for place in range(len(panel))]
             axes.plot(x, mean, style, color=colour, markersize=4, label=name)
@@ -134,7 +135,6 @@ def draw(points: list[dict[str, Any]], path: Path) -> None:
 def main(couplings: list[str]) -> None:
     if not set(couplings) <= set(RECIPES):
         sys.exit(f"Choose from: {', '.join(RECIPES)}")
-    warnings.filterwarnings("ignore", ".*episodes are too few")  # The table marks those intervals.
     points = [
         {
             "coupling": coupling,

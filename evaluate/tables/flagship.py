@@ -1,5 +1,7 @@
 """The docs' tables of how good the flagship's plan is, and of what lies beyond it."""
 
+from typing import Any
+
 from evaluate.tables.text import interval, markdown, study
 
 _SOLVES = {
@@ -39,10 +41,10 @@ def _ladder() -> str:
     rows = []
     for name, rung in ladder["rungs"].items():
         controller, what_it_adds = _RUNGS[name]
-        gain = (
-            f"{interval(*rung['gain'], style='.2g')} on `{rung['over']}`" if "gain" in rung else ""
-        )
-        rows.append([controller, interval(*rung["cost"]), what_it_adds, gain])
+        paired: Any = {"episodes": ladder["episodes"], "bounds": (-1, 1), "style": ".2g"}
+        gain = f"{interval(*rung['gain'], **paired)} on `{rung['over']}`" if "gain" in rung else ""
+        cost = interval(*rung["cost"], episodes=ladder["episodes"])
+        rows.append([controller, cost, what_it_adds, gain])
     cost = f"J on {ladder['episodes']:,} test θ"
     return markdown(["controller", cost, "what it adds", "paired gain"], rows)
 

@@ -1,24 +1,42 @@
 """The docs' tables of controllers' scores."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from evaluate.places import LEADERBOARD_RESULTS, LEARNING_RESULTS
+from evaluate.places import LEADERBOARD_RESULTS, LEARNING_RESULTS, PUBLISHED
 from evaluate.tables.text import cost_intervals, markdown, score_interval
 from swarm_gym import ENV_IDS
-from swarm_gym.benchmark import Results, load_results, ranking_table, stress_table
+from swarm_gym.benchmark import (
+    Results,
+    compare,
+    load_results,
+    published,
+    ranking_table,
+    stress_table,
+)
 
 FLAGSHIP = "SwarmDefense-v0"
 RANDOM = "SwarmDefenseRandom-v0"
-_HEADLINE = {
-    "apg": "learned from the simulator's gradient",
-    "ppo": "learned by Stable-Baselines3",
-    "interceptor": "a scripted zone defence",
-    "robust": "one open-loop plan for all starts",
-    "cage": "a scripted shell around the unit",
+_HEADLINES = {
+    FLAGSHIP: {
+        "guided": "learned feedback on top of the plan",
+        "apg": "learned from the simulator's gradient",
+        "ppo": "learned by Stable-Baselines3",
+        "robust": "one open-loop plan for the whole prior",
+        "cage": "a scripted shell around the unit",
+        "nominal": "one open-loop plan for one θ",
+    },
+    RANDOM: {
+        "apg": "learned from the simulator's gradient",
+        "ppo": "learned by Stable-Baselines3",
+        "interceptor": "a scripted zone defence",
+        "robust": "one open-loop plan for all starts",
+        "cage": "a scripted shell around the unit",
+    },
 }
 
 
@@ -26,8 +44,14 @@ def _board(name: str, folder: Path = LEADERBOARD_RESULTS) -> Results:
     return load_results(folder / f"{name}.json")
 
 
-def _ranking(name: str, compute: bool = False) -> str:
-    results = _board(name)
+def _published(env_id: str, *online: str, beside: Sequence[str] = ()) -> Results:
+    """An environment's rows, or its `online` ones beside some or all of them."""
+    names = beside or [row["name"] for row in _board(env_id, PUBLISHED)["results"]]
+    rows = {name: published(name, env_id) for name in (*names, *online)}
+    return compare(rows, env_id, min(row.episodes for row in rows.values()))
+
+
+def _ranking(results: Results, compute: bool = False) -> str:
     header, *rows = ranking_table(results)
     header[0] = "controller"
     if compute:
@@ -42,12 +66,11 @@ def _ranking(name: str, compute: bool = False) -> str:
     return markdown(header, rows)
 
 
-def _headline() -> str:
-    results = _board(RANDOM)
-    rows = [row for row in sorted(results["results"], key=_cost) if row["name"] in _HEADLINE]
-    costs = cost_intervals(results)
-    cells = ([f"`{row['name']}`", _HEADLINE[row["name"]], costs[row["name"]]] for row in rows)
-    return markdown(["controller", "what it is", "J [95% interval]"], cells)
+def _headline(env_id: str) -> str:
+    kinds = _HEADLINES[env_id]
+    header, *rows = ranking_table(_published(env_id, beside=list(kinds)))
+    cells = ([f"`{name}`", kinds[name], cost, paired] for name, cost, _, paired in rows)
+    return markdown([f"on `{env_id}`", "what it is", header[1], header[3]], cells)
 
 
 def _cost(row: Any) -> float:
@@ -130,30 +153,27 @@ def _crossing() -> str:
 
 
 def _coverage() -> str:
-    shares = "covered", "warned", "missed_silently"
     rows = (
-        [
-            f"`{row['name']}` on `{row['env']}`",
-            f"{row['episodes']:,}",
-            *(f"{row[key]:.0%}" for key in shares),
-        ]
+        [f"{row['episodes']:,}", f"{row['mean']:.1%}", f"{row['least']:.1%}"]
         for row in json.loads((LEADERBOARD_RESULTS / "coverage.json").read_text())
     )
-    return markdown(["costs of", "episodes", "covers", "is marked", "misses with no mark"], rows)
+    return markdown(["episodes", "mean coverage", "least coverage"], rows)
 
 
 def leaderboard_tables() -> dict[str, str]:
     stress_header, *stress_rows = stress_table(_board("stress"))
-    boards = *ENV_IDS, "mpc", "solving"
+    boards = {env_id: _published(env_id) for env_id in ENV_IDS}
+    boards["mpc"] = _published(FLAGSHIP, "mpc", beside=["robust", "apg"])
+    boards["solving"] = _published(RANDOM, "replan", "mpc")
     return {
-        "headline": _headline(),
-        **{name: _ranking(name, compute=True) for name in boards},
+        **{f"headline {env_id}": _headline(env_id) for env_id in _HEADLINES},
+        **{name: _ranking(results, compute=True) for name, results in boards.items()},
         "stress": markdown(["controller", *stress_header[1:]], stress_rows),
         "coverage": _coverage(),
         "crossing": _crossing(),
         "stock": _stock(),
         "ablation": _ablation(),
         "zoo": _zoo(),
-        "shifted": _ranking("shifted"),
+        "shifted": _ranking(_board("shifted")),
         **{name: _seeds(name) for name in ("seeds", "random-seeds")},
     }

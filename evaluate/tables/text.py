@@ -20,15 +20,39 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def interval(
-    mean: float, low: float, high: float, too_few: bool = False, *, style: str = ".3g"
+    mean: float,
+    low: float,
+    high: float,
+    too_few: bool = False,
+    *,
+    episodes: int = 0,
+    bounds: tuple[float, float] = (0, 1),
+    style: str = ".3g",
 ) -> str:
-    return f"{mean:{style}} [{low:{style}}, {high:{style}}]" + "†" * too_few
+    """A plain bootstrap of `too_few` episodes gets room for an unseen one at each bound."""
+    if too_few:
+        low, high = widened(low, high, episodes, bounds)
+    return f"{mean:{style}} [{low:{style}}, {high:{style}}]"
+
+
+def widened(
+    low: float, high: float, episodes: int, bounds: tuple[float, float]
+) -> tuple[float, float]:
+    share = 1 - 0.025 ** (1 / episodes)
+    return low + share * (bounds[0] - low), high + share * (bounds[1] - high)
+
+
+def score_ends(row: Any, episodes: int, key: str = "cost") -> tuple[float, float, float]:
+    """The "cost" or the "difference" of a row of results. A plain bootstrap says what it needed."""
+    needed = row.get("episodes_needed" if key == "cost" else f"{key}_episodes_needed", 0)
+    low, high = row[f"{key}_low"], row[f"{key}_high"]
+    if 1.4 * needed > episodes:
+        low, high = widened(low, high, episodes, (0 if key == "cost" else -1, max(1, high)))
+    return row[key], low, high
 
 
 def score_interval(row: Any, episodes: int, key: str = "cost", style: str = ".3g") -> str:
-    """The "cost" or the "difference" of a row of results."""
-    needed = row["episodes_needed" if key == "cost" else f"{key}_episodes_needed"]
-    return interval(row[key], row[f"{key}_low"], row[f"{key}_high"], needed > episodes, style=style)
+    return interval(*score_ends(row, episodes, key), style=style)
 
 
 def cost_intervals(results: Any, style: str = ".3g") -> dict[str, str]:

@@ -376,3 +376,13 @@ def test_a_subclass_or_an_algorithm_with_its_own_predict_is_played_by_that():
     assert scored(mirrored) == scored("model.zip") == own_loop(mirrored, mirrored.get_env())
     halved = Halved(rl.AttentionPolicy, make(action="waypoint"))
     assert scored(halved) == own_loop(halved, halved.get_env())
+
+
+@pytest.mark.slow
+def test_a_model_of_sbx_plays_live_and_saved():
+    import sbx
+
+    env = make(action="waypoint")
+    model = sbx.PPO("MlpPolicy", env, n_steps=8, batch_size=8, n_epochs=1, seed=0).learn(8)
+    model.save("model.zip")
+    assert scored(model) == scored("model.zip") == own_loop(model, env)

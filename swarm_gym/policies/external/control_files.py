@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -82,34 +83,31 @@ def _in_layout(array: Array, shape: Shape, has_header: bool = False) -> Array:
 
 
 def _from_text(text: str, shape: Shape) -> Array:
-    """Titles, comments and empty rows are passed over, and so is a column that counts the steps."""
-    lines = text.replace("−", "-").rstrip("\x1a").splitlines()
+    """Titles, comments, empty rows, remarks and a column that counts the steps are passed over."""
+    lines = unicodedata.normalize("NFKC", text).replace("−", "-").rstrip("\x1a").splitlines()
     readings = ([_cells(line, separator) for line in lines] for separator in _SEPARATORS)
     rows = max(readings, key=lambda rows: sum(_numbers_in(row) for row in rows if len(row) > 2))
     data = [(n, row) for n, row in enumerate(rows) if row and not _COMMENT.match(lines[n])]
     width = max((_numbers_in(row) for _, row in data[len(data) // 2 :]), default=0)
     if not width:
         raise _misfit("it holds no table of numbers.", shape)
-    # A header may number its columns, as pandas does by default.
-    counted = [[str(first + column) for column in range(3 * shape[1])] for first in (0, 1)]
-    start = next(
-        (
-            n
-            for n, row in data
-            if _numbers_in(row) > width / 2 and row[-3 * shape[1] :] not in counted
-        ),
-        0,
+    columns = 3 * shape[1]
+    numbered = [[str(first + column) for column in range(columns)] for first in (0, 1)]  # by pandas
+    starts = (
+        n for n, row in data if _numbers_in(row) > width / 2 and row[-columns:] not in numbered
     )
-    data = [(n, row) for n, row in data if n >= start]
-    table = np.array([_values(n + 1, row, width) for n, row in data])
+    start = next(starts, 0)
+    table = np.array([_values(n + 1, row, width) for n, row in data if n >= start])
     steps = np.arange(len(table))
-    if width == 3 * shape[1] + 1 and any((table[:, 0] == steps + first).all() for first in (0, 1)):
+    if width == columns + 1 and any((table[:, 0] == steps + first).all() for first in (0, 1)):
         table = table[:, 1:]
-    headers = [row for row in rows[:start] if len(row) >= table.shape[1]]
-    controls = _in_layout(table, shape, bool(headers))
-    for row in rows[:start]:  # A header may be a comment, with a separator of its own.
-        _check_order(row if row in headers else re.split(r"[\s,;]+", " ".join(row)), shape)
-    return controls
+    # A header may be a comment, with a separator of its own.
+    above = [row if len(row) > 2 else re.split(r"[\s,;]+", " ".join(row)) for row in rows[:start]]
+    above = [row[1:] if row[:1] in (["#"], ["%"]) else row for row in above]
+    headers = [row[:width][-columns:] for row in above if len(row) >= columns]
+    controls = _in_layout(table, shape, bool(headers)).reshape(table.shape)
+    order = next(filter(None, (_column_order(header, shape) for header in headers)), slice(None))
+    return controls[:, order].reshape(shape)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -126,6 +124,7 @@ def _numbers_in(cells: list[str]) -> int:
 
 
 def _values(line: int, cells: list[str], width: int) -> list[float]:
+    cells = cells if _numbers_in(cells[width:]) else cells[:width]
     for column, cell in enumerate(cells, 1):
         if not _NUMBER.fullmatch(cell):
             raise ValueError(f"line {line}, column {column}: {cell[:40]!r} is not a number.")
@@ -134,20 +133,20 @@ def _values(line: int, cells: list[str], width: int) -> list[float]:
     return [float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells]
 
 
-def _check_order(header: list[str], shape: Shape) -> None:
-    """Names that differ in their axis or their number must not say another order."""
-    names = [name.lower() for name in header[-3 * shape[1] :]]
-    if len(names) < 3 * shape[1]:
-        return
-    letters = np.array([[name.count(axis) for axis in "xyz"] for name in names])
+def _column_order(header: list[str], shape: Shape) -> list[int] | None:
+    """That which names such as x1 or u2_z give. None if they differ in neither axis nor number."""
+    letters = np.array([[name.lower().count(axis) for axis in "xyz"] for name in header])
     letters -= letters.min(0)
-    numbers = [[int(digits) for digits in re.findall(r"\d{1,9}", name)] for name in names]
-    in_turn = np.tile(np.eye(3, dtype=int), (shape[1], 1))
-    names_axes = (np.count_nonzero(letters, axis=0) >= shape[1]).all()
-    if (names_axes and not (letters >= in_turn).all()) or (
-        all(numbers) and numbers != sorted(numbers)
-    ):
-        raise _misfit("its header names the columns in another order.", shape)
+    numbers = [[int(digits) for digits in re.findall(r"\d{1,9}", name)] for name in header]
+    if letters.any(1).sum() <= 2 * shape[1]:
+        if all(numbers) and numbers != sorted(numbers):
+            raise _misfit("its header numbers the columns in another order.", shape)
+        return None
+    by_axis = [sorted(np.flatnonzero(axis), key=lambda c: numbers[c]) for axis in letters.T]
+    order = [int(column) for trio in zip(*by_axis, strict=False) for column in trio]
+    if sorted(order) != list(range(len(header))):
+        raise _misfit("its header does not name an x, a y and a z for each defender.", shape)
+    return order
 
 
 def _misfit(cause: str, shape: Shape) -> ValueError:

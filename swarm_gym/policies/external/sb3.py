@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import io
 import pickle
 import zipfile
 from collections.abc import Mapping
@@ -30,7 +31,7 @@ from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table
 from swarm_gym.sim.state import TIME, attacker_count
-from swarm_gym.storage.files import blaming, refusing_damage
+from swarm_gym.storage.files import blaming, read_bytes, refusing_damage
 
 DAMAGED = "cut off, damaged, or not saved by SB3."
 _ATTENTION_ACTOR = "mlp_extractor.actor."
@@ -64,17 +65,14 @@ def _copied(thing: Any) -> Any:
         ) from error
 
 
-def check_zip(path: Path) -> list[str]:
-    """Its members. SB3 reports some damage as a missing part, and passes over other damage."""
-    with refusing_damage(DAMAGED), zipfile.ZipFile(path) as archive:
-        if archive.testzip():
-            raise ValueError("A checksum is wrong.")
-        return archive.namelist()
-
-
 def read_saved(path: Path) -> Learner:
+    saved = io.BytesIO(read_bytes(path))
     with blaming(path):
-        if "data" in check_zip(path):
+        with refusing_damage(DAMAGED):
+            archive = zipfile.ZipFile(saved)
+            if archive.testzip():  # SB3 passes over some damage, and calls other a missing part.
+                raise ValueError("A checksum is wrong.")
+        if "data" in archive.namelist():
             with refusing_damage(DAMAGED):
                 loaded: Any = load_from_zip_file(path, device="cpu")
                 data, parameters, _ = loaded
@@ -112,10 +110,10 @@ def _built(data: Mapping[str, Any], weights: Mapping[str, Any]) -> Any:
 
 def policy_of(learner: Learner, scenario: Scenario, stated: Stated) -> Policy:
     """Through its own env's wrappers if it has an env, and otherwise as it shows or is stated."""
-    if run := learner.run:
-        policy = _of_checkpoint(learner, run, stated)
-    elif learner.env is not None:
+    if learner.env is not None:
         policy = _of_live_model(learner, stated)
+    elif run := learner.run:
+        policy = _of_checkpoint(learner, run, stated)
     else:
         policy = _of_saved_model(learner, scenario, stated)
     if stated.told_theta and not policy.told_theta:
