@@ -56,6 +56,13 @@ class ObservationKind(ABC):
     def as_each_senses(self, seen: DefenderViews, horizon: int) -> Array:
         """`for_each_agent`, with each row made from that defender's own view."""
 
+    def for_each_defender(self, seen: Observation, horizon: int, views: Array | None) -> Array:
+        """(M, K, size). Under a sensor, `views` has the default observation as each senses it."""
+        counts = seen.attackers, seen.defenders
+        if views is None:
+            return self.for_each_agent(self.observe(seen, horizon), *counts)
+        return self.as_each_senses(DefenderViews(seen.vector, *counts, views), horizon)
+
     def check_same_space(self, old: Scenario, new: Scenario, what: str) -> None:
         """Refuse `new` in the place of `old` if it has another space."""
         if self.space(new) == self.space(old):
