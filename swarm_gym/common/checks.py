@@ -29,22 +29,23 @@ def one_of(what: str, name: Any, known: Collection[str]) -> str:
     """Return `name` if it is known; otherwise suggest the nearest one."""
     if isinstance(name, str) and name in known:
         return name
-    raise ValueError(f"Unknown {what} {name!r}.{_choices(name, known)}")
+    raise ValueError(f"Unknown {what} {name!r}.{choices(name, known)}")
 
 
 def known_keywords(names: Iterable[str], known: Collection[str]) -> None:
     for name in names:
         if name not in known:  # TorchRL looks for Python's own words
             raise KeywordError(
-                f"Got an unexpected keyword argument {name!r}.{_choices(name, known)}"
+                f"Got an unexpected keyword argument {name!r}.{choices(name, known)}"
             )
 
 
-def _choices(name: Any, known: Collection[str]) -> str:
+def choices(name: Any, known: Collection[str]) -> str:
+    """What follows the refusal of an unknown name."""
     by_lower_case = {option.lower(): option for option in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-    return f"{hint} Choose from: {', '.join(known)}."
+    return f"{hint} Choose from: {', '.join(known)}." if known else " There are none."
 
 
 def number(what: str, value: Any, low: float = -LARGEST, high: float = LARGEST) -> float:

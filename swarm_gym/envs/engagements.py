@@ -115,24 +115,20 @@ class Engagements:
 
     def _take_up_scenarios(self, rows: Sequence[int]) -> None:
         """Only a sub-batch that gains or loses a row changes, and its other episodes go on."""
-        members: dict[SubBatch, set[int]] = {}
+        changed: set[SubBatch] = set()
         for row in filter(self._assigned.__contains__, rows):
             self._scenarios[row] = scenario = self._assigned.pop(row)
             old, new = self._sub_batch_of[row], self._by_physics.get(physics_of(scenario))
-            if new is old:
-                continue
-            new = new or SubBatch(scenario, [row], self.settings)
-            self._sub_batch_of[row] = self._by_physics[physics_of(scenario)] = new
-            for sub_batch in {old, new} - members.keys():
-                members[sub_batch] = set(sub_batch.rows.tolist())
-            members[old].remove(row)
-            members[new].add(row)
-        for sub_batch, held in members.items():
-            if held:
-                sub_batch.hold(sorted(held))
+            if new is not old:
+                new = new or SubBatch(scenario, [row], self.settings)
+                self._sub_batch_of[row] = self._by_physics[physics_of(scenario)] = new
+                changed |= {old, new}
+        for sub_batch in changed:
+            if held := [row for row, each in enumerate(self._sub_batch_of) if each is sub_batch]:
+                sub_batch.hold(held)
             else:
                 del self._by_physics[physics_of(sub_batch.scenario)]
-        if members:
+        if changed:
             self._arrange()
 
     def _arrange(self) -> None:
@@ -154,7 +150,6 @@ class Engagements:
         theta, state = map(table("reset option", given, RESET_OPTIONS).get, RESET_OPTIONS)
         scenario = self.next_scenario(row)
         pins = {} if theta is None else scenario.check_theta(theta)
-        scenario.substeps_for(pins)  # It refuses a θ that is too stiff to simulate.
         return Opening(pins, None if state is None else checked_snapshot(state, scenario))
 
     def seed(self, row: int, seed: int | None) -> None:

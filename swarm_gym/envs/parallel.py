@@ -121,10 +121,5 @@ class SwarmDefenseParallelEnv(Shell, ParallelEnv):
 
 
 def parallel_env(scenario: ScenarioLike = FLAGSHIP, **keywords: Any) -> SwarmDefenseParallelEnv:
-    """Make the PettingZoo form of an environment. It needs the `multiagent` extra.
-
-    Args:
-        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
-        **keywords: Those of `gym.make`.
-    """
+    """Make the PettingZoo env, with the keywords of `gym.make`. It needs the `multiagent` extra."""
     return SwarmDefenseParallelEnv(scenario=scenario, **keywords)

@@ -1,8 +1,7 @@
 """An episode's whole state at one step, and how `reset` is told to start an episode."""
 
-import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,12 +28,8 @@ class Snapshot(State):
     """With a `Sensor`, its draws and what it has yet to show."""
 
     def without_luck(self) -> "Snapshot":
-        """Forget the draws that decide when each agent will be destroyed.
-
-        Returns:
-            The same state, from which each reset under `sampled` coupling draws a new future.
-        """
-        return dataclasses.replace(self, vector=self.vector.copy(), luck=None)
+        """The same state, from which each reset under `sampled` coupling draws a new future."""
+        return replace(self, vector=self.vector.copy(), luck=None)
 
 
 @dataclass(frozen=True)

@@ -75,14 +75,7 @@ class ScenarioSpec(EnvSpec):
             raise KeywordError("A spec holds one scenario, but these envs have several.")
         if isinstance(source, str) and not is_file(source):
             return source
-        scenario = load_scenario(source)
-        try:
-            content = to_table(scenario)
-            if load_scenario(content) != scenario:
-                raise ValueError("it would be read back as another scenario.")
-        except (TypeError, ValueError) as error:
-            raise KeywordError(f"This scenario cannot be written as JSON: {error}") from error
-        return content
+        return to_table(load_scenario(source))
 
 
 def _arguments(spec: EnvSpec, **changes: Any) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import Any
 
@@ -123,11 +123,19 @@ class SubBatch:
             self._sensing.reset(slots, generators)
         for slot, state in resumed:
             self._restore(slot, state)
-        self._exact[slots] = self.simulator.observe(self.states[slots]).vector
+        if resumed or self.simulator.placement.varies:
+            self._exact[slots] = self.simulator.observe(self.states[slots]).vector
+        else:
+            self._exact[slots] = self._fixed_start
         self._sense()
         # `TimeLimit` counts steps in the same way.
         self._cut_off[slots] = self.states[slots, TIME] + self._limit
         return self.scenario.priors.as_dicts(thetas)
+
+    @cached_property
+    def _fixed_start(self) -> Array:
+        """To observe it anew would take a third of a reset's time."""
+        return self.simulator.observe(self.simulator.start(self.thetas[:1])).vector
 
     def _restore(self, slot: int, state: Snapshot) -> None:
         self._effort[slot] = state.effort

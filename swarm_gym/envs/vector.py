@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from swarm_gym.common.checks import Array, sequence, table, whole
+from swarm_gym.common.checks import Array, table, whole
 from swarm_gym.envs.engagements import (
     PER_ENV_ATTRIBUTES,
     RESET_OPTIONS,
@@ -25,11 +25,8 @@ from swarm_gym.scenario.prior import theta_dicts
 class SwarmDefenseVectorEnv(GymnasiumShell, VectorEnv[Array, Array, Array]):
     """What `gym.make_vec` gives. It equals a `SyncVectorEnv` of `SwarmDefenseEnv`, but is faster.
 
-    Args:
-        num_envs: How many episodes run side by side, up to 65,536.
-        autoreset_mode: When an env whose episode has ended is reset, as in Gymnasium.
-        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
-        **keywords: Those of a single env.
+    `num_envs` is at most 65,536, and `autoreset_mode` is Gymnasium's. The other keywords are those
+    of a single env.
     """
 
     # Gymnasium's `close` marks the env as closed, and calls `close_extras`.
@@ -117,9 +114,8 @@ class SwarmDefenseVectorEnv(GymnasiumShell, VectorEnv[Array, Array, Array]):
     def _openings(self, rows: list[int], options: dict[str, Any]) -> list[Opening]:
         batch = self._batch
         if options.get("theta") is not None and not isinstance(options["theta"], list | tuple):
-            thetas = theta_dicts(
-                options["theta"], list(batch.next_scenario(rows[0]).prior), "theta"
-            )
+            names = list(batch.next_scenario(rows[0]).prior)
+            thetas = theta_dicts(options["theta"], names, "theta")
             options["theta"] = thetas if len(thetas) > 1 else thetas[0]
         listed = {
             name: self._one_each(name, value)
@@ -137,11 +133,10 @@ class SwarmDefenseVectorEnv(GymnasiumShell, VectorEnv[Array, Array, Array]):
         checked = {key: batch.opening(row, options) for key, row in examples.items()}
         return [checked[key] for key in scenarios]
 
-    def _one_each(self, what: str, values: Any) -> tuple[Any, ...]:
-        listed = sequence(what, values)
-        if len(listed) != self.num_envs:
-            raise ValueError(f"{what} has {len(listed)} entries for {self.num_envs} envs.")
-        return listed
+    def _one_each(self, what: str, values: Sequence[Any]) -> Sequence[Any]:
+        if len(values) != self.num_envs:
+            raise ValueError(f"{what} has {len(values)} entries for {self.num_envs} envs.")
+        return values
 
     def _seeds(self, seed: Any) -> list[int | None]:
         if seed is None:

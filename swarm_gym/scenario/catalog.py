@@ -1,8 +1,8 @@
 """The scenarios behind the registered environments. A change to one takes a new -vN."""
 
 import math
-from collections.abc import Iterator, Mapping
-from functools import cache
+from collections import UserDict
+from collections.abc import Mapping
 from typing import Any
 
 from swarm_gym.scenario.prior import Prior
@@ -48,25 +48,16 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-@cache
-def _scenario(env_id: str) -> Scenario:
-    return Scenario(**_SETTINGS[env_id])
-
-
-class _Catalog(Mapping[str, Scenario]):
-    """Each is made on first use, so that importing the package does not load pydantic."""
+class _Catalog(UserDict[str, Any]):
+    """Settings become a scenario on first use, so that an import does not load pydantic."""
 
     def __getitem__(self, env_id: str) -> Scenario:
-        return _scenario(env_id)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(_SETTINGS)
-
-    def __len__(self) -> int:
-        return len(_SETTINGS)
+        if isinstance(settings := self.data[env_id], dict):
+            self.data[env_id] = Scenario(**settings)
+        return self.data[env_id]
 
 
-SCENARIOS = _Catalog()
+SCENARIOS: Mapping[str, Scenario] = _Catalog(_SETTINGS)
 
 
 def env_id_of(scenario: Scenario) -> str | None:

@@ -1,8 +1,7 @@
 """Each built-in model's parameters. Its forces are in `sim/physics/models`, under its name."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from swarm_gym.common.checks import SMALLEST
 from swarm_gym.scenario.constants import Constants
@@ -27,8 +26,7 @@ class Crowd(NamedTuple):
     at_start: tuple[float, ...] = ()  # The most crowded attacker is this far from its nearest.
 
 
-@dataclass(frozen=True)
-class ModelEntry:
+class ModelEntry(NamedTuple):
     """`stiffness(priors, attackers, defenders)` estimates the motion's largest ω²."""
 
     parameters: Mapping[str, Parameter]
@@ -98,9 +96,14 @@ def parameters_of(model: str | SwarmModel) -> dict[str, Parameter]:
     return {**definition.parameters, **ATTRITION}
 
 
-def constant_priors(model: str | SwarmModel, constants: Constants, priors: Priors) -> Priors:
-    """Those of the HIDEABLE. A stored model may have a parameter of that name, which sets none."""
-    hidden = priors.keys() - parameters_of(model).keys()
-    return Priors(
-        {name: priors[name] if name in hidden else getattr(constants, name) for name in HIDEABLE}
-    )
+def hidden_constants(model: str | SwarmModel, prior: Mapping[str, Any]) -> list[str]:
+    """Those that are part of θ. A stored model's own parameter of such a name hides none."""
+    return [name for name in HIDEABLE if name in prior and name not in parameters_of(model)]
+
+
+def constant_priors(
+    model: str | SwarmModel, constants: Constants, priors: Mapping[str, Prior]
+) -> Priors:
+    """Those of the HIDEABLE, which are fixed unless they are hidden."""
+    known = {name: getattr(constants, name) for name in HIDEABLE}
+    return Priors(known | {name: priors[name] for name in hidden_constants(model, priors)})

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,12 +35,8 @@ def _finite(what: str, value: Any) -> float:
 class Prior:
     """How one hidden parameter is drawn. Build it with `fixed`, `uniform` or `scipy`.
 
-    Args:
-        nominal: The value that it takes when it is not drawn.
-        low: The least value that can be drawn.
-        high: The greatest.
-        distribution: A name in `scipy.stats`, or None for a uniform law.
-        arguments: That distribution's, as pairs of a name and a value.
+    It lies between `low` and `high`, and is `nominal` when it is not drawn. `distribution` is a
+    name in `scipy.stats` with its `arguments`, or None for a uniform law.
     """
 
     nominal: float
@@ -58,6 +54,8 @@ class Prior:
             raise ValueError(f"bounds are reversed: low {self.low:g} exceeds high {self.high:g}.")
         if not self.low <= self.nominal <= self.high:
             raise ValueError(f"nominal {self.nominal:g} is outside [{self.low:g}, {self.high:g}].")
+        if self.distribution is not None and (self.low, self.high) != self.law.support():
+            raise ValueError(f"low and high are not those of {self.distribution}: use Prior.scipy.")
 
     @classmethod
     def fixed(cls, value: float) -> "Prior":
@@ -73,13 +71,10 @@ class Prior:
 
     @classmethod
     def scipy(cls, distribution: str, nominal: float | None = None, **arguments: float) -> "Prior":
-        """A parameter with any continuous distribution of SciPy's.
+        """A parameter with a continuous distribution of `scipy.stats`, and nominally its median.
 
-        Args:
-            distribution: Its name in `scipy.stats`. An `ocp.Problem` takes any, such as "norm". A
-                scenario takes only bounded ones.
-            nominal: Its value when it is not drawn. The default is the median.
-            **arguments: The distribution's own, under SciPy's names, such as `loc` and `scale`.
+        The `arguments` have SciPy's names, such as `loc` and `scale`. An `ocp.Problem` takes any
+        distribution, such as "norm". A scenario takes only bounded ones.
         """
         if not isinstance(distribution, str):
             raise ValueError(f"distribution must be a name in scipy.stats, got {distribution!r}.")
@@ -154,33 +149,27 @@ def _as_prior(spec: Any) -> Prior:
     return Prior.fixed(spec)
 
 
-def _within_limits(prior: Prior) -> Prior:
+def _check_limits(prior: Prior) -> None:
     if not prior.is_bounded:
         raise ValueError(f"{prior.distribution} is unbounded; use one such as truncnorm or beta.")
-    ends = (
-        [("the value", prior.low)] if prior.is_fixed else [("low", prior.low), ("high", prior.high)]
-    )
-    for name, value in (*prior.arguments, *ends):
+    for name, value in prior.arguments:
         number(name, value)
-    return prior
 
 
 class Priors(Mapping[str, Prior]):
     """Independent priors by name, immutable.
 
-    Args:
-        specs: For each parameter, a number (fixed), a pair (uniform), a `Prior` or a frozen SciPy
-            distribution.
-        limited: Whether to hold them to what the simulator takes: bounded laws, and numbers up to
-            1e6.
+    Each is given as a number (fixed), a pair (uniform), a `Prior` or a frozen SciPy distribution.
+    `limited` holds them to what the simulator takes: bounded laws, with arguments up to 1e6.
     """
 
     def __init__(self, specs: Mapping[str, Any], limited: bool = True) -> None:
         self._priors: dict[str, Prior] = {}
         for name, spec in table("prior", specs).items():
             try:
-                prior = _as_prior(spec)
-                self._priors[name] = _within_limits(prior) if limited else prior
+                self._priors[name] = _as_prior(spec)
+                if limited:
+                    _check_limits(self._priors[name])
             except ValueError as error:
                 raise ValueError(f"Prior of {name}: {error}") from error
 
@@ -219,10 +208,10 @@ class Priors(Mapping[str, Prior]):
 
     def quantiles(self, probabilities: Array) -> Array:
         """Turn uniform draws (M, uncertain parameters) into rows of θ, (M, parameters)."""
-        axes = dict(zip(self.uncertain, probabilities.T, strict=False))
+        draws = iter(probabilities.T)
         rows = np.empty((len(probabilities), len(self)))
-        for column, (name, prior) in enumerate(self._priors.items()):
-            rows[:, column] = prior.nominal if prior.is_fixed else prior.quantile(axes[name])
+        for column, prior in enumerate(self._priors.values()):
+            rows[:, column] = prior.nominal if prior.is_fixed else prior.quantile(next(draws))
         return rows
 
     def as_dicts(self, rows: Array) -> list[dict[str, float]]:
@@ -230,8 +219,7 @@ class Priors(Mapping[str, Prior]):
         return [dict(zip(self._priors, row, strict=True)) for row in rows.tolist()]
 
 
-@dataclass(frozen=True)
-class Parameter:
+class Parameter(NamedTuple):
     """A default prior, and the least and greatest values that are valid."""
 
     prior: Prior

@@ -23,9 +23,7 @@ ScenarioLike: TypeAlias = Scenario | PathLike | Mapping[str, Any]
 def load_scenario(source: ScenarioLike = FLAGSHIP) -> Scenario:
     """Get a `Scenario`, to read its settings or to change them with `replace`.
 
-    Args:
-        source: An environment id, the path of a TOML file, a dict with the keys of such a file, or
-            a `Scenario`.
+    `source` is an env id, the path of a TOML file, a dict with such a file's keys, or a `Scenario`.
     """
     if isinstance(source, Scenario):
         return source

@@ -28,7 +28,7 @@ from swarm_gym.common.checks import (
 from swarm_gym.scenario.constants import Constants, Sensor
 from swarm_gym.scenario.custom.damage_law import DamageLaw, check_damage
 from swarm_gym.scenario.custom.model import SwarmModel
-from swarm_gym.scenario.models import HIDEABLE, MODELS, constant_priors, parameters_of
+from swarm_gym.scenario.models import HIDEABLE, MODELS, hidden_constants, parameters_of
 from swarm_gym.scenario.prior import Parameter, Prior, Priors, Thetas, theta_dicts
 from swarm_gym.scenario.starts import (
     Group,
@@ -116,15 +116,17 @@ class Scenario:
         self.attacker_start.place("attackers", self.attackers)
         self.defender_start.place("defenders", self.defenders)
         object.__setattr__(self, "prior", self._completed_prior())
-        for name in _hidden_constants(self.model, self.prior):
+        hidden = hidden_constants(self.model, self.prior)
+        for name in hidden:
             value = getattr(self.constants, name)
             if value not in (getattr(Constants, name), self.priors[name].nominal):
                 raise ValueError(
                     f"constants sets {name} = {value:g}, but the prior names {name} too, and would "
                     "override it. Leave it out of one of them."
                 )
-        ranges = {**self.priors, **constant_priors(self.model, self.constants, self.priors)}
-        self._check_damage({name: [law.low, law.high] for name, law in ranges.items()})
+        laws = {name: self.priors[name] for name in ("sigma_A", *hidden)}
+        ranges = {name: [law.low, law.high] for name, law in laws.items()}
+        self._check_damage({"sigma_D": self.constants.sigma_D} | ranges)
         self._note_sharp_jumps()
 
     @cached_property
@@ -207,7 +209,7 @@ class Scenario:
         table("scenario", changes, [f.name for f in dataclasses.fields(self)])
         model = changes["model"] = _model(changes.get("model", self.model), "model")
         start = parse(Start, changes.get("attacker_start", self.attacker_start), "attacker_start")
-        lasting = {*start_parameters(start), *_hidden_constants(self.model, self.prior)}
+        lasting = {*start_parameters(start), *hidden_constants(self.model, self.prior)}
         kept = parameters_of(model)
         prior = {
             name: law
@@ -215,7 +217,7 @@ class Scenario:
             if name in lasting or (name in kept and law != self._parameters[name].prior)
         }
         prior |= table("prior", changes.get("prior", {}))
-        cleared = {name: getattr(Constants, name) for name in _hidden_constants(model, prior)}
+        cleared = {name: getattr(Constants, name) for name in hidden_constants(model, prior)}
         changes.setdefault("constants", dataclasses.replace(self.constants, **cleared))
         return dataclasses.replace(self, **{**changes, "prior": prior})
 
@@ -245,9 +247,7 @@ class Scenario:
     def theta_rows(self, thetas: Thetas, complete: bool = False) -> Array:
         """Check values of θ, and return them as (M, parameters) in the order of `prior`.
 
-        Args:
-            thetas: A dict for each episode, a dict of columns, or an array.
-            complete: Whether to refuse a dict that leaves a parameter out. Otherwise it is nominal.
+        What a dict leaves out is nominal, or is refused if they must be `complete`.
         """
         nominal = self.priors.nominal
         given = [self._valid_theta(theta) for theta in theta_dicts(thetas, list(nominal))]
@@ -259,10 +259,6 @@ class Scenario:
         rows = np.array([list((nominal | theta).values()) for theta in given])
         self._check_damage(dict(zip(nominal, rows.T, strict=True)))
         return rows
-
-
-def _hidden_constants(model: str | SwarmModel, prior: Mapping[str, Any]) -> list[str]:
-    return [name for name in HIDEABLE if name in prior and name not in parameters_of(model)]
 
 
 def weighted_twin(scenario: Scenario) -> Scenario:

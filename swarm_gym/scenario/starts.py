@@ -53,12 +53,9 @@ def sphere(count: int, radius: float, center: Point = (0.0, 0.0, 0.0)) -> Array:
 @validated
 @dataclass(frozen=True)
 class Group:
-    """Agents that start spread over a sphere.
+    """Agents that start spread over a sphere. The HVU is at the origin.
 
-    Args:
-        center: The sphere's (x, y, z). The HVU is at the origin.
-        radius: The sphere's radius.
-        count: How many agents. Groups with none share the remaining agents evenly.
+    Groups with no `count` share the remaining agents evenly.
     """
 
     center: Point
@@ -69,12 +66,7 @@ class Group:
 @validated
 @dataclass(frozen=True)
 class Start:
-    """One side's starting places. Give either `groups` or `positions`.
-
-    Args:
-        groups: Spheres of agents.
-        positions: Each agent's (x, y, z).
-    """
+    """One side's starting places: either `groups`, or each agent's (x, y, z) as `positions`."""
 
     groups: tuple[Group, ...] = ()
     positions: tuple[Point, ...] = ()
@@ -113,14 +105,9 @@ class Start:
 class Leader:
     """A virtual leader: the `potential` pair force toward a point that moves along a path.
 
-    The path is straight between `positions` and rests before and after the listed `times`.
-
-    Args:
-        times: When it is at each of `positions`, in increasing order.
-        positions: The corners (x, y, z) of its path.
-        gain: The strength of its force.
-        rest_range: The distance beyond which it attracts, and within which it repels.
-        cutoff_range: The distance beyond which it has no effect.
+    It is at each of `positions` at one of the increasing `times`, goes straight between them, and
+    rests before and after. With the strength `gain` it repels within `rest_range`, and attracts
+    from there to `cutoff_range`.
     """
 
     times: tuple[Number, ...]
@@ -210,37 +197,30 @@ class Placement:
     """The attackers' starting positions as a function of θ."""
 
     def __init__(self, start: Start, attackers: int, priors: Priors) -> None:
-        names = list(priors)
         self._priors = priors
         self._turns = "bearing" in priors
         self.offsets = start.place("attackers", attackers)
         """(N, 3): from its group's centre if θ moves that, and otherwise from the origin."""
         self.moved: list[tuple[slice, list[str], Point]] = []
         """For each group that θ moves: its attackers, its names, and its own values of them."""
+        self._group = np.full(attackers, -1)  # Each attacker's index in `moved`, or -1.
         ends = np.cumsum([0, *start.group_sizes(attackers)])
         for index, group in enumerate(start.groups):
             if any(name in priors for name in names_of(index)):
                 members = slice(ends[index], ends[index + 1])
                 self.offsets[members] -= group.center
+                self._group[members] = len(self.moved)
                 self.moved.append((members, names_of(index), spherical(group.center)))
         self.varies = bool(self.moved) or self._turns
-        self._defaults = np.reshape([values for *_, values in self.moved], (-1, 3))
-        columns = [
-            names.index(name) if name in priors else -1
-            for _, moving, _ in self.moved
-            for name in moving
-        ]
+        self._defaults = np.array([values for *_, values in self.moved]).reshape(-1, 3)
+        column_of = {name: column for column, name in enumerate(priors)}
+        columns = [column_of.get(name, -1) for _, names, _ in self.moved for name in names]
         self._columns = np.array(columns, int).reshape(-1, 3)
-        # Those that stay get an index past the last group.
-        self._group = np.full(attackers, len(self.moved))
-        for index, (members, *_) in enumerate(self.moved):
-            self._group[members] = index
 
     def _coordinates(self, thetas: Array) -> Array:
         """(3, M, moved groups)"""
-        return np.where(self._columns < 0, self._defaults, thetas[:, self._columns]).transpose(
-            2, 0, 1
-        )
+        values = np.where(self._columns < 0, self._defaults, thetas[:, self._columns])
+        return values.transpose(2, 0, 1)
 
     def positions(self, thetas: Array) -> Array:
         """(M, N, 3), or (1, N, 3) if θ does not matter."""
@@ -263,8 +243,8 @@ class Placement:
             position_grad = _turned(position_grad, -thetas[:, -1])
         groups = zip(self.moved, self._columns, self._coordinates(thetas).T, strict=True)
         for (members, names, _), columns, coordinates in groups:
-            (distance, azimuth, rise) = coordinates.T
-            (x, y, z) = position_grad[:, members].sum(1).T
+            distance, azimuth, rise = coordinates.T
+            x, y, z = position_grad[:, members].sum(1).T
             level = np.sqrt(1 - rise**2)
             cos = np.cos(azimuth)
             sin = np.sin(azimuth)
@@ -292,6 +272,7 @@ class Placement:
         if not self.moved and not self.always_coincide:
             return None
         points = self.positions(thetas if self.moved else thetas[:1])
+        # Equal points have equal marks, so most rows are cleared without the slower search.
         marks = np.sort((points * (1, math.e, math.pi)).sum(-1))
         coincident = np.tile(np.arange(points.shape[1]), (len(points), 1))
         suspects = np.flatnonzero((marks[:, 1:] == marks[:, :-1]).any(1))

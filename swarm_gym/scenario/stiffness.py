@@ -15,7 +15,7 @@ from swarm_gym.scenario.constants import defender_speed
 from swarm_gym.scenario.custom.expressions import ONE, Node, evaluate
 from swarm_gym.scenario.custom.force import Force, inputs_at, motion_adjoint
 from swarm_gym.scenario.custom.model import corners
-from swarm_gym.scenario.models import MODELS, Crowd, constant_priors, parameters_of
+from swarm_gym.scenario.models import MODELS, Crowd, constant_priors
 from swarm_gym.scenario.prior import Prior
 from swarm_gym.scenario.starts import Leader, names_of
 
@@ -35,8 +35,6 @@ class StepTest:
 
     def __init__(self, scenario: "Scenario") -> None:
         self._scenario = scenario
-        self._own = set(parameters_of(scenario.model))
-        self._constants = dict(constant_priors(scenario.model, scenario.constants, scenario.priors))
         swarm = scenario.attacker_start.place("attackers", scenario.attackers)
         team = scenario.defender_start.place("defenders", scenario.defenders)
         self._extent = max(1.0, float(np.linalg.norm(np.vstack([swarm, team]), axis=1).max()))
@@ -62,9 +60,9 @@ class StepTest:
     def _estimates(self, pinned: dict[str, Prior]) -> dict[str, float]:
         """The stiffness, by what causes it."""
         scenario, constants = self._scenario, self._scenario.constants
-        laws = self._constants | {name: pinned[name] for name in pinned.keys() - self._own}
-        tracking, drag = laws["K1"].high, laws["K2"].low
         priors = {**scenario.priors, **pinned}
+        laws = constant_priors(scenario.model, constants, priors)
+        tracking, drag = laws["K1"].high, laws["K2"].low
         return self._of_the_model(priors, self._crowds(priors, tracking, drag)) | {
             "the leaders": sum(
                 _rebound_stiffness(leader, constants.softening, drag) for leader in scenario.leaders
@@ -155,8 +153,7 @@ def _term_stiffness(force: Force, laws: tuple[Prior, ...], crowd: Crowd) -> floa
         values = np.nan_to_num(np.broadcast_arrays(*found, offset[0])[:-1]).clip(-1e30, 1e30)
         push = (values[:3] * _RAYS).sum(0)
         springs = -values[3:6]
-        damping = -values[6:]
-        damping = damping.max(0).clip(0)
+        damping = (-values[6:]).max(0).clip(0)
         # Damping is explicit, so a rate c is as hard to follow as a frequency c.
         rates = np.fmax(crowd.sources * springs.max(0), (crowd.sources * damping) ** 2)
         estimates += map(_from_one_place, crowd.sources * push - crowd.pull, rates)

@@ -21,7 +21,7 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
     It stays valid, so one whose range leaves no room is never chosen.
     """
     priors = scenario.priors
-    axes = len(scenario.priors.uncertain)
+    axes = len(priors.uncertain)
     random = generator(SPLITS[one_of("split", split, SPLITS)], seed, VERSION)
     draws = random.random((whole("episodes", episodes, 1, MAX_EPISODES), axes + 3))
     rows = priors.quantiles(draws[:, :axes])
@@ -36,11 +36,10 @@ def theta_set(scenario: Scenario, split: str, episodes: int, seed: int = 0) -> A
         )
     for row, (which, side, depth) in zip(rows, draws[:, axes:], strict=True):
         name = movable[int(which * len(movable))]
-        low = priors[name].low
-        high = priors[name].high
-        (under, over) = rooms[name]
+        prior = priors[name]
+        under, over = rooms[name]
         below = under and (side < 0.5 or not over)
-        value = low - (1 - depth) * under if below else high + (1 - depth) * over
+        value = prior.low - (1 - depth) * under if below else prior.high + (1 - depth) * over
         row[list(priors).index(name)] = value
     return rows
 

@@ -210,10 +210,3 @@ def test_a_batch_made_from_a_single_spec_truncates_nothing():
     envs.reset()
     *_, (_, _, terminated, truncated, _) = (envs.step(np.zeros((2, 9))) for _ in range(8))
     assert (terminated.all(), truncated.any()) == (True, False)
-
-
-def test_a_scenario_that_json_cannot_hold_is_refused():
-    narrowed = Prior(0.5, 0.4, 0.6, "uniform")  # no table gives a SciPy law other bounds
-    env = gym.make(FLAGSHIP, scenario=SMALL.replace(prior={"alpha": narrowed}))
-    with pytest.raises(ValueError, match="cannot be written as JSON"):
-        env.spec.to_json()

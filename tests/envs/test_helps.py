@@ -74,6 +74,13 @@ def test_a_curriculum_cannot_take_theta_out_of_its_space(shell):
         assert env.step(np.zeros(9)).observation[100:].tolist() == [0.5]
 
 
+def test_a_dict_tells_the_start_and_a_pinned_value_is_not_clipped():
+    told = {"azimuth_1": (0, 2), "h0": (2, 4)}
+    env = gym.make(FLAGSHIP, scenario=TWO_HIDDEN, observation="features", tell_theta=told)
+    seen, _ = env.reset(options={"theta": {"azimuth_1": 1.5, "h0": 6}})
+    assert seen[-2:].tolist() == [0.5, 3]
+
+
 def test_the_space_covers_a_prior_that_is_wider_than_the_given_range():
     space = gym.make(FLAGSHIP, scenario=SMALL, tell_theta={"h0": (2, 3)}).observation_space
     assert (space.low[-1], space.high[-1]) == (-1, 3)

@@ -157,3 +157,9 @@ def test_a_complete_theta_lacks_nothing():
 def test_a_file_of_format_4_opens():
     expected = Scenario(attackers=12, constants=Constants(K1=4), prior={"lambda_D": (1, 3)})
     assert load_scenario(DATA / "scenario-4.toml") == expected
+
+
+def test_a_scipy_law_cannot_claim_bounds_that_its_draws_would_leave():
+    with pytest.raises(ValueError, match="low and high are not those of uniform"):
+        Prior(0.5, 0.4, 0.6, "uniform")
+    assert Prior(0.5, 0, 1, "uniform") == Prior.scipy("uniform")

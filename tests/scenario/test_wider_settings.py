@@ -67,7 +67,7 @@ def test_a_plan_keeps_them():
         ({"sensor": {"nois": 1}}, "Did you mean 'noise'"),
         ({"sensor": 3}, "sensor must be a Sensor"),
         ({"damage": "exp(-r)"}, "damage must be a DamageLaw"),
-        ({"damage": {"steps": [["d", 0]], "value": [0]}}, "Unknown operation 'd'"),
+        ({"damage": {"steps": [["d", 0]], "value": [0]}}, "Step 0 .* neither an argument"),
     ],
 )
 def test_a_bad_value_is_named(content, cause):

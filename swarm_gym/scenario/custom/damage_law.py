@@ -7,15 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.scenario.custom.expressions import (
-    DISTANCE,
-    NEARNESS,
-    ONE,
-    Node,
-    evaluate,
-    pulled_back,
-)
-from swarm_gym.scenario.custom.force import SQUARE, Reading, parameter, ramped_gate, sharp_gate
+from swarm_gym.scenario.custom import expressions as e
+from swarm_gym.scenario.custom.expressions import DISTANCE, NEARNESS, ONE, Node, evaluate
+from swarm_gym.scenario.custom.force import SQUARE, force_of, parameter
 from swarm_gym.scenario.custom.formula import DAMAGE, Formula, Function, read_formula
 
 # This is added to a squared distance, so that a derivative in it stays finite at a distance of 0.
@@ -39,16 +33,9 @@ class DamageShape(NamedTuple):
 class DamageLaw:
     """How damage falls with distance, for `Scenario(damage=...)`, in place of Φ(-r²/sigma).
 
-    The function is called once, on CasADi symbols. Only the operations that it did are kept, so the
-    law is plain data. Both sides use it: the rate of hits is lambda times its value.
-
-    Args:
-        function: `(r, sigma)`, a number for the plain distance `r`. `sigma` is `sigma_A` for the
-            attackers' fire, and `sigma_D` for the defenders'.
-
-    Raises:
-        ValueError: If it cannot be traced, is negative or not finite, or does not fade with
-            distance. A scenario tests it again, for its own values of sigma.
+    `function(r, sigma)` gives a number for the plain distance `r`, and the rate of hits is lambda
+    times that. `sigma` is `sigma_A` for the attackers' fire, and `sigma_D` for the defenders'. It
+    is called once, on CasADi symbols, and must be finite, never negative, and fade with distance.
     """
 
     function: Function
@@ -68,13 +55,9 @@ class DamageLaw:
 @lru_cache(maxsize=64)
 def shape_of(law: DamageLaw, ramped: bool = False) -> DamageShape:
     assert isinstance(law.function, Formula)
-    reading = Reading(["sigma"], ramped_gate if ramped else sharp_gate)
-    (value,) = reading.outputs(law.function)
-    in_distance, in_nearness, in_sigma = pulled_back(
-        [(value, ONE)], [DISTANCE, NEARNESS, parameter(0)]
-    )
-    in_square = 0.5 * NEARNESS * (in_distance - in_nearness * (NEARNESS * NEARNESS))
-    return DamageShape(value, in_square, in_sigma, tuple(reading.jumps))
+    (value,), _, _, jumps = force_of(law.function, ("sigma",), ramped)
+    in_distance, in_sigma = e.pulled_back([(value, ONE)], [DISTANCE, parameter(0)])
+    return DamageShape(value, 0.5 * NEARNESS * in_distance, in_sigma, jumps)
 
 
 def damage_inputs(square: Any, sigma: Any) -> dict[Node, Any]:
@@ -91,12 +74,10 @@ def check_damage(law: DamageLaw, name: str, sigmas: Array) -> None:
 
 @lru_cache(maxsize=1024)
 def _fault(law: DamageLaw, sigma: float) -> str | None:
-    shape = shape_of(law)
+    shape, squares = shape_of(law), _DISTANCES**2
     with np.errstate(divide="ignore"):
-        (value,) = evaluate([shape.value], damage_inputs(_DISTANCES**2, np.float64(sigma)))
-    derivatives = evaluate(
-        shape[1:3], damage_inputs(_DISTANCES**2 + LEAST_SQUARE, np.float64(sigma))
-    )
+        (value,) = evaluate([shape.value], damage_inputs(squares, np.float64(sigma)))
+    derivatives = evaluate(shape[1:3], damage_inputs(squares + LEAST_SQUARE, np.float64(sigma)))
     value, *derivatives, _ = np.broadcast_arrays(value, *derivatives, _DISTANCES)
     faults = {
         "is NaN or infinite": ~np.isfinite(value),

@@ -190,15 +190,11 @@ def _root_derivative(root: Node, a: Node) -> Node:
     return where(root if a.is_squares else ONE, 0.5 * inverse(root))
 
 
-def _arc(square: Node) -> Node:
+def _inverse_root(square: Node) -> Node:
     return inverse(apply("sqrt", square))
 
 
-def _erf(x: Any) -> Any:
-    from scipy.special import erf  # It is slow to import.
-
-    return erf(x)
-
+_erf = np.vectorize(math.erf, [float])
 
 OPERATIONS: dict[str, Operation] = {
     "add": Operation(np.add, lambda grad, f, a, b: [grad, grad]),
@@ -228,8 +224,8 @@ OPERATIONS: dict[str, Operation] = {
     "sin": _smooth(np.sin, lambda f, a: apply("cos", a)),
     "cos": _smooth(np.cos, lambda f, a: -apply("sin", a)),
     "tan": _smooth(np.tan, lambda f, a: 1 + f * f),
-    "asin": _smooth(np.arcsin, lambda f, a: _arc(1 - a * a), risky=True),
-    "acos": _smooth(np.arccos, lambda f, a: -_arc(1 - a * a), risky=True),
+    "asin": _smooth(np.arcsin, lambda f, a: _inverse_root(1 - a * a), risky=True),
+    "acos": _smooth(np.arccos, lambda f, a: -_inverse_root(1 - a * a), risky=True),
     "atan": _smooth(np.arctan, lambda f, a: inverse(1 + a * a)),
     "atan2": _smooth(
         np.arctan2, lambda f, a, b: b / (a * a + b * b), lambda f, a, b: -a / (a * a + b * b)
@@ -262,6 +258,8 @@ def pulled_back(seeds: Sequence[tuple[Node, Node]], inputs: Iterable[Node]) -> l
             changes = OPERATIONS[node.operation].adjoint(grads[node], node, *node.arguments)
             for argument, change in zip(node.arguments, changes, strict=True):
                 grads[argument] = grads.get(argument, ZERO) + change
+    through_nearness = grads.get(NEARNESS, ZERO) * (NEARNESS * NEARNESS)
+    grads[DISTANCE] = grads.get(DISTANCE, ZERO) - through_nearness
     return [grads.get(each, ZERO) for each in inputs]
 
 

@@ -6,9 +6,8 @@ does in the built-in models. Any other comparison has no known scale, and stays 
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 from swarm_gym.scenario.custom import expressions as e
 from swarm_gym.scenario.custom.expressions import AXIAL, DISTANCE, FIXED, NEARNESS, ONE, ZERO, Node
@@ -44,9 +43,8 @@ _PLAIN: dict[str, Callable[..., Node]] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Force:
-    """A term's three components, and those on the other agent of the pair."""
+class Force(NamedTuple):
+    """A formula's outputs, and those for the other agent of the pair."""
 
     components: tuple[Node, ...]
     mirrored: tuple[Node, ...]
@@ -61,15 +59,15 @@ class Force:
 
 @lru_cache(maxsize=256)
 def force_of(formula: Formula, parameters: tuple[str, ...], ramped: bool) -> Force:
-    gate = ramped_gate if ramped else sharp_gate
-    this, other = Reading(parameters, gate), Reading(parameters, gate, -1)
+    gate = _ramped_gate if ramped else _sharp_gate
+    this, other = _Reading(parameters, gate), _Reading(parameters, gate, -1)
     components, mirrored = this.outputs(formula), other.outputs(formula)
     return Force(components, mirrored, tuple(this.cutoffs), tuple(this.jumps))
 
 
 def reach_of(formula: Formula, parameters: tuple[str, ...]) -> Node:
     """A distance past which the force is zero, or else infinity."""
-    far = Reading(parameters, lambda *_: ZERO)
+    far = _Reading(parameters, lambda *_: ZERO)
     if far.outputs(formula) != (ZERO,) * 3:
         return e.number(math.inf)
     return reduce(lambda a, b: e.apply("fmax", a, b), far.cutoffs, ZERO) + 0.5 * RAMP
@@ -82,10 +80,8 @@ def parameters_in(nodes: Iterable[Node], parameters: Sequence[str]) -> list[str]
 
 def motion_adjoint(seeds: Sequence[tuple[Node, Node]]) -> tuple[list[Node], list[Node]]:
     """The derivatives of Σ seed × component in d, through r too, and in dv."""
-    *grads, distance_grad, nearness_grad = e.pulled_back(
-        seeds, [*OFFSET, *SLIP, DISTANCE, NEARNESS]
-    )
-    radial = (distance_grad - nearness_grad * (NEARNESS * NEARNESS)) * NEARNESS
+    *grads, distance_grad = e.pulled_back(seeds, [*OFFSET, *SLIP, DISTANCE])
+    radial = distance_grad * NEARNESS
     return [grad + radial * axis for grad, axis in zip(grads[:3], OFFSET, strict=True)], grads[3:]
 
 
@@ -98,16 +94,16 @@ def inputs_at(offset: Any, slip: Any, softening: float, theta: Iterable[Any]) ->
     return values | {SQUARE: square, DISTANCE: square**0.5, NEARNESS: square**-0.5}
 
 
-def sharp_gate(comparison: str, cutoff: Node) -> Node:
+def _sharp_gate(comparison: str, cutoff: Node) -> Node:
     return e.apply(comparison, SQUARE, cutoff * e.apply("fabs", cutoff))
 
 
-def ramped_gate(_: str, cutoff: Node) -> Node:
+def _ramped_gate(_: str, cutoff: Node) -> Node:
     t = e.apply("fmin", e.apply("fmax", (cutoff - DISTANCE) * _PER_RAMP + 0.5, ZERO), ONE)
     return t * t * (3 - 2 * t)
 
 
-class Reading:
+class _Reading:
     """One pass over a formula. `gate` gives the weight that stands for r < cutoff."""
 
     def __init__(

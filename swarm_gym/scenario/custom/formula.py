@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from swarm_gym.common.checks import number, one_of
+from swarm_gym.common.checks import choices, number, one_of
 from swarm_gym.common.symbols import NUMBER_FROM_SYMBOL, UnknownParameter, on_symbols
 
 MAX_STEPS = 1_000
@@ -34,6 +34,8 @@ ARITIES = {
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan"], 1),
 }
 
+Step: TypeAlias = tuple[Any, ...]
+
 
 @dataclass(frozen=True, repr=False)
 class Formula:
@@ -43,7 +45,7 @@ class Formula:
     `outputs` has the indices of the steps that are the result.
     """
 
-    steps: tuple[tuple[Any, ...], ...]
+    steps: tuple[Step, ...]
     outputs: tuple[int, ...]
 
     def __repr__(self) -> str:
@@ -67,51 +69,35 @@ def read_formula(term: str, content: Function, parameters: Collection[str]) -> F
     content = content.to_table() if isinstance(content, Formula) else content
     count = 1 if term == DAMAGE else 3
     key = _OUTPUT_KEYS[count]
-    if not isinstance(content, Mapping) or content.keys() != {"steps", key}:
+    is_table = isinstance(content, Mapping) and content.keys() == {"steps", key}
+    if not (is_table and isinstance(content["steps"], list | tuple)):
         raise ValueError(
             f"{term} must be a function of ({_signature(term)}), or a stored formula "
-            f"with steps and {key}, got {reprlib.repr(content)}."
+            f"with lists of steps and {key}, got {reprlib.repr(content)}."
         )
     steps, outputs = content["steps"], content[key]
-    if not isinstance(steps, list | tuple):
-        raise ValueError(f"The steps of {term} must be a list, got {reprlib.repr(steps)}.")
-    _check_length(term, len(steps))
-    checked = []
-    for index, step in enumerate(steps):
-        try:
-            checked.append(_step(term, step, index, parameters))
-        except ValueError as error:
-            raise ValueError(f"Step {index} of {term}, {reprlib.repr(step)}: {error}") from None
+    if len(steps) > MAX_STEPS:
+        raise ValueError(f"{term} has {len(steps):,} operations, past the limit of {MAX_STEPS:,}.")
     if not _are_indices(outputs, count, len(steps)):
-        raise ValueError(
-            f"The {key} of {term} must list {count} of its steps: {reprlib.repr(outputs)}."
-        )
+        raise ValueError(f"The {key} of {term} must list {count} of its steps, got {outputs}.")
+    checked = (_checked_step(term, step, index, parameters) for index, step in enumerate(steps))
     return Formula(tuple(checked), tuple(outputs))
 
 
-def _check_length(term: str, steps: int) -> None:
-    if steps > MAX_STEPS:
-        raise ValueError(f"{term} has {steps:,} operations, past the limit of {MAX_STEPS:,}.")
-
-
-def _step(term: str, step: Any, index: int, parameters: Collection[str]) -> tuple[Any, ...]:
-    plain = isinstance(step, list | tuple) and 1 <= len(step) <= 3
-    if not (plain and all(isinstance(part, str | int | float) for part in step)):
-        raise ValueError("a step is a list of an operation and its arguments.")
-    name, *rest = (part[:100] if isinstance(part, str) else part for part in step)
-    one_of("operation", name, ["number", "theta", *INPUTS[term], *ARITIES])
-    if name in ARITIES:
-        if not _are_indices(rest, ARITIES[str(name)], index):
-            raise ValueError(f"it takes the indices of {ARITIES[str(name)]} of the earlier steps.")
-    elif len(rest) != (name != "r"):
-        raise ValueError("it has the wrong number of arguments.")
-    elif name == "number":
-        return name, number("a number in a formula", rest[0], -LARGEST_NUMBER, LARGEST_NUMBER)
-    elif name == "theta":
-        one_of("parameter", rest[0], parameters)
-    elif name != "r" and not _are_indices(rest, 1, 3):
-        raise ValueError("an axis is 0, 1 or 2.")
-    return name, *rest
+def _checked_step(term: str, step: Any, index: int, parameters: Collection[str]) -> Step:
+    what = f"Step {index} of {term}"
+    match step:
+        case ["number", value]:
+            return "number", number(what, value, -LARGEST_NUMBER, LARGEST_NUMBER)
+        case ["theta", name]:
+            return "theta", one_of(f"{term} parameter", name, parameters)
+        case [str(name), *reads] if name in ARITIES and _are_indices(reads, ARITIES[name], index):
+            return name, *reads
+        case ["r"] if "r" in INPUTS[term]:
+            return ("r",)
+        case [name, int(axis)] if name in INPUTS[term] and name != "r" and 0 <= axis < 3:
+            return name, axis
+    raise ValueError(f"{what}, {step}, is neither an argument nor an operation on earlier steps.")
 
 
 def _are_indices(values: Any, count: int, end: int) -> bool:
@@ -121,12 +107,7 @@ def _are_indices(values: Any, count: int, end: int) -> bool:
 
 class _Theta(dict[str, Any]):
     def __missing__(self, name: str) -> Any:
-        if not self:
-            raise UnknownParameter(f": Unknown parameter {name!r}. The model's prior is empty.")
-        try:
-            one_of("parameter", name, self)
-        except ValueError as error:
-            raise UnknownParameter(f": {error}") from None
+        raise UnknownParameter(f": Unknown parameter {name!r}.{choices(name, self)}")
 
     def get(self, name: str, default: Any = None) -> Any:
         return self[name]  # A default would hide a misspelling.
@@ -154,8 +135,7 @@ def _trace(term: str, function: Callable[..., Any], parameters: Collection[str])
     graph = ca.Function("term", symbols, [ca.densify(ca.vec(result))], {"allow_free": True})
     if graph.has_free():
         raise ValueError(f"{term} uses symbols that are not its arguments: {graph.get_free()}.")
-    _check_length(term, graph.n_instructions() - result.numel())
-    values: list[list[tuple[Any, ...]]] = [
+    values: list[list[Step]] = [
         [(name,)] if name == "r" else [(name, axis) for axis in range(3)] for name in inputs
     ]
     values += [[("theta", name)] for name in theta]
@@ -173,10 +153,8 @@ def _check_shape(term: str, result: Any) -> None:
         raise ValueError(f"{term} must return a 3-vector, but returned {got}.{hint}")
 
 
-def _listed(
-    term: str, graph: Any, inputs: list[list[tuple[Any, ...]]], names: dict[int, str]
-) -> Formula:
-    steps: dict[tuple[Any, ...], int] = {}
+def _listed(term: str, graph: Any, inputs: list[list[Step]], names: dict[int, str]) -> Formula:
+    steps: dict[Step, int] = {}
     registers: dict[int, int] = {}  # CasADi reuses them
     outputs = [0] * graph.numel_out()
     for k in range(graph.n_instructions()):

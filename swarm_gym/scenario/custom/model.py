@@ -1,7 +1,6 @@
 """`SwarmModel`: the forces that a user writes."""
 
 import itertools
-import reprlib
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,7 +10,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from swarm_gym.common.checks import LARGEST, Array, Check, table, validated, whole
+from swarm_gym.common.checks import LARGEST, Array, Check, parse, table, validated, whole
 from swarm_gym.scenario.constants import Constants
 from swarm_gym.scenario.custom.expressions import evaluate, in_order
 from swarm_gym.scenario.custom.force import Force, force_of, inputs_at, parameter, parameters_in
@@ -42,9 +41,6 @@ class SwarmModel:
             and `theta` maps the names in `prior` to their values.
         from_defender: `(d, dv, r, theta)`, the force from a defender.
         alone: `(x, v, theta)`, a force of the attacker's own position and velocity.
-
-    Raises:
-        ValueError: If a term cannot be used. The message names the term and the cause.
     """
 
     name: str
@@ -55,17 +51,14 @@ class SwarmModel:
     alone: Annotated[Function | None, _READ_LATER] = None
 
     def __post_init__(self) -> None:
-        if not _is_short_text(self.name):
-            raise ValueError(
-                f"A model's name must be one line of 1 to {MAX_NAME_LENGTH} characters, "
-                f"got {reprlib.repr(self.name)}."
-            )
+        has_controls = any(unicodedata.category(letter) in ("Cc", "Cs") for letter in self.name)
+        if has_controls or not 1 <= len(self.name) <= MAX_NAME_LENGTH:
+            raise ValueError(f"The name must be one line of 1 to {MAX_NAME_LENGTH} characters.")
         is_stored = isinstance(self.prior, list) and not any(map(callable, self.formulas.values()))
         priors = _checked_prior(self.prior)
         object.__setattr__(self, "prior", priors)
-        for term in TERMS:
-            if (given := getattr(self, term)) is not None:
-                object.__setattr__(self, term, read_formula(term, given, priors))
+        for term, given in self.formulas.items():
+            object.__setattr__(self, term, read_formula(term, given, priors))
         for term, force in self.forces().items():
             _check_finite(term, force, priors)
         if not is_stored:
@@ -121,27 +114,18 @@ class SwarmModel:
         return hash(self._identity())
 
 
-def _is_short_text(name: Any) -> bool:
-    sized = isinstance(name, str) and 1 <= len(name) <= MAX_NAME_LENGTH
-    return sized and all(unicodedata.category(letter) not in ("Cc", "Cs") for letter in name)
-
-
 def _checked_prior(given: Any) -> Priors:
-    entries = given if isinstance(given, list) else list(table("prior", given).items())
-    whole("The number of a model's parameters", len(entries), 0, MAX_PARAMETERS)
-    laws: dict[str, Any] = {}
-    for entry in entries:
-        if not (isinstance(entry, list | tuple) and len(entry) == 2):
-            raise ValueError(f"prior must map names to laws, got {reprlib.repr(given)}.")
-        name, law = entry
-        if not (_is_short_text(name) and name.isidentifier()) or name in laws:
-            raise ValueError(
-                f"A parameter's name must be a Python identifier of up to {MAX_NAME_LENGTH} "
-                f"characters, and occur once; got {reprlib.repr(name)}."
-            )
+    """It is a mapping, or in a file a list of pairs."""
+    pairs = given if isinstance(given, list) else list(table("prior", given).items())
+    laws = dict(parse(list[tuple[str, Any]], pairs, "prior"))
+    whole("The number of a model's parameters", len(laws), 0, MAX_PARAMETERS)
+    if len(laws) < len(pairs):
+        raise ValueError("The model's prior names a parameter twice.")
+    for name in laws:
+        if not name.isidentifier():
+            raise ValueError(f"A parameter's name must be a Python identifier, got {name!r}.")
         if name in ATTRITION or is_start_parameter(name):
             raise ValueError(f"Every model has {name} already. Set it in the scenario's prior.")
-        laws[name] = law
     return Priors(laws)
 
 
@@ -170,11 +154,9 @@ def _check_finite(term: str, force: Force, priors: Priors) -> None:
         finite = np.isfinite(np.broadcast_arrays(*values, offset[0])).all(0)
         if not finite.all():
             at = np.argmin(finite)
-            point = [offset[:, at], slip[:, at], np.linalg.norm(offset[:, at]), *theta]
-            named = zip(TERMS[term], point, strict=False), zip(priors, point[3:], strict=True)
-            where = ", ".join(
-                f"{k} = {np.round(v, 3).tolist()}" for k, v in itertools.chain(*named)
-            )
+            motion = offset[:, at], slip[:, at], np.linalg.norm(offset[:, at])
+            point = [*zip(TERMS[term], motion, strict=False), *zip(priors, theta, strict=True)]
+            where = ", ".join(f"{name} = {np.round(value, 3).tolist()}" for name, value in point)
             raise ValueError(
                 f"{term} is NaN or infinite at {where}. Look for a division by zero, or for a "
                 "root, power or logarithm of a negative number."

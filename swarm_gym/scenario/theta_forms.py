@@ -1,1 +1,0 @@
-from swarm_gym.scenario.prior import theta_dicts as theta_dicts
