@@ -42,8 +42,7 @@ def _verdict(check: Any) -> str:
 
 
 def _minutes(plan: Any) -> str:
-    solver = plan["solver"]
-    return f"{solver.get('core_seconds', solver['seconds'] * solver['threads']) / 60:.1f}"
+    return f"{plan['solver']['core_seconds'] / 60:.1f}"
 
 
 def _hamiltonians() -> str:
@@ -91,7 +90,8 @@ def _plan_tables(shipped: Any) -> dict[str, str]:
             check = plan["check"]
             fresh = plan["check"].get("fresh")
             solved = [name, f"`{plan['options']}`", f"{plan['status']} in {_minutes(plan)}"]
-            on_its_nodes = [check["cost"], f"{check['relative_gap']:.1e}"]
+            gap = "" if check["verdict"] == "no gradient" else f"{check['relative_gap']:.1e}"
+            on_its_nodes = [check["cost"], gap]
             confirmed = [f"{fresh['cost']:.4g}", f"{fresh['relative_gap']:.1e}"] if fresh else []
             plans.append([*solved, *on_its_nodes, *(confirmed or ["", ""]), _verdict(check)])
             if tried := check.get("finite_steps"):
@@ -109,10 +109,12 @@ def _plan_tables(shipped: Any) -> dict[str, str]:
 
 def _hidden_bearing() -> str:
     found = study("hard-hidden-bearing")
-    rows = [[who, interval(*cost)] for who, cost in found["costs"].items()]
-    difference = interval(*found["less_half_scripted"], style="+.2g")
+    count = found["thetas"]
+    rows = [[who, interval(*cost, episodes=count)] for who, cost in found["costs"].items()]
+    gap = found["less_half_scripted"]
+    difference = interval(*gap, episodes=count, bounds=(-0.5, 1), style="+.2g")
     rows.append(["informed minus half the best scripted, paired", difference])
-    return markdown(["", f"J on the first {found['thetas']} test θ"], rows)
+    return markdown(["", f"J on the first {count} test θ"], rows)
 
 
 def _couplings(shipped: Any) -> str:

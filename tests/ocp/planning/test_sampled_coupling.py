@@ -1,12 +1,11 @@
 """Under `sampled` coupling, defenders share their luck, and the solver draws it too."""
 
-import json
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support.common import SCATTERED, random_controls, scripted_controls
+from support.common import DATA, SCATTERED, random_controls, scripted_controls
 
 from swarm_gym import benchmark, load_plan, load_policy, ocp, simulate
 from swarm_gym.jobs import make_executor
@@ -97,13 +96,11 @@ def test_a_plan_solved_with_luck_beats_the_twins_and_states_its_true_cost():
 
 
 def test_an_old_plan_that_was_solved_on_the_twin_opens_with_its_true_cost():
-    plan = ocp.solve_swarm(SAMPLED, checkpoint="plan.npz", **BRIEFLY)
-    arrays = dict(np.load("plan.npz"))
-    header = json.loads(str(arrays["header"])) | {"cost": 0.5, "status": "converged"}
-    header["solver"]["weighted_twin"] = True
-    np.savez("old.npz", **arrays | {"header": json.dumps(header)})
-    old = load_plan("old.npz")
-    assert (old.cost, old.converged, old.scenario) == (plan.cost, False, SAMPLED)
+    old = load_plan(DATA / "plan-1-twin.npz")  # It holds the twin's cost, 0.0029.
+    costs = simulate(old.scenario, old, old.thetas * 2048).cost.reshape(-1, 3)
+    assert old.scenario.coupling == "sampled"
+    assert old.cost == pytest.approx((costs @ old.weights).mean(), abs=3 * costs.std() / 512**0.5)
+    assert old.cost > 2 * 0.0029
 
 
 def test_the_commands_answer_for_the_scenario_that_was_named(cli):

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from support.common import FLAGSHIP, SMALL, play, random_controls, scripted_controls
+from support.common import DATA, FLAGSHIP, SMALL, play, random_controls, scripted_controls
 
 from swarm_gym import load_plan, load_policy, load_scenario, ocp, simulate
 from swarm_gym.gradients.batch import risk
@@ -187,6 +188,17 @@ def test_a_plan_records_what_each_stage_gained_on_the_same_theta():
 def test_a_time_budget_leaves_the_plan_unfinished():
     plan = ocp.solve_swarm(SMALL, time_budget=1e-3)
     assert (plan.status, plan.finished, plan.converged) == ("time_budget", False, False)
+
+
+@pytest.mark.parametrize("name", ["racing", "searching", "twin"])
+def test_an_unfinished_plan_of_an_earlier_release_resumes(name):
+    stopped = load_plan(shutil.copy(DATA / f"plan-1-{name}.npz", "plan.npz"))
+    seen = []
+    saving = {"checkpoint": "plan.npz", "resume": True, "progress": lambda *a: seen.append(a[:2])}
+    resumed = ocp.solve_swarm(stopped.scenario, nodes=3, **saving, **QUICK)
+    assert seen[0] == (("race", 16) if name == "racing" else ("search", 13))
+    assert resumed.finished
+    assert resumed.cost < stopped.cost
 
 
 def test_a_table_of_controls_is_no_plan():
