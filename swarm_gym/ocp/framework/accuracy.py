@@ -7,7 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from swarm_gym.common.checks import Array
-from swarm_gym.ocp.framework.events import path_excess, with_state_events, with_time_events
+from swarm_gym.ocp.framework.events import (
+    BESIDE_A_JUMP,
+    path_excess,
+    with_state_events,
+    with_time_events,
+)
 from swarm_gym.ocp.framework.scales import UNDEFINED, Sizes, largest, measure, relative, state_sizes
 from swarm_gym.ocp.framework.trajectories import Grid, Trajectory, locate
 
@@ -25,8 +30,8 @@ _RK4_STABLE = 2.5  # RK4 is stable while step × rate is under this.
 _IMPLICIT_PAYS = 8  # The implicit scheme pays once RK4 needs this many times more steps.
 
 JUMPS = (
-    "The dynamics or the running cost jump at a moment that the solver can move, which "
-    "derivatives do not see. Smooth the jump, as with casadi.tanh."
+    "The dynamics, the running cost or a constraint jump at a moment that the solver can move, "
+    "which derivatives do not see. Smooth the jump, as with casadi.tanh."
 )
 
 
@@ -108,13 +113,10 @@ def costate_misfit(trajectory: Trajectory) -> float:
     ensemble, costates = trajectory.ensemble, trajectory.costates
     earlier = trajectory.grid.scheme.step_back(*trajectory.segments, *trajectory.factors)[0]
     factors = ensemble.weights[:, None], trajectory.multipliers.target
-    defects = (
-        np.concatenate([earlier, ensemble.transversality(*trajectory.end, *factors)]) - costates
-    )
+    expected = np.concatenate([earlier, ensemble.transversality(*trajectory.end, *factors)])
     sizes = measure(trajectory)
-    return float(
-        relative(np.abs(defects).sum((0, 1)) @ sizes.states, _derivative_size(trajectory, sizes))
-    )
+    defect = np.abs(expected - costates).sum((0, 1)) @ sizes.states
+    return float(relative(defect, _derivative_size(trajectory, sizes)))
 
 
 def _derivative_size(trajectory: Trajectory, sizes: Sizes) -> float:
@@ -198,7 +200,7 @@ def most_segments(grid: Grid) -> float:
 
 
 def crosses_a_jump(trajectory: Trajectory) -> bool:
-    """Whether H jumps within a segment that refinement has closed in on.
+    """Whether H or a binding constraint jumps within a segment that closes in on it.
 
     The costates would have to jump there. At a fixed time they need not, so time is held still.
     """
@@ -219,7 +221,14 @@ def crosses_a_jump(trajectory: Trajectory) -> bool:
         for k, (x, costates) in enumerate(sides)
     )
     jumps = np.abs(after - before).max(0).sum()
-    return bool(jumps * trajectory.final_time > 3e-3 * measure(trajectory).cost)
+    sizes = measure(trajectory)
+    before, after = (
+        equations.path.values(x, held, times[..., k, None], thetas)[0] / sizes.path
+        for k, (x, _) in enumerate(sides)
+    )
+    binding = (np.abs(after - before) > 1e-2) & (np.maximum(before, after) > -10 * PATH_TOLERANCE)
+    at_once = np.diff(segments.ends)[:, 0] < 2 * BESIDE_A_JUMP
+    return bool(jumps * trajectory.final_time > 3e-3 * sizes.cost or binding[at_once].any())
 
 
 def suited(trajectory: Trajectory) -> Grid:

@@ -115,8 +115,9 @@ class Term:
     def __len__(self) -> int:
         return len(self.names)
 
-    def excess(self, values: Array) -> Array:
-        """By how much each row is broken."""
+    def excess(self, *point: Any) -> Array:
+        """By how much each row is broken at (x, u, t, θ)."""
+        (values,) = self.values(*point)
         return np.where(self.is_equality, np.abs(values), values.clip(0))
 
 

@@ -27,7 +27,7 @@ _MAX_STATE_OPERATIONS = 200
 _ZOOM_POINTS = np.linspace(0, 1, 9)
 _DISTANCES = 2.0 ** np.arange(-36, -2)
 _FAINT = 1e-6  # A change of under this share of an operation's range is no event.
-_BESIDE_A_JUMP = 2.0**-30
+BESIDE_A_JUMP = 2.0**-30
 # A constraint's size at one point counts as at least this share of its size anywhere.
 _LEAST_SIZE = 1e-4
 
@@ -59,7 +59,7 @@ def time_events(ensemble: Ensemble, final_time: float) -> Array:
             pulses, jumps = _events(sampler, nodes, np.unique(shares.clip(0, 1)), 24)
             # A constraint is enforced after each step, so a short one follows each jump.
             after = jumps[:, None] + [0, 1e-6 * bool(equations.path)]
-            around = _stretches(jumps, _BESIDE_A_JUMP) if equations.problem.is_free else after
+            around = _stretches(jumps, BESIDE_A_JUMP) if equations.problem.is_free else after
             events = np.unique(np.concatenate([events, pulses, around]), axis=0)
     return events
 
@@ -82,7 +82,7 @@ def with_state_events(trajectory: Trajectory) -> Grid:
         pulses, jumps = _events(
             sampler, len(grid.ensemble.thetas), grid.divided(_SEGMENT_SAMPLES), 16
         )
-        grid = _covering(grid, np.concatenate([pulses, _stretches(jumps, _BESIDE_A_JUMP)]))
+        grid = _covering(grid, np.concatenate([pulses, _stretches(jumps, BESIDE_A_JUMP)]))
     return grid
 
 

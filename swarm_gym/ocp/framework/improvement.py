@@ -9,17 +9,14 @@ from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework import accuracy
 from swarm_gym.ocp.framework.equations import OutOfTime
 from swarm_gym.ocp.framework.events import constraint_excess, time_events
-from swarm_gym.ocp.framework.optimisation import (
-    Optimisation,
-    first_sizes,
-)
+from swarm_gym.ocp.framework.optimisation import Optimisation, first_sizes
 from swarm_gym.ocp.framework.scales import Sizes, measure, perturbed, relative
 from swarm_gym.ocp.framework.trajectories import Grid, Trajectory, locate, merged
 from swarm_gym.ocp.framework.transcription import takes_single_shooting
 
 _NEWTON_ITERATIONS = 100
-# Iterations, and whether to start warm. A warm start is quick, but crawls if it has far to go.
-_ATTEMPTS = (25, True), (500, False), (500, True)
+# The arguments of each descent to try. A warm start is quick, but crawls if it has far to go.
+_ATTEMPTS = (25, True, True), (500, False, True), (500, True, False)
 _QUASI_NEWTON_ITERATIONS = 50  # They are for large problems, where each is slow.
 # A gain counts if it is well above the integration's error.
 _LEAST_GAIN = 10 * accuracy.TOLERANCE
@@ -45,7 +42,7 @@ class Neighbourhood:
         An inflection falls on one side only, so both are tried.
         """
         for sign in (1, -1):
-            found, _ = self._descend(perturbed(self.centre, self._sizes, sign), _NEWTON_ITERATIONS)
+            found = self._descend(perturbed(self.centre, self._sizes, sign), _NEWTON_ITERATIONS)
             if found and self._gain(found) > least_gain:
                 return found
         return None
@@ -56,10 +53,8 @@ class Neighbourhood:
         grid = self.centre.grid
         start = self.centre.on(finest(grid, self.centre.final_time, grid.scheme.implicit))
         most = self.centre.cost + 1e-3 * abs(self.centre.cost) + _LEAST_GAIN * self._sizes.cost
-        for attempt in _ATTEMPTS:
-            found, converged = self._descend(start, *attempt)
-            is_last = attempt == _ATTEMPTS[-1] or takes_single_shooting(grid)
-            if found and found.cost <= most and (converged or is_last):
+        for attempt in _ATTEMPTS[-1:] if takes_single_shooting(grid) else _ATTEMPTS:
+            if (found := self._descend(start, *attempt)) and found.cost <= most:
                 return found
         return None
 
@@ -118,23 +113,23 @@ class Neighbourhood:
         return gain if gain > _LEAST_GAIN * size + self._rounding else 0.0
 
     def _descend(
-        self, start: Trajectory, iterations: int, warm: bool = True
-    ) -> tuple[Trajectory | None, bool]:
-        """Where IPOPT ends, if that is admissible, and whether it converged there."""
+        self, start: Trajectory, iterations: int, warm: bool = True, must_converge: bool = False
+    ) -> Trajectory | None:
+        """Where IPOPT ends, if that is admissible."""
         if self.centre.is_replay and takes_single_shooting(start.grid):
             start = start.grid.replay(start.controls, start.final_time)
             iterations = _QUASI_NEWTON_ITERATIONS
         try:
             result = Optimisation(start, iterations, warm, self._sizes, rough=not warm).run()
         except ValueError:  # A function is undefined there, or the problem is past the limits.
-            return None, False
+            return None
         if result.status == "time_budget":
             raise OutOfTime
-        if result.trajectory or not result.iterate:
-            return result.trajectory, True
+        if result.trajectory or not result.iterate or must_converge:
+            return result.trajectory
         last = result.iterate
         *_, replayed = accuracy.accurate_replay(result.grid, last.controls, last.final_time)
-        return replayed if _is_admissible(replayed) else None, False
+        return replayed if _is_admissible(replayed) else None
 
 
 def _is_admissible(replayed: Trajectory) -> bool:

@@ -144,11 +144,10 @@ class Driver:
         ipopt = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "option_file_name": ""}
         if self._deadline < math.inf:  # CasADi 3.7.0 skips the watcher in the restoration phase
             ipopt["max_wall_time"] = max(self._deadline - time.monotonic(), 1e-9)
-        if "max_iter" in options:  # IPOPT counts in 32 bits, and no run gets that far.
-            options = {**options, "max_iter": min(options["max_iter"], 2**31 - 1)}
+        most = min(options.get("max_iter", 3000), 2**31 - 1)  # IPOPT counts in 32 bits.
         settings = {
             **(derivatives or {}),
-            "ipopt": {**ipopt, **options},
+            "ipopt": {**ipopt, **options, "max_iter": most},
             "iteration_callback": watcher,
             "print_time": False,
             "show_eval_warnings": False,

@@ -95,63 +95,47 @@ def first_guess(grid: Grid, controls: Array, final_time: float) -> Trajectory:
     return at_rest(guess.grid) if diverges(guess.states) else guess
 
 
+@dataclass(eq=False)
 class Optimisation:
-    def __init__(
-        self,
-        guess: Trajectory,
-        max_iterations: int,
-        warm: bool = False,
-        sizes: Sizes | None = None,
-        rough: bool = False,
-    ) -> None:
-        """A `warm` guess is taken to be at an optimum, and IPOPT starts without moving off."""
-        self._guess = guess
-        self._limit = max_iterations
-        self._warm = warm
-        self._rough = rough
-        self._first_sizes = sizes
-        self._iterate: Iterate | None = None
-        self._verified: Result | None = None
-        self._iterations = 0
-        self._grid = guess.grid
-        self._last_cost_size = 0.0
+    """A `warm` guess is taken to be at an optimum. Of a `rough` result, only J is wanted."""
+
+    guess: Trajectory
+    max_iterations: int
+    warm: bool = False
+    sizes: Sizes | None = None
+    rough: bool = False
 
     def run(self) -> Result:
+        self._last = self._verified = Result("", "", 0, None, self.guess.grid)
         try:
             result = self._rounds()
         except OutOfTime:
-            result = self._result("time_budget")
+            result = self._last.ended("time_budget")
         # An attempt to improve on a verified result may fail, and takes nothing from it.
-        if result.trajectory is None and self._verified:
-            return replace(self._verified, iterations=self._iterations)
+        if self._verified.trajectory:
+            return replace(self._verified, iterations=result.iterations)
         return result
 
-    def _result(
-        self, status: str, message: str | None = None, found: Trajectory | None = None
-    ) -> Result:
-        message = message or MESSAGES[status]
-        return Result(status, message, self._iterations, self._iterate, self._grid, found)
-
     def _rounds(self) -> Result:
-        guess = self._guess
-        warm = self._warm
+        guess, warm = self.guess, self.warm
         retries = 0
         tolerance = accuracy.TOLERANCE
-        if broken := _broken_at_the_start(guess):
-            return self._result("infeasible", broken)
-        self._anchor = sizes = self._first_sizes or first_sizes(guess)
+        if _is_broken_at_the_start(guess):
+            return self._last.ended("infeasible", "The initial state breaks path_constraint.")
+        self._anchor = sizes = self.sizes or first_sizes(guess)
+        self._last_cost_size = 0.0
         for _ in range(_MAX_ROUNDS):
-            options = (WARM if warm else {}) | (ROUGH if self._rough else {})
-            options |= {"max_iter": self._limit - self._iterations}
-            iterate = run_ipopt(guess, sizes, options, self._guess.is_replay)
+            options = (WARM if warm else {}) | (ROUGH if self.rough else {})
+            options |= {"max_iter": self.max_iterations - self._last.iterations}
+            iterate = run_ipopt(guess, sizes, options, self.guess.is_replay)
             outcome = iterate.outcome
-            if outcome.ipopt_status == "Invalid_Number_Detected" and self._iterate is None:
+            if outcome.ipopt_status == "Invalid_Number_Detected" and not self._last.iterate:
                 raise Undefined(iterate.fault or fault_along(guess) or _OVERFLOW)
-            self._iterate = iterate
-            self._grid = guess.grid
-            self._iterations += outcome.iterations
+            iterations = self._last.iterations + outcome.iterations
+            message = iterate.fault or MESSAGES[outcome.status]
+            self._last = Result(outcome.status, message, iterations, iterate, guess.grid)
             if outcome.status in ("time_budget", "iteration_limit"):
-                return self._result(outcome.status, iterate.fault)
+                return self._last
             found = _trajectory_of(iterate, guess.grid, sizes)
             used = sizes
             sizes = self._rescaled(found, sizes)
@@ -160,7 +144,7 @@ class Optimisation:
                 retries += 1
                 grid = accuracy.suited(found)
                 if retries > _MAX_RETRIES or not (misscaled or grid is not guess.grid):
-                    return self._result(outcome.status, iterate.fault)
+                    return self._last
                 guess = _moved_to(grid, found)
                 warm = False
                 continue
@@ -170,11 +154,11 @@ class Optimisation:
                 continue
             finer = accuracy.refined(found, tolerance)
             if finer is found and not accuracy.crosses_a_jump(found):
-                drift = 0 if self._rough else _drift(found)
-                message = _UNSTABLE if drift > _REPLAYED else None
-                self._verified = self._result("converged", message, found)
+                drift = 0 if self.rough else _drift(found)
+                message = _UNSTABLE if drift > _REPLAYED else message
+                self._verified = replace(self._last, message=message, trajectory=found)
                 # Mild instability only magnifies the error, so a finer mesh may still cure it.
-                if self._warm or not (_REPLAYED < drift < 1e3 and tolerance > 1e-11):
+                if self.warm or not (_REPLAYED < drift < 1e3 and tolerance > 1e-11):
                     return self._verified
                 tolerance = min(tolerance, accuracy.integration_error(found)) / 1e3
                 finer = accuracy.refined(found, max(tolerance, 1e-13))
@@ -183,13 +167,13 @@ class Optimisation:
             elif finer is None:
                 break
             elif accuracy.crosses_a_jump(finer):
-                return self._result("unverified", accuracy.JUMPS)
+                return self._last.ended("unverified", accuracy.JUMPS)
             guess = finer
             # From dead centre, neither way around an obstacle looks better than the other.
             if path_excess(found, measure(found)).max(initial=0) > _THROUGH:
                 guess = perturbed(finer, self._anchor)
                 warm = False
-        return self._result("unverified")
+        return self._last.ended("unverified")
 
     def _rescaled(self, found: Trajectory, used: Sizes) -> Sizes:
         """The sizes at `found`, but not far below the first, since an optimum may be at rest.
@@ -233,13 +217,11 @@ def _misscaled(used: Sizes, found: Sizes) -> bool:
     return bool(np.r_[loose[0] / loose[1], found.variables / used.variables].max() > _MISSCALED)
 
 
-def _broken_at_the_start(guess: Trajectory) -> str | None:
+def _is_broken_at_the_start(guess: Trajectory) -> bool:
     equations, ensemble = guess.equations, guess.ensemble
     values = equations.path.values(ensemble.start, guess.controls[0], 0, ensemble.thetas)[0]
     broken = values > 1e-9 * measure(guess).path
-    if np.delete(broken, equations.mixed, 1).any():
-        return "The initial state breaks path_constraint."
-    return None
+    return bool(np.delete(broken, equations.mixed, 1).any())
 
 
 def _trajectory_of(iterate: Iterate, grid: Grid, sizes: Sizes) -> Trajectory:
@@ -247,15 +229,12 @@ def _trajectory_of(iterate: Iterate, grid: Grid, sizes: Sizes) -> Trajectory:
     controls, final_time = iterate.controls, iterate.final_time
     if iterate.states is None or iterate.costates is None:
         return grid.replay(controls, final_time)
-    latest = grid.through(controls, final_time, iterate.states).with_multipliers(
-        iterate.multipliers
-    )
+    own = grid.through(controls, final_time, iterate.states)
     replayed = grid.replay(controls, final_time).with_multipliers(iterate.multipliers)
-    if not (np.abs(replayed.states - latest.states) <= 1e-7 * state_sizes(latest.states)).all():
-        return replace(latest, given_costates=iterate.costates)
+    follows = (np.abs(replayed.states - own.states) <= 1e-7 * state_sizes(own.states)).all()
     apart = largest(np.nan_to_num(replayed.costates - iterate.costates, nan=1e300)) @ sizes.states
-    if apart > 1e-7 * max(sizes.cost, float(largest(iterate.costates) @ sizes.states)):
-        return replace(latest, given_costates=iterate.costates)
+    if not follows or apart > 1e-7 * max(sizes.cost, largest(iterate.costates) @ sizes.states):
+        return replace(own, given_multipliers=iterate.multipliers, given_costates=iterate.costates)
     # An interior-point method ends just short of a bound, and rounding just beside zero.
     for exact in (*grid.ensemble.problem.bounds, 0):
         controls = np.where(np.abs(controls - exact) < 1e-7 * sizes.controls, exact, controls)

@@ -35,7 +35,7 @@ from swarm_gym.ocp.framework.scales import (
     state_sizes,
 )
 from swarm_gym.ocp.framework.solver import Solution
-from swarm_gym.ocp.framework.trajectories import Ensemble, Grid, Multipliers, Trajectory
+from swarm_gym.ocp.framework.trajectories import Ensemble, Grid, Trajectory
 from swarm_gym.ocp.framework.transcription import admissible_block, takes_single_shooting
 from swarm_gym.ocp.framework.verdict import CHAOTIC_GAP, Evidence, ProblemReport, Tolerances, judge
 
@@ -44,6 +44,17 @@ _ON_CONTROLS = 1e-7
 _ON_STATES = 1e-4
 _INTEGRATION = 1e-4
 _ROUNDING = 1e-15
+_ITERATIONS = 200
+_NUDGE = 1e-6
+# A system is unstable past this ratio of the states' relative change to the controls'.
+_UNSTABLE = 30
+_FIT = 1e-5
+_RESTARTS = 4
+# An unbounded control needs some limit, or rounding in a linear H would give an endless gap.
+_REACH = 100
+_OPTIONS = {"max_iter": 100, "tol": 1e-10, "nlp_scaling_method": "none"}
+_STEP_LENGTHS = 0.25 ** np.arange(6)
+_SLACK = 1e-7
 
 
 def check_problem(
@@ -75,7 +86,7 @@ def check_problem(
         ensemble = Ensemble.of(problem, choice, Clock())
     grid = ensemble.grid(edges, substeps)
     with np.errstate(all="ignore"):
-        return _report(certify(grid, controls, final_time, states), tolerances)
+        return _report(_certified(grid, controls, final_time, states), tolerances)
 
 
 def _checked_controls(problem: Problem, controls: Any) -> Array:
@@ -113,10 +124,8 @@ def _report(trajectory: Trajectory, tolerances: Tolerances) -> ProblemReport:
         gap = hamiltonians.gap(positive(sizes), max(scale, effect / 1e3) or 1) + _slack(trajectory)
         variation, hold = _variation(trajectory, hamiltonians)
         allowed = tolerances.hamiltonian + tolerances.relative_hamiltonian * scale / final_time
-        if abs(unused := _unused_time(trajectory, time_grad)) > allowed:
-            violations.append(
-                f"H is {unused:.3g} at the free final time; {allowed:.3g} is allowed."
-            )
+        if abs(last := _unused_time(trajectory, time_grad)) > allowed:
+            violations.append(f"H is {last:.3g} at the free final time; {allowed:.3g} is allowed.")
     idle = "The control has no effect on the cost." if effect <= _ROUNDING * abs(cost) else None
     negligible = not idle and _is_negligible(trajectory, sizes_found)
     if negligible:
@@ -127,17 +136,8 @@ def _report(trajectory: Trajectory, tolerances: Tolerances) -> ProblemReport:
         lower = around.lower_point(least_gain)
         return cost - lower.cost if lower else 0.0
 
-    evidence = Evidence(
-        scale,
-        final_time,
-        gap,
-        variation,
-        hold,
-        negligible,
-        lambda: idle,
-        descent,
-        tuple(violations),
-    )
+    measured = scale, final_time, gap, variation, hold, negligible
+    evidence = Evidence(*measured, lambda: idle, descent, tuple(violations))
     verdict, failures = judge(evidence, tolerances)
     if verdict == "chaotic" and gap <= CHAOTIC_GAP * max(abs(cost), effect):
         verdict = "not stationary"
@@ -167,16 +167,12 @@ def _broken_constraints(trajectory: Trajectory, sizes: Sizes) -> list[str]:
     equations, controls = trajectory.equations, trajectory.controls
     target = equations.target
     broken = []
-    outside = np.abs(controls - controls.clip(*equations.problem.bounds))
-    excess = trajectory.control_excess
-    if not (
-        (outside <= 1e-9 * sizes.controls).all()
-        and (excess <= _ON_CONTROLS * sizes.admissible).all()
-    ):
+    inside = np.abs(controls - controls.clip(*equations.problem.bounds)) <= 1e-9 * sizes.controls
+    if not (inside.all() and (trajectory.control_excess <= _ON_CONTROLS * sizes.admissible).all()):
         broken.append("The controls break their bounds or g(u) <= 0.")
     if (worst := path_excess(trajectory, sizes).max(initial=0)) > _ON_STATES:
         broken.append(f"path_constraint is broken, by {worst:.2g} of its size.")
-    misses = target.excess(trajectory.misses).max(0)
+    misses = target.excess(*trajectory.end).max(0)
     for name, miss, size in zip(target.names, misses, sizes.target, strict=True):
         if not miss <= _ON_STATES * size:
             broken.append(f"{name} is broken, by {miss:.3g}.")
@@ -188,10 +184,7 @@ def _broken_constraints(trajectory: Trajectory, sizes: Sizes) -> list[str]:
 
 def _slack(trajectory: Trajectory) -> float:
     """What the constraints with multipliers leave unused, which is as much a gain as the gap."""
-    path, target = trajectory.multipliers.path, trajectory.multipliers.target
-    return float(
-        (-path * trajectory.limits).clip(0).sum() + (-target * trajectory.misses).clip(0).sum()
-    )
+    return float((-trajectory.priced_constraints).clip(0).sum())
 
 
 def _unused_time(trajectory: Trajectory, time_grad: float) -> float:
@@ -203,9 +196,7 @@ def _unused_time(trajectory: Trajectory, time_grad: float) -> float:
 
 def _effect(trajectory: Trajectory, sizes: Sizes) -> float:
     """How much the cost and the weighted constraints change when the control changes in earnest."""
-    grid = trajectory.grid
-    controls = trajectory.controls
-    problem = trajectory.equations.problem
+    grid, controls, problem = trajectory.grid, trajectory.controls, trajectory.ensemble.problem
     noise = np.random.default_rng(0).uniform(0.3, 1, controls.shape) * sizes.controls
     tried = [((controls + s * noise).clip(*problem.bounds), trajectory.final_time) for s in (1, -1)]
     if problem.is_free:
@@ -257,17 +248,15 @@ def _variation(trajectory: Trajectory, hamiltonians: "IntervalHamiltonians") -> 
     return float(variation), float(np.abs(jumps - means).max(0).sum() / 2)
 
 
-_ITERATIONS = 200
-_NUDGE = 1e-6
-# A system is unstable past this ratio of the states' relative change to the controls'.
-_UNSTABLE = 30
-_FIT = 1e-5
-
-
-def certify(
+def _certified(
     grid: Grid, controls: Array, final_time: float | None, states: Array | None
 ) -> Trajectory:
-    """`states` (M, intervals + 1, n) are a hint, and are used only if they follow the controls."""
+    """The controls with states, costates, multipliers and a final time.
+
+    A replay gives the first two, unless the system is unstable. The rest comes from the optimum
+    that a solve finds from the controls. That can only help a control that is itself optimal, since
+    the conditions are tested on the given ones. `states` are used only if they follow the controls.
+    """
     equations, problem = grid.ensemble.equations, grid.ensemble.problem
     unknown = final_time is None and problem.is_free
     time = _likely_time(grid, controls) if unknown else final_time or problem.final_times[0]
@@ -289,24 +278,18 @@ def certify(
     guess = replayed if trusted is None else grid.through(controls, time, trusted)
     optimum = None
     with suppress(Undefined):
-        optimum = held_over_prior(
-            Optimisation(guess, _ITERATIONS, warm=True).run(), 5 * _ITERATIONS
-        ).trajectory
+        result = Optimisation(guess, _ITERATIONS, warm=True).run()
+        optimum = held_over_prior(result, 5 * _ITERATIONS).trajectory
     if optimum is None:
         return replayed
     time = optimum.final_time if unknown else time
-    multipliers = _signed(optimum)
+    multipliers = optimum.multipliers
     fitted = optimum.grid.through(controls, time, optimum.states).with_multipliers(multipliers)
     if trusted is not None and accuracy.misfit(fitted) < _FIT:
         fitted = replace(fitted, given_costates=optimum.costates)
         if accuracy.costate_misfit(fitted) < _FIT:
             return fitted
     return optimum.grid.replay(controls, time).with_multipliers(multipliers)
-
-
-def _signed(optimum: Trajectory) -> Multipliers:
-    path, target = optimum.multipliers.path, optimum.multipliers.target
-    return Multipliers(path, np.where(optimum.equations.target.is_equality, target, target.clip(0)))
 
 
 def _trusted_states(replayed: Trajectory) -> Array | None:
@@ -325,30 +308,14 @@ def _trusted_states(replayed: Trajectory) -> Array | None:
 
 def _likely_time(grid: Grid, controls: Array) -> float:
     """The final time at which the controls best meet the constraints, and then cost least."""
-    equations = grid.ensemble.equations
-    (low, high) = grid.ensemble.problem.final_times
+    low, high = grid.ensemble.problem.final_times
     middle = first_guess(grid, controls, middle_time(low, high))
-    sizes = measure(middle)
+    sizes = positive(measure(middle))
     times = np.geomspace(low or high / 1e4, high, 200)
-    node = np.argmax(grid.ensemble.weights)
-    start, theta = grid.ensemble.start[node], grid.ensemble.thetas[node]
-    states, running, limits = middle.grid.march(start, controls, times[:, None], theta)
-    end = (states[-1], controls[-1], times[:, None], theta)
-    target = equations.target
-    costs = running.sum(0) + equations.terminal.values(*end)[0][:, 0]
-    excess = (target.excess(target.values(*end)[0]) / np.maximum(sizes.target, 1e-300)).sum(-1)
-    excess += (
-        (limits.clip(0) / np.maximum(sizes.path[grid.scheme.limit_rows], 1e-300)).sum(-1).max(0)
-    )
+    _, costs, at_end, limits = middle.grid.trials(controls[:, None], times[:, None])
+    on_path = (limits / sizes.path[middle.grid.scheme.limit_rows]).sum(-1).max(0)
+    excess = (at_end / sizes.target).sum(-1) + on_path
     return float(times[np.lexsort(np.nan_to_num([costs, excess], nan=np.inf))[0]])
-
-
-_RESTARTS = 4
-# An unbounded control needs some limit, or rounding in a linear H would give an endless gap.
-_REACH = 100
-_OPTIONS = {"max_iter": 100, "tol": 1e-10, "nlp_scaling_method": "none"}
-_STEP_LENGTHS = 0.25 ** np.arange(6)
-_SLACK = 1e-7
 
 
 class IntervalHamiltonians:
@@ -360,9 +327,7 @@ class IntervalHamiltonians:
     def __init__(self, trajectory: Trajectory) -> None:
         self._trajectory = trajectory
         self._equations = trajectory.equations
-        grid = trajectory.grid
-        scheme = trajectory.grid.scheme
-        n = trajectory.equations.states
+        grid, scheme, n = trajectory.grid, trajectory.grid.scheme, trajectory.equations.states
         thetas = grid.ensemble.thetas[:, None]
         shape = (*trajectory.running.shape, -1, n)
         stages, points = (each.reshape(shape) for each in scheme.visits(*trajectory.segments))
@@ -394,9 +359,8 @@ class IntervalHamiltonians:
         return Batch(function, Clock())(controls[self._stage_owners], self._stages, *factors)[0]
 
     def _limits(self, controls: Array) -> Array:
-        return Batch(self._mixed.values, Clock())(controls[self._point_owners], self._points)[0][
-            :, 1:
-        ]
+        limits = Batch(self._mixed.values, Clock())(controls[self._point_owners], self._points)
+        return limits[0][:, 1:]
 
     def rise(self, controls: Array) -> Array:
         """(intervals,): what `controls` add to each integral, in place of the given ones."""
@@ -410,18 +374,13 @@ class IntervalHamiltonians:
 
     def gap(self, sizes: Sizes, scale: float) -> float:
         """Σ (the integral - its least), from several starts since H need not be convex in u."""
-        given = self._trajectory.controls
-        (low, high) = self._equations.problem.bounds
-        given = given.clip(low, high)
-
-        def box(reach: float) -> Array:
-            return np.stack([given - reach * sizes.controls, given + reach * sizes.controls]).clip(
-                low, high
-            )
-
-        blocks = self._blocks(sizes, len(given) / scale)
-        nlp = BlockNlp(blocks, np.resize(sizes.controls, given.size))
-        wide, near = box(_REACH), box(10)
+        low, high = self._equations.problem.bounds
+        given = self._trajectory.controls.clip(low, high)
+        nlp = BlockNlp(
+            self._blocks(sizes, len(given) / scale), np.resize(sizes.controls, given.size)
+        )
+        sides = np.multiply.outer([-1, 1], sizes.controls)[:, None]
+        wide, near = ((given + reach * sides).clip(low, high) for reach in (_REACH, 10))
         scattered = np.random.default_rng(0).uniform(near[0], near[1], (_RESTARTS, *given.shape))
         starts = [given, *near, *scattered]
         found = [nlp.solve(start.ravel(), wide.reshape(2, -1), _OPTIONS) for start in starts]
@@ -462,15 +421,12 @@ class IntervalHamiltonians:
     def _quadratic(self, u: Array, weight: float) -> Block:
         """Most H are quadratic in u, and then their stages can be summed once and for all."""
         given, piece = self._trajectory.controls, self._piece
-        slope, curve = (
-            ca.SX.sym("c", each.sparsity_out(0)) for each in (piece.jacobian, piece.hessian)
-        )
+        slope = ca.SX.sym("slope", piece.jacobian.sparsity_out(0))
+        curve = ca.SX.sym("curve", piece.hessian.sparsity_out(0))
         control, centre = (ca.SX.sym(name, given.shape[1]) for name in ("u", "given"))
         step = control - centre
         constants = ca.vertcat(centre, *slope.nonzeros(), *curve.nonzeros())
         summed = Piece(control, constants, slope @ step + ca.bilin(curve, step, step) / 2)
-        stages = np.c_[
-            self._at_stages(piece.jacobian, given), self._at_stages(piece.hessian, given, 1)
-        ]
+        stages = self._at_stages(piece.jacobian, given), self._at_stages(piece.hessian, given, 1)
         firsts = np.searchsorted(self._stage_owners, np.arange(len(given)))
-        return Block(summed, u, np.c_[given, np.add.reduceat(stages, firsts)], weight)
+        return Block(summed, u, np.c_[given, np.add.reduceat(np.hstack(stages), firsts)], weight)

@@ -48,7 +48,8 @@ def make_quadrature(
     axes = len(priors.uncertain)
     one_of("quadrature rule", rule, RULES)
     if nodes is None:
-        nodes = _default_nodes(rule, axes)
+        is_grid = rule == "gauss" or (rule == "auto" and axes <= 3)
+        nodes = {1: 11, 2: 7, 3: 5}.get(axes, 2) if is_grid else 3 if rule == "sparse" else 256
     nodes = whole("nodes", nodes, 1, MAX_NODES)
     if axes == 0:
         return Quadrature("nominal", priors.quantiles(np.zeros((1, 0))), np.ones(1))
@@ -82,14 +83,6 @@ def given_nodes(priors: Priors, samples: Any, weights: Any) -> tuple[list[str], 
     columns = {name: np.full(count, value) for name, value in priors.nominal.items()} | columns
     thetas = np.column_stack(list(columns.values()))
     return list(columns), Quadrature(GIVEN, thetas, weights / weights.sum())
-
-
-def _default_nodes(rule: str, axes: int) -> int:
-    if rule == "sparse":
-        return 3
-    if rule == "gauss" or (rule == "auto" and axes <= 3):
-        return {1: 11, 2: 7, 3: 5}.get(axes, 2)
-    return 256
 
 
 def _gauss(prior: Prior, count: int) -> tuple[Array, Array]:

@@ -93,8 +93,7 @@ def measure(trajectory: Trajectory, states: Any = None, controls: Any = None) ->
         return largest(np.stack(near).reshape(3, -1)).reshape(near[0].shape)
 
     def rows(term: Term, point: tuple[Any, ...]) -> Array:
-        excess = term.excess(term.values(*point)[0])
-        return np.maximum(largest(sensitivity(term, point)), largest(excess))
+        return np.maximum(largest(sensitivity(term, point)), largest(term.excess(*point)))
 
     # A stiff system leaves a segment's first state at once, and spends its time near the last.
     typical = (trajectory.states[1:], *along[1:]) if trajectory.grid.scheme.implicit else along
@@ -125,9 +124,7 @@ def reach(trajectory: Trajectory, directions: Any = 1.0) -> tuple[Array, Array]:
     """
     grid, equations, controls = trajectory.grid, trajectory.equations, trajectory.controls
     low, high = equations.problem.bounds
-    node = np.argmax(grid.ensemble.weights)
-    final_time = trajectory.final_time
-    start, theta = grid.ensemble.start[node], grid.ensemble.thetas[node]
+    x, _, final_time, thetas = trajectory.end
     sizes = largest(controls)
     states = state_sizes(trajectory.states)
     work = grid.scheme.operations * len(grid) * controls.shape[1]
@@ -137,12 +134,9 @@ def reach(trajectory: Trajectory, directions: Any = 1.0) -> tuple[Array, Array]:
         steps = np.r_[0, np.unique(np.r_[steps, -steps, min(1, high[j] - low[j])])]
         tried = np.repeat(controls[:, None], len(steps), 1)
         tried[..., j] = (tried[..., j] + direction[:, None] * steps).clip(low[j], high[j])
-        visited, running, limits = grid.march(start, tried, final_time, theta)
-        end = visited[-1], tried[-1], final_time, theta
-        costs = running.sum(0) + equations.terminal.values(*end)[0][:, 0]
-        admissible = equations.admissible.values(start, tried, 0, theta)[0]
-        excess = equations.target.excess(equations.target.values(*end)[0]).sum(-1)
-        excess += limits.clip(0).sum((0, 2)) + equations.admissible.excess(admissible).sum((0, 2))
+        visited, costs, at_end, limits = grid.trials(tried, final_time)
+        on_control = equations.admissible.excess(x[0], tried, final_time, thetas[0])
+        excess = at_end.sum(-1) + limits.sum((0, 2)) + on_control.sum((0, 2))
         cheapest = _best(np.where(excess <= excess[0], costs, np.inf), steps)
         helpful = _best(excess, steps) or cheapest
         if helpful or not sizes[j]:

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from swarm_gym.ocp.framework.optimisation import (
 )
 from swarm_gym.ocp.framework.prior_search import feasible_share, held_over_prior
 from swarm_gym.ocp.framework.quadrature import GIVEN, NodeChoice
-from swarm_gym.ocp.framework.trajectories import Ensemble, Grid, Trajectory, locate
+from swarm_gym.ocp.framework.trajectories import Ensemble, Trajectory, locate
 from swarm_gym.ocp.framework.verdict import share_sentence
 
 SUBSTEPS = 4
@@ -146,7 +147,8 @@ def solve(
     solution = _unintegrated(result, controls, final_times[0])
     # Each step improves on `solution`, and any may be the one at which time runs out.
     with np.errstate(all="ignore"), suppress(OutOfTime):
-        guesses = _first_guesses(grid, controls, final_times)
+        defined = _where_defined(partial(first_guess, grid, controls), final_times)
+        guesses = sorted(defined, key=lambda guess: not guess.is_replay)  # Runaways come last.
         if guesses[0].is_replay:
             solution = _with_states(solution, guesses[0])
         clock.deadline = deadline
@@ -209,57 +211,42 @@ def _unintegrated(result: Result, controls: Array, final_time: float) -> Solutio
     )
 
 
-def _with_states(solution: Solution, trajectory: Trajectory) -> Solution:
-    states = trajectory.grid.at_knots(trajectory.states)
-    times = trajectory.final_time * trajectory.grid.edges
-    return replace(
-        solution, cost=trajectory.cost, controls=trajectory.controls, times=times, states=states
-    )
+def _with_states(solution: Solution, found: Trajectory) -> Solution:
+    states, times = found.grid.at_knots(found.states), found.final_time * found.grid.edges
+    return replace(solution, cost=found.cost, controls=found.controls, times=times, states=states)
 
 
-def _with_costates(solution: Solution, trajectory: Trajectory, result: Result) -> Solution:
-    weighted = multipliers = trajectory.grid.at_knots(trajectory.costates)
+def _with_costates(solution: Solution, found: Trajectory, result: Result) -> Solution:
+    weighted = multipliers = found.grid.at_knots(found.costates)
     if result.trajectory and result.iterate and result.iterate.costates is not None:
         multipliers = result.grid.at_knots(result.iterate.costates)
-    return replace(
-        solution,
-        costates=weighted / trajectory.ensemble.weights[: len(weighted), None, None],
-        weighted_costates=multipliers,
-        hamiltonian=trajectory.hamiltonian,
-    )
+    costates = weighted / found.ensemble.weights[: len(weighted), None, None]
+    solution = replace(solution, costates=costates, weighted_costates=multipliers)
+    return replace(solution, hamiltonian=found.hamiltonian)
 
 
-def _first_guesses(grid: Grid, controls: Array, final_times: Sequence[float]) -> list[Trajectory]:
-    """One for each final time at which the problem is defined. Those that run away come last."""
-    guesses = []
+def _where_defined(attempt: Callable[[Any], Any], guesses: Sequence[Any]) -> Iterator[Any]:
+    """The result from each guess at which the problem is defined. There must be one."""
     faults = []
-    for final_time in final_times:
+    for guess in guesses:
         try:
-            guesses.append(first_guess(grid, controls, final_time))
+            yield attempt(guess)
         except Undefined as fault:
             faults.append(fault)
-    if not guesses:
+    if len(faults) == len(guesses):
         raise faults[0]
-    return sorted(guesses, key=lambda guess: not guess.is_replay)
 
 
 def _best_result(guesses: Sequence[Trajectory], max_iterations: int) -> Result:
     """Solve from each guess in turn, until two agree on the least cost."""
     results = []
-    faults = []
-    for guess in guesses:
-        try:
-            results.append(Optimisation(guess, max_iterations).run())
-        except Undefined as fault:
-            faults.append(fault)
-            continue
+    for result in _where_defined(lambda guess: Optimisation(guess, max_iterations).run(), guesses):
+        results.append(result)
         costs = sorted(map(_cost, results))
-        if results[-1].status == "time_budget":
+        if result.status == "time_budget":
             return min(reversed(results), key=_cost)
         if costs[1:] and costs[1] < math.inf and math.isclose(*costs[:2], rel_tol=_SAME_COST):
             break
-    if not results:
-        raise faults[0]
     return min(results, key=_cost)
 
 

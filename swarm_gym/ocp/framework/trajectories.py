@@ -155,12 +155,22 @@ class Grid:
 
     def replay(self, controls: Array, final_time: float) -> "Trajectory":
         """Integrate from the initial state."""
-        ensemble = self.ensemble
-        states, running, limits = self.march(ensemble.start, controls, final_time, ensemble.thetas)
+        states, running, limits = self._march(slice(None), controls, final_time)
         return Trajectory(self, controls, final_time, states, running, limits, is_replay=True)
 
-    def march(self, start: Array, controls: Array, final_time: Any, thetas: Array) -> list[Array]:
-        """The states, running costs and limits, for any batch of starts, controls and θ."""
+    def trials(self, controls: Array, final_time: Any) -> tuple[Array, ...]:
+        """The states, costs, terminal excess and path excess of many replays at the heaviest node.
+
+        `controls` is (intervals, trials, m).
+        """
+        equations, node = self.ensemble.equations, np.argmax(self.ensemble.weights)
+        states, running, limits = self._march(node, controls, final_time)
+        end = states[-1], controls[-1], final_time, self.ensemble.thetas[node]
+        costs = running.sum(0) + equations.terminal.values(*end)[0][:, 0]
+        return states, costs, equations.target.excess(*end), limits.clip(0)
+
+    def _march(self, nodes: Any, controls: Array, final_time: Any) -> list[Array]:
+        start, thetas = self.ensemble.start[nodes], self.ensemble.thetas[nodes]
         steps = [[start]]
         for owner, span in zip(self.owners, self.spans, strict=True):
             steps.append(self.scheme.step(steps[-1][0], controls[owner], final_time, span, thetas))
@@ -261,9 +271,8 @@ class Trajectory:
     @property
     def control_excess(self) -> Array:
         """(intervals, rows): by how much the constraints on the control alone are broken."""
-        admissible = self.equations.admissible
         x, _, t, thetas = self.end
-        return admissible.excess(admissible.values(x[0], self.controls, t, thetas[0])[0])
+        return self.equations.admissible.excess(x[0], self.controls, t, thetas[0])
 
     @cached_property
     def misses(self) -> Array:
@@ -273,7 +282,7 @@ class Trajectory:
     @property
     def excess(self) -> float:
         """By how much all the constraints together are broken."""
-        missed = self.equations.target.excess(self.misses)
+        missed = self.equations.target.excess(*self.end)
         return float(self.limits.clip(0).sum() + missed.sum() + self.control_excess.sum())
 
     @property
@@ -283,9 +292,14 @@ class Trajectory:
         )
 
     @property
-    def lagrangian(self) -> float:
+    def priced_constraints(self) -> Array:
+        """Each constraint on the states, times its multiplier."""
         path, target = self.multipliers.path * self.limits, self.multipliers.target * self.misses
-        return self.cost + float(path.sum() + target.sum())
+        return np.append(path, target)
+
+    @property
+    def lagrangian(self) -> float:
+        return self.cost + float(self.priced_constraints.sum())
 
     def with_multipliers(self, multipliers: Multipliers | None) -> "Trajectory":
         return replace(self, given_multipliers=multipliers, given_costates=None)

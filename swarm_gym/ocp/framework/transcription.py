@@ -129,6 +129,7 @@ def _multiple_shooting(guess: Trajectory, sizes: Sizes, options: Any) -> Iterate
     states = np.stack(np.broadcast_arrays(guess.states, sizes.states, -np.inf, np.inf))
     variables = np.c_[_decisions(guess, sizes), states.reshape(4, -1)]
     nlp = BlockNlp(_blocks(guess, sizes), variables[1])
+    guess.equations.clock.check()
     outcome = nlp.solve(variables[0], variables[2:], options, guess.equations.clock.deadline)
     if outcome.status == "acceptable":  # Unless ROUGH, that means a relative error of 1e-8.
         outcome = replace(outcome, status="converged")
@@ -138,7 +139,8 @@ def _multiple_shooting(guess: Trajectory, sizes: Sizes, options: Any) -> Iterate
     start, steps, end, _ = np.split(outcome.multipliers * sizes.cost / _COST, ends)
     costates, path = np.split(steps.reshape(*guess.running.shape, -1), [guess.equations.states], -1)
     costates = np.append(start, costates).reshape(guess.states.shape)
-    multipliers = Multipliers(path.clip(0), end.reshape(guess.misses.shape))
+    least = np.where(guess.equations.target.is_equality, -np.inf, 0)
+    multipliers = Multipliers(path.clip(0), np.maximum(end.reshape(guess.misses.shape), least))
 
     def read(z: Array) -> tuple[Array, float, Array]:
         return *_read(guess, z), z[-guess.states.size :].reshape(guess.states.shape)

@@ -109,6 +109,8 @@ def test_a_small_obstacle_is_passed_around(centre):
     [
         lambda x: (x[0] - 50.37) ** 2 + x[1] ** 2 >= 0.03**2,
         lambda x: [x[1] <= 0, ca.hypot(x[0] - 50.37, x[1]) >= 0.03],
+        lambda x: ca.fmax(0, 1e-6 - (x[0] - 50.37) ** 2 - x[1] ** 2),
+        lambda x: ca.exp(-(((x[0] - 50.37) / 1e-4) ** 2)) <= 0.5,
         lambda x: ca.exp(-(((x[0] - 50.37) / 0.03) ** 2)) <= 0.5,
     ],
 )

@@ -12,6 +12,7 @@ from support.textbook import (
     GAIN,
     LEAST_TIME,
     box,
+    bump,
     riccati,
     scalar,
 )
@@ -92,6 +93,26 @@ def test_fixed_intervals_are_kept_and_their_error_is_measured():
     assert (solution.status, len(solution.controls)) == ("converged", 10)
     for found in (solution, ocp.check(problem, solution)):
         assert found.grid_error == pytest.approx(1 - (2**0.5 - 1) / solution.cost, rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_grid_error_of_betts_alp_rider_leads_to_its_least_cost():
+    flow = ca.DM([[-10, 0, 0, 0], [0, -2, 0, 0], [0, 0, -3, 5], [0, 0, 5, -3]])
+    peaks = (3, 3, 12), (3, 6, 10), (3, 10, 6), (8, 15, 4)
+    rider = ocp.Problem(
+        dynamics=lambda x, u, theta: flow @ x + ca.DM([[1, 1], [1, 2], [1, -1], [1, 3]]) @ u,
+        running_cost=lambda x, u, t, theta: 100 * ca.sumsqr(x) + ca.sumsqr(u) / 100,
+        path_constraint=lambda x, u, t, theta: (
+            ca.sumsqr(x) >= 0.01 + sum(height * bump(t, at, k**-0.5) for height, at, k in peaks)
+        ),
+        terminal_equality=lambda x, theta: x - ca.DM([2, 3, 1, -2]),
+        initial_state=lambda theta: [2, 1, 2, 1],
+        control_bounds=FREE * 2,
+        horizon=20,
+    )
+    solution = ocp.solve(rider, intervals=50)
+    assert solution.converged
+    assert solution.cost * (1 - solution.grid_error) == pytest.approx(2030.856, rel=0.01)
 
 
 @pytest.mark.slow

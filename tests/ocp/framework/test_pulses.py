@@ -136,6 +136,24 @@ def test_a_thin_jump_in_the_state_is_not_converged():
     assert "Smooth the jump" in ocp.solve(problem).message
 
 
+def test_a_limit_that_jumps_before_a_free_final_time_is_not_converged():
+    problem = dataclasses.replace(
+        CALM,
+        running_cost=lambda x, u, t, theta: u**2 / 2 + 0.02,
+        path_constraint=lambda x, u, t, theta: x >= 0.9 * (t < 1.03),
+        horizon=(3, 10),
+    )
+    solution = ocp.solve(problem)
+    assert (solution.status, "Smooth the jump" in solution.message) == ("unverified", True)
+
+
+def test_a_swing_whose_period_divides_the_steps():
+    problem = dataclasses.replace(
+        CALM, dynamics=lambda x, u, theta, t: u + 0.2 * ca.sin(8 * math.pi * t) ** 2
+    )
+    assert ocp.solve(problem, intervals=5).cost == pytest.approx(4 / 22, rel=1e-5)
+
+
 def test_functions_of_time_that_are_too_quick_are_refused():
     problem = dataclasses.replace(CALM, dynamics=lambda x, u, theta, t: u + ca.sin(1e6 * t))
     with pytest.raises(ValueError, match="change so often"):
