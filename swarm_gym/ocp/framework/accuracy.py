@@ -168,12 +168,8 @@ def _with_missed_events(trajectory: Trajectory) -> Trajectory | None:
     closer = trajectory.on(grid)
     sizes = measure(closer)
     before, after = (path_excess(each, sizes).max(initial=0) for each in (trajectory, closer))
-    changes = (
-        misfit(closer),
-        relative(np.array(closer.cost - trajectory.cost), sizes.cost),
-        after - before,
-    )
-    return trajectory if np.max(changes) < PATH_TOLERANCE else closer
+    changes = misfit(closer), after - before, abs(closer.cost - trajectory.cost) / (sizes.cost or 1)
+    return trajectory if all(change < PATH_TOLERANCE for change in changes) else closer
 
 
 def accurate_replay(grid: Grid, controls: Array, final_time: float) -> Iterator[Trajectory]:

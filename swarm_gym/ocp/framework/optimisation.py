@@ -233,7 +233,8 @@ def _trajectory_of(iterate: Iterate, grid: Grid, sizes: Sizes) -> Trajectory:
     replayed = grid.replay(controls, final_time).with_multipliers(iterate.multipliers)
     follows = (np.abs(replayed.states - own.states) <= 1e-7 * state_sizes(own.states)).all()
     apart = largest(np.nan_to_num(replayed.costates - iterate.costates, nan=1e300)) @ sizes.states
-    if not follows or apart > 1e-7 * max(sizes.cost, largest(iterate.costates) @ sizes.states):
+    size = max(sizes.cost, float(largest(iterate.costates) @ sizes.states))
+    if not follows or apart > 1e-7 * size:
         return replace(own, given_multipliers=iterate.multipliers, given_costates=iterate.costates)
     # An interior-point method ends just short of a bound, and rounding just beside zero.
     for exact in (*grid.ensemble.problem.bounds, 0):

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import casadi as ca
+import numpy as np
 import pytest
 from support.textbook import (
     BRYSON_DENHAM,
@@ -70,6 +71,17 @@ def test_a_quick_transient_in_a_long_horizon_needs_no_hint(problem, changes, opt
     assert solution.cost == pytest.approx(optimum, rel=0.007)
     assert solution.grid_error == pytest.approx(1 - optimum / solution.cost, abs=0.002)
     assert len(solution.controls) < 200
+
+
+@pytest.mark.slow
+def test_uneven_intervals_resolve_both_ends():
+    ends = np.geomspace(0.01, 4000, 60)
+    times = np.r_[0, ends, 10_000 - ends[::-1], 10_000]
+    solution = ocp.solve(HYPERSENSITIVE, intervals=times)
+    assert solution.cost == pytest.approx(3.362, rel=2e-3)
+    assert solution.times == pytest.approx(times)
+    assert solution.grid_error < 0.005
+    assert ocp.check(HYPERSENSITIVE, solution).passed
 
 
 def test_split_intervals_pass_the_check_and_serve_as_a_guess():
