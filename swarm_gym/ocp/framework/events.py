@@ -11,11 +11,12 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from swarm_gym.common.checks import Array
 from swarm_gym.ocp.framework.equations import Batch
 from swarm_gym.ocp.framework.scales import Sizes, relative
-from swarm_gym.ocp.framework.schemes import INSIDE
+from swarm_gym.ocp.framework.schemes import INSIDE, within
 from swarm_gym.ocp.framework.trajectories import Ensemble, Grid, Trajectory, locate
 
 # The counts are prime, so that no usual period looks constant. A table shows no formula to follow.
@@ -73,15 +74,25 @@ def with_state_events(trajectory: Trajectory) -> Grid:
         if each.uses_state or (each.uses_time and each.uses_control)
         if each.code not in (ca.OP_SIN, ca.OP_COS)
     ]
+    if not 0 < len(operations) <= _MAX_STATE_OPERATIONS:
+        return grid
+    # A quartic through each segment's states is far cheaper to sample than the dynamics are.
+    mesh, thetas, parts = grid.mesh, grid.ensemble.thetas, np.linspace(0, 1, 5)
+    shares = within(mesh[:-1, None], mesh[1:, None], parts)
+    states = trajectory.at(np.arange(len(thetas))[:, None, None], shares)[0]
+    quartics = np.linalg.solve(np.vander(parts, increasing=True), states - states[:, :, :1])
+    quartics[:, :, 0] = states[:, :, 0]
 
     def sample(function: Batch, nodes: Array, shares: Array) -> Array:
-        return function(*trajectory.at(nodes, shares))[0]
+        segments = locate(mesh, shares)
+        part = (shares - mesh[segments]) / np.diff(mesh)[segments]
+        x = polyval(part[..., None], np.moveaxis(quartics[nodes, segments], -2, 0), tensor=False)
+        times = trajectory.final_time * shares[..., None]
+        return function(x, trajectory.held[segments, 0], times, thetas[nodes])[0]
 
-    for each in operations if len(operations) <= _MAX_STATE_OPERATIONS else ():
+    for each in operations:
         sampler = partial(sample, equations.batch(ca.vertcat(each.operand, each.result)))
-        pulses, jumps = _events(
-            sampler, len(grid.ensemble.thetas), grid.divided(_SEGMENT_SAMPLES), 16
-        )
+        pulses, jumps = _events(sampler, len(thetas), grid.divided(_SEGMENT_SAMPLES), 16)
         grid = _covering(grid, np.concatenate([pulses, _stretches(jumps, BESIDE_A_JUMP)]))
     return grid
 
