@@ -22,7 +22,7 @@ _SHARE_DRAWS = 4096
 _SEARCH_DRAWS = 256
 _MAX_CORNERS = 1024
 _MAX_CLIMBERS = 8  # This many θ climb each constraint.
-_CLIMBS = 24
+_CLIMBS = 40
 _NODES_AT_ONCE = 128
 _MAX_ADDITIONS = 24
 _MAX_WORST = 100
@@ -80,7 +80,7 @@ def breaking_thetas(trajectory: Trajectory, tolerance: float = _BROKEN) -> Array
         excess = _excess_at(trajectory, thetas_at(tried, starts[:, None]))
         best = excess.reshape(*tried.shape[:2], -1)[each, :, constraints].argmax(1)
         points, strides = tried[each, best], np.where(best, strides, strides / 4)
-        if strides.max() < 1e-5:
+        if strides.max() < 1e-8:
             break
     thetas = np.unique(thetas_at(points, starts), axis=0)
     worst = _excess_at(trajectory, thetas, accurate=True).max(1)

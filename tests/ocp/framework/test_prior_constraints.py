@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from scipy import stats
-from support.textbook import GAIN, UNSTABLE, box, riccati, scalar
+from support.textbook import GAIN, UNSTABLE, box, bump, riccati, scalar
 
 from swarm_gym import ocp
 
@@ -99,6 +99,22 @@ def test_a_limit_on_the_speed_of_an_unstable_system_that_starts_at_rest():
     solution = ocp.solve(problem, intervals=40)
     assert solution.converged
     assert solution.states[0, :, 1].min() == pytest.approx(-0.05, rel=1e-4)
+
+
+def test_the_worst_of_more_corners_than_are_tried():
+    problem = dataclasses.replace(
+        REACHING,
+        dynamics=lambda x, u, theta: u * sum(theta.values()) / 14,
+        prior={f"gain{k}": (0.5, 1.5) for k in range(14)},
+    )
+    assert ocp.solve(problem, 8, 2).controls == pytest.approx(-0.5)
+
+
+def test_a_narrow_peak_in_theta():
+    problem = dataclasses.replace(
+        GAIN, terminal_constraint=lambda x, theta: x <= 9 - 9 * bump(theta["gain"], 0.777, 1e-3)
+    )
+    assert ocp.solve(problem, 2, 2).controls == pytest.approx(-0.3 / 0.777, rel=1e-4)
 
 
 def test_samples_are_taken_as_given():
