@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import sys
 
 import pytest
@@ -37,7 +38,8 @@ class CommandLine:
 
 @pytest.fixture
 def cli(monkeypatch, capsys):
-    return CommandLine(monkeypatch, capsys)
+    yield CommandLine(monkeypatch, capsys)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # The command keeps its handler.
 
 
 @pytest.fixture

@@ -5,10 +5,8 @@ import io
 import math
 import signal
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -22,8 +20,7 @@ from swarm_gym.cli.output import results_only
 _REPEAT_SECONDS = 5
 
 
-@contextmanager
-def _sigterm_as_ctrl_c() -> Iterator[None]:
+def _take_sigterm_as_ctrl_c() -> None:
     last = -math.inf
 
     def interrupt(_: int, frame: Any) -> None:
@@ -34,22 +31,15 @@ def _sigterm_as_ctrl_c() -> Iterator[None]:
             handler = signal.getsignal(signal.SIGINT)
             (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
 
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
-    if ours:
+    if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
         signal.signal(signal.SIGTERM, interrupt)
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _supervised(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         try:
-            with _sigterm_as_ctrl_c(), results_only(), reporting_on_controllers():
+            with results_only(), reporting_on_controllers():
                 command(**options)
         except EOFError as error:  # Typer would take it for Ctrl-D, and say only "Aborted."
             raise RuntimeError(f"A file or stream ended early: {error}") from error
@@ -81,6 +71,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # An old code page has no θ.
+    _take_sigterm_as_ctrl_c()
     try:
         app(prog_name="swarm-gym")
     except (ValueError, OSError, ModuleNotFoundError) as error:

@@ -1,7 +1,5 @@
 import atexit
 import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -13,19 +11,6 @@ from swarm_gym.common.checks import require_extra, whole
 from swarm_gym.storage.seeds import BEST, seed_name
 
 
-@contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Torch brings a million objects, which the collector would search often, and again at exit."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
-@_collecting_seldom()
 def command(
     recipe: Annotated[Path | None, Argument(help="A TOML recipe.", show_default="PPO")] = None,
     env: o.Env = None,
@@ -47,6 +32,9 @@ def command(
     """Train a controller with Stable-Baselines3."""
     chosen = o.chosen_scenario(env, scenario, model, seed)
     require_extra("stable_baselines3", "train")
+    # Torch brings a million objects, which the collector would search often, and again at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from swarm_gym.jobs import make_executor
     from swarm_gym.rl.recipe import Recipe, read_recipe, recipe_from, recipe_table, with_steps
     from swarm_gym.rl.training import train_seeds

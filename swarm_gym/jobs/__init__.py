@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
@@ -83,9 +83,9 @@ def _local_workers(workers: int) -> Iterator[Executor]:
         os.environ["PYTHONSAFEPATH"] = before
 
 
-def shares_disk(executor: Executor | None) -> bool:
+def shares_disk(executor: Executor) -> bool:
     """Whether its jobs are sure to see this process's files."""
-    return executor is None or type(executor).__module__.startswith(("loky", "concurrent"))
+    return type(executor).__module__.startswith(("loky", "concurrent"))
 
 
 @contextmanager
@@ -108,8 +108,9 @@ def _dask_workers(scheduler: str) -> Iterator[Executor]:
             ) from error
 
 
-@contextmanager
-def make_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Executor | None]:
+def make_executor(
+    workers: int = 1, scheduler: str | None = None
+) -> AbstractContextManager[Executor | None]:
     """Choose where jobs run. Use it in a `with` block, and pass on what it gives as `executor`.
 
     Args:
@@ -117,20 +118,16 @@ def make_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Ex
             leaves the block, and when this process dies.
         scheduler: The address of a Dask cluster, to use instead. It needs the `cluster` extra.
 
-    Yields:
-        The executor, or None if there is one worker, which means this process.
+    Returns:
+        A context that gives the executor, or None if there is one worker, which means this process.
 
     Raises:
         ConnectionError: If the Dask scheduler is lost.
     """
     if scheduler is not None:
-        with _dask_workers(scheduler) as executor:
-            yield executor
-    elif whole("workers", workers, 1, 256) == 1:
-        yield None
-    else:
-        with _local_workers(workers) as executor:
-            yield executor
+        return _dask_workers(scheduler)
+    workers = whole("workers", workers, 1, 256)
+    return _local_workers(workers) if workers > 1 else nullcontext()
 
 
 def run_jobs(

@@ -12,14 +12,13 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from torch import Tensor, nn
 
 from swarm_gym.common.checks import Array
 from swarm_gym.envs.actions import WaypointBox
 from swarm_gym.envs.observations import FULL_STATE, kind_with_layout
 from swarm_gym.envs.settings import HAZARD_FLOOR
-from swarm_gym.envs.telling import Ranges, told_ranges, without_theta
+from swarm_gym.envs.telling import without_theta
 from swarm_gym.policies.learned.attention import (
     DESCRIPTION,
     describe,
@@ -30,7 +29,6 @@ from swarm_gym.policies.learned.attention import (
 )
 from swarm_gym.rl.gaussian import LeanGaussian
 from swarm_gym.rl.networks import with_layout
-from swarm_gym.rl.vec_env import SwarmDefenseVecEnv
 from swarm_gym.sim.state import TIME, Observation, attacker_count
 
 _GAINS = {"sense": 1.0, "mix": 1.0, "team": 0.5, "gates": 0.03}
@@ -40,40 +38,11 @@ _NEEDS = (
 )
 
 
-def _rows(seen: Observation, horizon: float, scaled_thetas: Array) -> Array:
+def described(seen: Observation, horizon: float, scaled_thetas: Array) -> Array:
     """A row for each defender: its description, then any θ and the damage for the critic."""
     hazard = -np.log(seen.hvu_survival.clip(min=1e-30))
     told = np.column_stack([scaled_thetas, np.log1p(hazard / HAZARD_FLOOR) / 2])
     return followed_by(np, describe(np, seen, horizon), told)
-
-
-class Described(VecEnvWrapper):
-    """Describes each observation once, where the policy would do it again in every epoch."""
-
-    def __init__(
-        self, venv: VecEnv, batched: SwarmDefenseVecEnv, told: Ranges | None = None
-    ) -> None:
-        self._batch = batched.batch
-        self._told = told_ranges(batched.scenario) if told is None else told
-        shape = batched.scenario.defenders, DESCRIPTION + len(self._told) + 1
-        super().__init__(venv, spaces.Box(-np.inf, np.inf, shape, np.float32))
-
-    def _inputs(self) -> Array:
-        batch = self._batch
-        thetas = batch.scaled_thetas(self._told)
-        return _rows(batch.default_observation(), batch.scenario.horizon, thetas)
-
-    def reset(self) -> Array:
-        self.venv.reset()
-        return self._inputs()
-
-    def step_wait(self) -> Any:
-        _, rewards, ended, infos = self.venv.step_wait()
-        if ended.any():
-            # The last observation is of the wrong kind now, and no value is bootstrapped from it.
-            for info in infos:
-                info.pop("terminal_observation", None)
-        return self._inputs(), rewards, ended, infos
 
 
 class PairedBuffer(RolloutBuffer):
@@ -91,7 +60,7 @@ class PairedBuffer(RolloutBuffer):
 
 
 class _Describer(BaseFeaturesExtractor):
-    """`Described`, for the env's own observations. It has no weights, and passes no gradient."""
+    """Describes the env's own observations. It has no weights, and passes no gradient."""
 
     def __init__(self, observation_space: spaces.Box, defenders: int) -> None:
         space, told = without_theta(observation_space)
@@ -107,7 +76,8 @@ class _Describer(BaseFeaturesExtractor):
         seen = Observation(np.ascontiguousarray(state), *self._counts)
         if (seen.time != seen.time.round()).any() or (seen.time < 0).any():
             raise ValueError(_NEEDS)
-        return torch.as_tensor(_rows(seen, self._horizon, thetas)).flatten(1).to(observations)
+        rows = described(seen, self._horizon, thetas)
+        return torch.as_tensor(rows).flatten(1).to(observations)
 
 
 class _Layers(nn.ModuleDict):

@@ -22,15 +22,13 @@ _ADAM_MODES = {"fused", "foreach", "differentiable"}
 _GAINS = {"layers.role": 4.0, "layers.gates": 0.01}
 
 
-def _on_columns(layer: Any, inputs: torch.Tensor, plus: Any = None) -> torch.Tensor:
-    """A layer on (in, M) or (agents, in, M). Only a plain one is applied without calling it."""
-    if type(layer) is not nn.Linear or _is_hooked(layer):
-        outputs = layer(inputs.movedim(-1, 0)).movedim(0, -1)
-        return outputs.clone() if plus is None else outputs + plus
-    return _affine(layer, inputs, plus)
+def _is_hooked(module: nn.Module) -> bool:
+    forward = module._forward_hooks or module._forward_pre_hooks
+    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
 
 
 def _affine(layer: nn.Linear, inputs: torch.Tensor, plus: Any = None) -> torch.Tensor:
+    """A layer on (in, M) or (agents, in, M)."""
     bias = layer.bias[:, None] if plus is None else layer.bias[:, None] + plus
     if inputs.ndim == 2:
         return torch.addmm(bias, layer.weight, inputs)
@@ -47,7 +45,12 @@ class _TensorLayers:
         return rows.T.contiguous()
 
     def linear(self, name: str, inputs: torch.Tensor, plus: Any = None) -> torch.Tensor:
-        return _on_columns(self._layers[name], inputs, plus)
+        """Only a plain layer is applied without calling it."""
+        layer = self._layers[name]
+        if type(layer) is nn.Linear and not _is_hooked(layer):
+            return _affine(layer, inputs, plus)
+        outputs = layer(inputs.movedim(-1, 0)).movedim(0, -1)
+        return outputs.clone() if plus is None else outputs + plus
 
     def relu(self, values: torch.Tensor) -> torch.Tensor:
         return values.relu_()
@@ -171,8 +174,3 @@ class TeamPolicy(ActorCriticPolicy):
         if plain_adam and torch.__version__ >= "2.4":
             settings["fused"] = True  # One call then updates all the small tensors.
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
-
-
-def _is_hooked(module: nn.Module) -> bool:
-    forward = module._forward_hooks or module._forward_pre_hooks
-    return bool(forward or module._backward_hooks or module._backward_pre_hooks)

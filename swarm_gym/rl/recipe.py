@@ -29,6 +29,8 @@ from swarm_gym.sim.simulator import PRECISIONS
 from swarm_gym.storage.files import PathLike, blaming, read_toml
 from swarm_gym.storage.migrations import upgraded
 
+_Steps = Annotated[int, whole_within(0, 10**12)]
+
 
 def _plan_name(guide: Any) -> str:
     if not isinstance(guide, str | os.PathLike):
@@ -50,7 +52,7 @@ class _Common:
 class Sampling:
     """How Stable-Baselines3 learns from sampled returns. A gradient recipe has one as its `ppo`."""
 
-    steps: Annotated[int, whole_within(0, 10**12)] = 1_000_000
+    steps: _Steps = 0
     reward: Annotated[str, among(SCORES)] = "log_hazard"
     envs: Annotated[int, whole_within(1, MAX_ENVS)] = 64
     group: Annotated[int, whole_within(1, MAX_ENVS)] = 8
@@ -68,6 +70,8 @@ class Sampling:
 
 
 class _OfAnyMethod(type):
+    """`Recipe(...)` takes what a recipe's file holds, which `__new__` alone could not do."""
+
     def __call__(cls, **keys: Any) -> Any:
         if keys.keys() & {"method", "gradient_steps", "gradient_batch", "gradient_rate"}:
             return recipe_from(keys)
@@ -84,6 +88,7 @@ class Recipe(_Common, Sampling, metaclass=_OfAnyMethod):
     """
 
     method: ClassVar[str] = "returns"
+    steps: _Steps = 1_000_000
     algorithm: Annotated[str, among(("ppo", "sac", "recurrent-ppo"))] = "ppo"
     network: Annotated[str, among(NETWORKS)] = "team"
     observation: Annotated[str, among(OBSERVATIONS)] = "features"
@@ -121,18 +126,15 @@ class _OnGradients(_Common):
     gradient_steps: Annotated[int, whole_within(1, 10**8)]
     gradient_batch: Annotated[int, whole_within(1, 4096)] = 16
     gradient_rate: Fraction = 3e-4
-    ppo: Sampling = field(default_factory=lambda: Sampling(steps=0))
-
-    def __post_init__(self) -> None:
-        self.learner  # noqa: B018 (It checks that the keys go together.)
+    ppo: Sampling = field(default_factory=Sampling)
+    implied: ClassVar[dict[str, Any]] = {}
 
     @property
     def learner(self) -> Recipe:
-        raise NotImplementedError
-
-    def _learner(self, **network: Any) -> Recipe:
-        common = {each.name: getattr(self, each.name) for each in dataclasses.fields(_Common)}
-        return Recipe(**common, **dataclasses.asdict(self.ppo), **network)
+        """The recipe of the Stable-Baselines3 model that holds the network."""
+        known = {each.name for each in dataclasses.fields(Recipe)}
+        shared = {key: value for key, value in vars(self).items() if key in known}
+        return Recipe(**self.implied, **shared, **dataclasses.asdict(self.ppo))
 
 
 @validated
@@ -144,12 +146,9 @@ class GuidedRecipe(_OnGradients):
     guide: Annotated[str, Check(_plan_name)]
     steering: Flag = True
 
-    @property
-    def learner(self) -> Recipe:
-        """The recipe of the Stable-Baselines3 model that holds the network."""
+    def __post_init__(self) -> None:
         if not self.guide:
             raise ValueError("gradient_steps needs a guide: a plan's name or path.")
-        return self._learner(guide=self.guide, steering=self.steering)
 
 
 @validated
@@ -161,13 +160,10 @@ class BackpropagationRecipe(_OnGradients):
     action: Annotated[str, among(ACTIONS)] = "waypoint"
     tell_theta: Flag = False
     backward_softening: Annotated[float, within(0, 1e3)] = 0.0
+    implied: ClassVar[dict[str, Any]] = {"network": "attention", "observation": "state"}
 
-    @property
-    def learner(self) -> Recipe:
-        """The recipe of the Stable-Baselines3 model that holds the network."""
-        return self._learner(
-            network="attention", observation="state", action=self.action, tell_theta=self.tell_theta
-        )
+    def __post_init__(self) -> None:
+        self.learner  # noqa: B018 (It checks that PPO can follow.)
 
 
 AnyRecipe: TypeAlias = Recipe | GuidedRecipe | BackpropagationRecipe

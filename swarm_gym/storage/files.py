@@ -118,7 +118,9 @@ def read_text(path: PathLike) -> str:
     """A user's text file, in whatever encoding it was saved. Every line ends in a line feed."""
     import charset_normalizer
 
-    found = charset_normalizer.from_bytes(read_bytes(path), cp_isolation=_ENCODINGS).best()
+    readings = charset_normalizer.from_bytes(read_bytes(path), cp_isolation=_ENCODINGS, threshold=2)
+    # They come likeliest first, by a measure that takes a lone θ in UTF-8 for two other letters.
+    found = min(readings, key=lambda reading: reading.encoding != "utf_8", default=None)
     if found is None:
         raise ValueError(f"{path}: not text. Save it as UTF-8.")
     return io.StringIO(str(found), newline=None).read()

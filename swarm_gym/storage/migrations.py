@@ -8,19 +8,6 @@ from swarm_gym.common.checks import whole
 
 Table = dict[str, Any]
 
-FORMATS = {
-    "scenario": 4,
-    "recipe": 2,
-    "run": 1,
-    "plan": 1,
-    "policy": 1,
-    "checkpoint": 1,
-    "results": 1,
-    "sweep": 1,
-    "sensitivity": 1,
-}
-"""The version that each kind of file is written in."""
-
 _PPO_KEYS = (
     *("steps", "reward", "envs", "group", "focus", "learning_rate", "batch_size", "epochs"),
     *("gamma", "gae_lambda", "log_std"),
@@ -30,20 +17,16 @@ _PPO_KEYS = (
 def upgraded(kind: str, content: Mapping[str, Any], arrays: Collection[str] = ()) -> Table:
     """A file's content as this release would have written it. `arrays` are an archive's names."""
     found = whole("format", content.get("format", 1))
-    if found > FORMATS[kind]:
+    version, upgrade = _KINDS[kind]
+    if found > version:
         raise ValueError(
             f"format {found} is not one that swarm-gym {__version__} reads "
-            f"(up to {FORMATS[kind]}). If a later release wrote the file, upgrade."
+            f"(up to {version}). If a later release wrote the file, upgrade."
         )
     try:
-        return _UPGRADES[kind]({**content, "format": found}, arrays) | {"format": FORMATS[kind]}
+        return upgrade({**content, "format": found}, arrays) | {"format": version}
     except (TypeError, AttributeError) as error:
         raise ValueError(f"a field is of the wrong type: {error}.") from error
-
-
-def _unchanged(content: Table, _: Collection[str]) -> Table:
-    """Later formats only added keys, which have defaults."""
-    return content
 
 
 def _scenario(content: Table, _: Collection[str]) -> Table:
@@ -78,7 +61,7 @@ def _recipe(flat: Table, _: Collection[str]) -> Table:
         implied |= {"tell_theta": False, "backward_softening": 0}
     # A key that contradicts its method stays, and is then refused by name.
     kept = {key: value for key, value in flat.items() if (key, value) not in implied.items()}
-    ppo = {key: kept.pop(key) for key in _PPO_KEYS if key in kept}
+    ppo = {"steps": 1_000_000} | {key: kept.pop(key) for key in _PPO_KEYS if key in kept}
     return kept | {"method": method, "ppo": ppo}
 
 
@@ -148,14 +131,16 @@ def _with_notes(content: Table, _: Collection[str]) -> Table:
     return {"notes": []} | content
 
 
-_UPGRADES: dict[str, Callable[[Table, Collection[str]], Table]] = {
-    "scenario": _scenario,
-    "recipe": _recipe,
-    "run": _unchanged,
-    "plan": _plan,
-    "policy": _policy,
-    "checkpoint": _checkpoint,
-    "results": _results,
-    "sweep": _with_notes,
-    "sensitivity": _with_notes,
+_KINDS: dict[str, tuple[int, Callable[[Table, Collection[str]], Table]]] = {
+    "scenario": (4, _scenario),
+    "recipe": (2, _recipe),
+    "run": (1, lambda content, _: content),
+    "plan": (1, _plan),
+    "policy": (1, _policy),
+    "checkpoint": (1, _checkpoint),
+    "results": (1, _results),
+    "sweep": (1, _with_notes),
+    "sensitivity": (1, _with_notes),
 }
+FORMATS = {kind: version for kind, (version, _) in _KINDS.items()}
+"""The version that each kind of file is written in."""

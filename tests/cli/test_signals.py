@@ -125,4 +125,3 @@ def test_solve_keeps_its_plan_on_sigterm(cli, monkeypatch, phase):
     arguments = "--scenario", SMALL_TOML, "--uncertain", "none", "--search-steps", 3
     assert "Interrupted" in cli("solve", *arguments, "--out", "plan.npz", code=130).err
     assert load_plan("plan.npz").status == "interrupted"
-    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL

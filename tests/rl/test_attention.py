@@ -11,6 +11,7 @@ from support.common import RANDOM, SCATTERED
 
 from swarm_gym import benchmark, load_policy, load_scenario, rl
 from swarm_gym.envs.actions import WAYPOINT
+from swarm_gym.envs.telling import told_ranges
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.attention import describe, fly, steer
 from swarm_gym.policies.rollout import episode_costs
@@ -34,7 +35,7 @@ TINY = rl.Recipe(
 
 def env_for(recipe, scenario):
     interface = Interface(recipe.observation, recipe.action)
-    env = make_env(recipe, scenario, interface, np.random.default_rng(0))
+    env = make_env(recipe, scenario, interface, np.random.default_rng(0), told_ranges(scenario))
     env.seed(0)
     return env
 
@@ -124,6 +125,14 @@ def test_backpropagation_learns_from_scratch_under_sampled_coupling():
     scenario = load_scenario("SwarmDefenseSmall-v0").replace(coupling="sampled", effort=0)
     policy = rl.train(scenario, dataclasses.replace(recipe, validation_episodes=128))
     assert policy.training["chosen"]["cost"] < policy.training["curve"][0]["cost"] / 2
+
+
+def test_backpropagation_draws_its_lots_between_steps():
+    """The shipped policies were trained so. With luck inside the steps, J would be 0.14552."""
+    scenario = load_scenario("SwarmDefenseSmall-v0").replace(coupling="sampled", effort=0)
+    gradient = {"gradient_steps": 12, "gradient_batch": 4, "gradient_rate": 2e-2}
+    recipe = rl.BackpropagationRecipe(width=8, validations=1, validation_episodes=64, **gradient)
+    assert rl.train(scenario, recipe).training["chosen"]["cost"] == pytest.approx(0.14596, 3e-4)
 
 
 def test_a_run_resumes_and_its_checkpoint_acts_as_its_last_policy():

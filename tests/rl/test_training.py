@@ -366,6 +366,16 @@ def test_the_manual_gives_every_key_with_its_default():
         assert [key for key in dataclasses.asdict(recipe) if f"\n{key}" not in text] == []
 
 
+@pytest.mark.parametrize(
+    ("keys", "steps"),
+    [("method = 'guided'\nppo.envs = 8", 0), ("envs = 8", 1_000_000)],
+    ids=["format 2", "format 1"],
+)
+def test_setting_one_key_of_ppo_leaves_its_steps_at_their_default(keys, steps):
+    Path("r.toml").write_text(f"guide = 'robust'\ngradient_steps = 5\n{keys}")
+    assert read_recipe("r.toml").ppo == Sampling(steps=steps, envs=8)
+
+
 def test_a_recipe_of_format_1_keeps_every_setting():
     common = {"width": 4, "validations": 2, "validation_episodes": 8}
     ppo = Sampling(steps=2048, envs=8, group=2)

@@ -20,6 +20,13 @@ def test_text_reads_the_same_however_it_was_saved(encoding, ending):
     assert read_text("x.toml") == text
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["# θ\nhorizon = 5\n", "# θ±σ ≤ ½ → ∞\nsteps = 5", "a = '防御'"])
+def test_a_few_symbols_in_a_short_file_stay_what_they_are(encoding, text):
+    Path("x.toml").write_bytes(text.encode(encoding))
+    assert read_text("x.toml") == text
+
+
 def test_an_archive_that_would_unpack_past_the_limit_is_refused():
     with zipfile.ZipFile("x.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("zeros.npy", b"\0")

@@ -35,21 +35,8 @@ class TorchSimulator:
     its own: any state can be stepped again, or detached to end a window. Where it takes several
     hits to destroy an agent, its entry is the chance that it has had none. `view` gives survivals.
 
-    Args:
-        scenario: An env id, a scenario file or a `Scenario`. Under `sampled` coupling each step
-            draws who is destroyed, and the gradient is an estimate along those draws.
-        precision: "float64" or "float32": the dtype of states, and of the physics.
-        smoothing: Widens the ramp at each force's cut-off range to at least this, since a gradient
-            cannot see a jump. Above the scenario's own `ramp`, the physics differs from the env's.
-        hvu: What a state's last entry but one is: the HVU's "survival", as in an observation, or
-            its "hazard", as in `env.unwrapped.state.vector`, which keeps the digits of tiny costs.
-        allow_overflow: Let an episode's gradient become infinite or NaN with no error, so that the
-            caller can leave that episode out.
-        backward_softening: Above 0, the backward pass gives the softened costates: it is that of
-            the scenario with at least this softening, along the true states. The forward pass
-            stays as it is. The solver uses 0.35.
-        moves_destroyed: False saves time, for a policy and a loss that ignore where destroyed
-            attackers are.
+    Under `sampled` coupling each step draws who is destroyed, and the gradient is an estimate along
+    those draws. The manual's page on gradients explains the keywords.
 
     Attributes:
         scenario: The `Scenario` that it simulates.
@@ -163,7 +150,7 @@ class TorchSimulator:
         """Name the parts of states (..., size) as `env.unwrapped.state` does, with `hvu_loss`."""
         check_state_type(state, self.dtype, self.size, any_axes=True)
         counts = self.scenario.attackers, self.scenario.defenders
-        return TorchView(state, *counts, self._holds_hazard, self._settings.simulator.hits)
+        return TorchView(state, *counts, self._holds_hazard, self._simulator.hits)
 
     def observe(
         self,

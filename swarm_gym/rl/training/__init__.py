@@ -1,29 +1,27 @@
 """From a recipe to trained policies: the seeds of a run, as independent jobs in one folder."""
 
 import itertools
+import os
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager, nullcontext, suppress
-from functools import partial
 from pathlib import Path
 
 from swarm_gym.common.checks import whole
 from swarm_gym.jobs import run_jobs, shares_disk
 from swarm_gym.policies.interface import Interface, guided_interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
-from swarm_gym.rl.recipe import AnyRecipe, Recipe, read_recipe, recipe_table
-from swarm_gym.rl.training.run import check_resumable, train_seed
+from swarm_gym.rl.recipe import AnyRecipe, Recipe, read_recipe
+from swarm_gym.rl.training.run import Progress, Task, train_seed
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
-from swarm_gym.scenario.reader import to_table
 from swarm_gym.storage.files import PathLike, blaming, stamp, write_bytes, write_json
 from swarm_gym.storage.runs import claim_folder, locked, unfinished
 from swarm_gym.storage.seeds import BEST, CHECKPOINT, RECORD, read_records, seed_name, seeds_in
 
 Files = dict[str, bytes]
-Task = tuple[AnyRecipe, Scenario, Interface]
 
 # SB3 draws from global generators, which a worker's threads would share.
 _ONE_AT_A_TIME = threading.Lock()
@@ -58,17 +56,15 @@ def train(
         `save(path)` writes it for `load_policy`.
     """
     scenario = load_scenario(scenario)
-    if isinstance(recipe, str | Path):
+    if isinstance(recipe, str | os.PathLike):
         recipe = read_recipe(recipe)
     if not isinstance(recipe, AnyRecipe | None):
         raise ValueError(f"recipe must be a Recipe or the path of one, got {recipe!r}.")
     if resume and out is None:
         raise ValueError("resume needs out, to say what to resume.")
-    report = progress or (lambda *_: None)
+    recipe = recipe or Recipe()
     with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
-        return train_seeds(
-            recipe or Recipe(), scenario, [seed], Path(folder), resume, None, report, force
-        )[0]
+        return train_seeds(recipe, scenario, [seed], Path(folder), resume, None, progress, force)[0]
 
 
 def train_seeds(
@@ -78,7 +74,7 @@ def train_seeds(
     out: Path,
     resume: bool = False,
     executor: Executor | None = None,
-    progress: Callable[..., None] = lambda *_: None,
+    progress: Progress | None = None,
     force: bool = False,
 ) -> list[NetworkPolicy]:
     """Return each seed's best policy. `progress` gets no cost while the seeds are in workers."""
@@ -89,23 +85,19 @@ def train_seeds(
         from swarm_gym.ocp.planning.plan import load_plan  # It is slow to import.
 
         interface = guided_interface(scenario, load_plan(learner.guide, scenario).controls)
-    with _claim_run(out, recipe, scenario, seeds, resume, force) as work:
+    task = Task(recipe, scenario, interface)
+    with _claim_run(out, task, seeds, resume, force) as work:
         folders = {seed: work / seed_name(seed) for seed in seeds}
         if executor is None:
             for seed, folder in folders.items():
-                report = partial(_report, progress, seed)
-                train_seed(recipe, scenario, interface, seed, folder, report)
+                train_seed(task, seed, folder, progress)
         else:
-            _train_in_workers((recipe, scenario, interface), folders, executor, progress)
+            _train_in_workers(task, folders, executor, progress or (lambda *_: None))
         return [NetworkPolicy.load(folder / BEST) for folder in folders.values()]
 
 
-def _report(progress: Callable[..., None], seed: int, phase: str, *counts: float) -> None:
-    progress(f"seed {seed} {phase}", *counts)
-
-
 def _train_in_workers(
-    task: Task, folders: dict[int, Path], executor: Executor, progress: Callable[..., None]
+    task: Task, folders: dict[int, Path], executor: Executor, progress: Progress
 ) -> None:
     done = itertools.count(1)
 
@@ -115,7 +107,7 @@ def _train_in_workers(
 
     progress("seeds", 0, len(folders))
     if shares_disk(executor):
-        run_jobs(train_seed, [(*task, *each) for each in folders.items()], executor, collect)
+        run_jobs(train_seed, [(task, *each) for each in folders.items()], executor, collect)
     else:
         jobs = [(task, seed, _read(f, BEST) | _read(f, CHECKPOINT)) for seed, f in folders.items()]
         run_jobs(_train_away, jobs, executor, collect)
@@ -123,14 +115,14 @@ def _train_in_workers(
 
 @contextmanager
 def _claim_run(
-    out: Path, recipe: AnyRecipe, scenario: Scenario, seeds: list[int], resume: bool, force: bool
+    out: Path, task: Task, seeds: list[int], resume: bool, force: bool
 ) -> Iterator[Path]:
     """Seeds join a run of their own recipe and scenario. Any other run gives way whole."""
 
     def check(folder: Path) -> None:
         for path, record in read_records(folder).items():
             with blaming(path):
-                check_resumable(record["recipe"], record["scenario"], recipe, scenario, resume)
+                task.check_goes_on_from(record["recipe"], record["scenario"], may_extend=resume)
 
     replaces = resume and unfinished(out / RECORD).exists()
     if force and not resume:
@@ -145,8 +137,7 @@ def _claim_run(
         home = work if replaces else out
         with nullcontext() if replaces else locked(out / RECORD, _RECORD_WAIT_SECONDS):
             check(home)
-            record = {"scenario": to_table(scenario), "recipe": recipe_table(recipe)}
-            write_json(home / RECORD, stamp("run") | record)
+            write_json(home / RECORD, stamp("run") | task.record())
         try:
             yield work
         finally:
@@ -168,5 +159,5 @@ def _train_away(task: Task, seed: int, files: Files) -> Files:
     """On a cluster the seed's folder travels with the job."""
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as scratch:
         _write(Path(scratch), files)
-        train_seed(*task, seed, Path(scratch))
+        train_seed(task, seed, Path(scratch))
         return _read(Path(scratch))

@@ -12,6 +12,8 @@ from swarm_gym.rl.autograd.observations import TorchView
 from swarm_gym.rl.autograd.simulator import TorchSimulator
 from swarm_gym.rl.recipe import BackpropagationRecipe
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.scenario import weighted_twin
+from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.state import HVU_DAMAGE, Layout, survival_entries
 
@@ -35,21 +37,25 @@ class Backpropagation:
         self._recipe = recipe
         self._sampler = ImportanceSampler(scenario.priors, random)
         self._told_ranges = told
-        draws_lots = scenario.coupling == "sampled"
-        self._lots = self._generator() if draws_lots else None
+        is_sampled = scenario.coupling == "sampled"
+        # Luck within a step only makes the gradient noisier, so a step is taken at its mean, and
+        # lots are drawn after it. That cannot go on from survivors that have been hit.
+        self._draws_lots = is_sampled and not Hits.of(scenario).sampled
+        self._luck = self._generator() if Hits.of(scenario).sampled else None
         self._physics = physics = TorchSimulator(
-            scenario,
+            weighted_twin(scenario) if self._draws_lots else scenario,
             precision="float32",
             hvu="hazard",
             allow_overflow=True,
             backward_softening=recipe.backward_softening,
-            moves_destroyed=not draws_lots,
+            moves_destroyed=not is_sampled,
         )
         counts = scenario.attackers, scenario.defenders
         places = Layout(torch.arange(physics.size), *counts)
         self._positions = torch.cat([places.attacker_position, places.defender_position])
+        self._survivals = torch.from_numpy(survival_entries(*counts))
         self._fading = torch.full((physics.size,), _FADING)
-        self._fading[survival_entries(*counts)] = 1
+        self._fading[self._survivals] = 1
         # It needs far fewer episodes here than Adam.
         self.optimizer = SOAP(
             actor.parameters(),
@@ -62,6 +68,13 @@ class Backpropagation:
 
     def _generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(int(self._random.integers(2**62)))
+
+    def _after_lots(self, state: Tensor) -> Tensor:
+        """Each survival becomes 0 or 1, and keeps the derivative that it had on average."""
+        chance = state[:, self._survivals]
+        spared = torch.from_numpy(self._random.random(chance.shape)) < chance
+        survival = spared * chance / chance.detach().clip(min=1e-9)
+        return state.index_copy(1, self._survivals, survival)
 
     def _tamed(self, state_grad: Tensor) -> Tensor:
         """Close passes are chaotic, so an episode's derivative is kept from growing on its way."""
@@ -101,7 +114,8 @@ class Backpropagation:
             controls = fly(
                 torch, self._actor, self._seen(states), scenario, self._recipe.action, told
             )
-            state = physics.step(states[-1], controls, thetas, self._lots)
+            state = physics.step(states[-1], controls, thetas, self._luck)
+            state = self._after_lots(state) if self._draws_lots else state
             state.register_hook(self._tamed)
             states = [*states, state][-1 - delay :]
             after = physics.view(state)

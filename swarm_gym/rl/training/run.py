@@ -7,12 +7,11 @@ import pickle
 import threading
 import time
 import zipfile
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.logger import configure
@@ -44,42 +43,41 @@ from swarm_gym.storage.seeds import BEST, CHECKPOINT, is_finished
 
 _CHECKPOINT_SECONDS = 30
 _LOGGED = "validation/cost"
-Progress = Callable[[str, int, int, float], None]
+Progress = Callable[..., None]
 
 
-def check_resumable(
-    saved_recipe: Mapping[str, Any],
-    saved_scenario: Any,
-    recipe: AnyRecipe,
-    scenario: Scenario,
-    may_extend: bool = True,
-) -> None:
-    earlier, steps = recipe_from(saved_recipe), recipe.learner.steps
-    compared = with_steps(earlier, steps) if may_extend else earlier
-    if (compared, from_table(saved_scenario)) != (recipe, scenario):
-        raise ValueError(
-            "it is from another recipe or scenario. Replace that run with --force "
-            "(in Python, force=True), or write elsewhere."
-        )
-    if steps < earlier.learner.steps:
-        raise ValueError(
-            f"its run is for {earlier.learner.steps:,} steps, which resuming can raise, "
-            f"but not lower to {steps:,}."
-        )
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What all the seeds of a run share."""
+
+    recipe: AnyRecipe
+    scenario: Scenario
+    interface: Interface
+
+    def record(self) -> dict[str, Any]:
+        return {"scenario": to_table(self.scenario), "recipe": recipe_table(self.recipe)}
+
+    def check_goes_on_from(self, recipe: Any, scenario: Any, may_extend: bool = True) -> None:
+        """Refuse the saved tables of another run."""
+        earlier, steps = recipe_from(recipe), self.recipe.learner.steps
+        compared = with_steps(earlier, steps) if may_extend else earlier
+        if (compared, from_table(scenario)) != (self.recipe, self.scenario):
+            raise ValueError(
+                "it is from another recipe or scenario. Replace that run with --force "
+                "(in Python, force=True), or write elsewhere."
+            )
+        if steps < earlier.learner.steps:
+            raise ValueError(
+                f"its run is for {earlier.learner.steps:,} steps, which resuming can raise, "
+                f"but not lower to {steps:,}."
+            )
 
 
-def train_seed(
-    recipe: AnyRecipe,
-    scenario: Scenario,
-    interface: Interface,
-    seed: int,
-    folder: Path,
-    progress: Progress | None = None,
-) -> None:
+def train_seed(task: Task, seed: int, folder: Path, progress: Progress | None = None) -> None:
     """Go on from what is in `folder`, and keep there what does best on the validation θ."""
     best = folder / BEST
     if best.exists() and not (folder / CHECKPOINT).exists():
-        if is_finished(best, {"recipe": recipe_table(recipe), "scenario": to_table(scenario)}):
+        if is_finished(best, task.record()):
             return
         set_aside(folder, [best])
     torch_threads = torch.get_num_threads()
@@ -89,7 +87,7 @@ def train_seed(
     try:
         # After each product, BLAS's threads would spin on the cores that the simulator needs.
         with threadpool_limits(1, "blas"), naming(folder), claim_file(best, resume=True):
-            _Training(recipe, scenario, interface, seed, folder, progress).finish()
+            _Training(task, seed, folder, progress).finish()
     finally:
         torch.set_num_threads(torch_threads)
         torch.set_default_dtype(torch_dtype)
@@ -97,21 +95,13 @@ def train_seed(
 
 class _Training:
     model: Any
-    pending: tuple[Any, ...] | None = None
-    """A validation under way: the future cost, and the rest of what `_note` takes."""
+    pending: tuple[Future[float], NetworkPolicy, dict[str, Any]] | None = None
+    """A validation under way: its cost, its policy, and its point on the curve."""
 
-    def __init__(
-        self,
-        recipe: AnyRecipe,
-        scenario: Scenario,
-        interface: Interface,
-        seed: int,
-        folder: Path,
-        progress: Progress | None,
-    ) -> None:
-        self.recipe = recipe
+    def __init__(self, task: Task, seed: int, folder: Path, progress: Progress | None) -> None:
+        self.recipe = recipe = task.recipe
         self.learner = learner = recipe.learner
-        self.scenario = scenario
+        self.scenario = scenario = task.scenario
         self.folder = folder
         self.progress = progress
         self.validation_thetas = theta_set(scenario, "validation", recipe.validation_episodes)
@@ -122,8 +112,8 @@ class _Training:
             "format": FORMATS["checkpoint"],
             "scenario": to_table(scenario),
             "seed": seed,
-            "guide": interface.guide,
-            "normalisation": interface.normalisation,
+            "guide": task.interface.guide,
+            "normalisation": task.interface.normalisation,
             "told_start": True,
             "starts": 0,
             "gradient_steps": 0,
@@ -131,7 +121,8 @@ class _Training:
             "curve": [],
         }
         if (folder / CHECKPOINT).exists():
-            self._restore(folder / CHECKPOINT, seed)
+            self._restore(folder / CHECKPOINT, task, seed)
+        # Scoring reads the first, which says how the model was built, and knows no methods.
         self.record |= {"recipe": dataclasses.asdict(learner), "whole_recipe": recipe_table(recipe)}
         # The file's own cost, not the curve's: a kill can leave the checkpoint a validation behind.
         self.best_cost = math.inf
@@ -143,21 +134,20 @@ class _Training:
         # Each start has its own stream, so a resumed run meets new episodes.
         self.random = generator(Stream.TRAINING, seed, self.record["starts"])
         stream_seed = int(self.random.integers(2**31))
-        self.env: Any = make_env(learner, scenario, self.interface, self.random, self.told)
+        env = make_env(learner, scenario, self.interface, self.random, self.told)
         if self.record["starts"]:
-            inner = self.env.venv
-            self.env = pickle.loads(self.record["normaliser"])
-            self.env.set_venv(inner)
-            self.model.set_env(self.env)
+            normaliser = pickle.loads(self.record["normaliser"])
+            normaliser.set_venv(env.venv)
+            self.model.set_env(normaliser)
         else:
-            self.model = make_model(learner, scenario, self.env, stream_seed)
+            self.model = make_model(learner, scenario, env, stream_seed)
         self.model.set_random_seed(stream_seed)
         self.model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
         self.record["starts"] += 1
         self.clock = time.process_time()
         self.saved = time.monotonic()
 
-    def _restore(self, path: Path, seed: int) -> None:
+    def _restore(self, path: Path, task: Task, seed: int) -> None:
         with blaming(path):
             with refusing_damage("cut off, damaged, or not saved by SB3."):
                 with zipfile.ZipFile(path) as archive:
@@ -165,7 +155,7 @@ class _Training:
                         raise ValueError("A checksum is wrong.")
                 self.model = ALGORITHMS[self.learner.algorithm].load(path, device="cpu")
             self.record = record = upgraded("checkpoint", vars(self.model)["swarm_gym_run"])
-            check_resumable(record["whole_recipe"], record["scenario"], self.recipe, self.scenario)
+            task.check_goes_on_from(record["whole_recipe"], record["scenario"])
             if record["seed"] != seed:
                 raise ValueError(f"it is from seed {record['seed']}, not {seed}.")
 
@@ -237,7 +227,7 @@ class _Training:
         elif time.monotonic() > self.saved + _CHECKPOINT_SECONDS:
             self._checkpoint()
         if self.progress:
-            self.progress(phase, done, total, self.best_cost)
+            self.progress(f"seed {self.record['seed']} {phase}", done, total, self.best_cost)
 
     def _provenance(self) -> Any:
         kept = {key: self.record[key] for key in ("seed", "core_seconds", "curve")}
@@ -248,33 +238,24 @@ class _Training:
         return float(episode_costs(policy, self.scenario, thetas, precision, self.stopped).mean())
 
     def _validate(self, phase: str, beside: bool = False) -> None:
-        interface = self.interface
-        if self.env.norm_obs:
-            statistics = self.env.obs_rms
-            deviation = np.sqrt(statistics.var + self.env.epsilon)
-            learned = np.stack([statistics.mean, deviation])
-            interface = dataclasses.replace(interface, normalisation=learned)
-        policy = make_policy(self.learner, self.scenario, interface, self.model, self.told)
+        policy = make_policy(self.learner, self.scenario, self.interface, self.model, self.told)
         episodes = self.record["gradient_steps"] * getattr(self.recipe, "gradient_batch", 0)
         steps = self.model.num_timesteps + episodes * self.scenario.horizon
         self._collect()
-        if beside:
-            cost = self.validator.submit(self._cost, policy, self.recipe.precision)
-            self.pending = cost, policy, phase, steps
-        else:
-            self._note(self._cost(policy, self.recipe.precision), policy, phase, steps)
+        cost = self.validator.submit(self._cost, policy, self.recipe.precision)
+        self.pending = cost, policy, {"phase": phase, "steps": steps}
+        if not beside:
+            self._collect()
 
     def _collect(self) -> None:
-        if self.pending:
-            (cost, *rest) = self.pending
-            self.pending = None
-            self._note(cost.result(), *rest)
-
-    def _note(self, cost: float, policy: NetworkPolicy, phase: str, steps: int) -> None:
-        point = {"phase": phase, "steps": steps, "cost": cost}
+        """Wait for any validation that is under way, and keep its policy if that is the best."""
+        if not self.pending:
+            return
+        (future, policy, point), self.pending = self.pending, None
+        point["cost"] = cost = future.result()
         self.record["curve"].append(point)
         for output in self.model.logger.output_formats:  # `dump` would give newer entries this step
-            output.write({_LOGGED: cost}, {_LOGGED: ()}, steps)
+            output.write({_LOGGED: cost}, {_LOGGED: ()}, point["steps"])
         if cost <= self.best_cost:
             self.best_cost = cost
             policy.training = self._provenance() | {"chosen": point}
@@ -294,6 +275,6 @@ class _Training:
         self.record["core_seconds"] += time.process_time() - self.clock
         self.clock = time.process_time()
         self.saved = time.monotonic()
-        self.model.swarm_gym_run = self.record | {"normaliser": pickle.dumps(self.env)}
+        self.model.swarm_gym_run = self.record | {"normaliser": pickle.dumps(self.model.env)}
         self.model.save(content := io.BytesIO())
         write_bytes(self.folder / CHECKPOINT, content.getvalue())
