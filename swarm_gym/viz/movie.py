@@ -5,7 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import GifImagePlugin, Image
 
 from swarm_gym.common.checks import Array, one_of, require_extra
 from swarm_gym.common.notes import log
@@ -96,13 +96,29 @@ def write_movie(path: PathLike, episode: Observation, force: bool = False) -> No
 
 
 def _write_gif(path: Path, episode: Observation) -> None:
-    """One palette for all the frames keeps their colours steady, and their differences small."""
+    """Frame by frame, since Pillow's `save_all` holds them all in memory."""
     samples = _frames(episode, -(-2 * len(episode.vector) // _PALETTE_FRAMES))
     sheet = Image.fromarray(np.vstack(list(samples)))
     palette = sheet.quantize(_GIF_COLOURS, Image.Quantize.MAXCOVERAGE)
-    images = map(Image.fromarray, _frames(episode))
-    frames = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
-    next(frames).save(path, save_all=True, append_images=frames, duration=1000 // FPS, loop=0)
+    colours = palette.getpalette() or []
+    clear = _GIF_COLOURS
+    screen = Image.new("P", (2 * PANEL, HEADER + PANEL))
+    screen.putpalette(colours + [0] * (3 * (clear + 1) - len(colours)))
+    with path.open("wb") as stream:
+        stream.writelines(GifImagePlugin.getheader(screen, info={"loop": 0})[0])
+        before = None
+        for frame in _frames(episode):
+            now = np.array(
+                Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE)
+            )
+            # What has not changed is left clear, which compresses well.
+            changes = Image.fromarray(
+                now if before is None else np.where(now == before, clear, now)
+            )
+            timing = {"duration": 1000 // FPS, "disposal": 1, "transparency": clear}
+            stream.writelines(GifImagePlugin.getdata(changes, (0, 0), **timing))
+            before = now
+        stream.write(b";")
 
 
 def _write_mp4(path: Path, frames: Iterable[Array]) -> None:

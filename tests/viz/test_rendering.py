@@ -64,7 +64,8 @@ def test_a_gif_shows_each_frame_whole():
 
 
 @pytest.mark.slow
-def test_a_longer_video_takes_no_more_memory(monkeypatch):
+@pytest.mark.parametrize("suffix", ["gif", "mp4"])
+def test_a_longer_movie_takes_no_more_memory(monkeypatch, suffix):
     monkeypatch.setattr(
         "swarm_gym.viz.movie.draw_frame", lambda *_, **__: np.zeros((448, 800, 3), np.uint8)
     )
@@ -73,7 +74,7 @@ def test_a_longer_video_takes_no_more_memory(monkeypatch):
         scenario = SMALL.replace(horizon=horizon)
         episode = record(load_policy("hold", scenario), scenario, scenario.theta_rows([{}])[0])
         tracemalloc.start()
-        write_movie(Path(f"{horizon}.mp4"), episode)
+        write_movie(Path(f"{horizon}.{suffix}"), episode)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
