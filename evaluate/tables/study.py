@@ -4,36 +4,41 @@ from typing import Any
 
 from evaluate.tables.text import cost_intervals, interval, markdown, study
 
-# A nominal plan "fails" under a parameter if its mean cost over that range is above this.
-FAILING_COST = 0.01
+# Robustness to a parameter matters if it lowers the mean J over that range by more than this.
+MATTERING_GAIN = 0.01
+SAID_NOT_TO_MATTER = "d1", "lambda_A"
+
+
+def _span(values: Any) -> str:
+    ends = (f"{end:.2g}" if end >= 1e-7 else "0" for end in (min(values), max(values)))
+    return " to ".join(dict.fromkeys(ends))
 
 
 def _claims() -> str:
-    means = {
-        start: {each["name"]: each["mean_costs"] for each in study(f"sweep-{start}")}
-        for start in ("pincer", "frontal", "boids")
-    }
+    """A claim is judged on every pair of a nominal and a robust plan."""
     rows = []
-    for name in means["pincer"]:
-        fails = name not in ("d1", "lambda_A")
-        cells = [f"A nominal plan {'fails' if fails else 'hardly suffers'} under `{name}`"]
-        for start in ("pincer", "frontal"):
-            nominal, robust = means[start][name].values()
-            verdict = "holds" if (nominal > FAILING_COST) == fails else "**does not hold**"
-            cells.append(f"{verdict} ({nominal:.2g} against {robust:.2g})")
-        rows.append(cells)
-    gains = {name: j["nominal"] - j["robust"] for name, j in means["boids"].items()}
-    order = sorted(gains, key=lambda name: -gains[name])
-    verdict = "holds" if set(order[:3]) == {"lambda_A", "sigma_A", "w_I"} else "**does not hold**"
-    listed = ", ".join(f"`{name}` {gains[name]:.1g}" for name in order)
-    rows.append(
-        [
-            "Boids: robustness matters most for `lambda_A`, `sigma_A`, `w_I`",
-            f"{verdict}; the gains in J are {listed}",
-            "",
-        ]
-    )
-    return markdown(["the paper's claim", "pincer start", "frontal start"], rows)
+    for start in ("pincer", "frontal", "boids"):
+        found = study(f"sweep-{start}")
+        for name in found["nominal"]:
+            nominal, robust = (found[kind][name].values() for kind in ("nominal", "robust"))
+            matters = start == "boids" or name not in SAID_NOT_TO_MATTER
+            agreeing = [(a - b > MATTERING_GAIN) == matters for a in nominal for b in robust]
+            verdict = "holds" if all(agreeing) else "**fails**"
+            if any(agreeing) and not all(agreeing):
+                verdict = f"**undecided**: it holds in {sum(agreeing)} of {len(agreeing)} pairs"
+            claim = f"`{name}` {'matters' if matters else 'does not matter'}"
+            rows.append([start, claim, _span(nominal), _span(robust), verdict])
+    costs = ["mean J, nominal plans", "mean J, robust plans"]
+    return markdown(["sweep", "the paper's claim", *costs, "verdict"], rows)
+
+
+def _nominal_plans() -> str:
+    rows = []
+    for start in ("pincer", "frontal", "boids"):
+        plans = study(f"sweep-{start}")["nominal plans"]
+        efforts, losses = ([plan[key] for plan in plans.values()] for key in ("effort", "loss"))
+        rows.append([start, f"{plans['default']['effort']:.2g}", _span(efforts), _span(losses)])
+    return markdown(["sweep", "effort of the default", "effort of all", "J at the nominal θ"], rows)
 
 
 def _verdict(check: Any) -> str:
@@ -140,6 +145,7 @@ def study_tables() -> dict[str, str]:
         **_plan_tables(shipped),
         "couplings": _couplings(shipped),
         "claims": _claims(),
+        "nominal plans": _nominal_plans(),
         "hidden bearing": _hidden_bearing(),
         "cvar": _risks(),
     }
