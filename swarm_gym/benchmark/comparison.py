@@ -4,13 +4,12 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from copy import deepcopy
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
-from swarm_gym.benchmark.entries import Published, members_of
+from swarm_gym.benchmark.entries import Published, Seeds, policies_of
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import Played, play_all
 from swarm_gym.benchmark.statistics import (
@@ -22,7 +21,7 @@ from swarm_gym.benchmark.statistics import (
 from swarm_gym.benchmark.stress import UNCHANGED, can_play, left_out, stressed
 from swarm_gym.common.checks import one_of, table, whole
 from swarm_gym.gradients.batch import DEFAULT_SHARE, risk
-from swarm_gym.policies.loading import load_policy, scenario_for, to_policy
+from swarm_gym.policies.loading import load_policy, scenario_for
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, theta_sets
 from swarm_gym.scenario.catalog import env_id_of
@@ -32,6 +31,7 @@ from swarm_gym.storage.files import stamp
 
 EPISODES = 2048
 
+_KEPT = "kind", "digest", "told_theta", "interface", "provenance", "published"
 _TOLD = "is told θ, which the benchmark hides, so it is a reference and no fair rival."
 
 
@@ -47,7 +47,7 @@ def compare(
     executor: Executor | None = None,
     progress: Callable[[str, int, int], None] = lambda *_: None,
 ) -> Results:
-    """Score each controller on the same θ, through the default env.
+    """Score each controller on the same θ. The results have a row for each, in the order given.
 
     Args:
         defenders: By label: a `Plan`, or anything that `load_policy` or `as_policy` takes or
@@ -65,9 +65,6 @@ def compare(
             `stress_table` lays that out.
         executor: From `jobs.make_executor`, to score in other processes.
         progress: Called with "evaluate" or a stress, and the jobs done and in all.
-
-    Returns:
-        The results, with a `Score` for each controller in the order given.
     """
     entries = table("defenders", defenders)
     whole("The number of controllers", len(entries))
@@ -96,7 +93,7 @@ def compare(
         name: {
             "name": name,
             "played": hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16],
-            **(_as_published(taken[name], entries[name]) if name in taken else _about(teams[name])),
+            **({key: taken[name][key] for key in _KEPT} if name in taken else about(teams[name])),
             **_scores(played[name], None if baseline is None else played[baseline], scenario),
         }
         for name in entries
@@ -138,43 +135,29 @@ def compare(
 
 def _declaring(entries: Mapping[str, Any]) -> dict[str, Any]:
     """Whatever may say which scenario is meant, by a label for messages."""
-    declaring = {
-        name: each.scenario for name, each in entries.items() if isinstance(each, Published)
-    }
+    declaring: dict[str, Any] = {}
     for name, entry in entries.items():
-        members = members_of(entry)
-        for index, member in enumerate(members):
-            declaring[name if len(members) == 1 else f"{name}[{index}]"] = member
+        if isinstance(entry, Seeds):
+            declaring |= {f"{name}[{index}]": each for index, each in enumerate(entry.controllers)}
+        else:
+            declaring[name] = entry.scenario if isinstance(entry, Published) else entry
     return declaring
 
 
-def policies_of(entry: Any, scenario: Scenario, name: str) -> list[Policy]:
-    return [to_policy(member, scenario, name) for member in members_of(entry)]
-
-
-def digest_of_row(team: Sequence[Policy]) -> str | None:
+def about(team: Sequence[Policy]) -> dict[str, Any]:
+    """Seeds share a method, so the first one's interface and provenance stand for all."""
     digests = [policy.digest() for policy in team]
     joined = hashlib.sha256("".join(map(str, digests)).encode()).hexdigest()
-    return digests[0] if len(team) == 1 else joined if all(digests) else None
-
-
-def _about(team: Sequence[Policy]) -> dict[str, Any]:
-    """Seeds share a method, so the first one's interface and provenance stand for all."""
     return {
         "kind": team[0].kind,
-        "digest": digest_of_row(team),
+        "digest": digests[0] if len(team) == 1 else joined if all(digests) else None,
         "told_theta": any(policy.told_theta for policy in team),
         "interface": team[0].interface.record(),
         "provenance": team[0].provenance(),
     }
 
 
-def _as_published(row: Mapping[str, Any], entry: Published) -> dict[str, Any]:
-    kept = "kind", "digest", "told_theta", "interface", "provenance"
-    return {key: deepcopy(row[key]) for key in kept} | {"published": entry._results["swarm_gym"]}
-
-
-def _as_played(row: Score, episodes: int) -> Played:
+def _as_played(row: Mapping[str, Any], episodes: int) -> Played:
     costs, losses = np.array([[row["costs"]], [row.get("losses", row["costs"])]])[..., :episodes]
     return Played(costs, losses, row["core_seconds_per_episode"] * episodes)
 

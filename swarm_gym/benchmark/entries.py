@@ -1,13 +1,16 @@
 """What a row of a comparison can be beside one controller: several seeds, or a published score."""
 
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from swarm_gym.benchmark.results import Results, Score, load_results
+from swarm_gym.benchmark.results import Results, load_results
 from swarm_gym.common.checks import one_of, sequence, whole
+from swarm_gym.policies.loading import to_policy
+from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
 from swarm_gym.scenario.reader import from_table
@@ -41,24 +44,21 @@ class Published:
     """How many of the test θ it played."""
     _results: Results
 
-    def _row(self, scenario: Scenario, split: str, seed: int, episodes: int) -> Score:
-        results = self._results
-        asked = {
-            "scenario": (scenario, self.scenario, results["env"]),
-            "set of θ": (split, results["split"], repr(results["split"])),
-            "seed": (seed, results["seed"], results["seed"]),
-            "version of the sets": (theta_sets.VERSION, *[results["theta_set_version"]] * 2),
-        }
-        for what, (wanted, scored, shown) in asked.items():
-            if wanted != scored:
-                raise ValueError(
-                    f"The published {self.name} was scored on another {what}: {shown}."
-                )
+    def _row(self, scenario: Scenario, split: str, seed: int, episodes: int) -> dict[str, Any]:
+        """A copy, with the release that scored it."""
+        board = self._results
+        scored = self.scenario, board["split"], board["seed"], board["theta_set_version"]
+        if (scenario, split, seed, theta_sets.VERSION) != scored:
+            raise ValueError(
+                f"The published {self.name} was scored on {board['env']}, with the split "
+                f"{board['split']!r} and the seed {board['seed']}, and stands for nothing else."
+            )
         if episodes > self.episodes:
             raise ValueError(
                 f"The published {self.name} played {self.episodes:,} episodes, not {episodes:,}."
             )
-        return next(row for row in results["results"] if row["name"] == self.name)
+        row = next(row for row in board["results"] if row["name"] == self.name)
+        return {**deepcopy(row), "published": board["swarm_gym"]}
 
 
 def published(name: str, scenario: ScenarioLike = FLAGSHIP) -> Published:
@@ -81,8 +81,9 @@ def _boards(env_id: str) -> dict[str, Results]:
     return {row["name"]: results for results in boards for row in results["results"]}
 
 
-def members_of(entry: Any) -> tuple[Any, ...]:
-    """The controllers that must play for it."""
+def policies_of(entry: Any, scenario: Scenario, name: str) -> list[Policy]:
+    """Those that must play for a row."""
     if isinstance(entry, Published):
-        return ()
-    return entry.controllers if isinstance(entry, Seeds) else (entry,)
+        return []
+    members = entry.controllers if isinstance(entry, Seeds) else [entry]
+    return [to_policy(member, scenario, name) for member in members]

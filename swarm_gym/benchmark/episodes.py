@@ -33,7 +33,7 @@ def episode_costs(defender: Any, scenario: ScenarioLike, thetas: Thetas, seed: i
     policy = to_policy(defender, scenario)
     rows = scenario.theta_rows(thetas)
     first_seed = episode_seed(whole("seed", seed, 0), 0)
-    return rollout.play_episodes(policy, scenario, rows, first_seed).costs
+    return rollout.play_episodes(policy, scenario, rows, first_seed)[0]
 
 
 def record_episode(
@@ -45,7 +45,7 @@ def record_episode(
     episode: int | None = None,
     split: str = "test",
 ) -> rollout.Episode:
-    """Play one episode, and keep all of it.
+    """Play one episode, and keep all of it, as `viz.write_movie` takes it.
 
     Args:
         defender: Anything that `compare` takes as one.
@@ -55,10 +55,6 @@ def record_episode(
         episode: In place of `theta`, the index of an episode of `compare`, counted from 0. It is
             played again with the same θ, luck and noise.
         split: The set of θ that `episode` counts in.
-
-    Returns:
-        The episode: the names of `view` over time, and its `controls`, `theta` and `cost`.
-        `viz.write_movie` draws it.
     """
     scenario = scenario_for({"defender": defender}, scenario)
     if episode is None:

@@ -62,6 +62,8 @@ def difference(results: Results | PathLike, first: str, second: str) -> Estimate
     if any("costs" not in row for row in pair):
         raise ValueError("These results leave out the episodes, which a paired difference needs.")
     check_paired(*pair)
+    if not pair[0]["played"]:  # An earlier release's rows show their episodes only by the baseline.
+        check_one_comparison({**loaded, "results": pair})
     ours, theirs = (np.array(row.get("seed_costs", [row["costs"]])) for row in pair)
     return estimate_over_seeds(ours, theirs)
 
@@ -151,9 +153,6 @@ def _against(results: Results, first: Score, second: Score, its_role: str, their
     if found.low <= 0 <= found.high:
         return f"{subject} cannot be ranked surely against {rival}: {amount}."
     verb = "beats" if found.high < 0 else "loses to"
-    share = (
-        f", or {abs(found.mean) / second['cost']:.0%} of the latter's"
-        if second["cost"] > 1e-6
-        else ""
-    )
-    return f"{subject} {verb} {rival}, with 95% confidence: {amount}{share}."
+    if second["cost"] > 1e-6:
+        amount += f", or {abs(found.mean) / second['cost']:.0%} of the latter's"
+    return f"{subject} {verb} {rival}, with 95% confidence: {amount}."

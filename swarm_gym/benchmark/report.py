@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from swarm_gym.benchmark.comparison import digest_of_row, policies_of
+from swarm_gym.benchmark.comparison import about
+from swarm_gym.benchmark.entries import policies_of
 from swarm_gym.benchmark.exports import ranking_csv, ranking_tex
-from swarm_gym.benchmark.results import Results, Score, check_results
+from swarm_gym.benchmark.results import Results, check_results
 from swarm_gym.ocp.planning.plan import Plan
 from swarm_gym.ocp.planning.plan_check import PlanReport, check_plan
 from swarm_gym.policies.policy import Policy
@@ -32,6 +33,8 @@ def write_report(
 ) -> Path:
     """Write results.json, ranking.csv, ranking.tex, and report.html, a page that works offline.
 
+    It returns the path of the page.
+
     Args:
         folder: Where to write. Earlier results there are moved aside.
         results: From `compare` or `load_results`. They gain the key "checks" if a plan is checked,
@@ -39,9 +42,6 @@ def write_report(
         defenders: What `compare` was given. Without them there is no replay, and no plan's check.
         checked: By label, plans with their reports from `ocp.check`, to show beside the others.
             A row's label is refused for any controller but the one that it scored.
-
-    Returns:
-        The path of the page.
     """
     # This loads Matplotlib, which scoring does without.
     from swarm_gym.benchmark.report_page import page
@@ -58,17 +58,21 @@ def write_report(
     )
     for name, team in teams.items():
         _check_is_scored(rows[name], team)
-    for name, (plan, _) in (checked or {}).items():
+    checks = dict(checked or {})
+    for name, (plan, _) in checks.items():
         if name in rows:
-            _check_is_scored(rows[name], [PlanReplay(plan.scenario, plan)])
+            _check_is_scored(rows[name], [PlanReplay(plan)])
     with claim_folder(folder, REPORT_FILES) as work:
         saved, report, csv, tex = (work / name for name in REPORT_FILES)
         write_json(saved, results)  # They are safe while the checks run.
         write_text(csv, ranking_csv(results))
         write_text(tex, ranking_tex(results))
-        alone = {name: team[0] for name, team in teams.items() if len(team) == 1}
-        unchecked = {name: each for name, each in alone.items() if name not in (checked or {})}
-        checks = {**(checked or {}), **_checks(results, unchecked)}
+        for name, team in teams.items():
+            if name not in checks and len(team) == 1 and isinstance(team[0], PlanReplay):
+                check = check_plan(team[0].plan)
+                # A quick look stays quick.
+                episodes = min(check.step_episodes, results["episodes"])
+                checks[name] = team[0].plan, replace(check, step_episodes=episodes)
         if checks:
             numbers = {name: check.summary() for name, (_, check) in checks.items()}
             results["checks"] = json.loads(json.dumps(numbers))  # Tuples become lists.
@@ -79,23 +83,11 @@ def write_report(
     return Path(folder) / report.name
 
 
-def _check_is_scored(row: Score, team: Sequence[Policy]) -> None:
-    """A published row has no team. Results of the first release have no digest."""
-    known = row["digest"] or (row["played"] and row["kind"])
-    if team and known and known != (digest_of_row(team) or team[0].kind):
+def _check_is_scored(row: Mapping[str, Any], team: Sequence[Policy]) -> None:
+    """A published row has no team. An earlier release's row can be held only to its digest."""
+    keys = ["digest", "kind", "interface"] if row["played"] else ["digest"] * bool(row["digest"])
+    if team and any(about(team)[key] != row[key] for key in keys):
         raise ValueError(
             f"{row['name']} is not the controller that was scored under that label. Give the one "
             "that compare was given, as it was then, or leave it out."
         )
-
-
-def _checks(results: Results, policies: Mapping[str, Policy]) -> dict[str, tuple[Plan, PlanReport]]:
-    plans = {name: each.plan for name, each in policies.items() if isinstance(each, PlanReplay)}
-    checks = {name: check_plan(plan) for name, plan in plans.items()}
-    return {  # A quick look stays quick.
-        name: (
-            plans[name],
-            replace(check, step_episodes=min(check.step_episodes, results["episodes"])),
-        )
-        for name, check in checks.items()
-    }

@@ -155,10 +155,8 @@ def check_results(results: Results) -> None:
 
 
 def check_paired(first: Score, second: Score) -> None:
-    if (first["played"], len(first.get("costs", ()))) != (
-        second["played"],
-        len(second.get("costs", ())),
-    ):
+    ours, theirs = ((row["played"], len(row.get("costs", ()))) for row in (first, second))
+    if ours != theirs:
         raise ValueError(
             f"{first['name']} and {second['name']} did not play the same episodes. Score them in "
             "one call of compare, or with the same scenario, split, seed and episodes."

@@ -5,20 +5,21 @@ import pickle
 import threading
 import time
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 
 from swarm_gym.common.checks import Array
 from swarm_gym.jobs import run_jobs
-from swarm_gym.policies.external.adapted import UsersPolicy
+from swarm_gym.policies.external.adapted import Adapted
 from swarm_gym.policies.external.agents import is_from_users_code
 from swarm_gym.policies.policy import Policy
-from swarm_gym.policies.rollout import play_episodes
+from swarm_gym.policies.rollout import play_episodes, record
 from swarm_gym.scenario import Scenario
 
 _SHARD_OF_SINGLES = 32
@@ -76,64 +77,32 @@ _TURNS = _Turns()
 def _score(
     policy: Policy, scenario: Scenario, thetas: Array, seed: int, group: str, in_worker: bool
 ) -> Played | None:
-    """None if a user's policy cannot play in a worker, because it would not repeat an episode.
+    """None if a user's policy fails in a worker, or does not repeat an episode there.
 
     It then carries something from one episode to the next, such as a random generator, and every
-    worker's copy would begin that again.
+    worker's copy would begin that again. An error is left for the main process to meet, since not
+    every one survives the way back.
     """
-    is_users = isinstance(policy, UsersPolicy)
+    is_users = isinstance(policy, Adapted)
     try:
         with _TURNS.of(object() if is_users else group) as seconds:
             played = Played(*play_episodes(policy, scenario, thetas, seed), seconds())
             if not (in_worker and is_users):
                 return played
-            once, again = (play_episodes(policy, scenario, thetas[:1], seed) for _ in range(2))
-            return played if once.costs == again.costs else None
+            once, again = (record(policy, scenario, thetas[0], seed).controls for _ in range(2))
+            return played if np.array_equal(once, again) else None
     except Exception as error:
-        if in_worker and is_from_users_code(error) and not _survives_pickle(error):
-            stand_in = RuntimeError(f"{type(error).__name__}: {error}")
-            stand_in.__notes__ = error.__notes__
-            raise stand_in.with_traceback(error.__traceback__) from None
+        if in_worker and is_from_users_code(error):
+            return None
         raise
-
-
-def _survives_pickle(error: Exception) -> bool:
-    """One that does not would break the pool on its way back, and its message would be lost."""
-    try:
-        return is_from_users_code(pickle.loads(pickle.dumps(error)))
-    except (pickle.PicklingError, TypeError, AttributeError):
-        return False
 
 
 def _can_travel(policy: Policy) -> bool:
     """A user's may hold a lock or a session."""
     try:
-        return not isinstance(policy, UsersPolicy) or bool(cloudpickle.dumps(policy))
+        return not isinstance(policy, Adapted) or bool(cloudpickle.dumps(policy))
     except (pickle.PicklingError, TypeError):
         return False
-
-
-def _in_shards(
-    policies: Sequence[Policy],
-    scenario: Scenario,
-    thetas: Array,
-    seed: int,
-    executor: Executor | None,
-    progress: Callable[[int, int], None],
-) -> dict[Policy, list[Played | None]]:
-    jobs = []
-    for policy in policies:
-        size = policy.batch_size if policy.batch_size > 1 else _SHARD_OF_SINGLES
-        sharing = uuid.uuid4().hex, executor is not None
-        for first in range(0, len(thetas), size):
-            shard = thetas[first : first + size]
-            jobs.append((policy, scenario, shard, episode_seed(seed, first), *sharing))
-    ended = itertools.count(1)
-    played = run_jobs(_score, jobs, executor, lambda *_: progress(next(ended), len(jobs)))
-    shards: dict[Policy, list[Played | None]] = {policy: [] for policy in policies}
-    for job, each in zip(jobs, played, strict=True):
-        shards[job[0]].append(each)
-    return shards
 
 
 def play_all(
@@ -148,18 +117,31 @@ def play_all(
 
     What no worker can play is played in this process, in order.
     """
+
+    def in_shards(policies: Iterable[Policy], workers: Executor | None) -> dict[Policy, list[Any]]:
+        jobs = []
+        for policy in policies:
+            size = policy.batch_size if policy.batch_size > 1 else _SHARD_OF_SINGLES
+            sharing = uuid.uuid4().hex, workers is not None
+            for first in range(0, len(thetas), size):
+                shard = thetas[first : first + size]
+                jobs.append((policy, scenario, shard, episode_seed(seed, first), *sharing))
+        ended = itertools.count(1)
+        played = run_jobs(_score, jobs, workers, lambda *_: progress(next(ended), len(jobs)))
+        by_policy = defaultdict(list)
+        for (policy, *_), each in zip(jobs, played, strict=True):
+            by_policy[policy].append(each)
+        return by_policy
+
     policies = [policy for team in teams.values() for policy in team]
-    shards = {}
-    if executor:
-        travelling = list(filter(_can_travel, policies))
-        shards = _in_shards(travelling, scenario, thetas, seed, executor, progress)
-    left = [policy for policy in policies if not all(shards.get(policy, [None]))]
-    shards |= _in_shards(left, scenario, thetas, seed, None, progress)
-    rows = {}
-    for name, team in teams.items():
-        parts = [part for policy in team for part in shards[policy] if part]
-        costs, losses, seconds = zip(*parts, strict=True)
-        shape = len(team), len(thetas)
-        joined = (np.concatenate(each).reshape(shape) for each in (costs, losses))
-        rows[name] = Played(next(joined), next(joined), sum(seconds))
-    return rows
+    shards = in_shards(filter(_can_travel, policies), executor) if executor else {}
+    shards |= in_shards([each for each in policies if not all(shards.get(each, [None]))], None)
+    return {name: _joined([shards[policy] for policy in team]) for name, team in teams.items()}
+
+
+def _joined(seeds: Sequence[Sequence[Played]]) -> Played:
+    """From the shards of each seed."""
+    costs = [np.concatenate([shard.costs for shard in shards]) for shards in seeds]
+    losses = [np.concatenate([shard.losses for shard in shards]) for shards in seeds]
+    seconds = sum(shard.core_seconds for shards in seeds for shard in shards)
+    return Played(np.array(costs), np.array(losses), seconds)

@@ -81,18 +81,12 @@ def command(
         raise ValueError(f"Two rows are called {repeated[0]}.")
     for name in difference or ():
         one_of("row", name, [*singles, *labels])
+    stated = {"observation": observation, "action": action, "normaliser": normaliser, "wrap": wrap}
     with (
         o.results_folder(out, "evaluate") as folder,
         claim_folder(folder, REPORT_FILES, force=force) as work,
     ):
-        loaded = controllers.load_controllers(
-            [*singles, *files],
-            chosen,
-            observation=observation,
-            action=action,
-            normaliser=normaliser,
-            wrap=wrap,
-        )
+        loaded = controllers.load_controllers([*singles, *files], chosen, **stated)
         policies: dict[str, Any] = {name: loaded[name] for name in singles}
         for name, group in groups.items():
             policies[name] = benchmark.Seeds(loaded[file] for file in group)

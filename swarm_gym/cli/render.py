@@ -47,10 +47,9 @@ def command(
     check_destination(out)
     options = {"theta": _pins(theta or [])}
     drawn = SwarmDefenseEnv(scenario=chosen).reset(seed=seed, options=options)[1]["theta"]
+    stated = {"observation": observation, "action": action, "normaliser": normaliser, "wrap": wrap}
     with claim_file(out, force=force) as target:
-        policy = controllers.load_controllers(
-            [name], chosen, observation=observation, action=action, normaliser=normaliser, wrap=wrap
-        )[name]
+        policy = controllers.load_controllers([name], chosen, **stated)[name]
         episode = record(policy, chosen, chosen.theta_rows([drawn])[0], seed)
         write_movie(target, episode)
     survival = float(episode.hvu_survival[-1])

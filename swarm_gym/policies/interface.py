@@ -1,6 +1,6 @@
 """How a learner's own observations and actions relate to the default ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ from gymnasium.spaces import Box
 from swarm_gym.common.checks import Array, real_array
 from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.envs.actions import ACTIONS, gains_of
-from swarm_gym.envs.observations import FEATURES, OBSERVATIONS, DefenderViews
-from swarm_gym.envs.telling import followed_by_theta
+from swarm_gym.envs.observations import FEATURES, OBSERVATIONS
+from swarm_gym.envs.telling import Ranges, followed_by_theta, scaled
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.sim.sensing import sensing_in_place
@@ -20,6 +20,15 @@ from swarm_gym.sim.state import Observation
 OFFSET_RANGE = 3.0
 NORMALISED_BOUND = 10.0
 _LEAST_DEVIATION = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Seen(Observation):
+    """M observations, with a row of `thetas` for a policy that is told θ, and under a sensor the
+    `views` of one that acts for each defender."""
+
+    thetas: Any = None
+    views: Array | None = None
 
 
 def step_numbers(seen: Observation, horizon: int) -> Array:
@@ -39,7 +48,8 @@ class Interface:
 
     `normalisation` is a mean and a deviation: (2, inputs), or (2, horizon, inputs) for each step.
     With `per_defender`, the inputs are (episodes, K, size): each defender's own observation in the
-    PettingZoo env. `normaliser` and `wrappers` only name what a user's agent applies by itself.
+    PettingZoo env. `told` is the θ that follows them, as under `tell_theta`. `normaliser` and
+    `wrappers` only name what a user's agent applies by itself.
     """
 
     observation: str = "state"
@@ -49,6 +59,7 @@ class Interface:
     normaliser: str | None = None
     per_defender: bool = False
     wrappers: tuple[str, ...] = ()
+    told: Ranges = field(default_factory=dict)
 
     def record(self) -> dict[str, Any]:
         """What the results say that a controller was scored with."""
@@ -63,13 +74,9 @@ class Interface:
 
     def bound_to(self, any_number_of: tuple[str, ...] = ()) -> tuple[str, ...]:
         """The fields of the scenario that a network behind this interface depends on."""
-        fields = set(OBSERVATIONS[self.observation].agent_size_depends_on)
-        if not self.per_defender:
-            fields.add("defenders")
-        fields -= set(any_number_of)
-        if self.guide is not None:
-            fields.add("horizon")
-        return tuple(field for field in ("defenders", "horizon", "attackers") if field in fields)
+        fields = ["defenders"] * (not self.per_defender) + ["horizon"] * (self.guide is not None)
+        fields += OBSERVATIONS[self.observation].agent_size_depends_on
+        return tuple(name for name in dict.fromkeys(fields) if name not in any_number_of)
 
     def input_space(self, scenario: Scenario) -> Box:
         """That of one row of `inputs`, before any normalisation."""
@@ -83,33 +90,28 @@ class Interface:
         if self.normalisation is not None:
             real_array("normalisation", self.normalisation, (2, size), (2, scenario.horizon, size))
 
-    def _observed(self, seen: Observation, scenario: Scenario) -> Array:
-        kind = OBSERVATIONS[self.observation]
+    def inputs(self, seen: Observation, scenario: Scenario) -> Array:
+        kind, horizon = OBSERVATIONS[self.observation], scenario.horizon
+        views = getattr(seen, "views", None)
         if not self.per_defender:
-            return kind.observe(seen, scenario.horizon)
-        if (views := getattr(seen, "views", None)) is not None:
-            each = DefenderViews(seen.vector, seen.attackers, seen.defenders, views)
-            return kind.as_each_senses(each, scenario.horizon)
-        if scenario.sensor:
+            inputs = kind.observe(seen, horizon)
+        elif views is not None or not scenario.sensor:
+            inputs = kind.for_each_defender(seen, horizon, views)
+        else:
             raise ValueError(
                 "The team's observation holds more than one defender senses. Under a sensor, play "
                 "a per-defender policy through `benchmark`, or in the PettingZoo env."
             )
-        return kind.for_each_agent(
-            kind.observe(seen, scenario.horizon), seen.attackers, seen.defenders
-        )
-
-    def inputs(self, seen: Observation, scenario: Scenario, told: Array | None = None) -> Array:
-        """`told` is each episode's scaled θ, which then follows its observations."""
-        horizon = scenario.horizon
-        inputs = self._observed(seen, scenario)
-        if told is not None:
+        if (told := self.scaled_thetas(seen, scenario)) is not None:
             inputs = followed_by_theta(inputs, told[:, None] if self.per_defender else told)
         if self.normalisation is not None:
             timed = self.normalisation.ndim == 3
             mean, deviation = self.normalisation[:, step_numbers(seen, horizon) if timed else ...]
             inputs = ((inputs - mean) / deviation).clip(-NORMALISED_BOUND, NORMALISED_BOUND)
         return inputs.astype(np.float32, copy=False)
+
+    def scaled_thetas(self, seen: Any, scenario: Scenario) -> Array | None:
+        return scaled(self.told, scenario.priors, seen.thetas) if self.told else None
 
     def controls(self, actions: Array, seen: Observation, scenario: Scenario) -> Array:
         if self.guide is None:

@@ -15,7 +15,6 @@ from swarm_gym.policies.external.adapted import Stated
 from swarm_gym.policies.external.adapting import adapt
 from swarm_gym.policies.external.agents import users_code
 from swarm_gym.policies.external.control_files import CONTROL_SUFFIXES, read_controls
-from swarm_gym.policies.external.saved_model import Learner
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.online.mpc import MPC
 from swarm_gym.policies.online.replan import Replan
@@ -24,7 +23,6 @@ from swarm_gym.policies.replay import PlanReplay, Replay
 from swarm_gym.policies.scripted import SCRIPTED
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, env_id_of
-from swarm_gym.scenario.reader import from_table
 from swarm_gym.scenario.shipped import (
     PLANS,
     POLICIES,
@@ -33,11 +31,11 @@ from swarm_gym.scenario.shipped import (
     shipped_names,
     warn_of,
 )
-from swarm_gym.storage.files import PathLike, blaming, read_archive, read_arrays, read_bytes
+from swarm_gym.storage.files import PathLike, blaming, read_archive, read_bytes
 
 BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {**SCRIPTED, "replan": Replan, "mpc": MPC}
 NAMES = (*BUILT_IN, *PLANS, *POLICIES)
-PICKLE_SUFFIXES = ".zip", ".pth", ".pt"
+_PICKLE_SUFFIXES = ".zip", ".pth", ".pt"
 
 
 def load_policy(
@@ -50,7 +48,9 @@ def load_policy(
     normaliser: Any = None,
     plan: Plan | PathLike | None = None,
 ) -> Policy:
-    """Load any controller. It warns if the controller was made for another scenario.
+    """Load any controller, or raise a ValueError that says why it cannot play as it was made.
+
+    It warns if the controller was made for another scenario.
 
     Args:
         name: A shipped name, a plan or policy (.npz), bare controls (.npy, .csv or .mat), an SB3
@@ -64,10 +64,6 @@ def load_policy(
             `NormalizeObservation` or its `obs_rms`, a .pkl of one, an .npz with `mean` and `var`,
             or "none". By default it is the one that was saved with a zip, if any.
         plan: The open-loop plan that "mpc" starts from: a `Plan`, or what `load_plan` takes.
-
-    Raises:
-        ValueError: If it does not fit the scenario, if it does not show what it was trained behind,
-            or if the file contradicts what is stated.
     """
     if not isinstance(name, str | os.PathLike):
         raise ValueError(
@@ -76,43 +72,46 @@ def load_policy(
     stated = Stated(observation, action, normaliser, wrap)
     wanted = None if scenario is None else load_scenario(scenario)
     if plan is None:
-        found = _found(name, wanted)
+        found = _found(name, wanted or load_scenario())
     elif name == "mpc":
         plan = plan if isinstance(plan, Plan) else load_plan(plan, wanted)
-        found = MPC(wanted or plan.scenario, plan)
+        found = MPC(wanted := wanted or plan.scenario, plan)
     else:
         raise ValueError(f'Only "mpc" starts from a plan, and {os.fspath(name)} takes none.')
+    own = found.scenario if isinstance(found, Policy) and name not in NAMES else load_scenario()
     with blaming(name):
-        policy = adapt(found, wanted or _home_of(found) or load_scenario(), stated)
+        policy = adapt(found, wanted or own, stated)
     policy.name = os.fspath(name)
     warn_of(policy.notes())
     return policy
 
 
-def _found(name: PathLike, wanted: Scenario | None) -> Any:
-    """What the name stands for: a `Policy`, or a user's model or code."""
-    path, scenario = Path(name), wanted or load_scenario()
+def _found(name: PathLike, scenario: Scenario) -> Any:
+    """A user's model or code, or a `Policy`, which plays `scenario` unless a file holds its own."""
     if isinstance(name, str) and name in BUILT_IN:
         return BUILT_IN[name](scenario)
+    if _is_import(name):
+        return imported(str(name))
+    path = Path(name)
     if isinstance(name, str) and name in NAMES:
-        path, wanted = require_shipped(name, scenario), scenario
-    elif _is_import(name):
-        found = imported(str(name))
-        with users_code(str(name)):
-            return found() if isinstance(found, type) else found
+        path = require_shipped(name, scenario)
     elif isinstance(name, str) and not (path.exists() or path.suffix or len(path.parts) > 1):
         one_of("controller", name, NAMES)
-    if is_pickle(path):
+    if _is_our_archive(path):  # It may be saved under any name.
+        is_plan = read_archive(path, "plan", "policy")[0]["kind"] == "plan"
+        return PlanReplay(load_plan(path)) if is_plan else NetworkPolicy.load(path)
+    if path.suffix.lower() in CONTROL_SUFFIXES:
+        return Replay(scenario, read_controls(path, scenario.control_shape))
+    if path.suffix.lower() in _PICKLE_SUFFIXES:  # Only the suffix can make a file run.
         require_extra("stable_baselines3", "train")
         from swarm_gym.policies.external.sb3 import read_saved
 
         return read_saved(path)
-    if _holds_bare_controls(path):
-        return Replay(scenario, read_controls(path, scenario.control_shape))
-    if read_archive(path, "plan", "policy")[0]["kind"] == "policy":
-        return NetworkPolicy.load(path, wanted)
-    plan = load_plan(path, wanted)
-    return PlanReplay(wanted or plan.scenario, plan)
+    read_bytes(path)  # A missing file is named as that.
+    raise ValueError(
+        f"{path}: not a controller's file. Those are {', '.join(CONTROL_SUFFIXES)}, and for a "
+        f"model that you trust, {', '.join(_PICKLE_SUFFIXES)}. Save a spreadsheet as CSV."
+    )
 
 
 def imported(name: str) -> Any:
@@ -130,36 +129,18 @@ def _is_import(name: PathLike) -> bool:
     return bool(matches) and not Path(name).exists()
 
 
-def is_pickle(path: Path) -> bool:
-    """Only the suffix can make it so. A plan or policy of ours may be saved under any name."""
-    return path.suffix.lower() in PICKLE_SUFFIXES and not _is_our_archive(path)
-
-
 def is_users_model(name: PathLike) -> bool:
     """Whether it is of a kind whose interface may need stating."""
-    return _is_import(name) or is_pickle(Path(name))
+    is_pickle = Path(name).suffix.lower() in _PICKLE_SUFFIXES and not _is_our_archive(name)
+    return is_pickle or _is_import(name)
 
 
-def _is_our_archive(path: Path) -> bool:
+def _is_our_archive(path: PathLike) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return "header.npy" in archive.namelist()
     except Exception:  # noqa: BLE001 (whoever reads it next names the damage)
         return False
-
-
-def _holds_bare_controls(path: Path) -> bool:
-    if (suffix := path.suffix.lower()) in (".xlsx", ".ods"):
-        raise ValueError(f"{path}: spreadsheets are not read. Save the controls as CSV.")
-    if suffix == ".npz":
-        return "header" not in read_arrays(path)
-    if _is_our_archive(path) or suffix in CONTROL_SUFFIXES:
-        return not _is_our_archive(path)
-    read_bytes(path)  # A missing file is named as that.
-    raise ValueError(
-        f"{path}: not a controller's file. Those are .npz, {', '.join(CONTROL_SUFFIXES)}, and for "
-        f"a model that you trust, {', '.join(PICKLE_SUFFIXES)}."
-    )
 
 
 def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
@@ -173,7 +154,7 @@ def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
 def to_policy(controller: Any, scenario: Scenario, label: str | None = None) -> Policy:
     """A `Plan`, or what `load_policy` or `as_policy` takes or returns, as it plays `scenario`."""
     if isinstance(controller, Plan):
-        controller = PlanReplay(controller.scenario, controller)
+        controller = PlanReplay(controller)
     elif isinstance(controller, str | os.PathLike):
         controller = load_policy(controller, scenario)
     with blaming(label) if label else nullcontext():
@@ -184,24 +165,16 @@ def to_policy(controller: Any, scenario: Scenario, label: str | None = None) -> 
     return policy
 
 
-def _home_of(found: Any) -> Scenario | None:
-    if isinstance(found, Learner):
-        return from_table(found.run["scenario"]) if found.run else None
-    if isinstance(found, Policy | Plan):
-        return found.scenario
-    return found if isinstance(found, Scenario) else None
-
-
 def scenario_for(controllers: Mapping[str, Any], given: ScenarioLike | None = None) -> Scenario:
     """The one that is given, or else the one that the controllers hold, or else the flagship."""
     if given is not None:
         return load_scenario(given)
     homes, exact = {}, []
     for label, each in controllers.items():
-        if isinstance(each, str | os.PathLike):
-            is_file = is_users_model(each) or _is_our_archive(Path(each))
-            each = imported(str(each)) if _is_import(each) else is_file and _found(each, None)
-        if home := _home_of(each):
+        if isinstance(each, str | os.PathLike) and (is_users_model(each) or _is_our_archive(each)):
+            each = _found(each, load_scenario())
+        home = each.scenario if isinstance(each, Policy | Plan) else each
+        if isinstance(home, Scenario):
             homes[label] = home
             # A plan's own scenario fixes the parameters that it was not made robust to.
             plan = each.plan if isinstance(each, PlanReplay) else each

@@ -4,16 +4,15 @@ import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from swarm_gym.common.checks import Array, finite_array
-from swarm_gym.policies.interface import Interface
+from swarm_gym.policies.interface import Interface, Seen
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.shipped import mismatch_notes
-from swarm_gym.sim.state import Observation, state_size
+from swarm_gym.sim.state import state_size
 
 PLAN = "open-loop plan"
 LEARNED = "learned policy"
@@ -21,15 +20,6 @@ _WHO_SCALES = (
     " A network's inputs and outputs keep their sizes. The attention network plays any numbers of "
     'agents, and so does a policy that all defenders share on observation="features".'
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Seen(Observation):
-    """M observations, with a row of `thetas` for a policy that is told θ, and under a sensor the
-    `views` of one that acts for each defender."""
-
-    thetas: Any = None
-    views: Array | None = None
 
 
 def digest_of(arrays: Mapping[str, Any]) -> str | None:
@@ -138,7 +128,7 @@ class Policy(ABC):
         if episode_start is not None:
             starting |= np.asarray(episode_start, bool)
         if len(players) != len(starting):
-            players = self._one_for_each(len(starting))
+            players = self.on(self.scenario), *(self._twin() for _ in starting[1:])
             starting[:] = True
         self._players = players
         for row in np.flatnonzero(starting):
@@ -146,9 +136,9 @@ class Policy(ABC):
         actions = [player(row) for player, row in zip(players, seen.vector, strict=True)]
         return np.reshape(actions, (*np.shape(observation)[:-1], -1)), players
 
-    def _one_for_each(self, envs: int) -> tuple[Self, ...]:
-        """Copies that share no memory once they are reset."""
-        return tuple(self.on(self.scenario) for _ in range(envs))
+    def _twin(self) -> Self:
+        """A copy that shares no memory with it, once it is reset."""
+        return self.on(self.scenario)
 
     def _checked(self, observation: Any) -> Seen:
         counts = (self.scenario.attackers, self.scenario.defenders)

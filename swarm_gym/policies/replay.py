@@ -20,10 +20,6 @@ class Replay(Policy):
 
     def __init__(self, scenario: Scenario, controls: Array) -> None:
         super().__init__(scenario)
-        if controls.shape != scenario.control_shape:
-            raise ValueError(
-                f"these controls are for shape {controls.shape}, not {scenario.control_shape}."
-            )
         self._controls = controls
 
     def act(self, seen: Observation) -> Array:
@@ -34,8 +30,8 @@ class Replay(Policy):
 
 
 class PlanReplay(Replay):
-    def __init__(self, scenario: Scenario, plan: Plan) -> None:
-        super().__init__(scenario, plan.controls)
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan.scenario, plan.controls)
         self.plan = plan
         self.made_for = plan.scenario
 

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from gymnasium.wrappers import ClipAction
 from support.common import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, SMALL_TOML, random_controls
 
-from swarm_gym import benchmark, load_plan, load_policy, load_scenario, ocp
+from swarm_gym import as_policy, benchmark, load_plan, load_policy, load_scenario, ocp
 from swarm_gym.benchmark.ranking import answer
 from swarm_gym.policies.replay import Replay
 from swarm_gym.scenario import Sensor
@@ -48,10 +49,10 @@ def test_published_rows_are_those_of_the_shipped_controllers(env_id):
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [
-        ({"scenario": FLAGSHIP}, "another scenario"),
-        ({"scenario": load_scenario(RANDOM).replace(sensor=Sensor())}, "another scenario"),
-        ({"split": "validation"}, "another set of θ"),
-        ({"seed": 1}, "another seed"),
+        ({"scenario": FLAGSHIP}, f"scored on {RANDOM}"),
+        ({"scenario": load_scenario(RANDOM).replace(sensor=Sensor())}, f"scored on {RANDOM}"),
+        ({"split": "validation"}, "the split 'test'"),
+        ({"seed": 1}, "the seed 0"),
         ({"episodes": 2048}, "not 2,048"),
     ],
 )
@@ -91,11 +92,27 @@ def test_rows_that_played_other_episodes_are_not_paired(other):
             use()
 
 
+def test_nor_are_an_earlier_releases_rows_whose_baselines_show_it():
+    merged, other = (
+        benchmark.compare({name: "cage", "hold": "hold"}, SMALL, 4, baseline="hold", seed=seed)
+        for seed, name in enumerate("ab")
+    )
+    merged["results"].append(other["results"][0])
+    for row in merged["results"]:
+        row["played"] = None
+    assert benchmark.difference(merged, "a", "hold").mean < 0
+    with pytest.raises(ValueError, match="different baselines"):
+        benchmark.difference(merged, "a", "b")
+
+
 def test_a_report_files_nothing_under_the_row_of_another_controller():
     plan = load_plan(DATA / "plan-1.npz")
     other = dataclasses.replace(plan, controls=-plan.controls)
     results = benchmark.compare({"mine": plan}, SMALL, 2)
     wrong = [{"defenders": {"mine": each}} for each in (other, "cage")]
+    wrong.append(
+        {"defenders": {"mine": as_policy(load_policy(DATA / "plan-1.npz", SMALL), wrap=ClipAction)}}
+    )
     for keywords in (*wrong, {"checked": {"mine": (other, ocp.check(other))}}):
         with pytest.raises(ValueError, match="mine is not the controller that was scored"):
             benchmark.write_report("out", results, **keywords)

@@ -140,7 +140,7 @@ def test_a_model_that_was_loaded_into_another_env_is_refused():
     with pytest.raises(ValueError, match="behind a normaliser"):
         as_policy(A2C.load("model.zip", make()), SMALL)
     trained(make())
-    with pytest.raises(ValueError, match="not trained on its env's action"):
+    with pytest.raises(ValueError, match="trained on the action 'waypoint', not 'acceleration'"):
         as_policy(A2C.load("model.zip", make("acceleration")), SMALL)
 
 
@@ -169,6 +169,28 @@ def test_a_model_saved_again_without_its_last_observation_is_not_taken_for_raw()
     A2C.load("model.zip", model.get_env()).save("model.zip")
     with pytest.raises(ValueError, match="behind a normaliser"):
         our_cost()
+    model.save("model.zip", exclude=["_last_obs", "_last_original_obs"])
+    with pytest.raises(ValueError, match=r"shows nothing.*--normaliser"):
+        our_cost()
+    assert our_cost(normaliser=model.get_env()) == own_cost(model)
+
+
+@pytest.mark.parametrize("algorithm", [A2C, SAC], ids=["A2C", "SAC"])
+def test_a_wrap_that_forgets_the_normaliser_is_refused(algorithm):
+    def stacked(env):
+        return VecFrameStack(DummyVecEnv([lambda: env]), 2)
+
+    trained(VecNormalize(stacked(make())), algorithm).get_env().save("vecnormalize.pkl")
+    with pytest.raises(ValueError, match=r"wrap makes none.*VecNormalize\.load"):
+        load_policy("model.zip", SMALL, wrap=stacked)
+    assert load_policy("model.zip", SMALL, wrap=stacked, normaliser="none").interface.wrappers
+
+
+def test_a_checkpoint_keeps_its_guide_under_wrap():
+    path = DATA / "checkpoint-1.zip"
+    rows = {"alone": path, "wrapped": load_policy(path, SMALL, wrap=wrappers.ClipAction)}
+    alone, wrapped = compare(rows, SMALL, 2)["results"]
+    assert wrapped["costs"] == pytest.approx(alone["costs"], rel=1e-5)
 
 
 @pytest.mark.parametrize("observation", ["state", "features"])
@@ -244,7 +266,7 @@ def test_a_statement_that_the_file_contradicts_is_refused():
         for stated in ({"action": "acceleration"}, {"normaliser": "rms.npz"}):
             with pytest.raises(ValueError, match="stated"):
                 our_cost(name, **stated)
-    with pytest.raises(ValueError, match="not 'features', as stated"):
+    with pytest.raises(ValueError, match="not 'features' as stated"):
         our_cost(observation="features")
     with pytest.raises(ValueError, match="Did you mean 'waypoint'"):
         our_cost(action="waypoints")

@@ -68,6 +68,14 @@ def test_a_method_is_reset_with_its_object():
     shared = as_policy(functools.partial(Agent().act, size=3), SMALL, per_defender=True)
     assert scored(shared) == expected
 
+    class Network(torch.nn.Module):
+        reset, act = Agent.reset, Agent.act
+
+        def forward(self, observation):
+            return np.ones(9)
+
+    assert scored(Network()) == scored(Agent) == expected
+
     class Sized(Agent):
         def reset(self, batch_size):
             super().reset()
@@ -130,6 +138,14 @@ def test_a_bare_policy_scores_as_its_model(algorithm, network):
     for name in ("policy.pth", "weights.pt"):
         with pytest.raises(ValueError, match=f"{name}: it does not name the class"):
             load_policy(name, SMALL, normaliser="none")
+
+
+@pytest.mark.parametrize("network", [rl.TeamPolicy, rl.AttentionPolicy])
+def test_a_zip_that_lists_a_layout_which_our_policy_ignored_still_plays(network):
+    model = PPO(network, small_env(action="waypoint"), seed=0)
+    model.policy_kwargs = {"net_arch": [7], "ortho_init": True, "features_extractor_kwargs": {}}
+    model.save("model.zip")
+    assert scored("model.zip") == scored(model)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """`compare` equals the user's own plain loop on the same episodes, whatever the wrappers."""
 
+import copy
 import sys
 import threading
 from pathlib import Path
@@ -238,9 +239,13 @@ def test_wrappers_around_the_pettingzoo_env_are_played_too():
     def wrap(team):
         return supersuit.frame_stack_v1(team, 2)
 
-    team = wrap(parallel_env(SMALL, observation="features"))
-    rows = supersuit.pettingzoo_env_to_vec_env_v1(team)
-    model = trained(supersuit.concat_vec_envs_v1(rows, 2, base_class="stable_baselines3"))
+    def vectorised(team):
+        rows = supersuit.pettingzoo_env_to_vec_env_v1(wrap(team))
+        return supersuit.concat_vec_envs_v1(rows, 2, base_class="stable_baselines3")
+
+    spaces = {"observation": "features", "action": "waypoint"}
+    model = trained(vectorised(parallel_env(SMALL, **spaces)))
+    team = wrap(parallel_env(SMALL, **spaces))
     expected = []
     for theta in THETAS:
         seen, _ = team.reset(options={"theta": theta})
@@ -250,9 +255,33 @@ def test_wrappers_around_the_pettingzoo_env_are_played_too():
             }
             seen, *_, infos = team.step(acted)
         expected.append(1 - infos["defender_0"]["hvu_survival"])
-    assert scored(model) == pytest.approx(expected, rel=1e-4)
-    stated = {"wrap": wrap, "per_defender": True, "observation": "features"}
-    assert scored(as_policy(model.policy, SMALL, **stated)) == pytest.approx(expected, rel=1e-4)
+    given = [
+        as_policy(each, SMALL, wrap=wrapping, observation="features")
+        for each in (model.policy, [model.policy] * 3)
+        for wrapping in (wrap, vectorised)
+    ]
+    for controller in (model, *given):
+        assert scored(controller) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_live_models_env_says_what_wrap_is_given_where_its_own_spaces_do_not():
+    def wrap(env):
+        return SINGLE["frames"](SINGLE["rescale"](env))
+
+    model = trained(wrap(make(action="waypoint", observation="features")))
+    assert scored(as_policy(model, SMALL, wrap=wrap)) == own_loop(model, model.get_env())
+
+
+def test_a_function_gets_the_rows_of_a_gymnasium_vector_env_whatever_their_space():
+    def paired(env):
+        space = gym.spaces.Tuple([env.observation_space, gym.spaces.Discrete(2)])
+        return wrappers.TransformObservation(env, lambda seen: (seen, 1), space)
+
+    def wrap(env):
+        return gym.vector.SyncVectorEnv([lambda: paired(copy.deepcopy(env))] * 2)
+
+    policy = as_policy(lambda pair: -0.1 * pair[1] * pair[0][:9], SMALL, wrap=wrap)
+    assert scored(policy) == pytest.approx(scored(lambda seen: -0.1 * seen[:9]), rel=1e-6)
 
 
 @pytest.mark.parametrize("scenario", [SMALL.replace(coupling="sampled"), SMALL.replace(effort=0.1)])
@@ -325,7 +354,9 @@ def test_workers_change_no_score():
         locked = Noisy()
         locked.lock = threading.Lock()
         wrapped = as_policy(load_policy("cage", SMALL), wrap=Repeat)
-        return {"noisy": Noisy(), "locked": locked, "model": model, "wrapped": wrapped}
+        np.random.seed(0)  # noqa: NPY002
+        noisy = {"noisy": Noisy(), "global": lambda _: np.random.uniform(-1, 1, 9)}  # noqa: NPY002
+        return noisy | {"locked": locked, "model": model, "wrapped": wrapped}
 
     model = trained(VecNormalize(DummyVecEnv([lambda: timed(make())] * 3)))
     with make_executor(2) as executor:

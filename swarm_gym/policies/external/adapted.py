@@ -1,4 +1,4 @@
-"""A user's agent that sees and does what one of our envs offers, and so plays in batches."""
+"""A user's agent as a policy, and what the user states of it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +9,9 @@ import numpy as np
 from swarm_gym.common.checks import Array, finite_array, one_of
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
-from swarm_gym.envs.telling import Ranges, scaled
 from swarm_gym.policies.external.agents import Agent, users_code
-from swarm_gym.policies.interface import Interface
-from swarm_gym.policies.policy import Policy, Seen
+from swarm_gym.policies.interface import Interface, Seen
+from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario
 
 
@@ -37,41 +36,35 @@ class Stated:
         if self.wrap and self.normaliser not in (None, "none"):
             raise ValueError("Give wrap or a normaliser, not both: let wrap apply the normaliser.")
 
-    def check_against(self, interface: Interface, *names: str) -> None:
-        """Refuse a contradiction in any of `names`, or by default in all that can be stated."""
-        if self.per_defender and not interface.per_defender:
+    def check_against(self, policy: Policy) -> None:
+        if self.per_defender and not policy.interface.per_defender:
             raise ValueError("it steers the whole team, not one defender as stated.")
-        for name in names or ("observation", "action", "normaliser"):
-            stated, known = getattr(self, name), interface.record()[name] or "none"
-            if stated is not None and stated != known:
+        if self.told_theta and not policy.told_theta:
+            raise ValueError("it was not made or trained to be told θ, as is stated.")
+        for name in ("observation", "action"):
+            stated, known = getattr(self, name), getattr(policy.interface, name)
+            if stated not in (None, known):
                 raise ValueError(f"its {name} is {known!r}, not {stated!r} as stated.")
 
 
-class UsersPolicy(Policy):
-    """Its agent may keep anything between episodes, and may not be safe on threads."""
+class Adapted(Policy):
+    """Its agent sees and does what one of our envs offers, and so needs no env of its own.
+
+    The agent may keep anything between episodes, and may not be safe on threads.
+    """
 
     def __init__(self, scenario: Scenario, agent: Agent, interface: Interface) -> None:
         super().__init__(scenario)
         self.agent = agent
         self.interface = interface
         self.kind = agent.kind
+        self.told_theta = agent.told_theta or bool(interface.told)
         self.bound_to = interface.bound_to()
+        if not agent.batched:
+            self.batch_size = 1
 
     def digest(self) -> str | None:
         return self.agent.digest()
-
-
-class Adapted(UsersPolicy):
-    """`told` is the θ that follows its observation, as under `tell_theta`."""
-
-    def __init__(
-        self, scenario: Scenario, agent: Agent, interface: Interface, told: Ranges | None = None
-    ) -> None:
-        super().__init__(scenario, agent, interface)
-        self.told = told or {}
-        self.told_theta = bool(told)
-        if not agent.batched:
-            self.batch_size = 1
 
     def reset(self) -> None:
         with users_code(self.name):
@@ -83,8 +76,7 @@ class Adapted(UsersPolicy):
 
     def act(self, seen: Seen) -> Array:
         priors, defenders = self.scenario.priors, self.scenario.defenders
-        told = scaled(self.told, priors, seen.thetas) if self.told else None
-        inputs = self.interface.inputs(seen, self.scenario, told)
+        inputs = self.interface.inputs(seen, self.scenario)
         rows = inputs.reshape(-1, inputs.shape[-1])
         each = len(rows) // len(inputs)
         thetas = priors.as_dicts(seen.thetas.repeat(each, 0)) if self.told_theta else None
@@ -99,8 +91,7 @@ class Adapted(UsersPolicy):
             actions = np.array([finite_array(what, action, *shapes).ravel() for action in acted])
         return self.interface.controls(actions.reshape(len(inputs), -1), seen, self.scenario)
 
-    def _one_for_each(self, envs: int) -> tuple[Self, ...]:
-        players = super()._one_for_each(envs)
-        for player in players[1:]:
-            player.agent = self.agent.twin()
-        return players
+    def _twin(self) -> Self:
+        twin = super()._twin()
+        twin.agent = self.agent.twin()
+        return twin

@@ -40,7 +40,7 @@ class Agent(ABC):
     kind = Policy.kind
     batched = True
     has_memory = True
-    normaliser: Any = None
+    told_theta = False
 
     @abstractmethod
     def reset(self) -> None: ...
@@ -61,71 +61,64 @@ class Function(Agent):
     """Unless it is `batched`, it may keep state, and so must get one episode at a time."""
 
     def __init__(
-        self, function: Callable[..., Any], batched: bool, told: bool, normaliser: Any
+        self, function: Callable[..., Any], batched: bool, told_theta: bool, normaliser: Any
     ) -> None:
-        self.normaliser = normaliser
-        self._function = function
+        self.function = function
         self.batched = batched
-        self._told = told
+        self.told_theta = told_theta
+        self.normaliser = normaliser
         self.has_memory = not batched or reset_of(function) is not None
         if isinstance(function, Policy):
-            self.kind = function.kind
+            self.kind, self.told_theta = function.kind, function.told_theta
 
     def reset(self) -> None:
-        if reset := reset_of(self._function):
+        if reset := reset_of(self.function):
             reset()
 
     def act(self, rows: Rows, thetas: Thetas, starting: Array) -> Rows:
         rows = self.normaliser(rows) if self.normaliser else rows
-        told = [thetas] if thetas and self._told else []
+        told = [thetas] if thetas and self.told_theta else []
         if self.batched:
-            return self._function(stacked(rows), *map(stacked, told))
+            return self.function(stacked(rows), *map(stacked, told))
         # It may reuse one array for its actions.
-        return [copy.copy(self._function(*row)) for row in zip(rows, *told, strict=True)]
+        return [copy.copy(self.function(*row)) for row in zip(rows, *told, strict=True)]
 
     def twin(self) -> Self:
-        twin = copy.deepcopy(self)
-        if reset_of(self._function) and _owner(twin._function) is _owner(self._function):
-            raise ValueError(
-                "A function with a reset() has one memory, which cannot serve several envs or "
-                "defenders at once. Make it a class."
-            )
-        return twin
+        function = with_own_memory(self.function)
+        return type(self)(function, self.batched, self.told_theta, self.normaliser)
 
     def digest(self) -> str | None:
-        return self._function.digest() if isinstance(self._function, Policy) else None
+        return self.function.digest() if isinstance(self.function, Policy) else None
 
 
 class Model(Agent):
-    """A Stable-Baselines3 model or policy, played by its own `predict`.
-
-    `rescale` undoes a `RescaleAction`.
-    """
+    """A Stable-Baselines3 model or policy, played by its own `predict`."""
 
     kind = LEARNED
 
-    def __init__(
-        self, model: Any, normaliser: Any = None, rescale: Callable[[Array], Array] | None = None
-    ) -> None:
-        self._model = model
+    def __init__(self, model: Any, normaliser: Any = None, undoes_rescaling: bool = False) -> None:
+        self.model = model
         self.normaliser = normaliser
-        self._rescale = rescale
+        self.undoes_rescaling = undoes_rescaling
         self.reset()
 
     def reset(self) -> None:
-        self._state: Any = None
+        self.state: Any = None
 
     def act(self, rows: Rows, thetas: Thetas, starting: Array) -> Rows:
         inputs = self.normaliser(stacked(rows)) if self.normaliser else stacked(rows)
-        state = None if starting.all() else self._state
-        actions, self._state = self._model.predict(inputs, state, starting, deterministic=True)
-        return self._rescale(actions) if self._rescale else actions
+        state = None if starting.all() else self.state
+        actions, self.state = self.model.predict(inputs, state, starting, deterministic=True)
+        if self.undoes_rescaling:
+            box = self.model.action_space
+            return (2 * actions - box.high - box.low) / (box.high - box.low)
+        return actions
 
     def twin(self) -> Self:
         return copy.copy(self)
 
     def digest(self) -> str | None:
-        tensors = getattr(self._model, "policy", self._model).state_dict()
+        tensors = getattr(self.model, "policy", self.model).state_dict()
         return digest_of({name: tensor.double().numpy() for name, tensor in tensors.items()})
 
 
@@ -136,7 +129,7 @@ class EachDefender(Agent):
         self._members = members
         self.batched = all(member.batched for member in members)
         self.has_memory = any(member.has_memory for member in members)
-        self.normaliser = next(filter(None, (member.normaliser for member in members)), None)
+        self.told_theta = any(member.told_theta for member in members)
         if all(member.kind == LEARNED for member in members):
             self.kind = LEARNED
 
@@ -165,14 +158,11 @@ def stacked(rows: Any) -> Any:
 
 def _owner(function: Any) -> Any:
     """What holds a callable's memory: itself, or the object whose method it is."""
-    while not hasattr(function, "reset"):
-        if isinstance(function, functools.partial):
-            function = function.func
-        elif inspect.ismethod(function):
-            function = function.__self__
-        else:
-            break
-    return function
+    if hasattr(function, "reset"):
+        return function
+    if isinstance(function, functools.partial):
+        return _owner(function.func)
+    return function.__self__ if inspect.ismethod(function) else function
 
 
 def reset_of(function: Any) -> Callable[[], Any] | None:
@@ -180,13 +170,11 @@ def reset_of(function: Any) -> Callable[[], Any] | None:
     return getattr(_owner(function), "reset", None)
 
 
-def check_reset(function: Any) -> None:
-    if reset := reset_of(function):
-        try:
-            inspect.signature(reset).bind()
-        except TypeError:
-            raise ValueError(
-                f"its reset{inspect.signature(reset)} needs arguments, so its memory cannot be "
-                "cleared between episodes. Give them defaults, or write a class around it with "
-                "reset() and act(obs)."
-            ) from None
+def with_own_memory(function: Any) -> Any:
+    twin = copy.deepcopy(function)
+    if reset_of(function) and _owner(twin) is _owner(function):
+        raise ValueError(
+            "A function with a reset() has one memory, which cannot serve several envs or "
+            "defenders at once. Make it a class."
+        )
+    return twin

@@ -5,7 +5,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from swarm_gym.storage.files import blaming, read_arrays, read_bytes, read_text,
 
 Shape = tuple[int, int, int]
 
-CONTROL_SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
+CONTROL_SUFFIXES = (".npz", ".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
 _OVERSHOOT = 1e-6  # Solvers end a little outside their bounds: IPOPT by 1e-8.
 _ORDER = "x, y and z for each defender in turn"
 # With any but the comma, and inside quotes, a comma is a decimal comma.
@@ -27,18 +27,16 @@ _COMMENT = re.compile(r'[ "]*(%|//|#(?![A-Z/0]+[!?]|N/A))')  # A spreadsheet's #
 
 def read_controls(path: Path, shape: Shape) -> Array:
     content = read_bytes(path)
-    source: Any
-    reader: Callable[[Any, Shape], Array]
-    if content.startswith((b"PK", b"\x93NUMPY")) or path.suffix.lower() in (".npy", ".npz"):
-        source, reader = read_arrays(path), _from_variables
-    elif content.startswith(b"MATLAB"):
-        source, reader = content, _from_matlab
+    if content.startswith(b"MATLAB"):
+        reader = partial(_from_matlab, content)
+    elif content.startswith((b"PK", b"\x93NUMPY")) or path.suffix.lower() in (".npy", ".npz"):
+        reader = partial(_from_variables, read_arrays(path))
     elif len(content) > 2**20 + 200 * math.prod(shape):
         raise ValueError(f"{path}: far too long for controls of shape {shape}.")
     else:
-        source, reader = read_text(path), _from_text
+        reader = partial(_from_text, read_text(path))
     with blaming(path):
-        controls = reader(source, shape)
+        controls = reader(shape)
         if (largest := np.abs(controls).max()) > 1 + _OVERSHOOT:
             raise ValueError(f"controls must lie in [-1, 1], but reach {largest:.7g}.")
     return np.ascontiguousarray(controls.clip(-1, 1))

@@ -25,7 +25,10 @@ _LEFT_OUT = {
 }
 # These change neither observations nor actions.
 _PLAIN = {
-    "gymnasium": {"ClipReward", "NormalizeReward", "RecordEpisodeStatistics", "TransformReward"},
+    "gymnasium": {
+        *("ClipReward", "NormalizeReward", "TransformReward"),
+        *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
+    },
     "stable_baselines3": {"DummyVecEnv", "VecCheckNan"},
     "supersuit": {"ConcatVecEnv", "MarkovVectorEnv", "SB3VecEnvWrapper"},
     "swarm_gym": {"Paired", "SwarmDefenseEnv", "SwarmDefenseParallelEnv", "SwarmDefenseVecEnv"},
@@ -57,6 +60,11 @@ def layers(env: Any) -> Iterator[Any]:
             yield from layers(each)
 
 
+def batches_in(env: Any) -> list[Engagements]:
+    held = (each for layer in layers(env) for each in vars(layer).values())
+    return list(dict.fromkeys(each for each in held if isinstance(each, Engagements)))
+
+
 def shaping_layers(env: Any) -> list[Any]:
     """Those that may change what the agent sees or does."""
     return [
@@ -68,6 +76,7 @@ def shaping_layers(env: Any) -> list[Any]:
 
 
 def freeze(env: Any) -> None:
+    """No normaliser learns from what is played."""
     for layer in layers(env):
         if is_a(layer, "VecNormalize"):
             layer.training = False

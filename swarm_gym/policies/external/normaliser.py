@@ -1,8 +1,7 @@
-"""The statistics that a user's model normalises its observations with, and where they are saved."""
+"""The statistics that a user's model normalises its observations with."""
 
 import os
 import pickle
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -54,16 +53,12 @@ class Normaliser:
             )
 
 
-def is_unused(statistics: Any) -> bool:
-    return not np.any(statistics.mean) and bool(np.all(statistics.var == 1))
-
-
 def read_normaliser(source: Any) -> Normaliser | None:
     """From a file or an object. None for "none", and for one that normalises only rewards."""
+    if source is None or (isinstance(source, str) and source == "none"):
+        return None
     if not isinstance(source, str | os.PathLike):
         return normaliser_of(source, f"the given {type(source).__name__}")
-    if source == "none":
-        return None
     if (suffix := Path(source).suffix.lower()) == ".npz":
         arrays = read_arrays(source)
         with blaming(source):
@@ -106,18 +101,3 @@ def normaliser_of(saved: Any, source: str) -> Normaliser | None:
     if "old_obs" not in fields:
         return found
     return replace(found, count=statistics.count, last=np.array(fields["old_obs"]))
-
-
-def saved_beside(model: Path) -> list[Path]:
-    """The files that SB3's callbacks, its examples or RL Zoo would have saved for this model."""
-    names = [f"{model.stem}_vecnormalize.pkl", "vecnormalize.pkl", "vec_normalize.pkl"]
-    paths = [model.parent / name for name in (*names, f"{model.stem}/vecnormalize.pkl")]
-    paths += sorted(model.parent.glob("*-v[0-9]*/vecnormalize.pkl"))
-    return [path for path in dict.fromkeys(paths) if path.is_file()]
-
-
-def saved_with_checkpoint(model: Path) -> Path | None:
-    """What `CheckpointCallback` wrote in the same call."""
-    named = re.fullmatch(r"(.*)_(\d+_steps)", model.stem)
-    path = model.with_name(f"{named[1]}_vecnormalize_{named[2]}.pkl") if named else None
-    return path if path and path.is_file() else None

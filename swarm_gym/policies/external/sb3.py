@@ -4,9 +4,11 @@ import copy
 import inspect
 import io
 import pickle
+import random
 import zipfile
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +19,13 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.save_util import load_from_zip_file
 
-from swarm_gym.common.checks import Array
-from swarm_gym.envs.telling import Ranges, told_ranges, without_theta
+from swarm_gym.envs.telling import told_ranges, without_theta
 from swarm_gym.policies.external.adapted import Adapted, Stated
 from swarm_gym.policies.external.agents import Model
 from swarm_gym.policies.external.env_copies import is_a, is_normaliser, layers, pack, shaping_layers
 from swarm_gym.policies.external.normaliser import Normaliser, normaliser_of, read_normaliser
 from swarm_gym.policies.external.saved_model import Learner, SavedModel, marked
-from swarm_gym.policies.external.wrapped import Table, Wrapped
+from swarm_gym.policies.external.wrapped import EnvCopy, Wrapped
 from swarm_gym.policies.interface import Interface
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.policies.policy import Policy
@@ -32,27 +33,31 @@ from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table
 from swarm_gym.sim.state import TIME, attacker_count
 from swarm_gym.storage.files import blaming, read_bytes, refusing_damage
+from swarm_gym.storage.migrations import upgraded
 
-DAMAGED = "cut off, damaged, or not saved by SB3."
+_DAMAGED = "cut off, damaged, or not saved by SB3."
 _ATTENTION_ACTOR = "mlp_extractor.actor."
 _ATTENTION_POLICY = "swarm_gym.rl.attention_policy.AttentionPolicy"
+_LAYOUT = (
+    *("net_arch", "activation_fn", "ortho_init"),
+    *("features_extractor_class", "features_extractor_kwargs"),
+)
 _GIVE_WRAP = (
     "Give as_policy(model, scenario, wrap=...) a function that wraps our env in the same way."
 )
 
 
-def copy_of(model: BaseAlgorithm | BasePolicy, path: Path | None = None) -> Learner:
+def copy_of(model: BaseAlgorithm | BasePolicy, path: Path | None = None) -> Learner | Policy:
     """It neither disturbs the model's training nor follows it."""
     if isinstance(model, BasePolicy):
-        spaces = {"observation_space": model.observation_space, "action_space": model.action_space}
-        return Learner(spaces, _copied(model).cpu().float(), path)
+        return Learner(_copied(model).cpu().float(), {}, path)
     shell = copy.copy(model)
     vars(shell).update(dict.fromkeys(set(model._excluded_save_params()) & vars(model).keys()))
     shell.device = torch.device("cpu")
     shell.policy = getattr(model.policy, "_orig_mod", model.policy)  # `torch.compile` adds this.
     shell = _copied(shell)
     shell.policy.cpu().float()
-    return Learner(vars(model), shell, env=model.env)
+    return _or_checkpoint(Learner(shell, vars(model), env=model.env))
 
 
 def _copied(thing: Any) -> Any:
@@ -65,21 +70,21 @@ def _copied(thing: Any) -> Any:
         ) from error
 
 
-def read_saved(path: Path) -> Learner:
+def read_saved(path: Path) -> Learner | Policy:
     saved = io.BytesIO(read_bytes(path))
     with blaming(path):
-        with refusing_damage(DAMAGED):
+        with refusing_damage(_DAMAGED):
             archive = zipfile.ZipFile(saved)
             if archive.testzip():  # SB3 passes over some damage, and calls other a missing part.
                 raise ValueError("A checksum is wrong.")
         if "data" in archive.namelist():
-            with refusing_damage(DAMAGED):
+            with refusing_damage(_DAMAGED):
                 loaded: Any = load_from_zip_file(path, device="cpu")
                 data, parameters, _ = loaded
                 # SBX pickles its whole policy, and saves no tensors.
                 policy = data["policy"] if "policy" in data else _built(data, parameters["policy"])
-            return Learner(data, policy, path)
-        with refusing_damage(DAMAGED):
+            return _or_checkpoint(Learner(policy, data, path))
+        with refusing_damage(_DAMAGED):
             content = torch.load(path, map_location="cpu", weights_only=False)
         if not isinstance(content, BasePolicy):
             raise ValueError(
@@ -96,9 +101,8 @@ def _built(data: Mapping[str, Any], weights: Mapping[str, Any]) -> Any:
     keywords = dict(data["policy_kwargs"])
     if issubclass(kind, ActorCriticPolicy):
         keywords["use_sde"] = data["use_sde"]
-    if any(base.__module__.startswith("swarm_gym.") for base in kind.__mro__):
-        for ignored in ("net_arch", "activation_fn"):  # Our policies' layouts are fixed.
-            keywords.pop(ignored, None)
+    if kind.__init__.__module__.startswith("swarm_gym."):  # Our policies' layouts are fixed.
+        keywords = {name: value for name, value in keywords.items() if name not in _LAYOUT}
     arguments = [data["observation_space"], data["action_space"]]
     if any("lr_schedule" in inspect.signature(c.__init__).parameters for c in kind.__mro__):
         arguments.append(lambda _: 0.0)  # ARS has no learning rate.
@@ -108,82 +112,84 @@ def _built(data: Mapping[str, Any], weights: Mapping[str, Any]) -> Any:
     return network
 
 
-def policy_of(learner: Learner, scenario: Scenario, stated: Stated) -> Policy:
-    """Through its own env's wrappers if it has an env, and otherwise as it shows or is stated."""
-    if learner.env is not None:
-        policy = _of_live_model(learner, stated)
-    elif run := learner.run:
-        policy = _of_checkpoint(learner, run, stated)
-    else:
-        policy = _of_saved_model(learner, scenario, stated)
-    if stated.told_theta and not policy.told_theta:
-        raise ValueError("A model cannot be told θ unless it was trained with tell_theta.")
-    return policy.on(scenario)
-
-
-def _of_checkpoint(learner: Learner, run: Mapping[str, Any], stated: Stated) -> Policy:
+def _or_checkpoint(learner: Learner) -> Learner | Policy:
+    """A checkpoint of `swarm-gym train` records all that it was trained behind."""
+    if learner.env is not None or not learner.data.get("swarm_gym_run"):
+        return learner
+    run = upgraded("checkpoint", learner.data["swarm_gym_run"])
     home, recipe = from_table(run["scenario"]), run["recipe"]
-    policy: Policy
     if recipe["network"] == "attention":
         told = told_ranges(home, run["told_start"]) if recipe.get("tell_theta") else {}
-        policy = _attention_actor(learner, home, Interface("state", recipe["action"]), told)
-    else:
-        normaliser = normaliser_of(pickle.loads(run["normaliser"]), "its own")
-        source = "its own" if normaliser else None
-        kinds = recipe["observation"], recipe["action"]
-        interface = Interface(*kinds, run["guide"], run["normalisation"], source)
-        policy = Adapted(home, Model(learner.predictor, normaliser), interface)
-    stated.check_against(policy.interface)
+        return _attention_actor(learner, home, Interface("state", recipe["action"], told=told))
+    normaliser = normaliser_of(pickle.loads(run["normaliser"]), "its own")
+    source = "its own" if normaliser else None
+    kinds = recipe["observation"], recipe["action"]
+    interface = Interface(*kinds, run["guide"], run["normalisation"], source)
+    policy = Adapted(home, Model(learner.predictor, normaliser), interface)
     policy.made_for = home
     return policy
+
+
+def policy_of(learner: Learner, scenario: Scenario, stated: Stated) -> Policy:
+    """Through its own env's wrappers if it has an env, and otherwise as it shows or is stated."""
+    if learner.env is None:
+        policy = _of_saved_model(learner, scenario, stated)
+    else:
+        policy = _of_live_model(learner, stated)
+    stated.check_against(policy)
+    policy.made_for = policy.scenario
+    return policy.on(scenario)
 
 
 def _of_live_model(learner: Learner, stated: Stated) -> Policy:
     try:
-        packed = pack(learner.env)
-        table = Table(packed, None, None)
-    except (pickle.PicklingError, TypeError, RuntimeError) as error:
-        raise ValueError(f"its env's wrappers cannot be copied: {error}. {_GIVE_WRAP}") from error
-    home = table.batches[0].scenario if table.batches else None
-    if home is None or table.rows not in (len(table.seats), len(table.seats) * home.defenders):
-        raise ValueError(f"its env does not hold one env of ours for each row. {_GIVE_WRAP}")
-    settings = table.batches[0].settings
-    if marked("action", *learner.spaces) not in (None, settings.action):
-        raise ValueError(f"it was not trained on its env's action, {settings.action!r}.")
-    stack = list(layers(table.env))
-    own = [layer for layer in stack if vars(layer).get("obs_rms") is not None]
-    shaping = shaping_layers(table.env)
-    has_lost_one = learner.data["_last_original_obs"] is not None and not (
-        "buffer_size" in learner.data or any(is_a(layer, "VecNormalize") for layer in stack)
-    )
-    if not shaping and (has_lost_one or stated.normaliser not in (None, "none")):
+        env = EnvCopy(pack(learner.env), None)
+    except Exception as error:  # A wrapper may hold anything, and fail in any way.
+        cause = str(error).rstrip(".")
+        raise ValueError(f"its env's wrappers cannot be copied: {cause}. {_GIVE_WRAP}") from error
+    home, settings = env.batch.scenario, env.batch.settings
+    learner.check_action(settings.action)
+    shaping = shaping_layers(env.env)
+    misses_normaliser = learner.misses_normaliser(env.env)
+    if not shaping and (misses_normaliser or stated.normaliser not in (None, "none")):
         return _of_saved_model(learner, home, stated)  # It was loaded into a bare env.
-    if has_lost_one:
+    if misses_normaliser:
         raise ValueError(f"it was trained behind a VecNormalize that its env lacks. {_GIVE_WRAP}")
-    _check_stated_normaliser(stated.normaliser, learner.env, own)
-    policy: Policy
+    _check_stated_normaliser(stated.normaliser, learner.env)
     if len(shaping) > 1 or not all(map(is_normaliser, shaping)):
-        policy = Wrapped(home, Model(learner.predictor), packed, None, table)
-    else:
-        normaliser = normaliser_of(shaping[0], "its own") if shaping else None
-        interface = Interface(
-            settings.observation,
-            settings.action,
-            normaliser="its own" if normaliser else None,
-            per_defender=any(is_a(layer, "ParallelEnv") for layer in stack),
-        )
-        policy = _in_batches(learner, home, interface, normaliser, table.batches[0].told)
-    policy.made_for = home
-    stated.check_against(policy.interface, "observation", "action")
-    return policy
+        return Wrapped(home, Model(learner.predictor), env, _apart_from_training)
+    normaliser = normaliser_of(shaping[0], "its own") if shaping else None
+    interface = Interface(
+        settings.observation,
+        settings.action,
+        normaliser="its own" if normaliser else None,
+        per_defender=any(is_a(layer, "ParallelEnv") for layer in layers(env.env)),
+        told=env.batch.told,
+    )
+    return _in_batches(learner, home, interface, normaliser)
 
 
-def _check_stated_normaliser(stated: Any, env: Any, own: list[Any]) -> None:
+@contextmanager
+def _apart_from_training(seed: int) -> Iterator[None]:
+    """A live model's wrappers may draw from the global generators, which training needs."""
+    pythons, numpys = random.getstate(), np.random.get_state()  # noqa: NPY002
+    try:
+        with torch.random.fork_rng(devices=[]):
+            random.seed(seed)
+            np.random.seed(seed % 2**32)  # noqa: NPY002
+            torch.default_generator.manual_seed(seed % 2**32)
+            yield
+    finally:
+        random.setstate(pythons)
+        np.random.set_state(numpys)  # noqa: NPY002
+
+
+def _check_stated_normaliser(stated: Any, env: Any) -> None:
     """A live model's own is played, so one that is stated can only be the same."""
     if stated is None or any(stated is layer for layer in layers(env)):
         return
     given = read_normaliser(stated)
-    means = [layer.obs_rms.mean for layer in own if vars(layer).get("norm_obs", True)]
+    means = [layer.obs_rms.mean for layer in shaping_layers(env) if vars(layer).get("obs_rms")]
     if not (any(np.array_equal(given.mean, mean) for mean in means) if given else not means):
         raise ValueError("the normaliser that is stated is not that of its env. Leave it out.")
 
@@ -197,28 +203,18 @@ def _of_saved_model(learner: Learner, scenario: Scenario, stated: Stated) -> Pol
             shown["attackers"] = attacker_count(seen.shape[0], defenders)
         scenario = scenario.replace(**shown)
     saved = SavedModel(learner, scenario, stated)
-    policy = _in_batches(learner, scenario, *saved.interface(), saved.told)
-    policy.made_for = scenario
-    return policy
+    return _in_batches(learner, scenario, saved.interface, saved.normaliser)
 
 
 def _in_batches(
-    learner: Learner,
-    scenario: Scenario,
-    interface: Interface,
-    normaliser: Normaliser | None,
-    told: Ranges,
+    learner: Learner, scenario: Scenario, interface: Interface, normaliser: Normaliser | None
 ) -> Policy:
     if _is_our_attention(learner) and not normaliser:
         reads_theta = getattr(learner.predictor, "policy", learner.predictor).tell_theta
-        return _attention_actor(learner, scenario, interface, told if reads_theta else {})
-    space = learner.spaces[1]
-    rescale = None if marked("action", space) else partial(_to_unit_box, space.low, space.high)
-    return Adapted(scenario, Model(learner.predictor, normaliser, rescale), interface, told)
-
-
-def _to_unit_box(low: Array, high: Array, actions: Array) -> Array:
-    return (2 * actions - high - low) / (high - low)
+        told = interface.told if reads_theta else {}
+        return _attention_actor(learner, scenario, replace(interface, told=told))
+    is_rescaled = not marked("action", learner.spaces[1])
+    return Adapted(scenario, Model(learner.predictor, normaliser, is_rescaled), interface)
 
 
 def _is_our_attention(learner: Learner) -> bool:
@@ -232,9 +228,7 @@ def _is_our_attention(learner: Learner) -> bool:
     return name == _ATTENTION_POLICY and is_stock and not (is_patched or is_hooked)
 
 
-def _attention_actor(
-    learner: Learner, scenario: Scenario, interface: Interface, told: Ranges
-) -> Policy:
+def _attention_actor(learner: Learner, scenario: Scenario, interface: Interface) -> Policy:
     """Without its critic, it is blind to the critic's θ and plays any numbers of agents."""
     weights = getattr(learner.predictor, "policy", learner.predictor).state_dict()
     actor = {
@@ -242,4 +236,4 @@ def _attention_actor(
         for name, tensor in weights.items()
         if name.startswith(_ATTENTION_ACTOR)
     }
-    return NetworkPolicy(scenario, interface, actor, False, {}, told, network="attention")
+    return NetworkPolicy(scenario, interface, actor, False, {}, interface.told, network="attention")

@@ -1,50 +1,59 @@
 """A user's agent that plays through its own wrappers, as in the user's own loop."""
 
 import itertools
-import random
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import flatten
+from gymnasium.vector.utils import batch_space, iterate
 
 from swarm_gym.common.checks import Array
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.engagements import Engagements
 from swarm_gym.envs.snapshot import Opening
-from swarm_gym.policies.external.adapted import UsersPolicy
+from swarm_gym.policies.external.adapted import Adapted
 from swarm_gym.policies.external.agents import Agent, Rows, stacked, users_code
-from swarm_gym.policies.external.env_copies import freeze, is_a, shaping_layers, unpack
-from swarm_gym.policies.interface import Interface
+from swarm_gym.policies.external.env_copies import (
+    batches_in,
+    freeze,
+    is_a,
+    layers,
+    shaping_layers,
+    unpack,
+)
+from swarm_gym.policies.interface import Interface, Seen
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.starts import hidden_parameters
-from swarm_gym.sim.state import Observation
 
 _LEAST_BATCH = 32
+_ANOTHER_ENV = "wrap must build on the env that it is given, or on copies of it, and make no other."
 
 
 @dataclass
-class Deal:
+class ScoredEpisode:
     """One episode of the benchmark, and what came of it below the wrappers."""
 
-    theta: dict[str, float]
-    seed: int
+    theta: dict[str, float] = field(default_factory=dict)
+    seed: int = 0
     is_recorded: bool = False
     steps: int = 0
-    cost: float | None = None
+    is_over: bool = False
+    cost: float = 0.0
     loss: float = 0.0
     observations: list[Array] = field(default_factory=list)
     controls: list[Array] = field(default_factory=list)
 
 
-class _Dealt(Engagements):
-    """Plays the episodes that it is dealt, whatever a wrapper asks for, and keeps their score."""
+class _ScoringBatch(Engagements):
+    """Plays the `episodes` that it is given, whatever a wrapper asks for, and keeps their score."""
 
     def __init__(self, count: int, scenario: Scenario, keywords: dict[str, Any]) -> None:
         super().__init__(count, scenario, **keywords)
-        self.deals = [Deal({}, 0) for _ in range(count)]
+        self.episodes = [ScoredEpisode() for _ in range(count)]
 
     def assign(self, *_: Any, **__: Any) -> None:
         """A curriculum among the wrappers must not change what is scored."""
@@ -52,201 +61,203 @@ class _Dealt(Engagements):
     assign_each = assign
 
     def reset(self, rows: Sequence[int], *_: Any, **__: Any) -> list[dict[str, Any]]:
-        deals = [self.deals[row] for row in rows]
-        for row, deal in zip(rows, deals, strict=True):
-            if deal.steps and deal.cost is None:
+        episodes = {row: self.episodes[row] for row in rows}
+        for row, episode in episodes.items():
+            if episode.steps and not episode.is_over:
                 raise ValueError(
-                    f"A wrapper ends an episode after {deal.steps} of {self.scenario.horizon} "
+                    f"A wrapper ends an episode after {episode.steps} of {self.scenario.horizon} "
                     "steps, and J is the cost of them all. Leave that wrapper out, with wrap=."
                 )
-            self.seed(row, deal.seed)
-        infos = super().reset(rows, openings=[Opening(deal.theta) for deal in deals])
-        for row, deal in zip(rows, deals, strict=True):
-            if deal.is_recorded and not deal.steps:
-                deal.observations = [self.exact_observation(row)]
+            self.seed(row, episode.seed)
+        infos = super().reset(rows, openings=[Opening(each.theta) for each in episodes.values()])
+        for row, episode in episodes.items():
+            if episode.is_recorded and not episode.steps:
+                episode.observations = [self.exact_observation(row)]
         return infos
 
     def step(self, actions: Array, skip_ended: bool = False) -> tuple[Array, Array, Array]:
         with self._scoring(actions):
             return super().step(actions, skip_ended)
 
-    def step_alone(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step_alone(self, action: Any) -> Any:
         with self._scoring(action):
             return super().step_alone(action)
 
     @contextmanager
     def _scoring(self, actions: Any) -> Iterator[None]:
-        playing = {row: deal for row, deal in enumerate(self.deals) if deal.cost is None}
-        before = self.default_observation()
-        before = Observation(before.vector.copy(), before.attackers, before.defenders)
+        playing = {row: each for row, each in enumerate(self.episodes) if not each.is_over}
+        for row, episode in playing.items():
+            if episode.is_recorded:
+                flat = np.array(actions, float).reshape(self.count, -1)
+                seen, kind = self.default_observation(), ACTIONS[self.settings.action]
+                episode.controls.append(kind.controls(flat, seen, self.scenario)[row])
         yield
-        for row, deal in playing.items():
-            deal.steps += 1
-            if deal.is_recorded:
-                flat = np.asarray(actions, float).reshape(self.count, -1)
-                controls = ACTIONS[self.settings.action].controls(flat, before, self.scenario)
-                deal.controls.append(controls[row])
-                deal.observations.append(self.exact_observation(row))
-            if deal.steps == self.scenario.horizon:
+        for row, episode in playing.items():
+            episode.steps += 1
+            if episode.is_recorded:
+                episode.observations.append(self.exact_observation(row))
+            if episode.steps == self.scenario.horizon:
+                episode.is_over = True
                 columns = self.info_columns()
-                deal.loss = 1 - float(columns["hvu_survival"][row])
-                deal.cost = float(columns["cost"][row]) if self.scenario.effort else deal.loss
+                episode.loss = 1 - float(columns["hvu_survival"][row])
+                episode.cost = float(columns["cost"][row]) if self.scenario.effort else episode.loss
 
 
-class Table:
-    """A copy of the user's env, of any kind, as rows of observations and actions."""
+class EnvCopy:
+    """A copy of the user's env, of any kind, as rows of observations and actions.
+
+    It holds one or more `envs` of ours. Each has one row, or a row for each defender.
+    """
 
     def __init__(
-        self, packed: bytes, wrap: Callable[[Any], Any] | None, scenario: Scenario | None
+        self, packed: bytes, wrap: Callable[[Any], Any] | None, scenario: Scenario | None = None
     ) -> None:
         """With no `scenario`, it has the one that it was packed with."""
-        self.batches: list[_Dealt] = []
+        self.copy_for = partial(EnvCopy, packed, wrap)
+        batches: list[Any] = []
 
-        def dealt(count: int, own: Scenario, keywords: dict[str, Any]) -> _Dealt:
-            self.batches.append(_Dealt(count, scenario or own, keywords))
-            return self.batches[-1]
+        def make_batch(count: int, own: Scenario, keywords: dict[str, Any]) -> _ScoringBatch:
+            batches.append(_ScoringBatch(count, scenario or own, keywords))
+            return batches[-1]
 
-        env = unpack(packed, dealt)
-        self.env = env = wrap(env) if wrap else env
-        if not (hasattr(env, "reset") and hasattr(env, "step")):
-            raise ValueError(f"wrap must return an env, and gave {type(env).__name__}.")
+        env = unpack(packed, make_batch)
+        if wrap:
+            env = _wrapped(env, wrap)
+            batches = batches_in(env) or batches  # SuperSuit plays copies of what it is given.
         freeze(env)
-        self.seats = [(batch, row) for batch in self.batches for row in range(batch.count)]
-        self._names = env.possible_agents if is_a(env, "ParallelEnv") else None
-        self._is_vectorised = any(is_a(env, kind) for kind in ("VecEnv", "VectorEnv"))
-        self.rows = env.num_envs if self._is_vectorised else len(self._names or [env])
+        self.env = env
+        self.envs = [(batch, row) for batch in batches for row in range(batch.count)]
+        self._agents = env.possible_agents if is_a(env, "ParallelEnv") else None
+        self._is_vectorised = is_a(env, "VecEnv") or is_a(env, "VectorEnv")
+        self.rows = env.num_envs if self._is_vectorised else len(self._agents or [env])
+        if not batches or self.rows / len(self.envs) not in (1, batches[0].scenario.defenders):
+            raise ValueError("it does not hold one env of ours for each row.")
+        self.batch: _ScoringBatch = batches[0]
 
+    @property
     def spaces(self) -> tuple[Any, Any]:
         """Those of one row's observation and action."""
         env = self.env
-        if self._names:
-            return env.observation_space(self._names[0]), env.action_space(self._names[0])
+        if self._agents:
+            return env.observation_space(self._agents[0]), env.action_space(self._agents[0])
         if is_a(env, "VectorEnv"):
             return env.single_observation_space, env.single_action_space
         return env.observation_space, env.action_space
 
-    def begin(self, deals: Sequence[Deal]) -> Rows:
-        """One deal for each seat."""
-        for (batch, row), deal in zip(self.seats, deals, strict=True):
-            batch.deals[row] = deal
+    def reset(self, episodes: Sequence[ScoredEpisode]) -> Rows:
+        """Begin one episode in each of `envs`."""
+        for (batch, row), episode in zip(self.envs, episodes, strict=True):
+            batch.episodes[row] = episode
         first = self.env.reset()
-        if not all(batch.started for batch in self.batches):
-            raise ValueError("wrap must build on the env that it is given, and make no other.")
+        if not all(batch.started for batch, _ in self.envs):
+            raise ValueError(_ANOTHER_ENV)
         return self._in_rows(first if is_a(self.env, "VecEnv") else first[0])
 
     def step(self, actions: Rows) -> Rows:
-        if self._names:
-            return self._in_rows(self.env.step(dict(zip(self._names, actions, strict=True)))[0])
+        if self._agents:
+            return self._in_rows(self.env.step(dict(zip(self._agents, actions, strict=True)))[0])
         if self._is_vectorised:
             return self._in_rows(self.env.step(stacked(actions))[0])
         observation, _, terminated, truncated, _ = self.env.step(actions[0])
-        if (terminated or truncated) and self.batches[0].deals[0].cost is None:
-            self.batches[0].reset([0])  # This refuses, as it does when a VecEnv resets itself.
+        if (terminated or truncated) and not self.batch.episodes[0].is_over:
+            self.batch.reset([0])  # This refuses, as it does when a VecEnv resets itself.
         return [observation]
 
     def _in_rows(self, observed: Any) -> Rows:
-        if self._names:
-            return [observed[name] for name in self._names]
+        if self._agents:
+            return [observed[name] for name in self._agents]
         if not self._is_vectorised:
             return [observed]
-        if isinstance(observed, dict):
-            return [{key: observed[key][row] for key in observed} for row in range(self.rows)]
+        if isinstance(observed, dict | tuple):
+            return list(iterate(batch_space(self.spaces[0], self.rows), observed))
         return observed
 
     def shows_theta(self) -> bool:
         """Whether the first observation depends on the hidden θ, as our own never does."""
-        priors = self.batches[0].scenario.priors
+        priors = self.batch.scenario.priors
         hidden = priors.only(hidden_parameters(priors))
 
         def first_at(share: float) -> bytes:
             (theta,) = hidden.as_dicts(hidden.quantiles(np.full((1, len(hidden.uncertain)), share)))
-            rows = stacked(self.begin([Deal(theta, 0) for _ in self.seats]))
-            parts = rows.values() if isinstance(rows, dict) else [rows]
-            return b"".join(part.tobytes() for part in parts)
+            first = self.reset([ScoredEpisode(theta) for _ in self.envs])[0]
+            return np.asarray(flatten(self.spaces[0], first)).tobytes()
 
         return first_at(0.25) == (low := first_at(0.25)) and low != first_at(0.75)
 
 
-class Wrapped(UsersPolicy):
-    """`packed` is an env, and `wrap` what goes around each copy of it."""
+def _wrapped(ours: Any, wrap: Callable[[Any], Any]) -> Any:
+    with users_code(getattr(wrap, "__name__", "wrap")):
+        env = wrap(ours)
+    if not (hasattr(env, "reset") and hasattr(env, "step")):
+        raise ValueError(f"wrap must return an env, and gave {type(env).__name__}.")
+    if not all(isinstance(batch, _ScoringBatch) for batch in batches_in(env)):
+        raise ValueError(_ANOTHER_ENV)
+    for layer in layers(env):
+        statistics: Any = vars(layer).get("obs_rms")
+        if hasattr(statistics, "var") and not np.any(statistics.mean):
+            raise ValueError(
+                f"wrap makes a {type(layer).__name__} that has no statistics. Load those of "
+                "training into it."
+            )
+    return env
+
+
+class Wrapped(Adapted):
+    """It plays fresh copies of `env`, inside `seeding`, which is given an episode's seed."""
 
     def __init__(
         self,
         scenario: Scenario,
         agent: Agent,
-        packed: bytes,
-        wrap: Callable[[Any], Any] | None,
-        table: Table,
+        env: EnvCopy,
+        seeding: Callable[[int], AbstractContextManager[Any]] = nullcontext,
     ) -> None:
-        """`table` is one such copy, which is only looked at."""
-        settings = table.batches[0].settings
-        per_defender = table.rows > len(table.seats)
-        wrappers = tuple(dict.fromkeys(type(each).__name__ for each in shaping_layers(table.env)))
-        kinds = settings.observation, settings.action
-        super().__init__(
-            scenario, agent, Interface(*kinds, per_defender=per_defender, wrappers=wrappers)
+        interface = Interface(
+            env.batch.settings.observation,
+            env.batch.settings.action,
+            per_defender=env.rows > len(env.envs),
+            wrappers=tuple(dict.fromkeys(type(each).__name__ for each in shaping_layers(env.env))),
+            told=env.batch.told,
         )
-        self.bound_to = tuple(dict.fromkeys(["defenders", *self.bound_to]))
-        self._packed = packed
-        self._wrap = wrap
-        self._table: tuple[Scenario, Table] | None = None
-        self._draws = _global_draws() if wrap is None else None
-        with self._own_draws():
-            self.told_theta = bool(table.batches[0].told) or table.shows_theta()
-        self.batch_size = -(-_LEAST_BATCH // len(table.seats)) * len(table.seats)
+        super().__init__(scenario, agent, interface)
+        self.bound_to = ("defenders", *self.bound_to)
+        self.batch_size = -(-_LEAST_BATCH // len(env.envs)) * len(env.envs)
+        self._copy_for = env.copy_for
+        self._env: EnvCopy | None = None
+        self._seeding = seeding
+        with seeding(0):
+            self.told_theta |= env.shows_theta()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_table": None}
+        return vars(self) | {"_env": None}
 
-    def act(self, seen: Observation) -> Array:
+    def act(self, seen: Seen) -> Array:
         raise ValueError(
             f"{self.name} acts through its own wrappers, and so not on a default observation. "
             "Score it with `benchmark`, or play the agent itself in the wrapped env."
         )
 
-    def play(self, scenario: Scenario, deals: Sequence[Deal]) -> None:
-        """An episode has the same seat in any batch, since each seat may have its own wrappers."""
-        with users_code(self.name), self._own_draws():
-            if self._table is None or self._table[0] != scenario:
-                self._table = scenario, Table(self._packed, self._wrap, scenario)
-            table = self._table[1]
-            count = len(table.seats)
-            for _, group in itertools.groupby(deals, lambda deal: deal.seed % 2**32 // count):
-                seated = {deal.seed % 2**32 % count: deal for deal in group}
-                self._play_round(table, [seated.get(seat) or Deal({}, 0) for seat in range(count)])
+    def play(self, scenario: Scenario, episodes: Sequence[ScoredEpisode]) -> None:
+        """An episode's index alone says which env plays it, as each may have its own wrappers."""
+        if self._env is None or self._env.batch.scenario != scenario:
+            self._env = self._copy_for(scenario)
+        count = len(self._env.envs)
+        for _, together in itertools.groupby(episodes, lambda each: each.seed % 2**32 // count):
+            by_env = {episode.seed % 2**32 % count: episode for episode in together}
+            first_seed = min(episode.seed - index for index, episode in by_env.items())
+            with users_code(self.name), self._seeding(first_seed):
+                self._play(self._env, [by_env.get(env, ScoredEpisode()) for env in range(count)])
 
-    def _play_round(self, table: Table, deals: Sequence[Deal]) -> None:
+    def _play(self, env: EnvCopy, episodes: Sequence[ScoredEpisode]) -> None:
         self.agent.reset()
-        rows = table.begin(deals)
+        rows = env.reset(episodes)
         # A stress test pins more parameters than the policy's scenario has, and tells it of none.
         nominal = self.scenario.priors.nominal
-        thetas = [{name: deal.theta.get(name, nominal[name]) for name in nominal} for deal in deals]
-        thetas = [theta for theta in thetas for _ in range(table.rows // len(deals))]
-        starting = np.ones(table.rows, bool)
-        while any(deal.cost is None for deal in deals):
-            rows = table.step(self.agent.act(rows, thetas, starting))
-            starting = np.zeros(table.rows, bool)
-
-    @contextmanager
-    def _own_draws(self) -> Iterator[None]:
-        """A live model's wrappers may draw from the global generators, which training needs."""
-        if self._draws is None:
-            yield
-            return
-        theirs = _global_draws()
-        _set_global_draws(self._draws)
-        try:
-            yield
-        finally:
-            self._draws = _global_draws()
-            _set_global_draws(theirs)
-
-
-def _global_draws() -> tuple[Any, ...]:
-    return random.getstate(), np.random.get_state(), sys.modules["torch"].get_rng_state()  # noqa: NPY002
-
-
-def _set_global_draws(states: tuple[Any, ...]) -> None:
-    random.setstate(states[0])
-    np.random.set_state(states[1])  # noqa: NPY002
-    sys.modules["torch"].set_rng_state(states[2])
+        told = [
+            {name: each.theta.get(name, nominal[name]) for name in nominal} for each in episodes
+        ]
+        thetas = [theta for theta in told for _ in range(env.rows // len(episodes))]
+        starting = np.ones(env.rows, bool)
+        while not all(episode.is_over for episode in episodes):
+            rows = env.step(self.agent.act(rows, thetas, starting))
+            starting = np.zeros(env.rows, bool)

@@ -177,11 +177,10 @@ class Attention(Network):
     any_number_of = ("attackers", "defenders")
     reads_destroyed = False
 
-    def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:
-        return layer_sizes(told, self.width("mix"))
+    def layer_sizes(self, scenario: Scenario) -> LayerSizes:
+        return layer_sizes(len(self.interface.told), self.width("mix"))
 
-    def act(
-        self, seen: Observation, scenario: Scenario, told: Array | None, memory: Any
-    ) -> tuple[Array, None]:
-        scene = Observation(self.interface.inputs(seen, scenario), seen.attackers, seen.defenders)
+    def act(self, seen: Observation, scenario: Scenario, memory: Any) -> tuple[Array, None]:
+        scene = Observation(seen.vector.astype(np.float32), seen.attackers, seen.defenders)
+        told = self.interface.scaled_thetas(seen, scenario)
         return fly(np, self.layer, scene, scenario, self.interface.action, told), None

@@ -24,7 +24,7 @@ class MLP(Network):
         depth = sum(name.startswith("hidden") for name in self.weights) // 2
         return [f"hidden{index}" for index in range(depth)]
 
-    def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:
+    def layer_sizes(self, scenario: Scenario) -> LayerSizes:
         (inputs,) = self.interface.input_space(scenario).shape
         return self.trunk_sizes(inputs, scenario.defenders)
 
@@ -43,9 +43,7 @@ class MLP(Network):
         """What comes before the trunk."""
         return inputs
 
-    def act(
-        self, seen: Observation, scenario: Scenario, told: Array | None, memory: Any
-    ) -> tuple[Array, Any]:
+    def act(self, seen: Observation, scenario: Scenario, memory: Any) -> tuple[Array, Any]:
         # In float32, rounding would depend on the batch, so a chaotic episode would not replay.
         inputs = self.interface.inputs(seen, scenario).astype(np.float64)
         x = self.encode(inputs, seen.defenders, scenario.horizon)

@@ -30,13 +30,11 @@ class Network(ABC):
         self.squash = squash
 
     @abstractmethod
-    def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:
-        """At the widths that its weights have. `told` counts the parameters that it is told."""
+    def layer_sizes(self, scenario: Scenario) -> LayerSizes:
+        """At the widths that its weights have."""
 
     @abstractmethod
-    def act(
-        self, seen: Observation, scenario: Scenario, told: Array | None, memory: Any
-    ) -> tuple[Array, Any]:
+    def act(self, seen: Observation, scenario: Scenario, memory: Any) -> tuple[Array, Any]:
         """The controls (M, K, 3), and the memory for the next step. That is None at first."""
 
     def layer(self, name: str, inputs: Array) -> Array:
@@ -46,9 +44,9 @@ class Network(ABC):
         """The outputs of a layer."""
         return self.weights[f"{name}.bias"].size
 
-    def check_shapes(self, scenario: Scenario, told: int) -> None:
+    def check_shapes(self, scenario: Scenario) -> None:
         shapes: dict[str, tuple[int, ...]] = {}
-        for name, (inputs, outputs) in self.layer_sizes(scenario, told).items():
+        for name, (inputs, outputs) in self.layer_sizes(scenario).items():
             shapes |= {f"{name}.weight": (outputs, inputs), f"{name}.bias": (outputs,)}
         for name, shape in shapes.items():
             real_array(name, self.weights[name], shape)

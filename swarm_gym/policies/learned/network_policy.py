@@ -1,6 +1,7 @@
 """A trained policy as plain arrays. It acts without torch, and its file holds no pickle."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,13 @@ from typing_extensions import TypedDict
 from swarm_gym.common.checks import Array, Finite, Flag, finite_array, one_of, parse
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import FULL_STATE, OBSERVATIONS
-from swarm_gym.envs.telling import Ranges, scaled, told_ranges
-from swarm_gym.policies.interface import Interface
+from swarm_gym.envs.telling import Ranges, told_ranges
+from swarm_gym.policies.interface import Interface, Seen
 from swarm_gym.policies.learned.attention import Attention
 from swarm_gym.policies.learned.mlp import MLP
 from swarm_gym.policies.learned.network import Network
 from swarm_gym.policies.learned.team import Team
-from swarm_gym.policies.policy import LEARNED, Policy, Seen, digest_of
+from swarm_gym.policies.policy import LEARNED, Policy, digest_of
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.storage.files import PathLike, blaming, read_archive, stamp, write_archive
@@ -54,16 +55,14 @@ class NetworkPolicy(Policy):
         network: str,
     ) -> None:
         super().__init__(scenario)
-        self.interface = interface
+        self.interface = replace(interface, told=told)
         self.weights = dict(weights)
-        self.squash = squash
         self.training = dict(training)
         self.made_for = scenario
-        self._told = told
         self.told_theta = bool(told)
         kind = NETWORKS[one_of("network", network, NETWORKS)]
-        self._network = kind(self.weights, interface, squash)
-        self._network.check_shapes(scenario, len(self._told))
+        self._network = kind(self.weights, self.interface, squash)
+        self._network.check_shapes(scenario)
         interface.check_shapes(scenario)
         self.reads_destroyed = kind.reads_destroyed and interface.observation == FULL_STATE.name
         self.bound_to = interface.bound_to(kind.any_number_of) + ("model",) * self.told_theta
@@ -87,8 +86,7 @@ class NetworkPolicy(Policy):
         return digest_of(self._arrays())
 
     def act(self, seen: Seen) -> Array:
-        told = scaled(self._told, self.scenario.priors, seen.thetas) if self._told else None
-        controls, self._memory = self._network.act(seen, self.scenario, told, self._memory)
+        controls, self._memory = self._network.act(seen, self.scenario, self._memory)
         return controls.astype(np.float32)
 
     def save(self, path: PathLike) -> None:
@@ -99,16 +97,16 @@ class NetworkPolicy(Policy):
             "network": self._network.name,
             "observation": interface.observation,
             "action": interface.action,
-            "squash": self.squash,
+            "squash": self._network.squash,
             "told_theta": self.told_theta,
-            "told": self._told,
+            "told": interface.told,
             "training": self.training,
         }
         write_archive(path, header, self._arrays())
 
     @classmethod
-    def load(cls, path: PathLike, scenario: Scenario | None = None) -> "NetworkPolicy":
-        """Read what `save` wrote, to play `scenario` or else the one that it was trained on."""
+    def load(cls, path: PathLike) -> "NetworkPolicy":
+        """Read what `save` wrote."""
         header, arrays = read_archive(path, "policy")
         with blaming(path):
             for name, array in arrays.items():
@@ -128,5 +126,4 @@ class NetworkPolicy(Policy):
                 told = told_ranges(home, start=False) if is_told else {}
             told = parse(dict[str, tuple[Finite, Finite]], told, "told")
             squash = parse(Flag, header["squash"], "squash")
-            policy = cls(home, interface, arrays, squash, training, told, network=header["network"])
-            return policy.on(scenario or policy.scenario)
+            return cls(home, interface, arrays, squash, training, told, network=header["network"])

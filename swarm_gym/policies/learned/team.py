@@ -114,7 +114,7 @@ class Team(MLP):
     name = "team"
     any_number_of = ("attackers",)
 
-    def layer_sizes(self, scenario: Scenario, told: int) -> LayerSizes:
+    def layer_sizes(self, scenario: Scenario) -> LayerSizes:
         width = self.width("mix")
         sizes = layer_sizes(self.interface.observation, scenario.defenders, width)
         if self.has_memory or self.hidden_layers:
