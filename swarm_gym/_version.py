@@ -1,2 +1,2 @@
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 """The installed release."""
