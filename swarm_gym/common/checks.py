@@ -76,7 +76,7 @@ def whole(what: str, value: Any, low: int = 1, high: float = math.inf) -> int:
 
 
 def sequence(what: str, value: Any) -> tuple[Any, ...]:
-    if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
+    if isinstance(value, str | Mapping) or not np.iterable(value):
         raise ValueError(f"{what} must be a list, got {value!r}.")
     return tuple(value)
 

@@ -11,7 +11,7 @@ from gymnasium.error import ResetNeeded
 from swarm_gym.common.checks import Array, finite_array, known_keywords, real_array, table, whole
 from swarm_gym.envs import telling
 from swarm_gym.envs.actions import ACTIONS
-from swarm_gym.envs.observations import OBSERVATIONS, DefenderViews
+from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.envs.settings import RENDER_FPS, Settings
 from swarm_gym.envs.snapshot import Opening, Snapshot, checked_snapshot
 from swarm_gym.envs.sub_batch import SubBatch, physics_of
@@ -206,8 +206,8 @@ class Engagements:
             self._record(np.flatnonzero(moving))
         return rewards, terminated, truncated
 
-    def step_alone(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        """Check one action and advance a batch of one; return what a Gymnasium env does."""
+    def step_alone(self, action: Any) -> tuple[float, bool, bool, dict[str, Any]]:
+        """`step` for a batch of one and an unchecked action, and then the info."""
         (sub_batch,) = self._sub_batches
         if not sub_batch.running[0]:
             raise self._reset_needed()
@@ -216,10 +216,7 @@ class Engagements:
         if self.settings.render_mode:
             self._record([0])
             self.show()
-        seen = self.observation_kind.observe(sub_batch.observation, sub_batch.scenario.horizon)
-        if self.told:
-            seen = self.with_theta(seen)
-        return seen[0], reward, terminated, truncated, self.infos()[0] if self._flat else info
+        return reward, terminated, truncated, self.infos()[0] if self._flat else info
 
     def _reset_needed(self) -> ResetNeeded:
         cause = "The episode has ended" if self.started else "No episode has begun"
@@ -252,20 +249,23 @@ class Engagements:
         vectors = self._each(lambda part: part.observation.vector)
         return Observation(vectors, self.scenario.attackers, self.scenario.defenders)
 
-    def defender_views(self) -> DefenderViews:
-        """The same, for rows that all have a sensor, with what each defender senses alone."""
-        team = self.default_observation()
-        views = self._each(SubBatch.defender_views)
-        return DefenderViews(team.vector, team.attackers, team.defenders, views)
+    def defender_observations(self) -> Array:
+        """(K, size): what each defender observes, in a batch of one."""
+        (part,) = self._sub_batches
+        views = part.defender_views() if part.scenario.sensor else None
+        kind, horizon = self.observation_kind, part.scenario.horizon
+        return self.with_theta(kind.for_each_defender(part.observation, horizon, views)[0])
 
     def exact_observation(self, row: int) -> Array:
         """The default observation, as it would be with no sensor."""
         return self._begun(row).simulator.observe(self.state(row).vector).vector
 
     def observations(self) -> Array:
-        kind = self.observation_kind
-        parts = [kind.observe(c.observation, c.scenario.horizon) for c in self._sub_batches]
-        return self.with_theta(self._joined(parts))
+        kind, parts = self.observation_kind, self._sub_batches
+        if len(parts) == 1:  # A single env asks at every step.
+            return self.with_theta(kind.observe(parts[0].observation, parts[0].scenario.horizon))
+        joined = self._each(lambda part: kind.observe(part.observation, part.scenario.horizon))
+        return self.with_theta(joined)
 
     def _begun(self, row: int) -> SubBatch:
         if not self.started:

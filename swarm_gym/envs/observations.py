@@ -1,7 +1,6 @@
 """The kinds of observation. Each is a pure function of the default one."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,6 @@ from swarm_gym.sim.sensing import is_sensed
 from swarm_gym.sim.state import HVU_SURVIVAL, TIME, Observation, attacker_count, state_size
 
 
-@dataclass(frozen=True, eq=False)
-class DefenderViews(Observation):
-    """The team's observation under a sensor, and in `views` (M, K, size) that of each defender."""
-
-    views: Array
-
-
 class ObservationKind(ABC):
     """One value of the envs' keyword `observation`."""
 
@@ -42,26 +34,15 @@ class ObservationKind(ABC):
 
     @abstractmethod
     def agent_space(self, scenario: Scenario) -> spaces.Box:
-        """The space of one row of `for_each_agent`."""
+        """The space of one row of `for_each_defender`."""
 
     @abstractmethod
     def observe(self, seen: Observation, horizon: int) -> Array:
         """The team's observation, always as a new array."""
 
     @abstractmethod
-    def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
-        """From (..., size), a row for each defender as that defender sees it: (..., K, size)."""
-
-    @abstractmethod
-    def as_each_senses(self, seen: DefenderViews, horizon: int) -> Array:
-        """`for_each_agent`, with each row made from that defender's own view."""
-
     def for_each_defender(self, seen: Observation, horizon: int, views: Array | None) -> Array:
         """(M, K, size). Under a sensor, `views` has the default observation as each senses it."""
-        counts = seen.attackers, seen.defenders
-        if views is None:
-            return self.for_each_agent(self.observe(seen, horizon), *counts)
-        return self.as_each_senses(DefenderViews(seen.vector, *counts, views), horizon)
 
     def check_same_space(self, old: Scenario, new: Scenario, what: str) -> None:
         """Refuse `new` in the place of `old` if it has another space."""
@@ -107,19 +88,10 @@ class FullState(ObservationKind):
     def observe(self, seen: Observation, horizon: int) -> Array:
         return seen.vector.copy()
 
-    def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
-        seen = Observation(team, attackers, defenders)
-        return self._centred(seen, team[..., None, :].repeat(defenders, -2)).vector
-
-    def as_each_senses(self, seen: DefenderViews, horizon: int) -> Array:
-        frames = self._centred(seen, seen.views.copy())
-        views = Observation(seen.views, seen.attackers, seen.defenders)
-        frames.attacker_position[~is_sensed(views)] = 0
-        return frames.vector
-
-    def _centred(self, seen: Observation, rows: Array) -> Observation:
-        """Put each defender first in its row, and make the others' positions relative to it."""
+    def for_each_defender(self, seen: Observation, horizon: int, views: Array | None) -> Array:
+        """Each is first in its own row, and the others' positions are relative to it."""
         defenders = seen.defenders
+        rows = seen.vector[..., None, :].repeat(defenders, -2) if views is None else views.copy()
         frames = Observation(rows, seen.attackers, defenders)
         self_first = (np.arange(defenders)[:, None] + np.arange(defenders)) % defenders
         frames.defender_position[:] = seen.defender_position[..., self_first, :]
@@ -127,7 +99,9 @@ class FullState(ObservationKind):
         frames.defender_survival[:] = seen.defender_survival[..., self_first]
         frames.attacker_position[:] -= seen.defender_position[..., None, :]
         frames.defender_position[..., 1:, :] -= seen.defender_position[..., None, :]
-        return frames
+        if views is not None:
+            frames.attacker_position[~is_sensed(Observation(views, seen.attackers, defenders))] = 0
+        return frames.vector
 
 
 class Features(ObservationKind):
@@ -146,15 +120,15 @@ class Features(ObservationKind):
     def observe(self, seen: Observation, horizon: int) -> Array:
         return features_of(seen, horizon)
 
-    def for_each_agent(self, team: Array, attackers: int, defenders: int) -> Array:
-        each = team[..., :-GLOBAL_FEATURES].reshape(*team.shape[:-1], defenders, DEFENDER_FEATURES)
-        return np.concatenate([each, team[..., None, -GLOBAL_FEATURES:].repeat(defenders, -2)], -1)
-
-    def as_each_senses(self, seen: DefenderViews, horizon: int) -> Array:
-        teams = features_of(Observation(seen.views, seen.attackers, seen.defenders), horizon)
-        each = teams[..., :-GLOBAL_FEATURES].reshape(*teams.shape[:-1], -1, DEFENDER_FEATURES)
+    def for_each_defender(self, seen: Observation, horizon: int, views: Array | None) -> Array:
+        sensed = seen if views is None else Observation(views, seen.attackers, seen.defenders)
+        team = features_of(sensed, horizon)
+        each = team[..., :-GLOBAL_FEATURES].reshape(*team.shape[:-1], -1, DEFENDER_FEATURES)
+        shared = team[..., -GLOBAL_FEATURES:]
+        if views is None:
+            return np.concatenate([each, shared[..., None, :].repeat(seen.defenders, -2)], -1)
         its_own = np.arange(seen.defenders)
-        return np.concatenate([each[:, its_own, its_own], teams[..., -GLOBAL_FEATURES:]], -1)
+        return np.concatenate([each[:, its_own, its_own], shared], -1)
 
 
 FULL_STATE = FullState()
@@ -184,13 +158,8 @@ def agent_names(scenario: Scenario) -> list[str]:
 def view(observation: Any, scenario: ScenarioLike) -> Observation:
     """Name the parts of a default observation, as `env.unwrapped.state` names them.
 
-    Args:
-        observation: An array or a tensor (..., 7N + 7K + 2): one observation, or any batch.
-        scenario: The scenario that it is from, which gives N attackers and K defenders.
-
-    Returns:
-        Views that share its memory: `attacker_position` and `attacker_velocity` (..., N, 3),
-        `attacker_survival` (..., N), the same three for `defender_*`, `hvu_survival` and `time`.
+    `observation` is an array or a tensor (..., 7N + 7K + 2) from `scenario`: one, or any batch.
+    The parts share its memory.
     """
     scenario = load_scenario(scenario)
     counts = scenario.attackers, scenario.defenders

@@ -37,7 +37,6 @@ class SwarmDefenseParallelEnv(Shell, ParallelEnv):
         batch.fixed_spaces["state"] = FULL_STATE
         self.state_space = FULL_STATE.space(self.scenario)
         kind, priors = batch.observation_kind, self.scenario.priors
-        (self._team_size,) = kind.space(self.scenario).shape
         self.observation_spaces = {
             name: told_space(kind.agent_space(self.scenario), batch.told, priors)
             for name in self.possible_agents
@@ -66,15 +65,8 @@ class SwarmDefenseParallelEnv(Shell, ParallelEnv):
         """What one defender may do: a `Box` of three numbers in [-1, 1]."""
         return self.action_spaces[one_of("agent", agent, self.action_spaces)]
 
-    def _observations(self, team: Array) -> dict[str, Array]:
-        kind, scenario = self._batch.observation_kind, self._batch.scenario
-        if scenario.sensor:
-            (frames,) = kind.as_each_senses(self._batch.defender_views(), scenario.horizon)
-        else:
-            frames = kind.for_each_agent(
-                team[: self._team_size], scenario.attackers, scenario.defenders
-            )
-        return dict(zip(self.possible_agents, self._batch.with_theta(frames), strict=True))
+    def _observations(self) -> dict[str, Array]:
+        return dict(zip(self.possible_agents, self._batch.defender_observations(), strict=True))
 
     def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
         if "theta" in info:
@@ -94,7 +86,7 @@ class SwarmDefenseParallelEnv(Shell, ParallelEnv):
         (info,) = self._batch.reset([0], (), [opening])
         self._batch.show()
         self.agents = list(self.possible_agents)
-        return self._observations(self._batch.observations()[0]), self._infos(info)
+        return self._observations(), self._infos(info)
 
     def step(self, actions: Mapping[str, Any]) -> Any:
         """Advance by one time unit. Every agent needs an action, and gets the team's reward."""
@@ -106,10 +98,10 @@ class SwarmDefenseParallelEnv(Shell, ParallelEnv):
             raise ValueError(f"No action for {', '.join(missing)}.")
         shape = self.action_spaces[agents[0]].shape
         joint = [finite_array(f"The action of {name}", given[name], shape) for name in agents]
-        team, reward, terminated, truncated, info = self._batch.step_alone(joint)
+        reward, terminated, truncated, info = self._batch.step_alone(joint)
         self.agents = [] if terminated or truncated else agents
         outcomes = (dict.fromkeys(agents, value) for value in (reward, terminated, truncated))
-        return self._observations(team), *outcomes, self._infos(info)
+        return self._observations(), *outcomes, self._infos(info)
 
     def state(self) -> Array:
         """For a central critic: the single env's default observation, which no sensor limits."""

@@ -6,17 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from swarm_gym.common.checks import (
-    KEY,
-    Array,
-    Check,
-    Flag,
-    among,
-    finite_array,
-    parse,
-    validated,
-    whole,
-)
+from swarm_gym.common.checks import KEY, Array, Check, among, finite_array, validated, whole
 from swarm_gym.envs.actions import ACTIONS
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.envs.spec import Horizon
@@ -41,8 +31,10 @@ def _step_limit(limit: Any) -> int | None:
 
 
 def _flag_or_ranges(given: Any) -> bool | Ranges:
+    if isinstance(given, bool | np.bool_):
+        return bool(given)
     if not isinstance(given, Mapping):
-        return parse(Flag, given, KEY)
+        raise ValueError(f"{KEY} must be true or false, or a dict of ranges, got {given!r}.")
     ranges = {}
     for name, ends in given.items():
         low, high = ranges[name] = tuple(finite_array(f"{KEY}[{name!r}]", ends, (2,)).tolist())

@@ -46,9 +46,8 @@ class SwarmDefenseEnv(GymnasiumShell, gym.Env[Array, Array]):
     change in the HVU's survival less any effort, so that the return is -J. `swarm_gym.view` names
     the parts of the default observation.
 
-    Args:
-        scenario: A `Scenario`, an env id, the path of a TOML file, or a dict like it.
-        **keywords: `uncertain`, the names of the parameters to draw; and the fields of `Settings`.
+    `scenario` is whatever `load_scenario` takes. The other keywords are `uncertain`, the names of
+    the parameters to draw, and the fields of `Settings`.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
@@ -103,7 +102,8 @@ class SwarmDefenseEnv(GymnasiumShell, gym.Env[Array, Array]):
 
         The info holds "hvu_survival", and if the scenario has effort, "cost", which is J so far.
         """
-        return self._batch.step_alone(action)
+        reward, terminated, truncated, info = self._batch.step_alone(action)
+        return self._batch.observations()[0], reward, terminated, truncated, info
 
     def render(self) -> Any:
         """Draw the present state, as an RGB array under `render_mode="rgb_array"`."""

@@ -138,7 +138,7 @@ def _as_prior(spec: Any) -> Prior:
         if not {"low", "high"} <= bounds.keys():
             raise ValueError("give both low and high, or a distribution.")
         return Prior.uniform(**bounds)
-    if isinstance(spec, list | tuple | np.ndarray):
+    if isinstance(spec, list | tuple) or getattr(spec, "ndim", 0) > 0:
         if len(spec) != 2:
             raise ValueError(f"a range is [low, high], got {spec!r}.")
         return Prior.uniform(*spec)

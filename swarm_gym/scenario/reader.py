@@ -61,9 +61,6 @@ def from_table(content: Any) -> Scenario:
     table("scenario", changes, ["format", "base", *(f.name for f in dataclasses.fields(Scenario))])
     del changes["format"]
     base = SCENARIOS[one_of("base environment", changes.pop("base", FLAGSHIP), SCENARIOS)]
-    if "constants" in changes:
-        given = table("constants", changes["constants"])
-        changes["constants"] = dataclasses.asdict(base.constants) | given
     starts = {key: changes[key] for key in ("attacker_start", "defender_start") if key in changes}
     for key, start in parse(dict[str, Start], starts, "scenario").items():
         changes[key] = start

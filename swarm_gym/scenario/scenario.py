@@ -202,9 +202,9 @@ class Scenario:
     def replace(self, **changes: Any) -> "Scenario":
         """A scenario that differs from this one in some fields.
 
-        A new `prior` is laid over the present one, and takes the place of any constant that it
-        names. A new `model` brings its own default laws, in place of the present model's. A new
-        `attacker_start` drops the laws of the groups that it lacks.
+        A new `prior`, or a dict of `constants`, is laid over the present one. The prior takes the
+        place of any constant that it names. A new `model` brings its own default laws, in place of
+        the present model's. A new `attacker_start` drops the laws of the groups that it lacks.
         """
         table("scenario", changes, [f.name for f in dataclasses.fields(self)])
         model = changes["model"] = _model(changes.get("model", self.model), "model")
@@ -218,7 +218,8 @@ class Scenario:
         }
         prior |= table("prior", changes.get("prior", {}))
         cleared = {name: getattr(Constants, name) for name in hidden_constants(model, prior)}
-        changes.setdefault("constants", dataclasses.replace(self.constants, **cleared))
+        if isinstance(given := changes.get("constants", {}), Mapping):
+            changes["constants"] = {**dataclasses.asdict(self.constants), **cleared, **given}
         return dataclasses.replace(self, **{**changes, "prior": prior})
 
     def with_uncertain(self, names: Iterable[str] | None) -> "Scenario":

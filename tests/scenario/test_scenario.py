@@ -163,3 +163,14 @@ def test_a_scipy_law_cannot_claim_bounds_that_its_draws_would_leave():
     with pytest.raises(ValueError, match="low and high are not those of uniform"):
         Prior(0.5, 0.4, 0.6, "uniform")
     assert Prior(0.5, 0, 1, "uniform") == Prior.scipy("uniform")
+
+
+def test_a_dict_of_constants_changes_only_those_that_it_names():
+    constants = load_scenario("SwarmDefenseSmall-v0").replace(constants={"K1": 3}).constants
+    assert (constants.K1, constants.softening, constants.ramp) == (3, 1, 2)
+
+
+def test_an_array_of_no_axes_is_a_number():
+    assert SMALL.replace(prior={"d0": np.array(0.7)}).prior["d0"] == Prior.fixed(0.7)
+    with pytest.raises(ValueError, match="hvu_velocity must be a list"):
+        SMALL.replace(hvu_velocity=np.array(1.0))

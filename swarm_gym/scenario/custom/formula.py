@@ -76,12 +76,16 @@ def read_formula(term: str, content: Function, parameters: Collection[str]) -> F
             f"with lists of steps and {key}, got {reprlib.repr(content)}."
         )
     steps, outputs = content["steps"], content[key]
-    if len(steps) > MAX_STEPS:
-        raise ValueError(f"{term} has {len(steps):,} operations, past the limit of {MAX_STEPS:,}.")
+    _check_length(term, len(steps))
     if not _are_indices(outputs, count, len(steps)):
         raise ValueError(f"The {key} of {term} must list {count} of its steps, got {outputs}.")
     checked = (_checked_step(term, step, index, parameters) for index, step in enumerate(steps))
     return Formula(tuple(checked), tuple(outputs))
+
+
+def _check_length(term: str, steps: int) -> None:
+    if steps > MAX_STEPS:
+        raise ValueError(f"{term} has {steps:,} operations, past the limit of {MAX_STEPS:,}.")
 
 
 def _checked_step(term: str, step: Any, index: int, parameters: Collection[str]) -> Step:
@@ -135,6 +139,7 @@ def _trace(term: str, function: Callable[..., Any], parameters: Collection[str])
     graph = ca.Function("term", symbols, [ca.densify(ca.vec(result))], {"allow_free": True})
     if graph.has_free():
         raise ValueError(f"{term} uses symbols that are not its arguments: {graph.get_free()}.")
+    _check_length(term, graph.n_instructions() - result.numel())
     values: list[list[Step]] = [
         [(name,)] if name == "r" else [(name, axis) for axis in range(3)] for name in inputs
     ]

@@ -33,14 +33,10 @@ class SwarmModel:
     are kept, so the model is plain data. Pair terms are summed over the other agents, weighted by
     the coupling. Tracking, damping, leaders and attrition are added as for the built-in models.
 
-    Args:
-        name: A label.
-        prior: Each parameter's default law: a number (fixed), a pair (uniform) or a `Prior`.
-        between_attackers: `(d, dv, r, theta)`, the force from another attacker. `d` and `dv` are
-            this attacker's position and velocity minus the other's, `r` is the softened distance,
-            and `theta` maps the names in `prior` to their values.
-        from_defender: `(d, dv, r, theta)`, the force from a defender.
-        alone: `(x, v, theta)`, a force of the attacker's own position and velocity.
+    `prior` has each parameter's default law: a number (fixed), a pair (uniform) or a `Prior`.
+    `between_attackers` and `from_defender` take `(d, dv, r, theta)`: this attacker's position and
+    velocity minus the other's, the softened distance, and the parameters' values by name. `alone`
+    takes `(x, v, theta)`, with the attacker's own position and velocity.
     """
 
     name: str
