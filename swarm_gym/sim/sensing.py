@@ -7,7 +7,6 @@ depend on what else was drawn, and the key is all that a saved state needs.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -68,7 +67,7 @@ class Sensing:
         Both are C-ordered. It must be called at every step, and may be called again.
         """
         views = sensed if sensed.ndim == 3 else sensed.reshape(len(sensed), 1, -1)
-        _sensing_kernel()(self._world, self.keys, exact, self.history, views)
+        _kernel(self._world, self.keys, exact, self.history, views)
 
 
 def check_sensor_state(state: SensorState, size: int) -> None:
@@ -179,6 +178,7 @@ def _sense_swarm(
 
 
 def _sense(world: SensorWorld, keys: Array, exact: Array, history: Array, sensed: Array) -> None:
+    """Notes (M, size) in a ring (M, delay + 1, size), and fills the views (M, 1 or K, size)."""
     team = side_size(world.attackers)
     depth = history.shape[1]
     viewers = sensed.shape[1]
@@ -199,7 +199,4 @@ def _sense(world: SensorWorld, keys: Array, exact: Array, history: Array, sensed
                 _sense_swarm(world, earlier, seed, viewer, end, view)
 
 
-@cache
-def _sensing_kernel() -> EntryPoint:
-    """Notes (M, size) in a ring (M, delay + 1, size), and fills the views (M, 1 or K, size)."""
-    return EntryPoint(_sense, "sensor")
+_kernel = EntryPoint(_sense, "sensor")

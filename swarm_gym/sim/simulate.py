@@ -64,9 +64,6 @@ def simulate(
         seed: Seeds `sampled` coupling, and matters under no other.
         trajectories: Whether to fill the result's `states`, up to 4 GiB.
         costates: Whether to fill the result's `costates`, up to 4 GiB.
-
-    Returns:
-        Each episode's survival and cost, and whatever else was asked for.
     """
     scenario = load_scenario(scenario)
     rows = scenario.theta_rows(thetas)

@@ -3,24 +3,22 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from swarm_gym.common.checks import Array, one_of
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.models import constant_priors, parameters_of
 from swarm_gym.scenario.scenario import weighted_twin
-from swarm_gym.scenario.starts import Placement, is_start_parameter
+from swarm_gym.scenario.starts import Placement
 from swarm_gym.sim.hits import Hits, draw_luck, hazard_derivative, hazard_of
-from swarm_gym.sim.kernels.episodes import adjoint_kernel, forward_kernel
+from swarm_gym.sim.kernels.episodes import kernels_for
 from swarm_gym.sim.physics.workspace import (
     EXACT,
-    Adjoint,
     BackwardModel,
-    Workspace,
     World,
+    kernel_theta,
     make_adjoint,
     make_workspace,
     make_world,
@@ -37,7 +35,6 @@ from swarm_gym.sim.state import (
 from swarm_gym.sim.threads import Tickets, all_tickets, num_threads, share_out
 
 PRECISIONS = ("float64", "float32")
-MAX_TAPE_BYTES = 4 * 2**30
 
 # Work is counted in agent pairs times substeps. A thread pays off above the first figure, and a
 # kernel call stays under the second, so that Ctrl-C is heard within a second.
@@ -70,9 +67,9 @@ class Cotangents(NamedTuple):
 class _Scratch(threading.local):
     """Each thread's memory, by the number of substeps."""
 
-    def __init__(self) -> None:
-        self.workspaces: dict[int, Workspace] = {}
-        self.adjoints: dict[int, Adjoint] = {}
+    def __init__(self, scenario: Scenario, precision: str) -> None:
+        self.workspace = workspace = cache(partial(make_workspace, scenario, precision))
+        self.adjoint = cache(lambda substeps: make_adjoint(scenario, workspace(substeps)))
 
 
 class Simulator:
@@ -100,9 +97,9 @@ class Simulator:
         self.backward = backward
         self._backward_world = backward.applied_to(self.world)
         self.size = state_size(scenario.attackers, scenario.defenders)
-        self._forward = forward_kernel(scenario, precision)
+        self._forward, self._forward_and_back = kernels_for(scenario, precision)
         self.hits = Hits.of(scenario)
-        self._kernel_theta, self._columns = _kernel_theta(scenario)
+        self._kernel_theta, self._columns = kernel_theta(scenario)
         pairs = (scenario.attackers + scenario.defenders) ** 2 / 2
         self._substep_work = pairs + _WORK_BESIDE_PAIRS
         self._low, self._high = np.transpose(
@@ -111,8 +108,7 @@ class Simulator:
         self._substeps_outside = lru_cache(_REMEMBERED_THETAS)(partial(_substeps_for, scenario))
         self._last_groups: tuple[bytes, dict[int, Array]] = b"", {}
         self._dtype = np.dtype(precision)
-        self._luck_size = (scenario.attackers + scenario.defenders) * self.world.sampled
-        self._scratch = _Scratch()
+        self._scratch = _Scratch(scenario, precision)
         self._start = start = Layout(np.zeros(self.size), scenario.attackers, scenario.defenders)
         self.placement = Placement(scenario.attacker_start, scenario.attackers, scenario.priors)
         start.attacker_position[:] = self.placement.offsets
@@ -138,10 +134,11 @@ class Simulator:
         rows = np.array(states, self.precision, order="C").reshape(-1, self.size)
         observations = np.empty(rows.shape, np.float32)
         # A run of no steps only fills the observations, so it uses neither θ nor luck.
-        thetas = self._low[None].repeat(len(rows), 0)
-        luck = np.zeros((len(rows), self._luck_size), self.precision)
-        no_steps = np.zeros((1, 0, self.scenario.defenders, 3))
-        self.advance(rows, thetas, no_steps, luck, observations)
+        thetas, luck = np.empty((len(rows), 0)), np.empty((len(rows), 0), self._dtype)
+        no_steps = np.empty((1, 0, self.scenario.defenders, 3))
+        work = self._scratch.workspace(self.world.substeps)
+        tickets = all_tickets(np.arange(len(rows)))
+        self._forward(self.world, work, thetas, no_steps, rows, luck, observations, tickets)
         counts = self.scenario.attackers, self.scenario.defenders
         return Observation(observations.reshape(states.shape), *counts)
 
@@ -193,20 +190,20 @@ class Simulator:
             raise TypeError("The kernel writes in place: pass C-ordered arrays of its precision.")
         given = thetas, controls, states, draws, observations
         worlds = {substeps: world.divided(substeps) for substeps in groups}
-        if len(states) == 1:
-            ((substeps, rows),) = groups.items()
-            shares, *_ = tickets = all_tickets(rows)
-
-            def run_alone() -> None:
-                shares[0, 0] = 0  # The one row is free again.
-                self._forward(worlds[substeps], self._workspace(substeps), *given, tickets)
-
-            return run_alone
 
         def run(substeps: int, tickets: Tickets) -> None:
-            self._forward(worlds[substeps], self._workspace(substeps), *given, tickets)
+            self._forward(worlds[substeps], self._scratch.workspace(substeps), *given, tickets)
 
-        return partial(self._share, run, groups, controls.shape[1])
+        if len(states) != 1:
+            return partial(self._share, run, groups, controls.shape[1])
+        ((substeps, rows),) = groups.items()
+        shares, *_ = tickets = all_tickets(rows)
+
+        def run_alone() -> None:
+            shares[0, 0] = 0  # The one row is free again.
+            run(substeps, tickets)
+
+        return run_alone
 
     def hazard(
         self, thetas: Array, controls: Array, luck: Array | None = None, states: Array | None = None
@@ -309,8 +306,7 @@ class Simulator:
         """Advance `states`. Return derivatives in the first `kept` states, the controls and θ."""
         if luck is None and self.world.sampled:
             raise ValueError("'sampled' coupling has no gradient; use 'weighted' or 'decoupled'.")
-        draws = np.empty((len(states), 0), self._dtype) if luck is None else luck
-        kernel = adjoint_kernel(self.scenario, self.precision)
+        draws = np.empty((len(states), 0), self._dtype) if luck is None else luck.copy()
         world = self.world if len(final_costates) else self._hazard_world
         backward = self._backward_world
         if in_theta:
@@ -326,9 +322,9 @@ class Simulator:
         outputs = control_grad, force_grad, state_grad
 
         def run(substeps: int, tickets: Tickets) -> None:
-            there = world.divided(substeps), self._workspace(substeps)
-            back = backward.divided(substeps), self._adjoint(substeps)
-            kernel(*there, *back, *inputs, *outputs, tickets)
+            there = world.divided(substeps), self._scratch.workspace(substeps)
+            back = backward.divided(substeps), self._scratch.adjoint(substeps)
+            self._forward_and_back(*there, *back, *inputs, *outputs, tickets)
 
         self._share(run, self._by_substeps(thetas), 3 * steps)
         theta_grad = np.zeros((count, thetas.shape[1] * in_theta))
@@ -383,7 +379,7 @@ class Simulator:
         return rates
 
     def _prepared(self, thetas: Array, controls: Array) -> tuple[Array, Array]:
-        rows = self._kernel_theta.repeat(len(thetas), 0)
+        rows = self._kernel_theta[None].repeat(len(thetas), 0)
         rows[:, self._columns] = thetas[:, : len(self._columns)]
         return rows, np.ascontiguousarray(controls, float)
 
@@ -415,39 +411,9 @@ class Simulator:
                 threads = min(len(batch), int(len(batch) * work / _WORK_PER_THREAD))
                 share_out(partial(run, substeps), batch, threads)
 
-    def _workspace(self, substeps: int) -> Workspace:
-        workspaces = self._scratch.workspaces
-        if substeps not in workspaces:
-            workspaces[substeps] = make_workspace(self.scenario, substeps, self.precision)
-        return workspaces[substeps]
-
-    def _adjoint(self, substeps: int) -> Adjoint:
-        adjoints = self._scratch.adjoints
-        if substeps not in adjoints:
-            work = self._workspace(substeps)
-            ticks = self.scenario.horizon * substeps
-            size = ticks * (work.swarm.state.nbytes + work.team.state.nbytes)
-            if size > MAX_TAPE_BYTES:
-                raise ValueError(
-                    f"A gradient over {ticks:,} substeps needs {size / 2**30:.1f} GiB for each "
-                    f"thread, past the limit of {MAX_TAPE_BYTES >> 30}. Use fewer agents, a "
-                    "shorter horizon, or weaker forces and a longer step."
-                )
-            adjoints[substeps] = make_adjoint(self.scenario, work)
-        return adjoints[substeps]
-
 
 def _substeps_for(scenario: Scenario, theta: tuple[float, ...]) -> int:
     return scenario.substeps_for(dict(zip(scenario.prior, theta, strict=True)))
-
-
-def _kernel_theta(scenario: Scenario) -> tuple[Array, Array]:
-    """A row of the kernels' θ with the constants, and where the prior's parameters go in it."""
-    always = list(parameters_of(scenario.model))
-    constants = constant_priors(scenario.model, scenario.constants, scenario.priors).nominal
-    names = [*always, *constants]
-    columns = [names.index(name) for name in scenario.prior if not is_start_parameter(name)]
-    return np.array([[*np.zeros(len(always)), *constants.values()]]), np.array(columns)
 
 
 @lru_cache(maxsize=8)

@@ -147,11 +147,7 @@ class Observation(Layout[Array]):
         return self.vector[..., HVU_SURVIVAL][()]
 
     def as_state(self) -> State:
-        """Convert it to the simulator's form.
-
-        Returns:
-            A float64 copy that holds the hazard in place of the HVU's survival.
-        """
+        """A float64 copy in the simulator's form, with the hazard for the HVU's survival."""
         vector = self.vector.astype(np.float64)
         vector[..., HVU_DAMAGE] = -np.log(np.maximum(vector[..., HVU_SURVIVAL], 1e-45))
         return State(vector, self.attackers, self.defenders)

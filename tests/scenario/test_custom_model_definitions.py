@@ -21,8 +21,8 @@ from swarm_gym.scenario.custom import expressions, force
 from swarm_gym.scenario.custom.formula import ARITIES, MAX_STEPS
 from swarm_gym.scenario.reader import to_table
 from swarm_gym.sim.physics.models.custom import module_for
-from swarm_gym.sim.simd import lanes, load, store
-from swarm_gym.sim.simd.elementary import EMITTERS
+from swarm_gym.sim.simd.formulas import EMITTERS
+from swarm_gym.sim.simd.memory import lanes, load, store
 from swarm_gym.sim.simd.pack import lanewise
 
 SPELLED = {"sub": "minus", "add": "plus", "mul": "times", "div": "rdivide", "pow": "power"}

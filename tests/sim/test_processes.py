@@ -115,7 +115,6 @@ def test_the_cache_is_used_and_is_not_stale_after_an_edit_elsewhere():
     integrator = copy_package() / "sim" / "physics" / "integrator.py"
     cold, warm = (run_python("-c", FIRST_STEP) for _ in range(2))
     assert "compiling its" in cold.stderr
-    assert "pipeline" not in cold.stderr
     assert (warm.stdout, warm.stderr) == (cold.stdout, "")
     integrator.write_text(integrator.read_text().replace("world.defender_drag", "2.0"))
     assert float(run_python("-c", FIRST_STEP).stdout) < float(cold.stdout) - 0.1
@@ -125,11 +124,15 @@ def add_one(values):
     values[0] += 1
 
 
-@pytest.mark.parametrize("fault", ["empty index", "cut-off code", "no room"])
+@pytest.mark.parametrize(
+    "fault", ["empty index", "cut-off code", "no room", "empty index and no room"]
+)
 def test_a_faulty_cache_only_costs_time(fault, monkeypatch, caplog):
     def run():
-        EntryPoint(add_one, "test", announced=False)(values := np.zeros(1))
-        return values[0]
+        caplog.clear()
+        EntryPoint(add_one, "test")(values := np.zeros(1))
+        assert values[0] == 1
+        return caplog.text
 
     def fill(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -139,14 +142,15 @@ def test_a_faulty_cache_only_costs_time(fault, monkeypatch, caplog):
     (file,) = Path("cache").rglob("*.nbc" if fault == "cut-off code" else "*.nbi")
     file.write_bytes(file.read_bytes()[: 100 * (fault == "cut-off code")])
     if fault == "no room":
-        monkeypatch.setattr("os.replace", fill)
-    assert run() == 1
-    assert "Cannot use the kernel cache" in caplog.text
-    caplog.clear()
-    if fault == "no room":
         file.unlink()
-    assert run() == 1
-    assert bool(caplog.text) == (fault == "no room")
+    with monkeypatch.context() as disk:
+        if "no room" in fault:
+            disk.setattr("os.replace", fill)
+        assert "without its kernel cache" in run()
+    if fault == "empty index and no room":  # Only now can it be emptied.
+        assert "without its kernel cache" in run()
+    assert "later starts load it" in run()
+    assert run() == ""
 
 
 @pytest.mark.slow
@@ -160,29 +164,6 @@ def test_works_with_nowhere_to_write():
     done = run_python("-c", FIRST_STEP, env=os.environ | homes)
     assert "NUMBA_CACHE_DIR" in done.stderr
     assert float(done.stdout) == pytest.approx(1 - np.exp(-1), abs=1e-3)
-
-
-ONE_GRADIENT = """
-import swarm_gym
-small = "SwarmDefenseSmall-v0"
-runs = swarm_gym.simulate(small, swarm_gym.load_plan("nominal", small).controls, gradient=True)
-print(runs.cost[0], abs(runs.gradient).sum())
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("internal", "program"),
-    [("JITCodeLibrary", FIRST_STEP), ("_linking_libraries", ONE_GRADIENT)],
-    ids=["missing", "changed"],
-)
-def test_numbas_own_pipeline_takes_over_when_its_internals_change(internal, program):
-    expected = run_python("-c", program).stdout.split()
-    pipeline = copy_package() / "sim" / "compiling" / "pipeline.py"
-    pipeline.write_text(pipeline.read_text().replace(internal, f"{internal}_as_it_was"))
-    done = run_python("-c", program)
-    assert "short compiler pipeline does not work" in done.stderr
-    assert np.float64(done.stdout.split()) == pytest.approx(np.float64(expected), rel=1e-9)
 
 
 @pytest.mark.slow
@@ -200,21 +181,23 @@ def test_unlike_processors_share_no_cache_file():
 
 
 ON_THIS_INSTRUCTION_SET = """
-import json, numba, numpy as np, swarm_gym
-from swarm_gym.sim.simd import PACK_BYTES, lanes, load, rough_rsqrt_factors, rsqrt, store
+import json, numpy as np, swarm_gym
+from swarm_gym.sim.compiling import EntryPoint
+from swarm_gym.sim.simd.arithmetic import rough_rsqrt_factors, rsqrt
+from swarm_gym.sim.simd.memory import lanes, load, store
+from swarm_gym.sim.simd.pack import PACK_BYTES
 
-@numba.njit
 def inverse_roots(x, rough):
     for i in range(0, len(x), lanes(x)):
         root, unit = rough_rsqrt_factors(load(x, i))
         store(x, i, root * unit if rough else rsqrt(load(x, i)))
-    return x
 
-squares = [np.geomspace(1e-12, 1e24, 2**16).astype(kind) for kind in ("float64", "float32")]
-errors = [
-    abs(inverse_roots(x.copy(), rough) * np.sqrt(x, dtype=float) - 1).max()
-    for rough in (False, True) for x in squares
-]
+def error(kind, rough):
+    squares = np.geomspace(1e-12, 1e24, 2**16).astype(kind)
+    EntryPoint(inverse_roots, kind)(roots := squares.copy(), rough)
+    return abs(roots * np.sqrt(squares, dtype=float) - 1).max()
+
+errors = [error(kind, rough) for rough in (False, True) for kind in ("float64", "float32")]
 hard = "SwarmDefenseHard-v0"
 runs = swarm_gym.simulate(hard, swarm_gym.load_plan("robust", hard).controls, gradient=True)
 print(json.dumps([PACK_BYTES, *errors, runs.cost[0], np.abs(runs.gradient).sum()]))
@@ -231,9 +214,9 @@ def test_every_instruction_set_is_accurate_and_gives_the_same_gradient(features)
         "NUMBA_CPU_FEATURES": features,
         "NUMBA_CACHE_DIR": str(Path("cache").absolute()),
     }
+    Path("roots.py").write_text(ON_THIS_INSTRUCTION_SET)
     narrow, native = (
-        json.loads(run_python("-c", ON_THIS_INSTRUCTION_SET, env=os.environ | e).stdout)
-        for e in (other, {})
+        json.loads(run_python("roots.py", env=os.environ | e).stdout) for e in (other, {})
     )
     assert narrow[0] == 32
     np.testing.assert_array_less(np.maximum(narrow, native)[1:5], [6e-13, 4e-7, 6e-13, 6.2e-5])

@@ -1,9 +1,9 @@
 import itertools
 import json
+from functools import partial
 
 import casadi as ca
 import gymnasium as gym
-import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -21,11 +21,12 @@ from support.common import (
     scripted_controls,
 )
 
-from swarm_gym import load_scenario, ocp, set_num_threads, simulate
+from swarm_gym import benchmark, load_scenario, ocp, set_num_threads, simulate
 from swarm_gym.ocp.planning.symbolic.engagement import episode_cost
 from swarm_gym.scenario import Constants, Group, Leader, Start
 from swarm_gym.scenario.models import MODELS
 from swarm_gym.scenario.starts import sphere
+from swarm_gym.sim.compiling import EntryPoint
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.threads import share_out, take_ticket
 
@@ -270,6 +271,14 @@ def test_extreme_but_valid_theta_stays_finite(model, precision):
     assert np.isfinite(states).all()
 
 
+def test_a_stiff_theta_scores_what_a_fine_step_gives():
+    scenario, thetas = load_scenario(), [{"alpha": 5}, {}, {"alpha": 20}]
+    costs = benchmark.episode_costs("cage", scenario, thetas)
+    fine = simulate(scenario.replace(step=1 / 800), scripted_controls("cage"), thetas[::2]).cost
+    assert costs[::2] == pytest.approx(fine, rel=3e-3)
+    assert costs[1] == benchmark.episode_costs("cage", scenario, [{}])[0]
+
+
 def test_results_ignore_the_thread_count():
     thetas, runs = [{"d0": d0} for d0 in np.linspace(0.5, 1.5, 9)], []
     for threads in (1, 4):
@@ -279,13 +288,19 @@ def test_results_ignore_the_thread_count():
     assert (runs[0].gradient == runs[1].gradient).all()
 
 
-@pytest.mark.parametrize(("rows", "threads"), [(1, 1), (7, 3), (2, 5), (1000, 4)])
+def count_visits(visits, tickets):
+    row = take_ticket(tickets)
+    while row >= 0:
+        visits[tickets[1], row] += 1
+        row = take_ticket(tickets)
+
+
+@pytest.mark.parametrize(("rows", "threads"), [(1, 1), (7, 3), (2, 5), (100_000, 4)])
 def test_threads_take_every_row_once(rows, threads):
-    take, taken = numba.njit(lambda tickets: take_ticket(tickets), nogil=True), []
     set_num_threads(threads)
-    chosen = 2 * np.arange(rows)
-    share_out(lambda tickets: taken.extend(iter(lambda: take(tickets), -1)), chosen, threads)
-    assert sorted(taken) == list(chosen)
+    visits = np.zeros((threads, 2 * rows), int)
+    share_out(partial(EntryPoint(count_visits, "visits"), visits), 2 * np.arange(rows), threads)
+    assert visits.sum(0).tolist() == [1, 0] * rows
 
 
 @pytest.mark.parametrize("count", [1, 3])

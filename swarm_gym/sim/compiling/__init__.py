@@ -11,19 +11,33 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import NumbaError
 from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
 from swarm_gym.common.notes import log
-from swarm_gym.sim.compiling.pipeline_choice import OPTIONS, EntryPipeline, HelperPipeline
+from swarm_gym.sim.compiling.pipeline import EntryCompiler, HelperCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_HELPER = OPTIONS | {"pipeline_class": HelperPipeline}
-_ENTRY = OPTIONS | {"pipeline_class": EntryPipeline, "nogil": True}
+_COMPILING = "swarm-gym is compiling its %s kernel (once; later starts load it from disk)."
+_NO_CACHE = "swarm-gym is compiling without its kernel cache (%s). NUMBA_CACHE_DIR sets its folder."
+
+
+class _AnnouncingCompiler(EntryCompiler):
+    """Numba calls on a compiler only for a kernel that is not on disk."""
+
+    def compile_extra(self, function: Any) -> Any:
+        if function.announced_as:
+            log.warning(_COMPILING, function.announced_as)
+        return super().compile_extra(function)
+
+
+# Kernels never allocate, so they can do without Numba's atomic reference counts.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER = _OPTIONS | {"pipeline_class": HelperCompiler}
+_ENTRY = _OPTIONS | {"pipeline_class": _AnnouncingCompiler, "nogil": True}
 
 
 def kernel(function: Function) -> Function:
@@ -64,19 +78,6 @@ def _no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-class _Announcer(event.Listener):
-    def __init__(self, message: str) -> None:
-        self.message = message
-
-    def on_start(self, _: Any) -> None:
-        if self.message:
-            log.warning(self.message)
-        self.message = ""
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
 class EntryPoint:
     """A kernel that Python calls. It releases the GIL, and is compiled or loaded on first use.
 
@@ -84,7 +85,19 @@ class EntryPoint:
     Numba's dispatch would add a tenth to the time of a step.
     """
 
-    def __init__(self, function: Callable[..., None], label: str, announced: bool = True) -> None:
+    def __init__(self, function: Any, label: str, announced: bool = True) -> None:
+        function.announced_as = label if announced else None
+        self._function = function
+        self._label = label
+        self._compiled: Callable[..., None] | None = None
+
+    def __call__(self, *arguments: Any) -> None:
+        if self._compiled is None:
+            with global_compiler_lock, _no_garbage_collection():
+                self._compiled = self._compiled or self._compile(tuple(map(_type_of, arguments)))
+        self._compiled(*arguments)
+
+    def _compile(self, signature: tuple[Any, ...]) -> Any:
         if numba.config.DISABLE_JIT:
             raise ValueError(
                 "swarm-gym's kernels are SIMD code that cannot run as plain Python. "
@@ -93,41 +106,22 @@ class EntryPoint:
         # Numba names its cache files after the function, so the name carries a digest. Numba alone
         # would miss an edit to another file, and would let unlike processors that compile at the
         # same time write their code to the same file.
-        function.__qualname__ = f"{label.replace(' ', '_')}_{_build_digest()}"
-        notice = f"swarm-gym is compiling its {label} kernel"
+        self._function.__qualname__ = f"{self._label.replace(' ', '_')}_{_build_digest()}"
+        self._dispatcher = numba.njit(**_ENTRY)(self._function)
         try:
-            self.dispatcher = numba.njit(cache=True, **_ENTRY)(function)
-            notice += " (once; later starts load it from disk)."
-        except RuntimeError:  # Numba found no writable folder
-            self.dispatcher = numba.njit(**_ENTRY)(function)
-            notice += ". Set NUMBA_CACHE_DIR to a writable folder to keep the result."
-        self._announcer = _Announcer(notice if announced else "")
-        self._compiled: Callable[..., None] | None = None
-
-    def __call__(self, *arguments: Any) -> None:
-        if self._compiled is None:
-            announcing = event.install_listener("numba:compile", self._announcer)
-            with global_compiler_lock, announcing, _no_garbage_collection():
-                self._compiled = self._compile(tuple(map(_type_of, arguments)))
-        self._compiled(*arguments)
-
-    def _compile(self, signature: tuple[Any, ...]) -> Any:
-        """The cache only saves time, so nothing that is wrong with it may stop a run."""
-        try:
-            return self.dispatcher.compile(signature)
+            self._dispatcher.enable_caching()
+            return self._dispatcher.compile(signature)
         except NumbaError:
             raise
         except Exception as error:  # noqa: BLE001 (a damaged pickle may raise anything)
-            log.warning(
-                "Cannot use the kernel cache in %s: %s", self.dispatcher.stats.cache_path, error
-            )
-        with suppress(OSError):
-            if not self.dispatcher.signatures:  # It failed in loading, and not in saving.
-                self.dispatcher.recompile()  # This empties the cache's index.
-                self.dispatcher.compile(signature)
-        if not self.dispatcher.signatures:
-            self.dispatcher = numba.njit(**_ENTRY)(self.dispatcher.py_func)
-        return self.dispatcher.compile(signature)
+            log.warning(_NO_CACHE, error)
+        # The cache only saves time, so nothing that is wrong with it may stop a run.
+        if not self._dispatcher.signatures:  # It failed in loading, and not in saving.
+            with suppress(OSError):
+                self._dispatcher.recompile()  # This empties the cache, for the next start to fill.
+            self._function.announced_as = None
+            self._dispatcher = numba.njit(**_ENTRY)(self._function)
+        return self._dispatcher.compile(signature)
 
 
 def made_module(

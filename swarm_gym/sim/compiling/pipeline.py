@@ -2,20 +2,21 @@
 
 Numba optimises each function that a kernel calls and makes machine code of it, and does so again in
 each caller. That is most of its time. Here a helper stays as it was written until it is linked.
-This uses Numba's internals, so `pipeline_choice` tries it out first.
+This uses Numba's internals, so pyproject.toml admits only the releases that it was tested with.
 """
 
 from functools import cache
-from types import CodeType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding as llvm
 from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler import CompilerBase
 from numba.core.compiler_machinery import PassManager
 
-# Enough for loops and arithmetic. Kernels have no array expressions, and no references to count.
+# Enough for loops and arithmetic. Kernels have no array expressions, comprehensions or nested
+# functions, and no references to count.
 _PASSES = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
@@ -34,18 +35,6 @@ class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _link_callees(self, module: Any) -> None:
-        """Link each function that this one reaches, once."""
-        reached = list(dict.fromkeys(self._linking_libraries))
-        for library in reached:
-            self._reload_init.update(library._reload_init)
-            if isinstance(library, _HelperLibrary):
-                module.link_in(library._final_module, preserve=True)
-                callees = dict.fromkeys(library._linking_libraries)
-                reached += [callee for callee in callees if callee not in reached]
-            else:
-                module.link_in(library._get_module_for_linking(), preserve=True)
-
 
 class _HelperLibrary(_Library):
     """It has no machine code, and so no addresses."""
@@ -57,14 +46,6 @@ class _HelperLibrary(_Library):
 
     def get_pointer_to_function(self, name: str) -> int:
         return 0
-
-    def _get_module_for_linking(self) -> Any:
-        """For a caller that Numba compiles in its usual way."""
-        module = self._final_module.clone()
-        self._link_callees(module)
-        for function in _definitions(module):
-            function.linkage = llvm.Linkage.linkonce_odr
-        return module
 
 
 class _EntryLibrary(_Library):
@@ -81,6 +62,18 @@ class _EntryLibrary(_Library):
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(module, builder)
         self._finalize_final_module()
+
+    def _link_callees(self, module: Any) -> None:
+        """Link each function that this one reaches, once."""
+        reached = list(dict.fromkeys(self._linking_libraries))
+        for library in reached:
+            self._reload_init.update(library._reload_init)
+            if isinstance(library, _HelperLibrary):
+                module.link_in(library._final_module, preserve=True)
+                callees = dict.fromkeys(library._linking_libraries)
+                reached += [callee for callee in callees if callee not in reached]
+            else:
+                module.link_in(library._get_module_for_linking(), preserve=True)
 
 
 def _definitions(module: Any) -> list[Any]:
@@ -106,12 +99,6 @@ class _Remembering:
         return self._signatures[key]
 
 
-def _is_elaborate(code: CodeType) -> bool:
-    """Whether it needs the passes that are left out here."""
-    nested = any(isinstance(constant, CodeType) for constant in code.co_consts)
-    return nested or "literal_unroll" in code.co_names
-
-
 class HelperCompiler(CompilerBase):
     library_class: type[_Library] = _HelperLibrary
 
@@ -120,8 +107,6 @@ class HelperCompiler(CompilerBase):
         state.typingctx = _Remembering(state.typingctx)
         state.library = self.library_class(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
-        if _is_elaborate(state.func_id.code):
-            return [DefaultPassBuilder.define_nopython_pipeline(state)]
         passes = PassManager("kernel")
         for each in _PASSES:
             passes.add_pass(each)

@@ -3,8 +3,6 @@
 `_attend_to_swarm` in `policies/learned/attention.py` has the same formulas for any array or tensor.
 """
 
-from functools import cache
-
 import numpy as np
 
 from swarm_gym.common.checks import Array
@@ -12,7 +10,9 @@ from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.kernels.features import TINY, closeness, put_vector
 from swarm_gym.sim.kernels.packing import read_point, side_offsets, side_size, unpack_side
 from swarm_gym.sim.physics.workspace import SIDE_ROWS
-from swarm_gym.sim.simd import PACK_BYTES, Pack, dot, lanes, load, splat, store, total, zeros
+from swarm_gym.sim.simd.arithmetic import dot, total
+from swarm_gym.sim.simd.memory import lanes, load, splat, store, zeros
+from swarm_gym.sim.simd.pack import Pack, padded
 from swarm_gym.sim.state import Layout
 
 CLOSE = 2.5
@@ -98,18 +98,15 @@ def _attend_all(
             _attend(swarm, living, splat(team[0:3], k), sums[row, k])
 
 
-@cache
-def _kernel() -> EntryPoint:
-    return EntryPoint(_attend_all, "attention")
+_kernel = EntryPoint(_attend_all, "attention")
 
 
 def attend_to_swarm(seen: Layout) -> tuple[Array, Array]:
     """From float32 observations (M, size): the sums (M, K, SUMS), and the whole threat (M,)."""
-    width = PACK_BYTES // 4
-    swarm = np.zeros((_UNOPPOSED + 1, seen.attackers + -seen.attackers % width), np.float32)
-    team = np.zeros((SIDE_ROWS, seen.defenders + -seen.defenders % width), np.float32)
+    swarm = np.zeros((_UNOPPOSED + 1, padded(seen.attackers, np.float32)), np.float32)
+    team = np.zeros((SIDE_ROWS, padded(seen.defenders, np.float32)), np.float32)
     sums = np.zeros((len(seen.vector), seen.defenders, SUMS), np.float32)
     threats = np.zeros(len(seen.vector), np.float32)
     rows = np.ascontiguousarray(seen.vector)
-    _kernel()(rows, seen.attackers, np.arange(seen.defenders), swarm, team, sums, threats)
+    _kernel(rows, seen.attackers, np.arange(seen.defenders), swarm, team, sums, threats)
     return sums, threats

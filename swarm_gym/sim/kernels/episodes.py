@@ -10,59 +10,57 @@ from typing import Any
 from numba import float64
 
 from swarm_gym.common.checks import Array
-from swarm_gym.scenario import DamageLaw, Scenario, SwarmModel
+from swarm_gym.scenario import Scenario
 from swarm_gym.sim.compiling import EntryPoint, inline, kernel, made_module
 from swarm_gym.sim.hits import ONE_HIT, Hits
-from swarm_gym.sim.kernels import observation
-from swarm_gym.sim.kernels.packing import (
-    arrange_swarm,
-    pack_costate,
-    pack_side,
-    reorder,
-    side_size,
-    unpack_costate,
-    unpack_side,
-)
+from swarm_gym.sim.kernels import observation, packing
 from swarm_gym.sim.physics.attrition import custom_law, normal_law, one_hit, several_hits
 from swarm_gym.sim.physics.contacts import contact_count
 from swarm_gym.sim.physics.integrator import copy_rows, substep, substep_adjoint
 from swarm_gym.sim.physics.models import custom
 from swarm_gym.sim.physics.models.custom_faults import raising_faults
 from swarm_gym.sim.physics.workspace import LIVING, MOVING, PUSHING, Adjoint, Side, Workspace, World
-from swarm_gym.sim.simd import lanes, load, store
+from swarm_gym.sim.simd.memory import lanes, load, store
 from swarm_gym.sim.state import HVU_DAMAGE, TIME
 from swarm_gym.sim.threads import Tickets, take_ticket
 
-_OF_THE_MODEL = "add_forces", "add_forces_adjoint", "defender_reach"
-_OF_THE_LAW = "damage_reach", "find_law", "find_law_and_derivative", "law_in_sigma"
-_OF_THE_HITS = "find_survival", "take_doses", "fatal_share"
+
+def kernels_for(scenario: Scenario, precision: str) -> list[Callable[..., None]]:
+    """`forward` and `forward_and_back`, each of which is compiled when it is first called."""
+    physics = _physics_of(scenario)
+    kernels = _forward(physics, precision), _forward_and_back(physics, precision)
+    if isinstance(scenario.model, str):
+        return list(kernels)
+    return [raising_faults(scenario.model, each) for each in kernels]
 
 
 def _physics_of(scenario: Scenario) -> ModuleType:
-    """One module with the functions of its swarm model, its law of damage and its rule of hits.
+    """One module that holds its swarm `model`, its `law` of damage and its rule of `hits`.
 
     Kernels are compiled from these parts alone, so a scenario pays for no other.
     """
-    return _physics(scenario.model, scenario.damage, Hits.of(scenario) != ONE_HIT)
-
-
-@cache
-def _physics(model: str | SwarmModel, damage: DamageLaw | None, counts_hits: bool) -> ModuleType:
+    model = scenario.model
+    counts_hits = Hits.of(scenario) != ONE_HIT
     forces = (
         importlib.import_module(f"swarm_gym.sim.physics.models.{model}")
         if isinstance(model, str)
         else custom.module_for(model)
     )
-    law = custom_law.module_for(damage) if damage else normal_law
+    law = custom_law.module_for(scenario.damage) if scenario.damage else normal_law
     hits = several_hits if counts_hits else one_hit
-    parts = {forces: _OF_THE_MODEL, law: _OF_THE_LAW, hits: _OF_THE_HITS}
-    members = {name: getattr(part, name) for part, names in parts.items() for name in names}
-    members["acts_from_afar"] = not isinstance(model, str)  # Its defenders are not the contacts.
-    members["observe"] = observation.observe_several_hits if counts_hits else observation.observe
-    labels = [
-        part.__name__.rpartition(".")[2] for part in parts if part not in (normal_law, one_hit)
-    ]
-    return made_module(f"{__name__}.{'_'.join(labels)}", members)
+    members = {
+        "model": forces,
+        "law": law,
+        "hits": hits,
+        "acts_from_afar": not isinstance(model, str),  # Its defenders are not the contacts.
+        "observe": observation.observe_several_hits if counts_hits else observation.observe,
+    }
+    named = [_name(part) for part in (forces, law, hits) if part not in (normal_law, one_hit)]
+    return made_module(f"{__name__}.{'_'.join(named)}", members)
+
+
+def _name(module: ModuleType) -> str:
+    return module.__name__.rpartition(".")[2]
 
 
 @inline
@@ -91,13 +89,14 @@ def _run(
 ) -> None:
     swarm = work.swarm
     team = work.team
-    team_state = state[side_size(world.attackers) :]
+    team_state = state[packing.side_size(world.attackers) :]
+    _copy(theta, work.theta, len(theta))
     for held in controls:
-        arrange_swarm(world, state, swarm)
-        unpack_side(state, swarm.order, swarm.state)
-        unpack_side(team_state, team.order, team.state)
-        physics.find_survival(world, swarm)
-        physics.find_survival(world, team)
+        packing.arrange_swarm(world, state, swarm)
+        packing.unpack_side(state, swarm.order, swarm.state)
+        packing.unpack_side(team_state, team.order, team.state)
+        physics.hits.find_survival(world, swarm)
+        physics.hits.find_survival(world, team)
         for i in range(swarm.counts[LIVING] * world.sampled):
             swarm.luck[i] = luck[swarm.order[i]]
         for k in range(world.defenders):
@@ -111,38 +110,19 @@ def _run(
         first = step * world.substeps
         for tick in range(first, first + world.substeps):
             _record(work, adjoint, tick)
-            dose = substep(physics, world, work, theta, tick)
+            dose = substep(physics, world, work, tick)
             state[HVU_DAMAGE] += dose
             if adjoint is not None:
                 adjoint.damage_tape[tick] = dose
                 adjoint.contact_tape[tick] = contact_count(work) > 0 or physics.acts_from_afar
         _record(work, adjoint, first + world.substeps)
         state[TIME] += 1
-        pack_side(swarm.state, swarm.order, state)
-        pack_side(team.state, team.order, team_state)
+        packing.pack_side(swarm.state, swarm.order, state)
+        packing.pack_side(team.state, team.order, team_state)
         for i in range(swarm.counts[LIVING] * world.sampled):
             luck[swarm.order[i]] = swarm.luck[i]
         for k in range(world.defenders * world.sampled):
             luck[world.attackers + k] = team.luck[k]
-
-
-def _kernel_of(
-    scenario: Scenario, precision: str, entry: Callable[[ModuleType, str], EntryPoint]
-) -> Callable[..., None]:
-    compiled = entry(_physics_of(scenario), precision)
-    return compiled if isinstance(scenario.model, str) else raising_faults(scenario.model, compiled)
-
-
-def forward_kernel(scenario: Scenario, precision: str) -> Callable[..., None]:
-    return _kernel_of(scenario, precision, _forward)
-
-
-def adjoint_kernel(scenario: Scenario, precision: str) -> Callable[..., None]:
-    return _kernel_of(scenario, precision, _forward_and_back)
-
-
-def _label(physics: ModuleType, precision: str) -> str:
-    return f"{physics.__name__.rpartition('.')[2]} {precision}"
 
 
 @cache
@@ -166,7 +146,7 @@ def _forward(physics: ModuleType, precision: str) -> EntryPoint:
             if len(observations):
                 physics.observe(world, states[row], observations[row])
 
-    return EntryPoint(forward, _label(physics, precision))
+    return EntryPoint(forward, f"{_name(physics)} {precision}")
 
 
 @kernel
@@ -222,10 +202,8 @@ def _restore_order(world: World, work: Workspace, adjoint: Adjoint, step: int) -
     swarm = work.swarm
     order = adjoint.order_tape[step]
     if world.weighted and adjoint.count_tape[step, LIVING] != swarm.counts[LIVING]:
-        reorder(adjoint.swarm.state, swarm.order, order, work.scratch[0])
-        reorder(
-            adjoint.swarm_tape[(step + 1) * world.substeps], swarm.order, order, work.scratch[0]
-        )
+        for rows in (adjoint.swarm.state, adjoint.swarm_tape[(step + 1) * world.substeps]):
+            packing.reorder(rows, swarm.order, order, work.scratch[0])
         _copy(order, swarm.order, world.attackers)
     _copy(adjoint.count_tape[step], swarm.counts, 3)
 
@@ -242,7 +220,7 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
         states: Array,
         luck: Array,
         final_costates: Array,  # With no rows, they are those of the HVU's final damage.
-        controls_grad: Array,
+        controls_grad: Array,  # These two start as zeros.
         thetas_grad: Array,
         costates: Array,
         tickets: Tickets,
@@ -253,20 +231,18 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
             if row < 0:
                 return
             opening = int(states[row, TIME])
-            theta = thetas[row]
-            _copy(luck[row], work.luck, luck.shape[1])
             row_controls = controls[row % len(controls)]
-            _run(physics, world, work, adjoint, theta, row_controls, states[row], work.luck)
+            _run(physics, world, work, adjoint, thetas[row], row_controls, states[row], luck[row])
             _clear(adjoint.swarm.state)
             _clear(adjoint.team.state)
-            theta_grad = thetas_grad[row]
+            _copy(thetas_grad[row], adjoint.theta, len(adjoint.theta))
             damage_grad = 1.0
-            team_first = side_size(world.attackers)
+            team_first = packing.side_size(world.attackers)
             if len(final_costates):
                 final = final_costates[row]
                 damage_grad = final[HVU_DAMAGE]
-                unpack_costate(final, work.swarm, adjoint.swarm.state)
-                unpack_costate(final[team_first:], work.team, adjoint.team.state)
+                packing.unpack_costate(final, work.swarm, adjoint.swarm.state)
+                packing.unpack_costate(final[team_first:], work.team, adjoint.team.state)
             end = (opening + controls.shape[1]) * world.substeps
             whole_damage = _damage_between(adjoint, opening * world.substeps, end)
             damage_to_come = 0.0
@@ -284,9 +260,7 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
                 for tick in range(first + world.substeps - 1, first - 1, -1):
                     if tick < meeting:
                         _leave_out(work.swarm)
-                    substep_adjoint(
-                        physics, backward, work, adjoint, theta, theta_grad, damage_grad, tick
-                    )
+                    substep_adjoint(physics, backward, work, adjoint, damage_grad, tick)
                     for k in range(world.defenders):
                         for axis in range(3):
                             controls_grad[row, held, k, axis] += control_grad[axis, k]
@@ -294,10 +268,11 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
                     _cap_costate(world, adjoint, backward.costate_cap * damage_to_come)
                 if held < costates.shape[1]:
                     costate = costates[row, held]
-                    pack_costate(adjoint.swarm.state, work.swarm, costate)
-                    pack_costate(adjoint.team.state, work.team, costate[team_first:])
+                    packing.pack_costate(adjoint.swarm.state, work.swarm, costate)
+                    packing.pack_costate(adjoint.team.state, work.team, costate[team_first:])
+            _copy(adjoint.theta, thetas_grad[row], len(adjoint.theta))
 
-    return EntryPoint(forward_and_back, f"{_label(physics, precision)} adjoint")
+    return EntryPoint(forward_and_back, f"{_name(physics)} {precision} adjoint")
 
 
 def _clip(controls: Array, squares: Array) -> None:

@@ -5,7 +5,6 @@ A row holds DEFENDER_FEATURES numbers for each defender, then GLOBAL_FEATURES. A
 """
 
 import math
-from functools import cache
 
 import numpy as np
 
@@ -14,18 +13,9 @@ from swarm_gym.sim.compiling import EntryPoint, inline, kernel
 from swarm_gym.sim.kernels.packing import side_size, unpack_side
 from swarm_gym.sim.physics.special import tail
 from swarm_gym.sim.physics.workspace import SIDE_ROWS
-from swarm_gym.sim.simd import (
-    PACK_BYTES,
-    Pack,
-    add_total,
-    dot,
-    lanes,
-    load,
-    rsqrt,
-    splat,
-    total,
-    zeros,
-)
+from swarm_gym.sim.simd.arithmetic import dot, rsqrt, total
+from swarm_gym.sim.simd.memory import add_total, lanes, load, splat, zeros
+from swarm_gym.sim.simd.pack import Pack, padded
 from swarm_gym.sim.state import HVU_SURVIVAL, TIME, Observation
 from swarm_gym.sim.threads import Tickets, share_out, take_ticket
 
@@ -182,9 +172,7 @@ def _describe(
         shared[17] = seen[row, TIME] / horizon
 
 
-@cache
-def _kernel() -> EntryPoint:
-    return EntryPoint(_describe, "features")
+_kernel = EntryPoint(_describe, "features")
 
 
 def features_of(seen: Observation, horizon: int) -> Array:
@@ -192,11 +180,10 @@ def features_of(seen: Observation, horizon: int) -> Array:
     rows = np.array(seen.vector, np.float32, order="C").reshape(-1, seen.vector.shape[-1])
     features = np.zeros((len(rows), feature_count(seen.defenders)), np.float32)
     counts = (seen.attackers, seen.defenders)
-    width = PACK_BYTES // 4
 
     def run(tickets: Tickets) -> None:
-        sides = [np.empty((SIDE_ROWS, n + -n % width), np.float32) for n in counts]
-        _kernel()(rows, np.arange(max(counts)), *counts, horizon, *sides, features, tickets)
+        sides = [np.empty((SIDE_ROWS, padded(n, np.float32)), np.float32) for n in counts]
+        _kernel(rows, np.arange(max(counts)), *counts, horizon, *sides, features, tickets)
 
     share_out(run, np.arange(len(rows)), len(rows) // 32)
     return features.clip(-FEATURE_BOUND, FEATURE_BOUND).reshape(*seen.vector.shape[:-1], -1)

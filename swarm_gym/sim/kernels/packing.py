@@ -14,22 +14,18 @@ side_size = inline(state.side_size)
 @inline
 def read_point(flat: Array, first: int, rows: Array, row: int, column: int) -> None:
     """Unsigned indices spare Numba's test for negatives."""
-    x = uintp(first)
-    y = uintp(first + 1)
-    z = uintp(first + 2)
     i = uintp(column)
-    rows[row, i], rows[row + 1, i], rows[row + 2, i] = flat[x], flat[y], flat[z]
+    rows[row, i] = flat[uintp(first)]
+    rows[row + 1, i] = flat[uintp(first + 1)]
+    rows[row + 2, i] = flat[uintp(first + 2)]
 
 
 @inline
 def _write_point(rows: Array, row: int, column: int, flat: Array, first: int) -> None:
-    x = uintp(first)
-    y = uintp(first + 1)
-    z = uintp(first + 2)
     i = uintp(column)
-    flat[x] = rows[row, i]
-    flat[y] = rows[row + 1, i]
-    flat[z] = rows[row + 2, i]
+    flat[uintp(first)] = rows[row, i]
+    flat[uintp(first + 1)] = rows[row + 1, i]
+    flat[uintp(first + 2)] = rows[row + 2, i]
 
 
 @kernel

@@ -6,20 +6,17 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace
-from swarm_gym.sim.simd import (
-    Pack,
+from swarm_gym.sim.simd.arithmetic import (
     all_less,
     dot,
-    lanes,
     largest,
     less_bits,
-    load,
     maximum,
     smallest,
-    splat,
     spread_total,
-    zeros,
 )
+from swarm_gym.sim.simd.memory import lanes, load, splat, zeros
+from swarm_gym.sim.simd.pack import Pack
 
 
 @inline

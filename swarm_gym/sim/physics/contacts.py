@@ -11,33 +11,20 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.blocks import block_count, in_reach, update_boxes
 from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
-from swarm_gym.sim.simd import (
-    TILE,
-    Pack,
-    add,
-    add_total,
-    dot,
-    get_tile,
-    lanes,
-    less_bits,
-    load,
-    put,
-    splat,
-    tile_zeros,
-)
+from swarm_gym.sim.simd.arithmetic import dot, less_bits
+from swarm_gym.sim.simd.memory import add, add_total, get_tile, lanes, load, put, splat, tile_zeros
+from swarm_gym.sim.simd.pack import TILE, Pack
 
-# Rows: the squared distance, and room for two functions of it with their derivatives.
-SQUARES, VALUES, DERIVATIVES, OTHER_VALUES, OTHER_DERIVATIVES = range(5)
 _FEW = 16  # Measuring this few defenders is quicker than ruling them out by their boxes.
 
 
 @inline
 def find_contacts(world: World, work: Workspace, swarm: Side, team: Side, reach: float) -> None:
-    """List each contact's defender in `work.contacts`, and fill SQUARES."""
+    """List each contact's defender in `work.contacts`, and fill `work.contact_squares`."""
     width = lanes(swarm.weight)
     found = uintp(0)
     points = team.position
-    squares = work.contact_values[SQUARES]
+    squares = work.contact_squares
     contacts = work.contacts
     few = world.defenders <= _FEW
     together = _FEW if few else width

@@ -1,6 +1,6 @@
 """One substep (drift, kick, drift) and its adjoint. `physics` is from `kernels.episodes`.
 
-Every model shares the forces of `steer`: tracking the HVU, and following virtual leaders.
+Every model shares the forces of `_steer`: tracking the HVU, and following virtual leaders.
 """
 
 from typing import Any
@@ -9,9 +9,11 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.attrition.exchange import exchange_damage, exchange_damage_adjoint
 from swarm_gym.sim.physics.contacts import find_contacts
-from swarm_gym.sim.physics.pair_force import offset_adjoint, strength_and_derivative
+from swarm_gym.sim.physics.pair_force import offset_adjoint, strength
 from swarm_gym.sim.physics.workspace import DAMAGE, K1, K2, MOVING, Adjoint, Side, Workspace, World
-from swarm_gym.sim.simd import Pack, add, dot, dot_plus, lanes, load, rsqrt, splat, store, total
+from swarm_gym.sim.simd.arithmetic import dot, dot_plus, rsqrt, total
+from swarm_gym.sim.simd.memory import add, lanes, load, splat, store
+from swarm_gym.sim.simd.pack import Pack
 
 
 @inline
@@ -22,16 +24,14 @@ def _to_leader(
     offset = position - splat(work.leader_paths[tick], leader)
     row = work.leaders[leader]
     law = row[0], row[1], row[2], world.smoothing
-    value, derivative = strength_and_derivative(
-        law, dot_plus(offset, offset, world.softening_squared)
-    )
+    value, derivative = strength(law, dot_plus(offset, offset, world.softening_squared), False)
     return value, derivative, offset
 
 
 @inline
-def steer(world: World, work: Workspace, theta: Array, swarm: Side, tick: int) -> None:
+def _steer(world: World, work: Workspace, swarm: Side, tick: int) -> None:
     """Set the acceleration, to which the swarm model then adds."""
-    tracking = theta[K1]
+    tracking = work.theta[K1]
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         position = load(swarm.position, j)
         force = -tracking * rsqrt(dot_plus(position, position, world.softening_squared)) * position
@@ -42,23 +42,16 @@ def steer(world: World, work: Workspace, theta: Array, swarm: Side, tick: int) -
 
 
 @inline
-def steer_adjoint(
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    theta_grad: Array,
-    grad: Side,
-    tick: int,
-) -> None:
-    tracking = theta[K1]
+def _steer_adjoint(world: World, work: Workspace, adjoint: Adjoint, tick: int) -> None:
+    swarm, grad = work.swarm, adjoint.swarm
+    tracking = work.theta[K1]
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         position, force_grad = load(swarm.position, j), load(grad.acceleration, j)
         inverse = rsqrt(dot_plus(position, position, world.softening_squared))
         unit = inverse * position
         position_grad = tracking * inverse * (dot(force_grad, unit) * unit - force_grad)
         if world.theta_derivatives:
-            theta_grad[K1] -= total(dot(force_grad, unit))
+            adjoint.theta[K1] -= total(dot(force_grad, unit))
         for leader in range(len(work.leaders)):
             value, derivative, offset = _to_leader(world, work, position, leader, tick)
             position_grad += offset_adjoint(value, derivative, offset, force_grad)
@@ -89,11 +82,12 @@ def _to_midpoint(world: World, work: Workspace, agents: Side) -> None:
 
 
 @kernel
-def _meet(physics: Any, world: World, work: Workspace, theta: Array) -> None:
+def _meet(physics: Any, world: World, work: Workspace) -> None:
     """Drift to the middle of the substep, and find who is in reach of whom."""
     _to_midpoint(world, work, work.swarm)
     _to_midpoint(world, work, work.team)
-    reach = max(physics.damage_reach(theta), physics.defender_reach(world, theta))
+    push_reach = physics.model.defender_reach(world, work.theta)
+    reach = max(physics.law.damage_reach(work.theta), push_reach)
     find_contacts(world, work, work.swarm, work.team, reach)
 
 
@@ -108,14 +102,14 @@ def _from_midpoint(world: World, work: Workspace, agents: Side, drag: float, thr
 
 
 @kernel
-def substep(physics: Any, world: World, work: Workspace, theta: Array, tick: int) -> float:
+def substep(physics: Any, world: World, work: Workspace, tick: int) -> float:
     """Advance the workspace, whose defender acceleration is the control. Return the HVU's dose."""
     swarm, team = work.swarm, work.team
-    _meet(physics, world, work, theta)
-    steer(world, work, theta, swarm, tick)
-    physics.add_forces(world, work, theta, swarm, team)
-    dose = exchange_damage(physics, world, work, theta)
-    _from_midpoint(world, work, swarm, theta[K2], 1.0)
+    _meet(physics, world, work)
+    _steer(world, work, swarm, tick)
+    physics.model.add_forces(world, work)
+    dose = exchange_damage(physics, world, work)
+    _from_midpoint(world, work, swarm, work.theta[K2], 1.0)
     _from_midpoint(world, work, team, world.defender_drag, world.defender_thrust)
     return dose
 
@@ -147,39 +141,28 @@ def _to_midpoint_adjoint(physics: Any, world: World, agents: Side, grad: Side) -
     for j in range(0, agents.counts[MOVING], lanes(grad.weight)):
         add(grad.velocity, j, world.step / 2 * load(grad.position, j))
         if world.weighted:
-            share = physics.fatal_share(agents, agents.state, DAMAGE, j)
+            share = physics.hits.fatal_share(agents, agents.state, DAMAGE, j)
             add(grad.unhit, j, share * load(agents.survival, j) * load(grad.weight, j))
 
 
 @kernel
 def substep_adjoint(
-    physics: Any,
-    world: World,
-    work: Workspace,
-    adjoint: Adjoint,
-    theta: Array,
-    theta_grad: Array,
-    damage_grad: float,
-    tick: int,
+    physics: Any, world: World, work: Workspace, adjoint: Adjoint, damage_grad: float, tick: int
 ) -> None:
     """Carry the derivatives back over substep `tick`."""
     swarm = work.swarm
     team = work.team
-    swarm_grad = adjoint.swarm
-    team_grad = adjoint.team
     copy_rows(adjoint.swarm_tape[tick], swarm.state)
     copy_rows(adjoint.team_tape[tick], team.state)
-    reached = adjoint.swarm_tape[tick + 1], adjoint.team_tape[tick + 1]
-    _meet(physics, world, work, theta)
+    _meet(physics, world, work)
 
-    _from_midpoint_adjoint(world, swarm, swarm_grad, theta[K2], 1.0)
-    _from_midpoint_adjoint(world, team, team_grad, world.defender_drag, world.defender_thrust)
+    _from_midpoint_adjoint(world, swarm, adjoint.swarm, work.theta[K2], 1.0)
+    _from_midpoint_adjoint(world, team, adjoint.team, world.defender_drag, world.defender_thrust)
     if world.theta_derivatives:
-        theta_grad[K2] += _drag_derivative(world, swarm, reached[0][3:6], swarm_grad)
-    exchange_damage_adjoint(
-        physics, world, work, theta, reached, damage_grad, theta_grad, swarm_grad, team_grad
-    )
-    physics.add_forces_adjoint(world, work, theta, swarm, team, theta_grad, swarm_grad, team_grad)
-    steer_adjoint(world, work, theta, swarm, theta_grad, swarm_grad, tick)
-    _to_midpoint_adjoint(physics, world, swarm, swarm_grad)
-    _to_midpoint_adjoint(physics, world, team, team_grad)
+        later_velocity = adjoint.swarm_tape[tick + 1][3:6]
+        adjoint.theta[K2] += _drag_derivative(world, swarm, later_velocity, adjoint.swarm)
+    exchange_damage_adjoint(physics, world, work, adjoint, damage_grad, tick)
+    physics.model.add_forces_adjoint(world, work, adjoint)
+    _steer_adjoint(world, work, adjoint, tick)
+    _to_midpoint_adjoint(physics, world, swarm, adjoint.swarm)
+    _to_midpoint_adjoint(physics, world, team, adjoint.team)

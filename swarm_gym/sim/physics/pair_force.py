@@ -11,19 +11,17 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.special import ramp, within
 from swarm_gym.sim.physics.workspace import World
-from swarm_gym.sim.simd import (
-    RUN,
-    Pack,
+from swarm_gym.sim.simd.arithmetic import (
     all_less,
     dot,
-    get_run,
     if_less,
-    put,
     rough_rsqrt_factors,
     rsqrt,
     rsqrt_factors,
     total,
 )
+from swarm_gym.sim.simd.memory import get_run, put
+from swarm_gym.sim.simd.pack import RUN, Pack
 
 Law: TypeAlias = tuple[float, float, float, float]
 
@@ -34,20 +32,14 @@ def reach_of(law: Law) -> float:
 
 
 @inline
-def _uncut_strength(law: Law, root: Pack, unit: float) -> Pack:
-    """The force over the offset, within the cut-off, where 1 / r is root * unit."""
+def _uncut(law: Law, root: Pack, unit: float) -> tuple[Pack, Pack]:
+    """`strength` within the cut-off, where 1 / r is root * unit."""
     gain = law[0] * unit * unit
-    rest = law[1] * unit
-    return (gain * rest * root - gain) * (root * root)
-
-
-@inline
-def _derivative(law: Law, root: Pack, unit: float) -> Pack:
-    """The derivative of `_uncut_strength` in r, over r."""
-    gain = law[0] * unit * unit * unit * unit
+    derivative_gain = gain * unit * unit
     rest = law[1] * unit
     square = root * root
-    return (2 * gain - 3 * gain * rest * root) * (square * square)
+    value = (gain * rest * root - gain) * square
+    return value, (2 * derivative_gain - 3 * derivative_gain * rest * root) * (square * square)
 
 
 @inline
@@ -58,31 +50,21 @@ def _on_ramp(law: Law, square: Pack) -> bool:
 
 
 @inline
-def strength_and_derivative(law: Law, square: Pack) -> tuple[Pack, Pack]:
-    """At a softened distance², the force over the offset, and its derivative in r, over r."""
-    (root, unit) = rsqrt_factors(square)
-    cutoff = law[2]
-    smoothing = law[3]
+def strength(law: Law, square: Pack, rough: bool) -> tuple[Pack, Pack]:
+    """At a softened distance², the force over the offset, and its derivative in r, over r.
+
+    A derivative that is not used compiles to nothing. `rough` lets float32 make do with 14 bits of
+    each distance, for half the arithmetic.
+    """
+    cutoff, smoothing = law[2], law[3]
+    root, unit = rough_rsqrt_factors(square) if rough else rsqrt_factors(square)
     if smoothing == 0 and cutoff < math.inf:
         root = if_less(square, cutoff * cutoff, root)
-    value, derivative = _uncut_strength(law, root, unit), _derivative(law, root, unit)
+    value, derivative = _uncut(law, root, unit)
     if smoothing > 0 and _on_ramp(law, square):
         gate, gate_derivative = ramp(square * root * unit, cutoff, smoothing)
         return value * gate, derivative * gate - value * gate_derivative * root * unit
     return value, derivative
-
-
-@inline
-def strength(law: Law, square: Pack, rough: bool) -> Pack:
-    """`rough` lets float32 make do with 14 bits of each distance, for half the arithmetic."""
-    cutoff, smoothing = law[2], law[3]
-    root, unit = rough_rsqrt_factors(square) if rough else rsqrt_factors(square)
-    value = _uncut_strength(law, root, unit)
-    if smoothing == 0 and cutoff < math.inf:
-        return if_less(square, cutoff * cutoff, value)
-    if smoothing > 0 and _on_ramp(law, square):
-        return value * ramp(square * root * unit, cutoff, smoothing)[0]
-    return value
 
 
 @inline
@@ -91,17 +73,18 @@ def find_strengths(
 ) -> None:
     """The strengths of a row of pairs. `softening` is what the squares still lack."""
     for slot in range(0, slots, RUN):
-        put(values, slot, strength(law, get_run(squares, slot) + softening, rough))
+        put(values, slot, strength(law, get_run(squares, slot) + softening, rough)[0])
 
 
 @inline
 def find_strengths_and_derivatives(
-    law: Law, squares: Array, softening: float, slots: int, values: Array, derivatives: Array
+    law: Law, squares: Array, softening: float, slots: int, rows: Array
 ) -> None:
+    """They go into the first two `rows`."""
     for slot in range(0, slots, RUN):
-        value, derivative = strength_and_derivative(law, get_run(squares, slot) + softening)
-        put(values, slot, value)
-        put(derivatives, slot, derivative)
+        value, derivative = strength(law, get_run(squares, slot) + softening, False)
+        put(rows[0], slot, value)
+        put(rows[1], slot, derivative)
 
 
 @inline

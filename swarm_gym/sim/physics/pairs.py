@@ -9,30 +9,26 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.pair_force import offset_adjoint
 from swarm_gym.sim.physics.workspace import Side, Workspace, World
-from swarm_gym.sim.simd import (
-    HALF_TILE,
-    TILE,
-    Pack,
+from swarm_gym.sim.simd.arithmetic import dot, dot_plus, multiply_add
+from swarm_gym.sim.simd.memory import (
     add,
     add_total,
-    dot,
-    dot_plus,
     get_half_tile,
     get_tile,
     half_tile,
     lanes,
     load,
-    multiply_add,
     put,
     subtract,
     tile,
     tile_zeros,
 )
+from swarm_gym.sim.simd.pack import HALF_TILE, TILE, Pack
 
 
 @inline
-def tiles_of(world: World, swarm: Side, start: int) -> range:
-    return range(start, min(start + lanes(swarm.weight), world.attackers), TILE)
+def tiles_of(world: World, work: Workspace, start: int) -> range:
+    return range(start, min(start + lanes(work.lows), world.attackers), TILE)
 
 
 @inline
@@ -42,10 +38,10 @@ def _weights_matter(world: World, i: int) -> bool:
 
 
 @inline
-def measure_pairs(world: World, work: Workspace, swarm: Side, start: int, blocks: int) -> int:
+def measure(world: World, work: Workspace, swarm: Side, start: int, blocks: int) -> int:
     """Keep the softened squared distances, tile after tile; return the slots that they fill."""
     slot = 0
-    for i in tiles_of(world, swarm, start):
+    for i in tiles_of(world, work, start):
         position = tile(swarm.position, i)
         for n in range(blocks):
             offset = position - load(swarm.position, work.near[n])
@@ -55,15 +51,16 @@ def measure_pairs(world: World, work: Workspace, swarm: Side, start: int, blocks
 
 
 @inline
-def pair_offsets(swarm: Side, i: int, j: int) -> Pack:
+def offsets(swarm: Side, i: int, j: int) -> Pack:
     return tile(swarm.position, i) - load(swarm.position, j)
 
 
 @inline
-def _push(
-    work: Workspace, swarm: Side, forces: Array, i: int, home: int, slot: int, weighted: bool
+def _push_tile(
+    work: Workspace, forces: Array, i: int, home: int, slot: int, weighted: bool
 ) -> None:
     """Apply tile i's forces: both ways with the earlier blocks, and one way within its `home`."""
+    swarm = work.swarm
     position = tile(swarm.position, i)
     force = tile_zeros(swarm.position)
     for n in range(home):
@@ -77,28 +74,26 @@ def _push(
         subtract(forces, j, on_block * offset)
     j = work.near[home]
     on_tile = get_tile(work.pairs[0], slot + home * TILE) * load(swarm.weight, j)
-    add_total(forces, i, force + on_tile * pair_offsets(swarm, i, j))
+    add_total(forces, i, force + on_tile * offsets(swarm, i, j))
 
 
 @inline
-def push_pairs(
-    world: World, work: Workspace, swarm: Side, forces: Array, start: int, blocks: int
-) -> None:
+def push(world: World, work: Workspace, forces: Array, start: int, blocks: int) -> None:
     """Add to `forces` each offset times its strength in `work.pairs[0]` and its source's weight."""
-    for i in tiles_of(world, swarm, start):
+    for i in tiles_of(world, work, start):
         if _weights_matter(world, i):  # Each constant gets a loop of its own.
-            _push(work, swarm, forces, i, blocks - 1, (i - start) * blocks, True)
+            _push_tile(work, forces, i, blocks - 1, (i - start) * blocks, True)
         else:
-            _push(work, swarm, forces, i, blocks - 1, (i - start) * blocks, False)
+            _push_tile(work, forces, i, blocks - 1, (i - start) * blocks, False)
 
 
 @inline
-def pair_force_grad(swarm: Side, forces_grad: Array, i: int, j: int, both_ways: bool) -> Pack:
+def force_grad(swarm: Side, forces_grad: Array, i: int, j: int, both_ways: bool) -> Pack:
     """The derivative in the force between tile i and block j."""
-    force_grad = load(swarm.weight, j) * tile(forces_grad, i)
+    grad = load(swarm.weight, j) * tile(forces_grad, i)
     if both_ways:
-        force_grad -= tile(swarm.weight, i) * load(forces_grad, j)
-    return force_grad
+        grad -= tile(swarm.weight, i) * load(forces_grad, j)
+    return grad
 
 
 @inline
@@ -109,29 +104,22 @@ def _offset_grad(
     position, weight, half_grad = half
     other_grad = load(forces_grad, j)
     if weighted:
-        force_grad = load(swarm.weight, j) * half_grad - weight * other_grad
+        pair_grad = load(swarm.weight, j) * half_grad - weight * other_grad
     else:
-        force_grad = half_grad - other_grad
+        pair_grad = half_grad - other_grad
     value, derivative = get_half_tile(work.pairs[0], slot), get_half_tile(work.pairs[1], slot)
-    return offset_adjoint(value, derivative, position - load(swarm.position, j), force_grad)
+    return offset_adjoint(value, derivative, position - load(swarm.position, j), pair_grad)
 
 
 @inline
-def _push_adjoint(
-    work: Workspace,
-    swarm: Side,
-    forces_grad: Array,
-    grad: Side,
-    i: int,
-    home: int,
-    slot: int,
-    weighted: bool,
+def _push_tile_adjoint(
+    work: Workspace, forces_grad: Array, grad: Side, i: int, home: int, slot: int, weighted: bool
 ) -> None:
     """For the half tile from i on. Within its own block, the other ends take their own turns."""
+    swarm = work.swarm
     half = half_tile(swarm.position, i), half_tile(swarm.weight, i), half_tile(forces_grad, i)
-    position_grad = _offset_grad(
-        work, swarm, forces_grad, half, work.near[home], slot + home * TILE, True
-    )
+    j = work.near[home]
+    position_grad = _offset_grad(work, swarm, forces_grad, half, j, slot + home * TILE, True)
     for n in range(home):
         j = work.near[n]
         offset_grad = _offset_grad(work, swarm, forces_grad, half, j, slot + n * TILE, weighted)
@@ -147,7 +135,7 @@ def _weight_adjoint(
     weight_grad = tile_zeros(swarm.weight)
     for n in range(home + 1):
         j = work.near[n]
-        offset = pair_offsets(swarm, i, j)
+        offset = offsets(swarm, i, j)
         value = get_tile(work.pairs[0], slot + n * TILE)
         add(grad.weight, j, value * dot(tile(forces_grad, i), offset))
         if n < home:
@@ -156,23 +144,17 @@ def _weight_adjoint(
 
 
 @inline
-def push_pairs_adjoint(
-    world: World,
-    work: Workspace,
-    swarm: Side,
-    forces_grad: Array,
-    grad: Side,
-    start: int,
-    blocks: int,
+def push_adjoint(
+    world: World, work: Workspace, forces_grad: Array, grad: Side, start: int, blocks: int
 ) -> None:
     """`work.pairs[1]` holds each strength's derivative in r, over r."""
-    for i in tiles_of(world, swarm, start):
+    for i in tiles_of(world, work, start):
         home = blocks - 1
         slot = (i - start) * blocks
         for half in range(0, TILE, HALF_TILE):
             if _weights_matter(world, i):
-                _push_adjoint(work, swarm, forces_grad, grad, i + half, home, slot + half, True)
+                _push_tile_adjoint(work, forces_grad, grad, i + half, home, slot + half, True)
             else:
-                _push_adjoint(work, swarm, forces_grad, grad, i + half, home, slot + half, False)
+                _push_tile_adjoint(work, forces_grad, grad, i + half, home, slot + half, False)
         if world.weighted:
-            _weight_adjoint(work, swarm, forces_grad, grad, i, home, slot)
+            _weight_adjoint(work, work.swarm, forces_grad, grad, i, home, slot)

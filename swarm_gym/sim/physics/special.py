@@ -6,7 +6,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from swarm_gym.sim.compiling import inline
-from swarm_gym.sim.simd import Pack, if_less, maximum, minimum, polynomial
+from swarm_gym.sim.simd.arithmetic import if_less, maximum, minimum, polynomial
+from swarm_gym.sim.simd.pack import Pack
 
 # Φ(-z) is 4e-11 here, and counts as zero beyond.
 TAIL_END = 6.5

@@ -9,15 +9,17 @@ import numpy as np
 from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.constants import defender_speed
-from swarm_gym.scenario.models import constant_priors
+from swarm_gym.scenario.models import constant_priors, parameters_of
+from swarm_gym.scenario.starts import is_start_parameter
 from swarm_gym.sim.compiling.records import Record
-from swarm_gym.sim.simd import PACK_BYTES, RUN
+from swarm_gym.sim.simd.pack import PACK_BYTES, RUN, padded
 
 # A side's rows follow its position (3) and velocity (3), and are named as in `Side`. A side that
 # one hit destroys has only the first two, since its survival is the chance of being unhit.
 UNHIT, MIDWAY, SURVIVAL, DAMAGE, EARLIER_DAMAGE = range(6, 11)
 SIDE_ROWS = MIDWAY + 1
 SCRATCH_ROWS = 32
+MAX_TAPE_BYTES = 4 * 2**30
 # A side's counts: how many of its first columns can harm or be harmed, how many push the others,
 # and how many are moved.
 LIVING, PUSHING, MOVING = range(3)
@@ -42,7 +44,7 @@ class World(Record):
     sampled: bool
     observation_bound: float
     moves_destroyed: bool = True  # If not, a destroyed attacker's motion means nothing.
-    theta_derivatives: bool = False  # If so, the adjoint must fill theta_grad.
+    theta_derivatives: bool = False  # If so, the adjoint must find the derivatives in θ.
     costate_cap: float = 0.0  # These two are those of `BackwardModel`.
     skipped_share: float = 0.0
 
@@ -102,6 +104,7 @@ class Side(Record):
 
 @dataclass(frozen=True, eq=False)
 class Workspace(Record):
+    theta: Array  # It is that of the episode that is being run.
     swarm: Side
     team: Side
     scratch: Array  # The swarm model may use these rows as it likes.
@@ -111,19 +114,22 @@ class Workspace(Record):
     pairs: Array  # It has two numbers for each pair of an attacker and a member of one block.
     contacts: Array  # It lists the defenders in contact with each block, one block after another.
     contact_ends: Array
-    contact_values: Array  # Its rows have a pack for each contact.
+    contact_squares: Array  # It has a pack of squared distances for each contact.
+    contact_values: Array  # Its rows have room for functions of those, and their derivatives.
     block_values: Array  # Its rows have a pack for each block.
     tallies: Array  # It has a pack of numbers for each defender.
     point_tallies: Array  # It has a pack of 3-vectors for each defender.
     hvu_velocity: Array  # (3, 1)
     leaders: Array  # Each row is a leader's gain, rest range and cut-off range.
     leader_paths: Array  # (substeps of an episode, 3, leaders)
-    luck: Array  # This is the attackers' in their own order, and then the defenders'.
     fault: Array  # A custom model notes here what went wrong.
 
 
 @dataclass(frozen=True, eq=False)
 class Adjoint(Record):
+    """The derivatives in a workspace's θ and sides, and tapes of the forward pass."""
+
+    theta: Array
     swarm: Side
     team: Side
     swarm_tape: Array  # The tapes hold every substep's opening state.
@@ -170,6 +176,15 @@ def _observation_bound(scenario: Scenario) -> float:
     return 10.0 ** max(3, math.ceil(math.log10(10 * reach)))
 
 
+def kernel_theta(scenario: Scenario) -> tuple[Array, Array]:
+    """A kernel's θ with the constants in place, and where the prior's parameters go in it."""
+    always = list(parameters_of(scenario.model))
+    constants = constant_priors(scenario.model, scenario.constants, scenario.priors).nominal
+    names = [*always, *constants]
+    columns = [names.index(name) for name in scenario.prior if not is_start_parameter(name)]
+    return np.array([*np.zeros(len(always)), *constants.values()]), np.array(columns)
+
+
 def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     # With cache lines to itself, it is never shared between threads.
@@ -178,9 +193,9 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _make_side(count: int, width: int, dtype: Any, hits: int = 1) -> Side:
+def _make_side(count: int, dtype: Any, hits: int = 1) -> Side:
     rows = SIDE_ROWS if hits == 1 else EARLIER_DAMAGE + 1
-    state, extra = _aligned((2, rows, width), dtype)
+    state, extra = _aligned((2, rows, padded(count, dtype)), dtype)
     survival_row = UNHIT if hits == 1 else SURVIVAL
     side = Side(
         hits,
@@ -205,11 +220,13 @@ def _make_side(count: int, width: int, dtype: Any, hits: int = 1) -> Side:
     return side
 
 
-def make_workspace(scenario: Scenario, substeps: int, dtype: Any) -> Workspace:
+def make_workspace(scenario: Scenario, dtype: Any, substeps: int) -> Workspace:
     lanes = PACK_BYTES // np.dtype(dtype).itemsize
-    counts = scenario.attackers, scenario.defenders
-    widths = [math.ceil(count / lanes) * lanes for count in counts]
-    blocks = widths[0] // lanes
+    swarm_width = padded(scenario.attackers, dtype)
+    team_width = padded(scenario.defenders, dtype)
+    blocks = swarm_width // lanes
+    theta = _aligned(kernel_theta(scenario)[0].shape, np.float64)
+    contact_rows = _aligned((5, (scenario.defenders * blocks + RUN) * lanes), dtype)
 
     midpoints = (np.arange(scenario.horizon * substeps) + 0.5) / substeps
     paths = np.zeros((len(midpoints), 3, len(scenario.leaders)), dtype)
@@ -218,37 +235,46 @@ def make_workspace(scenario: Scenario, substeps: int, dtype: Any) -> Workspace:
     leaders = [(each.gain, each.rest_range, each.cutoff_range) for each in scenario.leaders]
 
     return Workspace(
-        swarm=_make_side(scenario.attackers, widths[0], dtype, scenario.constants.attacker_hits),
-        team=_make_side(scenario.defenders, widths[1], dtype, scenario.constants.defender_hits),
-        scratch=_aligned((SCRATCH_ROWS, widths[0]), dtype),
-        lows=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
-        highs=_aligned((3, math.ceil(blocks / lanes) * lanes), dtype),
+        theta=theta,
+        swarm=_make_side(scenario.attackers, dtype, scenario.constants.attacker_hits),
+        team=_make_side(scenario.defenders, dtype, scenario.constants.defender_hits),
+        scratch=_aligned((SCRATCH_ROWS, swarm_width), dtype),
+        lows=_aligned((3, padded(blocks, dtype)), dtype),
+        highs=_aligned((3, padded(blocks, dtype)), dtype),
         near=_aligned((blocks,), np.int64),
-        pairs=_aligned((2, lanes * (widths[0] + RUN)), dtype),
+        pairs=_aligned((2, lanes * (swarm_width + RUN)), dtype),
         contacts=_aligned((scenario.defenders * blocks,), np.int64),
         contact_ends=_aligned((blocks + 1,), np.int64),
-        contact_values=_aligned((5, (scenario.defenders * blocks + RUN) * lanes), dtype),
-        block_values=_aligned((2, max(widths) + RUN * lanes), dtype),
-        tallies=_aligned((widths[1] * lanes,), dtype),
-        point_tallies=_aligned((3, widths[1] * lanes), dtype),
+        contact_squares=contact_rows[0],
+        contact_values=contact_rows[1:],
+        block_values=_aligned((2, max(swarm_width, team_width) + RUN * lanes), dtype),
+        tallies=_aligned((team_width * lanes,), dtype),
+        point_tallies=_aligned((3, team_width * lanes), dtype),
         hvu_velocity=np.array(scenario.hvu_velocity, dtype).reshape(3, 1),
         leaders=np.array(leaders, np.float64).reshape(-1, 3),
         leader_paths=paths,
-        luck=np.zeros(sum(counts), dtype),
-        fault=np.zeros(2 + len(scenario.prior) - LAMBDA_A),
+        fault=np.zeros(2 + len(theta)),
     )
 
 
 def make_adjoint(scenario: Scenario, work: Workspace) -> Adjoint:
-    length = len(work.leader_paths) + 1
+    ticks = len(work.leader_paths)
     swarm, team = work.swarm.state, work.team.state
+    size = ticks * (swarm.nbytes + team.nbytes)
+    if size > MAX_TAPE_BYTES:
+        raise ValueError(
+            f"A gradient over {ticks:,} substeps needs {size / 2**30:.1f} GiB for each thread, "
+            f"past the limit of {MAX_TAPE_BYTES >> 30}. Use fewer agents, a shorter horizon, or "
+            "weaker forces and a longer step."
+        )
     return Adjoint(
-        _make_side(0, swarm.shape[1], swarm.dtype),
-        _make_side(0, team.shape[1], swarm.dtype),
-        _aligned((length, *swarm.shape), swarm.dtype),
-        _aligned((length, *team.shape), swarm.dtype),
+        _aligned(work.theta.shape, np.float64),
+        _make_side(scenario.attackers, swarm.dtype),
+        _make_side(scenario.defenders, swarm.dtype),
+        _aligned((ticks + 1, *swarm.shape), swarm.dtype),
+        _aligned((ticks + 1, *team.shape), swarm.dtype),
         np.zeros((scenario.horizon, scenario.attackers), np.int64),
         np.zeros((scenario.horizon, 3), np.int64),
-        np.zeros(length, np.int64),
-        _aligned((length,), np.float64),
+        np.zeros(ticks, np.int64),
+        _aligned((ticks,), np.float64),
     )

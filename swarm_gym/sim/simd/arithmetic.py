@@ -17,13 +17,10 @@ from swarm_gym.sim.simd.pack import (
     HAS_AVX512,
     Pack,
     PackType,
-    broadcast,
     call,
-    constant,
     lanewise,
     result_type,
     sum_of,
-    vectors_of,
 )
 
 
@@ -79,10 +76,10 @@ def multiply_add(_: Any, left: Any, right: Any, term: Any) -> Any:
 
 
 def horner(builder: Any, pack: PackType, x: Any, coefficients: Sequence[float]) -> Any:
-    value = constant(pack, coefficients[-1])
+    value = pack.constant(coefficients[-1])
     for term in coefficients[-2::-1]:
         product = builder.fmul(value, x, flags=FUSE)
-        value = builder.fadd(product, constant(pack, term), flags=FUSE)
+        value = builder.fadd(product, pack.constant(term), flags=FUSE)
     return value
 
 
@@ -102,7 +99,7 @@ def dot_plus(_: Any, left: Any, right: Any, term: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = zip(signature.args, values, strict=True)
-        a, b, terms = (vectors_of(context, builder, pack, kind, value) for kind, value in operands)
+        a, b, terms = (pack.vectors_of(context, builder, kind, value) for kind, value in operands)
         products = [builder.fmul(*pair, flags=FUSE) for pair in zip(a, b, strict=True)]
         layers = [sum_of(builder, [terms[n], *products[n : n + 3]]) for n in range(0, len(a), 3)]
         return cgutils.pack_array(builder, layers)
@@ -140,7 +137,7 @@ def less_bits(_: Any, left: Any, right: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (x,), (y,) = (
-            vectors_of(context, builder, left, kind, value)
+            left.vectors_of(context, builder, kind, value)
             for kind, value in zip(signature.args, values, strict=True)
         )
         bits = builder.bitcast(builder.fcmp_ordered("<", x, y), ir.IntType(left.lanes))
@@ -156,7 +153,7 @@ def all_less(_: Any, values: Any, limit: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         layers = cgutils.unpack_tuple(builder, operands[0])
         most = functools.reduce(lambda x, y: _select_less(builder, y, x, x, y), layers)
-        bound = vectors_of(context, builder, values, limit, operands[1])[0]
+        bound = values.vectors_of(context, builder, limit, operands[1])[0]
         bits = builder.bitcast(builder.fcmp_ordered("<", most, bound), ir.IntType(values.lanes))
         return builder.icmp_unsigned("==", bits, bits.type(-1))
 
@@ -168,7 +165,7 @@ def spread_total(_: Any, value: Any) -> Any:
     """Each row's sum over lanes, in every lane."""
 
     def emit(builder: Any, pack: PackType, x: Any) -> Any:
-        return broadcast(builder, pack, _reduce(builder, pack, "fadd", x))
+        return pack.broadcast(builder, _reduce(builder, pack, "fadd", x))
 
     return _typed(emit, value)
 
@@ -199,17 +196,17 @@ def _estimate(builder: Any, pack: PackType, x: Any) -> Any:
 def _emit_rsqrt(builder: Any, pack: PackType, x: Any) -> tuple[Any, float]:
     if not HAS_AVX:
         root = call(builder, f"llvm.sqrt.{pack.suffix}", x.type, x)
-        return builder.fdiv(constant(pack, 1), root), 1.0
+        return builder.fdiv(pack.constant(1), root), 1.0
     # The estimate y, times as much as it needs of the series of w^(-1/2) around w = x y² = 1.
     y = _estimate(builder, pack, x)
     w = builder.fmul(builder.fmul(x, y), y, flags=FUSE)
     if pack.dtype == types.float32:
-        return builder.fmul(y, builder.fsub(constant(pack, 3), w, flags=FUSE)), 1 / 2
+        return builder.fmul(y, builder.fsub(pack.constant(3), w, flags=FUSE)), 1 / 2
     if not HAS_AVX512:
         return builder.fmul(y, horner(builder, pack, w, (7, -7, 21 / 5, -1))), 5 / 16
-    shifted = builder.fsub(w, constant(pack, 5 / 3), flags=FUSE)
+    shifted = builder.fsub(w, pack.constant(5 / 3), flags=FUSE)
     square = builder.fmul(shifted, shifted, flags=FUSE)
-    return builder.fmul(y, builder.fadd(square, constant(pack, 20 / 9), flags=FUSE)), 3 / 8
+    return builder.fmul(y, builder.fadd(square, pack.constant(20 / 9), flags=FUSE)), 3 / 8
 
 
 def _emit_rough_rsqrt(builder: Any, pack: PackType, x: Any) -> tuple[Any, float]:

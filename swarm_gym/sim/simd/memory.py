@@ -8,18 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from swarm_gym.sim.simd.pack import (
-    FUSE,
-    HALF_TILE,
-    I32,
-    RUN,
-    TILE,
-    PackType,
-    array_pack,
-    broadcast,
-    sum_of,
-    vectors_of,
-)
+from swarm_gym.sim.simd.pack import FUSE, HALF_TILE, I32, RUN, TILE, PackType, array_pack, sum_of
 
 
 @intrinsic
@@ -44,21 +33,27 @@ def _zeros(depth: int) -> Any:
     return intrinsic(typer)
 
 
-def _pointers(context: Any, builder: Any, signature: Any, values: Any, depth: int) -> list[Any]:
-    """Addresses in the array `values[0]`: each row, of `depth` columns from `values[1]` on."""
+def _pointers(
+    context: Any, builder: Any, signature: Any, values: Any, depth: int, in_slots: bool = False
+) -> list[Any]:
+    """Addresses in the array `values[0]`: each row, of `depth` places from `values[1]` on.
+
+    A place is an agent's column, or else a slot, which is as wide as a block.
+    """
+    pack = array_pack(signature.args[0])
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    column = context.cast(builder, values[1], signature.args[1], types.intp)
+    first = context.cast(builder, values[1], signature.args[1], types.intp)
     width = builder.extract_value(array.shape, signature.args[0].ndim - 1)
-    rows = [
-        builder.gep(builder.gep(array.data, [builder.mul(width, width.type(row))]), [column])
-        for row in range(array_pack(signature.args[0]).rows)
-    ]
+    rows = [builder.gep(array.data, [builder.mul(width, width.type(n))]) for n in range(pack.rows)]
+    if in_slots:
+        rows = [builder.bitcast(row, pack.vector.as_pointer()) for row in rows]
+    rows = [builder.gep(row, [first]) for row in rows]
     return [builder.gep(row, [width.type(layer)]) for layer in range(depth) for row in rows]
 
 
-def _reader(read: Callable[..., Any], depth: int = 1) -> Any:
+def _reader(read: Callable[..., Any], depth: int = 1, in_slots: bool = False) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointers = _pointers(context, builder, signature, values, depth)
+        pointers = _pointers(context, builder, signature, values, depth, in_slots)
         rows = [read(builder, signature.return_type, pointer) for pointer in pointers]
         return cgutils.pack_array(builder, rows)
 
@@ -71,7 +66,7 @@ def _reader(read: Callable[..., Any], depth: int = 1) -> Any:
 def _writer(write: Callable[..., Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pack = array_pack(signature.args[0], getattr(signature.args[2], "depth", 1))
-        rows = vectors_of(context, builder, pack, signature.args[2], values[2])
+        rows = pack.vectors_of(context, builder, signature.args[2], values[2])
         pointers = _pointers(context, builder, signature, values, 1)
         for first, pointer in enumerate(pointers):
             write(builder, pack, pointer, rows[first :: len(pointers)])
@@ -87,7 +82,7 @@ def _load(builder: Any, pack: PackType, pointer: Any) -> Any:
 
 
 def _splat(builder: Any, pack: PackType, pointer: Any) -> Any:
-    return broadcast(builder, pack, builder.load(pointer))
+    return pack.broadcast(builder, builder.load(pointer))
 
 
 def _store(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) -> None:
@@ -130,36 +125,22 @@ def _add_total(builder: Any, pack: PackType, pointer: Any, layers: list[Any]) ->
     builder.store(builder.fadd(builder.load(target, align=4), sums), target, align=4)
 
 
-def _slots(context: Any, builder: Any, signature: Any, values: Any, pack: PackType) -> list[Any]:
-    """Addresses in the flat array `values[0]`: a vector for each layer, from `values[1]` on."""
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    first = builder.gep(builder.bitcast(data, pack.vector.as_pointer()), [values[1]])
-    return [builder.gep(first, [I32(layer)]) for layer in range(pack.depth)]
-
-
-def _getter(depth: int) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        slots = _slots(context, builder, signature, values, signature.return_type)
-        return cgutils.pack_array(builder, [builder.load(slot, align=4) for slot in slots])
-
-    return intrinsic(lambda _, array, slot: (array_pack(array, depth)(array, slot), generate))
-
-
 @intrinsic
 def put(_: Any, array: Any, slot: Any, value: Any) -> Any:
     """Keep a pack of numbers in a flat array, one layer in each slot from `slot` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        for layer, address in enumerate(_slots(context, builder, signature, values, value)):
+        slots = _pointers(context, builder, signature, values, value.depth, in_slots=True)
+        for layer, address in enumerate(slots):
             builder.store(builder.extract_value(values[2], layer), address, align=4)
 
     return types.none(array, slot, value), generate
 
 
 # get(array, slot): what `put` kept in one slot. The others read that many slots.
-get, get_half_tile, get_tile, get_run = map(_getter, (1, HALF_TILE, TILE, RUN))
-# zeros(array): shaped like a block of the array. The others are that many layers deep.
-zeros, half_tile_zeros, tile_zeros = map(_zeros, (1, HALF_TILE, TILE))
+get, get_half_tile, get_tile, get_run = (_reader(_load, n, True) for n in (1, HALF_TILE, TILE, RUN))
+# zeros(array): shaped like a block of the array. The other is shaped like a tile.
+zeros, tile_zeros = _zeros(1), _zeros(TILE)
 # load(array, i): the block that starts at agent i.
 load = _reader(_load)
 # splat(array, i): agent i in every lane. The others do that for as many agents, from i on.

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
@@ -24,6 +25,11 @@ FUSE = ("contract",)
 I32 = ir.IntType(32)
 
 
+def padded(count: int, dtype: Any) -> int:
+    """The length of an agent axis that holds `count` agents in whole blocks."""
+    return count + -count % (PACK_BYTES // np.dtype(dtype).itemsize)
+
+
 class PackType(types.Type):
     def __init__(self, dtype: Any, rows: int, depth: int = 1) -> None:
         self.dtype = dtype
@@ -40,6 +46,24 @@ class PackType(types.Type):
     @property
     def suffix(self) -> str:
         return f"v{self.lanes}f{self.dtype.bitwidth}"
+
+    def constant(self, value: float) -> Any:
+        return self.vector([float(value)] * self.lanes)
+
+    def broadcast(self, builder: Any, scalar: Any) -> Any:
+        first = builder.insert_element(self.vector(ir.Undefined), scalar, I32(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(I32, self.lanes)(None))
+
+    def vectors_of(self, context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
+        """Any operand, as one LLVM vector for each row of each layer of this pack."""
+        if not isinstance(kind, PackType):
+            scalar = context.cast(builder, value, kind, self.dtype)
+            return [self.broadcast(builder, scalar)] * (self.depth * self.rows)
+        return [
+            builder.extract_value(value, layer % kind.depth * kind.rows + row % kind.rows)
+            for layer in range(self.depth)
+            for row in range(self.rows)
+        ]
 
 
 @register_model(PackType)
@@ -65,34 +89,13 @@ def call(builder: Any, name: str, returns: Any, *arguments: Any, **options: Any)
     return builder.call(function, arguments, **options)
 
 
-def broadcast(builder: Any, pack: PackType, scalar: Any) -> Any:
-    first = builder.insert_element(pack.vector(ir.Undefined), scalar, I32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(I32, pack.lanes)(None))
-
-
-def constant(pack: PackType, value: float) -> Any:
-    return pack.vector([float(value)] * pack.lanes)
-
-
-def vectors_of(context: Any, builder: Any, pack: PackType, kind: Any, value: Any) -> list[Any]:
-    """Any operand, as one LLVM vector for each row of each layer of `pack`."""
-    if not isinstance(kind, PackType):
-        scalar = context.cast(builder, value, kind, pack.dtype)
-        return [broadcast(builder, pack, scalar)] * (pack.depth * pack.rows)
-    return [
-        builder.extract_value(value, layer % kind.depth * kind.rows + row % kind.rows)
-        for layer in range(pack.depth)
-        for row in range(pack.rows)
-    ]
-
-
 def lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
     """Code generator that applies `emit(builder, pack, *vectors)` to each row."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pack = signature.return_type
         operands = zip(signature.args, values, strict=True)
-        columns = [vectors_of(context, builder, pack, kind, value) for kind, value in operands]
+        columns = [pack.vectors_of(context, builder, kind, value) for kind, value in operands]
         rows = [emit(builder, pack, *vectors) for vectors in zip(*columns, strict=True)]
         return cgutils.pack_array(builder, rows)
 

@@ -11,9 +11,10 @@ from swarm_gym.scenario.custom.damage_law import LEAST_SQUARE, shape_of
 from swarm_gym.scenario.custom.expressions import DISTANCE, NEARNESS
 from swarm_gym.scenario.custom.force import SQUARE
 from swarm_gym.sim.compiling import inline, made_module
-from swarm_gym.sim.physics.workspace import World
-from swarm_gym.sim.simd import RUN, Pack, get_run, if_less, put, rsqrt
+from swarm_gym.sim.physics.workspace import Workspace, World
+from swarm_gym.sim.simd.arithmetic import if_less, rsqrt
 from swarm_gym.sim.simd.formulas import compile_formulas
+from swarm_gym.sim.simd.pack import Pack
 
 # Less than this becomes zero, which keeps slow denormal numbers out of the arithmetic.
 _NEGLIGIBLE = 1e-15
@@ -32,49 +33,37 @@ def _damage_reach(law: Any, theta: Array) -> float:
 
 
 @inline
-def _find_law(
-    law: Any, world: World, theta: Array, sigma: int, squares: Array, slots: int, values: Array
-) -> None:
-    (known,) = law.prepare(theta[sigma:], world.smoothing, squares)
-    for slot in range(0, slots, RUN):
-        (value,) = law.value(known, _distances(get_run(squares, slot)), ())
-        put(values, slot, value - if_less(value, _NEGLIGIBLE, value))
+def _prepare(law: Any, world: World, work: Workspace, sigma: int) -> Any:
+    (known,) = law.find_known(work.theta[sigma:], world.smoothing, work.contact_squares)
+    return known
 
 
 @inline
-def _find_law_and_derivative(
-    law: Any,
-    world: World,
-    theta: Array,
-    sigma: int,
-    squares: Array,
-    slots: int,
-    values: Array,
-    derivatives: Array,
-) -> None:
-    (known,) = law.prepare(theta[sigma:], world.smoothing, squares)
-    for slot in range(0, slots, RUN):
-        value, derivative = law.with_derivative(known, _distances(get_run(squares, slot)), ())
-        put(values, slot, value - if_less(value, _NEGLIGIBLE, value))
-        put(derivatives, slot, derivative - if_less(value, _NEGLIGIBLE, derivative))
+def _value(law: Any, known: Any, square: Pack) -> Pack:
+    (value,) = law.shape(known, _distances(square), ())
+    return value - if_less(value, _NEGLIGIBLE, value)
 
 
 @inline
-def _law_in_sigma(
-    law: Any, world: World, theta: Array, sigma: int, like: Array, square: Pack, derivative: Pack
-) -> Pack:
-    (known,) = law.prepare(theta[sigma:], world.smoothing, like)
-    return law.in_sigma(known, _distances(square), ())[0]
+def _value_and_derivative(law: Any, known: Any, square: Pack) -> tuple[Pack, Pack]:
+    value, derivative = law.shape_and_derivative(known, _distances(square), ())
+    kept = value - if_less(value, _NEGLIGIBLE, value)
+    return kept, derivative - if_less(value, _NEGLIGIBLE, derivative)
+
+
+@inline
+def _sigma_derivative(law: Any, known: Any, square: Pack, derivative: Pack) -> Pack:
+    return law.shape_in_sigma(known, _distances(square), ())[0]
 
 
 @cache
 def module_for(law: DamageLaw) -> ModuleType:
     shapes = [shape_of(law, ramped) for ramped in (False, True)]
     variants = {
-        "value": [[[shape.value]] for shape in shapes],
-        "with_derivative": [[[shape.value], [shape.square_derivative]] for shape in shapes],
-        "in_sigma": [[[shape.sigma_derivative]] for shape in shapes],
+        "shape": [[[shape.value]] for shape in shapes],
+        "shape_and_derivative": [[[shape.value], [shape.square_derivative]] for shape in shapes],
+        "shape_in_sigma": [[[shape.sigma_derivative]] for shape in shapes],
     }
     digest, functions = compile_formulas(variants, ([[SQUARE], [NEARNESS], [DISTANCE]], []), [], 1)
-    methods = _damage_reach, _find_law, _find_law_and_derivative, _law_in_sigma
+    methods = _damage_reach, _prepare, _value, _value_and_derivative, _sigma_derivative
     return made_module(f"{__name__}_{digest}", functions, methods)

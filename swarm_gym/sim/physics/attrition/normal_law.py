@@ -1,12 +1,15 @@
-"""The default law of damage, Φ(-r²/sigma). `sigma` is its index in θ, and `squares` hold r²."""
+"""The default law of damage, Φ(-r²/sigma), as a function of the `square` r².
+
+`sigma` is its index in θ. `prepare` works out what θ alone decides, which the others then get.
+"""
 
 import math
 
 from swarm_gym.common.checks import Array
-from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.special import TAIL_END, tail, tail_and_derivative
-from swarm_gym.sim.physics.workspace import SIGMA_A, SIGMA_D, World
-from swarm_gym.sim.simd import RUN, Pack, get_run, put
+from swarm_gym.sim.physics.workspace import SIGMA_A, SIGMA_D, Workspace, World
+from swarm_gym.sim.simd.pack import Pack
 
 
 @inline
@@ -14,36 +17,24 @@ def damage_reach(theta: Array) -> float:
     return math.sqrt(TAIL_END * max(theta[SIGMA_D], theta[SIGMA_A]))
 
 
-@kernel
-def find_law(
-    world: World, theta: Array, sigma: int, squares: Array, slots: int, values: Array
-) -> None:
-    per_sigma = 1 / theta[sigma]
-    for slot in range(0, slots, RUN):
-        put(values, slot, tail(get_run(squares, slot) * per_sigma))
-
-
-@kernel
-def find_law_and_derivative(
-    world: World,
-    theta: Array,
-    sigma: int,
-    squares: Array,
-    slots: int,
-    values: Array,
-    derivatives: Array,
-) -> None:
-    """The derivative is in r²."""
-    per_sigma = 1 / theta[sigma]
-    for slot in range(0, slots, RUN):
-        value, derivative = tail_and_derivative(get_run(squares, slot) * per_sigma)
-        put(values, slot, value)
-        put(derivatives, slot, derivative * per_sigma)
+@inline
+def prepare(world: World, work: Workspace, sigma: int) -> float:
+    return 1 / work.theta[sigma]
 
 
 @inline
-def law_in_sigma(
-    world: World, theta: Array, sigma: int, like: Array, square: Pack, derivative: Pack
-) -> Pack:
-    """The derivative in sigma, given that in r². `like` is any array of the kernel's precision."""
-    return square * derivative * (-1 / theta[sigma])
+def value(per_sigma: float, square: Pack) -> Pack:
+    return tail(square * per_sigma)
+
+
+@inline
+def value_and_derivative(per_sigma: float, square: Pack) -> tuple[Pack, Pack]:
+    """The derivative is in r²."""
+    value, derivative = tail_and_derivative(square * per_sigma)
+    return value, derivative * per_sigma
+
+
+@inline
+def sigma_derivative(per_sigma: float, square: Pack, derivative: Pack) -> Pack:
+    """Given the `derivative` in r²."""
+    return square * derivative * -per_sigma

@@ -5,7 +5,9 @@ from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.blocks import block_count
 from swarm_gym.sim.physics.special import decay
 from swarm_gym.sim.physics.workspace import LIVING, Side, World
-from swarm_gym.sim.simd import RUN, get_run, if_less, lanes, load, put, store
+from swarm_gym.sim.simd.arithmetic import if_less
+from swarm_gym.sim.simd.memory import get_run, lanes, load, put, store
+from swarm_gym.sim.simd.pack import RUN
 
 # A chance below this becomes zero, which keeps slow denormal numbers out of the arithmetic.
 NEGLIGIBLE = 1e-20

@@ -8,7 +8,9 @@ from swarm_gym.sim.hits import MOST_DAMAGE
 from swarm_gym.sim.physics.attrition import one_hit
 from swarm_gym.sim.physics.attrition.one_hit import NEGLIGIBLE
 from swarm_gym.sim.physics.workspace import LIVING, Side, World
-from swarm_gym.sim.simd import Pack, if_less, lanes, load, minimum, store, zeros
+from swarm_gym.sim.simd.arithmetic import if_less, minimum
+from swarm_gym.sim.simd.memory import lanes, load, store, zeros
+from swarm_gym.sim.simd.pack import Pack
 
 
 @inline

@@ -5,7 +5,7 @@ rows. The adjoint overwrites those rows with the derivatives in them.
 
 A flock soon gathers within the ranges of alignment and cohesion. Where a block is wholly in range
 of another, its totals stand for its members. Separation is a pair force of strength 1 / r, whose
-neighbours `flock` counts. `smoothing` is passed as a constant where it is 0.
+neighbours `_flock` counts. `smoothing` is passed as a constant where it is 0.
 """
 
 import math
@@ -15,6 +15,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics import pairs
 from swarm_gym.sim.physics.blocks import (
     block_count,
     farthest_squared,
@@ -23,42 +24,36 @@ from swarm_gym.sim.physics.blocks import (
     update_boxes,
 )
 from swarm_gym.sim.physics.contacts import contacts_of, settle, settle_points, tally
-from swarm_gym.sim.physics.pairs import (
-    measure_pairs,
-    pair_force_grad,
-    pair_offsets,
-    push_pairs,
-    push_pairs_adjoint,
-    tiles_of,
-)
 from swarm_gym.sim.physics.special import ramp, within
-from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
-from swarm_gym.sim.simd import (
-    RUN,
-    Pack,
-    add,
-    add_total,
+from swarm_gym.sim.physics.workspace import MOVING, Adjoint, Side, Workspace, World
+from swarm_gym.sim.simd.arithmetic import (
     all_less,
     dot,
     dot_plus,
-    get_run,
     if_less,
+    less_bits,
+    maximum,
+    rsqrt,
+    spread_total,
+    total,
+)
+from swarm_gym.sim.simd.memory import (
+    add,
+    add_total,
+    get_run,
     lane_numbers,
     lanes,
-    less_bits,
     load,
-    maximum,
     put,
-    rsqrt,
     splat,
-    spread_total,
     store,
-    total,
     zeros,
 )
+from swarm_gym.sim.simd.pack import RUN, Pack
 
 ALIGN, COHERE, SEPARATE, HERD = range(4)
-MEAN_ROWS = 16
+R_AL, R_COH, R_SEP, R_HERD = range(0, 8, 2)  # In θ, each rule's range comes before its gain.
+_SIGN = (-1.0, -1.0, 1.0, 1.0)
 
 
 class Mean(NamedTuple):
@@ -72,13 +67,13 @@ def mean(work: Workspace, rule: int) -> Mean:
 
 
 @inline
-def keep_mean(work: Workspace, rule: int, j: int, sums: Pack, counts: Pack) -> None:
+def _keep_mean(work: Workspace, rule: int, j: int, sums: Pack, counts: Pack) -> None:
     store(mean(work, rule).sums, j, sums)
     store(mean(work, rule).counts, j, counts)
 
 
 @inline
-def gated(square: Pack, inverse: Pack, cutoff: float, smoothing: float, value: Pack) -> Pack:
+def _gated(square: Pack, inverse: Pack, cutoff: float, smoothing: float, value: Pack) -> Pack:
     """`value` within the cut-off."""
     if smoothing > 0:
         return value * ramp(square * inverse, cutoff, smoothing)[0]
@@ -86,7 +81,7 @@ def gated(square: Pack, inverse: Pack, cutoff: float, smoothing: float, value: P
 
 
 # The scratch rows of the totals: of the weighted agents, and of the derivatives in their means.
-_OF_AGENTS = MEAN_ROWS
+_OF_AGENTS = 16  # The means have the rows before it.
 _OF_GRADS = _OF_AGENTS + 7
 _WHOLLY = _OF_GRADS + 7
 _OUT_OF_RANGE = 1e20
@@ -115,7 +110,7 @@ def _add_totals(totals: Totals, j: int, position: Pack, velocity: Pack, weight: 
 
 
 @inline
-def total_agents(work: Workspace, swarm: Side) -> None:
+def _total_agents(work: Workspace, swarm: Side) -> None:
     for row in range(_OF_AGENTS, _WHOLLY):
         for first in range(0, block_count(swarm, MOVING), lanes(swarm.weight)):
             store(work.scratch[row], first, 0.0)
@@ -132,7 +127,7 @@ def _counts_grad(work: Workspace, j: int) -> Pack:
 
 
 @inline
-def total_grads(work: Workspace, swarm: Side, j: int) -> None:
+def _total_grads(work: Workspace, swarm: Side, j: int) -> None:
     cohere_grad, align_grad = load(mean(work, COHERE).sums, j), load(mean(work, ALIGN).sums, j)
     along = dot(cohere_grad, load(swarm.position, j)) + dot(align_grad, load(swarm.velocity, j))
     _add_totals(_totals(work, _OF_GRADS), j, cohere_grad, align_grad, along + _counts_grad(work, j))
@@ -141,14 +136,14 @@ def total_grads(work: Workspace, swarm: Side, j: int) -> None:
 @inline
 def _ranges(world: World, theta: Array) -> tuple[float, float]:
     """The square of a plain distance within which every rule acts in full, and where all end."""
-    inner = min(theta[0], theta[2], theta[4]) - world.smoothing / 2
-    outer = max(theta[0], theta[2], theta[4]) + world.smoothing / 2
+    inner = min(theta[R_AL], theta[R_COH], theta[R_SEP]) - world.smoothing / 2
+    outer = max(theta[R_AL], theta[R_COH], theta[R_SEP]) + world.smoothing / 2
     return inner * math.fabs(inner) - world.softening_squared, outer
 
 
 @inline
 def _find_sources(
-    world: World, work: Workspace, theta: Array, swarm: Side, target: int
+    world: World, work: Workspace, swarm: Side, target: int
 ) -> tuple[int, bool, float]:
     """Mark the blocks that are wholly in range of the target, and list those that are partly so.
 
@@ -157,7 +152,7 @@ def _find_sources(
     width = lanes(swarm.weight)
     block = target // width
     blocks = block_count(swarm, MOVING)
-    inner_square, outer = _ranges(world, theta)
+    inner_square, outer = _ranges(world, work.theta)
     listed = marked = 0
     for first in range(0, blocks, width):
         exists = if_less(lane_numbers(swarm.weight), blocks - first, 1.0)
@@ -206,11 +201,9 @@ def _measure(
 
 
 @inline
-def flock(
-    world: World, work: Workspace, theta: Array, swarm: Side, target: int, smoothing: float
-) -> None:
-    r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
-    listed, is_any_marked, at_home = _find_sources(world, work, theta, swarm, target)
+def _flock(world: World, work: Workspace, swarm: Side, target: int, smoothing: float) -> None:
+    r_al, r_coh, r_sep = work.theta[R_AL], work.theta[R_COH], work.theta[R_SEP]
+    listed, is_any_marked, at_home = _find_sources(world, work, swarm, target)
     velocities = offsets = zeros(swarm.position)
     aligners = zeros(swarm.weight)
     if is_any_marked:
@@ -224,16 +217,16 @@ def flock(
         for j in _members(world, swarm, source):
             offset, square, inverse = _measure(world, swarm, target, source, j)
             weight = splat(swarm.weight, j)
-            share = gated(square, inverse, r_al, smoothing, weight)
+            share = _gated(square, inverse, r_al, smoothing, weight)
             velocities += share * splat(swarm.velocity, j)
             aligners += share
-            share = gated(square, inverse, r_coh, smoothing, weight)
+            share = _gated(square, inverse, r_coh, smoothing, weight)
             offsets += share * offset
             coherers += share
-            separators += gated(square, inverse, r_sep, smoothing, weight)
-    keep_mean(work, ALIGN, target, aligners * load(swarm.velocity, target) - velocities, aligners)
-    keep_mean(work, COHERE, target, offsets, coherers)
-    keep_mean(work, SEPARATE, target, zeros(swarm.position), separators)
+            separators += _gated(square, inverse, r_sep, smoothing, weight)
+    _keep_mean(work, ALIGN, target, aligners * load(swarm.velocity, target) - velocities, aligners)
+    _keep_mean(work, COHERE, target, offsets, coherers)
+    _keep_mean(work, SEPARATE, target, zeros(swarm.position), separators)
 
 
 @inline
@@ -256,17 +249,10 @@ def _rule_adjoint(
 
 @inline
 def _flock_with_each_adjoint(
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    theta_grad: Array,
-    grad: Side,
-    target: int,
-    source: int,
-    smoothing: float,
+    world: World, work: Workspace, adjoint: Adjoint, target: int, source: int, smoothing: float
 ) -> None:
-    r_al, r_coh, r_sep = theta[0], theta[2], theta[4]
+    swarm, grad = work.swarm, adjoint.swarm
+    r_al, r_coh, r_sep = work.theta[R_AL], work.theta[R_COH], work.theta[R_SEP]
     position_grad = velocity_grad = zeros(swarm.position)
     weight_grad = r_al_grad = r_coh_grad = r_sep_grad = zeros(swarm.weight)
     counts_grad = mean(work, SEPARATE).counts
@@ -301,9 +287,9 @@ def _flock_with_each_adjoint(
     add(grad.velocity, target, velocity_grad)
     add(grad.weight, target, weight_grad)
     if smoothing > 0 and world.theta_derivatives:  # Each pair is met from both ends.
-        theta_grad[0] += total(r_al_grad) / 2
-        theta_grad[2] += total(r_coh_grad) / 2
-        theta_grad[4] += total(r_sep_grad) / 2
+        adjoint.theta[R_AL] += total(r_al_grad) / 2
+        adjoint.theta[R_COH] += total(r_coh_grad) / 2
+        adjoint.theta[R_SEP] += total(r_sep_grad) / 2
 
 
 @inline
@@ -324,99 +310,77 @@ def _flock_with_totals_adjoint(
 
 
 @inline
-def flock_adjoint(
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    theta_grad: Array,
-    grad: Side,
-    target: int,
-    smoothing: float,
+def _flock_adjoint(
+    world: World, work: Workspace, adjoint: Adjoint, target: int, smoothing: float
 ) -> None:
-    listed, is_any_marked, at_home = _find_sources(world, work, theta, swarm, target)
+    listed, is_any_marked, at_home = _find_sources(world, work, work.swarm, target)
     if is_any_marked:
-        _flock_with_totals_adjoint(work, swarm, grad, target, at_home)
+        _flock_with_totals_adjoint(work, work.swarm, adjoint.swarm, target, at_home)
     for source in work.near[:listed]:
-        _flock_with_each_adjoint(
-            world, work, theta, swarm, theta_grad, grad, target, source, smoothing
-        )
+        _flock_with_each_adjoint(world, work, adjoint, target, source, smoothing)
 
 
 @inline
-def separate(
-    world: World, work: Workspace, swarm: Side, start: int, r_sep: float, smoothing: float
+def _separate(world: World, work: Workspace, swarm: Side, start: int, smoothing: float) -> None:
+    r_sep = work.theta[R_SEP]
+    blocks = near_earlier_block(work, start, r_sep + smoothing / 2)
+    for slot in range(0, pairs.measure(world, work, swarm, start, blocks), RUN):
+        square = get_run(work.pairs[0], slot)
+        inverse = rsqrt(square)
+        put(work.pairs[0], slot, _gated(square, inverse, r_sep, smoothing, inverse))
+    pairs.push(world, work, mean(work, SEPARATE).sums, start, blocks)
+
+
+@inline
+def _separate_adjoint(
+    world: World, work: Workspace, adjoint: Adjoint, start: int, smoothing: float
 ) -> None:
+    swarm = work.swarm
+    r_sep = work.theta[R_SEP]
     blocks = near_earlier_block(work, start, r_sep + smoothing / 2)
-    for slot in range(0, measure_pairs(world, work, swarm, start, blocks), RUN):
+    for slot in range(0, pairs.measure(world, work, swarm, start, blocks), RUN):
         square = get_run(work.pairs[0], slot)
         inverse = rsqrt(square)
-        put(work.pairs[0], slot, gated(square, inverse, r_sep, smoothing, inverse))
-    push_pairs(world, work, swarm, mean(work, SEPARATE).sums, start, blocks)
-
-
-@inline
-def separate_adjoint(
-    world: World,
-    work: Workspace,
-    swarm: Side,
-    grad: Side,
-    start: int,
-    r_sep: float,
-    smoothing: float,
-) -> float:
-    """Return the derivative in r_sep, if those in θ are wanted."""
-    blocks = near_earlier_block(work, start, r_sep + smoothing / 2)
-    for slot in range(0, measure_pairs(world, work, swarm, start, blocks), RUN):
-        square = get_run(work.pairs[0], slot)
-        inverse = rsqrt(square)
-        strength = gated(square, inverse, r_sep, smoothing, inverse)
+        strength = _gated(square, inverse, r_sep, smoothing, inverse)
         fall = strength + within(square, inverse, r_sep, smoothing)[1]
         put(work.pairs[0], slot, strength)
         put(work.pairs[1], slot, -1.0 * inverse * inverse * fall)
-    push_pairs_adjoint(world, work, swarm, mean(work, SEPARATE).sums, grad, start, blocks)
+    pairs.push_adjoint(world, work, mean(work, SEPARATE).sums, adjoint.swarm, start, blocks)
     if smoothing > 0 and world.theta_derivatives:
-        return _range_derivative(world, work, swarm, start, blocks, r_sep)
-    return 0.0
+        adjoint.theta[R_SEP] += _range_derivative(world, work, swarm, start, blocks)
 
 
 @kernel
-def _range_derivative(
-    world: World, work: Workspace, swarm: Side, start: int, blocks: int, r_sep: float
-) -> float:
+def _range_derivative(world: World, work: Workspace, swarm: Side, start: int, blocks: int) -> float:
     derivative = 0.0
-    for i in tiles_of(world, swarm, start):
+    for i in pairs.tiles_of(world, work, start):
         for j in work.near[:blocks]:
-            offset = pair_offsets(swarm, i, j)
+            offset = pairs.offsets(swarm, i, j)
             square = dot_plus(offset, offset, world.softening_squared)
             inverse = rsqrt(square)
-            _, gate_derivative = within(square, inverse, r_sep, world.smoothing)
-            force_grad = pair_force_grad(swarm, mean(work, SEPARATE).sums, i, j, j != start)
+            _, gate_derivative = within(square, inverse, work.theta[R_SEP], world.smoothing)
+            force_grad = pairs.force_grad(swarm, mean(work, SEPARATE).sums, i, j, j != start)
             derivative += total(gate_derivative * inverse * dot(force_grad, offset))
     return derivative
 
 
-_SIGN = (-1.0, -1.0, 1.0, 1.0)
-
-
 @inline
 def defender_reach(world: World, theta: Array) -> float:
-    return theta[6] + world.smoothing / 2
+    return theta[R_HERD] + world.smoothing / 2
 
 
 @inline
-def _gather_flock(
-    world: World, work: Workspace, theta: Array, swarm: Side, smoothing: float
-) -> None:
+def _gather_flock(world: World, work: Workspace, swarm: Side, smoothing: float) -> None:
     for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
-        flock(world, work, theta, swarm, start, smoothing)
-        separate(world, work, swarm, start, theta[4], smoothing)
+        _flock(world, work, swarm, start, smoothing)
+        _separate(world, work, swarm, start, smoothing)
 
 
 @kernel
-def _gather(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
+def _gather(world: World, work: Workspace, swarm: Side, team: Side) -> None:
+    r_herd = work.theta[R_HERD]
     update_boxes(work, swarm)
-    total_agents(work, swarm)
+    _total_agents(work, swarm)
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         herd, herders = zeros(swarm.position), zeros(swarm.weight)
         for contact in contacts_of(work, j):
@@ -424,72 +388,59 @@ def _gather(world: World, work: Workspace, theta: Array, swarm: Side, team: Side
             offset = load(swarm.position, j) - splat(team.position, k)
             square = dot_plus(offset, offset, world.softening_squared)
             inverse = rsqrt(square)
-            share = gated(square, inverse, theta[6], world.smoothing, splat(team.weight, k))
+            share = _gated(square, inverse, r_herd, world.smoothing, splat(team.weight, k))
             herd += share * inverse * offset
             herders += share
-        keep_mean(work, HERD, j, herd, herders)
+        _keep_mean(work, HERD, j, herd, herders)
     if world.smoothing > 0:
-        _gather_flock(world, work, theta, swarm, world.smoothing)
+        _gather_flock(world, work, swarm, world.smoothing)
     else:  # With a constant, it compiles to far less.
-        _gather_flock(world, work, theta, swarm, 0.0)
+        _gather_flock(world, work, swarm, 0.0)
 
 
 @kernel
-def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
-    _gather(world, work, theta, swarm, team)
+def add_forces(world: World, work: Workspace) -> None:
+    swarm = work.swarm
+    _gather(world, work, swarm, work.team)
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         force = load(swarm.acceleration, j)
         for rule in range(4):
             sums, counts = mean(work, rule)
-            scale = _SIGN[rule] * theta[2 * rule + 1] / maximum(load(counts, j), 1.0)
+            scale = _SIGN[rule] * work.theta[2 * rule + 1] / maximum(load(counts, j), 1.0)
             force += scale * load(sums, j)
         store(swarm.acceleration, j, force)
 
 
 @inline
-def _flock_adjoint(
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    theta_grad: Array,
-    grad: Side,
-    smoothing: float,
+def _gather_flock_adjoint(
+    world: World, work: Workspace, adjoint: Adjoint, smoothing: float
 ) -> None:
-    for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
-        theta_grad[4] += separate_adjoint(world, work, swarm, grad, start, theta[4], smoothing)
-        flock_adjoint(world, work, theta, swarm, theta_grad, grad, start, smoothing)
+    for start in range(0, work.swarm.counts[MOVING], lanes(work.lows)):
+        _separate_adjoint(world, work, adjoint, start, smoothing)
+        _flock_adjoint(world, work, adjoint, start, smoothing)
 
 
 @kernel
-def add_forces_adjoint(
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    team: Side,
-    theta_grad: Array,
-    swarm_grad: Side,
-    team_grad: Side,
-) -> None:
-    _gather(world, work, theta, swarm, team)
+def add_forces_adjoint(world: World, work: Workspace, adjoint: Adjoint) -> None:
+    swarm, team = work.swarm, work.team
+    _gather(world, work, swarm, team)
     for rule in range(4):
-        gain = _SIGN[rule] * theta[2 * rule + 1]
+        gain = _SIGN[rule] * work.theta[2 * rule + 1]
         for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
             count = load(mean(work, rule).counts, j)
             share = 1.0 / maximum(count, 1.0)
-            force_grad = load(swarm_grad.acceleration, j)
+            force_grad = load(adjoint.swarm.acceleration, j)
             gain_grad = share * dot(force_grad, load(mean(work, rule).sums, j))
-            theta_grad[2 * rule + 1] += _SIGN[rule] * total(gain_grad)
+            adjoint.theta[2 * rule + 1] += _SIGN[rule] * total(gain_grad)
             store(mean(work, rule).sums, j, gain * share * force_grad)
             store(mean(work, rule).counts, j, if_less(1.0, count, -gain * share * gain_grad))
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
-        total_grads(work, swarm, j)
+        _total_grads(work, swarm, j)
     if world.smoothing > 0:
-        _flock_adjoint(world, work, theta, swarm, theta_grad, swarm_grad, world.smoothing)
+        _gather_flock_adjoint(world, work, adjoint, world.smoothing)
     else:
-        _flock_adjoint(world, work, theta, swarm, theta_grad, swarm_grad, 0.0)
-    r_herd = theta[6]
+        _gather_flock_adjoint(world, work, adjoint, 0.0)
+    r_herd = work.theta[R_HERD]
     r_herd_grad = zeros(swarm.weight)
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         for contact in contacts_of(work, j):
@@ -506,10 +457,10 @@ def add_forces_adjoint(
             offset_grad = (
                 gate * inverse * (sum_grad - along * unit) - derivative * share_grad * unit
             )
-            add(swarm_grad.position, j, weight * offset_grad)
+            add(adjoint.swarm.position, j, weight * offset_grad)
             tally(work.point_tallies, k, -1.0 * weight * offset_grad)
             tally(work.tallies, k, gate * share_grad)
             r_herd_grad += weight * derivative * share_grad
-    settle_points(world, work.point_tallies, team_grad.position)
-    settle(world, work.tallies, team_grad.weight)
-    theta_grad[6] += total(r_herd_grad)
+    settle_points(world, work.point_tallies, adjoint.team.position)
+    settle(world, work.tallies, adjoint.team.weight)
+    adjoint.theta[R_HERD] += total(r_herd_grad)

@@ -19,26 +19,23 @@ from swarm_gym.sim.compiling import inline, kernel, made_module
 from swarm_gym.sim.physics.blocks import in_reach, near_earlier_block, update_boxes
 from swarm_gym.sim.physics.contacts import settle, settle_points, tally
 from swarm_gym.sim.physics.models.custom_faults import check_adjoint, check_force, is_moderate
-from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
-from swarm_gym.sim.simd import (
-    TILE,
-    Pack,
+from swarm_gym.sim.physics.pairs import tiles_of
+from swarm_gym.sim.physics.workspace import MOVING, Adjoint, Side, Workspace, World
+from swarm_gym.sim.simd.arithmetic import dot_plus, if_less, rsqrt, total
+from swarm_gym.sim.simd.formulas import Packs, compile_formulas, flat
+from swarm_gym.sim.simd.memory import (
     add,
     add_total,
-    dot_plus,
-    if_less,
     lane_numbers,
     lanes,
     load,
-    rsqrt,
     splat,
     store,
     subtract,
     tile,
     tile_zeros,
-    total,
 )
-from swarm_gym.sim.simd.formulas import Packs, compile_formulas, flat
+from swarm_gym.sim.simd.pack import Pack
 
 _BETWEEN, _FROM_DEFENDER, _ALONE = range(3)  # These are in the order of TERMS.
 # Scratch rows: each attacker's index, and how many earlier ones it meets, which is none in padding.
@@ -46,7 +43,7 @@ _INDEX, _PARTNERS = range(2)
 
 
 @inline
-def _number(world: World, work: Workspace, swarm: Side) -> None:
+def _number(work: Workspace, swarm: Side) -> None:
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         index = lane_numbers(swarm.weight) + j
         store(work.scratch[_INDEX], j, index)
@@ -99,17 +96,16 @@ def _alone(swarm: Side, j: int) -> Any:
 
 
 @inline
-def _add_forces(
-    model: Any, world: World, work: Workspace, theta: Array, swarm: Side, team: Side
-) -> None:
-    known, reach, team_reach = model.prepare(theta, world.smoothing, swarm.weight)
+def _add_forces(model: Any, world: World, work: Workspace) -> None:
+    swarm, team = work.swarm, work.team
+    known, reach, team_reach = model.find_known(work.theta, world.smoothing, swarm.weight)
     width = lanes(swarm.weight)
     update_boxes(work, swarm)
     if model.given[_BETWEEN]:
-        _number(world, work, swarm)
+        _number(work, swarm)
         for start in range(0, swarm.counts[MOVING], width):
             blocks = near_earlier_block(work, start, reach)
-            for i in range(start, min(start + width, world.attackers), TILE):
+            for i in tiles_of(world, work, start):
                 force = tile_zeros(swarm.position)
                 for n in range(blocks):
                     j = work.near[n]
@@ -118,7 +114,7 @@ def _add_forces(
                     force += on_tile
                     add(swarm.acceleration, j, on_block)
                 add_total(swarm.acceleration, i, force)
-        check_force(world, work, theta, swarm, _BETWEEN)
+        check_force(world, work, _BETWEEN)
     if model.given[_FROM_DEFENDER]:
         for j in range(0, swarm.counts[MOVING], width):
             push = load(swarm.acceleration, j)
@@ -129,11 +125,11 @@ def _add_forces(
                     push += model.from_defender_force(known, contact, ())[0]
                     hits &= hits - 1
             store(swarm.acceleration, j, push)
-        check_force(world, work, theta, swarm, _FROM_DEFENDER)
+        check_force(world, work, _FROM_DEFENDER)
     if model.given[_ALONE]:
         for j in range(0, swarm.counts[MOVING], width):
             add(swarm.acceleration, j, model.alone_force(known, _alone(swarm, j), ())[0])
-        check_force(world, work, theta, swarm, _ALONE)
+        check_force(world, work, _ALONE)
 
 
 @inline
@@ -143,20 +139,13 @@ def _gather(theta_grad: Array, changes: tuple[Pack, ...]) -> None:
 
 
 @kernel
-def _between_adjoint(
-    model: Any,
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    theta_grad: Array,
-    grad: Side,
-) -> None:
-    known, reach, _ = model.prepare(theta, world.smoothing, swarm.weight)
-    _number(world, work, swarm)
+def _between_adjoint(model: Any, world: World, work: Workspace, adjoint: Adjoint) -> None:
+    swarm, grad = work.swarm, adjoint.swarm
+    known, reach, _ = model.find_known(work.theta, world.smoothing, swarm.weight)
+    _number(work, swarm)
     for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         blocks = near_earlier_block(work, start, reach)
-        for i in range(start, min(start + lanes(swarm.weight), world.attackers), TILE):
+        for i in tiles_of(world, work, start):
             position_grad = velocity_grad = tile_zeros(swarm.position)
             weight_grad = tile_zeros(swarm.weight)
             for n in range(blocks):
@@ -175,7 +164,7 @@ def _between_adjoint(
                     add(grad.weight, j, _if_met(work, i, j, block_weight_grad))
                     weight_grad += _if_met(work, i, j, tile_weight_grad)
                 if world.theta_derivatives:
-                    _gather(theta_grad, model.between_attackers_theta_grad(known, pair, grads))
+                    _gather(adjoint.theta, model.between_attackers_theta_grad(known, pair, grads))
             add_total(grad.position, i, position_grad)
             if model.reads_velocity:
                 add_total(grad.velocity, i, velocity_grad)
@@ -184,87 +173,65 @@ def _between_adjoint(
 
 
 @kernel
-def _from_defender_adjoint(
-    model: Any,
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    team: Side,
-    theta_grad: Array,
-    swarm_grad: Side,
-    team_grad: Side,
-) -> None:
-    known, _, reach = model.prepare(theta, world.smoothing, swarm.weight)
+def _from_defender_adjoint(model: Any, world: World, work: Workspace, adjoint: Adjoint) -> None:
+    swarm, team = work.swarm, work.team
+    known, _, reach = model.find_known(work.theta, world.smoothing, swarm.weight)
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
-        grads = (load(swarm_grad.acceleration, j),)
+        grads = (load(adjoint.swarm.acceleration, j),)
         for first in range(0, world.defenders, lanes(swarm.weight)):
             hits = _defenders_near(world, work, team, j, first, reach)
             while hits:
                 k = first + trailing_zeros(hits)
                 pair = _defender(world, swarm, team, j, k)
-                offset_grad, slip_grad, added_weight_grad = model.from_defender_adjoint(
+                offset_grad, slip_grad, weight_grad = model.from_defender_adjoint(
                     known, pair, grads
                 )
-                add(swarm_grad.position, j, offset_grad)
+                add(adjoint.swarm.position, j, offset_grad)
                 tally(work.point_tallies, k, -1.0 * offset_grad)
                 if model.reads_velocity:
-                    add(swarm_grad.velocity, j, slip_grad)
-                    add_total(team_grad.velocity, k, -1.0 * slip_grad)
+                    add(adjoint.swarm.velocity, j, slip_grad)
+                    add_total(adjoint.team.velocity, k, -1.0 * slip_grad)
                 if world.weighted:
-                    tally(work.tallies, k, if_less(0.0, load(swarm.presence, j), added_weight_grad))
+                    tally(work.tallies, k, if_less(0.0, load(swarm.presence, j), weight_grad))
                 if world.theta_derivatives:
-                    _gather(theta_grad, model.from_defender_theta_grad(known, pair, grads))
+                    _gather(adjoint.theta, model.from_defender_theta_grad(known, pair, grads))
                 hits &= hits - 1
-    settle_points(world, work.point_tallies, team_grad.position)
-    settle(world, work.tallies, team_grad.weight)
+    settle_points(world, work.point_tallies, adjoint.team.position)
+    settle(world, work.tallies, adjoint.team.weight)
 
 
 @inline
-def _add_forces_adjoint(
-    model: Any,
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    team: Side,
-    theta_grad: Array,
-    swarm_grad: Side,
-    team_grad: Side,
-) -> None:
-    update_boxes(work, swarm)
-    blameless = is_moderate(world, swarm_grad, theta_grad)
+def _alone_adjoint(model: Any, world: World, work: Workspace, adjoint: Adjoint) -> None:
+    swarm = work.swarm
+    known, _, _ = model.find_known(work.theta, world.smoothing, swarm.weight)
+    for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
+        motion = _alone(swarm, j)
+        grads = (load(adjoint.swarm.acceleration, j),)
+        position_grad, velocity_grad, _ = model.alone_adjoint(known, motion, grads)
+        add(adjoint.swarm.position, j, position_grad)
+        add(adjoint.swarm.velocity, j, velocity_grad)
+        if world.theta_derivatives:
+            _gather(adjoint.theta, model.alone_theta_grad(known, motion, grads))
+
+
+@inline
+def _add_forces_adjoint(model: Any, world: World, work: Workspace, adjoint: Adjoint) -> None:
+    update_boxes(work, work.swarm)
+    blameless = is_moderate(world, adjoint)
     if model.given[_BETWEEN]:
-        _between_adjoint(model, world, work, theta, swarm, theta_grad, swarm_grad)
-        check_adjoint(world, work, theta, theta_grad, swarm_grad, _BETWEEN, blameless)
+        _between_adjoint(model, world, work, adjoint)
+        check_adjoint(world, work, adjoint, _BETWEEN, blameless)
     if model.given[_FROM_DEFENDER]:
-        _from_defender_adjoint(
-            model, world, work, theta, swarm, team, theta_grad, swarm_grad, team_grad
-        )
-        check_adjoint(world, work, theta, theta_grad, swarm_grad, _FROM_DEFENDER, blameless)
+        _from_defender_adjoint(model, world, work, adjoint)
+        check_adjoint(world, work, adjoint, _FROM_DEFENDER, blameless)
     if model.given[_ALONE]:
-        known = model.prepare(theta, world.smoothing, swarm.weight)[0]
-        for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
-            motion = _alone(swarm, j)
-            grads = (load(swarm_grad.acceleration, j),)
-            added_position_grad, added_velocity_grad, _ = model.alone_adjoint(known, motion, grads)
-            add(swarm_grad.position, j, added_position_grad)
-            add(swarm_grad.velocity, j, added_velocity_grad)
-            if world.theta_derivatives:
-                _gather(theta_grad, model.alone_theta_grad(known, motion, grads))
-        check_adjoint(world, work, theta, theta_grad, swarm_grad, _ALONE, blameless)
+        _alone_adjoint(model, world, work, adjoint)
+        check_adjoint(world, work, adjoint, _ALONE, blameless)
 
 
 @inline
 def _no_reach(world: World, theta: Array) -> float:
     return 0.0  # The loops here find their own defenders, since a term may reach them all.
-
-
-@cache
-def module_for(model: SwarmModel) -> ModuleType:
-    digest, functions = _compile_terms(model)
-    members = functions | {"defender_reach": _no_reach}
-    return made_module(f"{__name__}_{digest}", members, [_add_forces, _add_forces_adjoint])
 
 
 # The weights of the force on this attacker, and of that on the other.
@@ -295,8 +262,8 @@ def _outputs(force: f.Force, both_ways: bool, parameters: int) -> Outputs:
     )
 
 
-def _compile_terms(model: SwarmModel) -> tuple[str, dict[str, Any]]:
-    """A digest of all that the machine code depends on, and the functions by name."""
+@cache
+def module_for(model: SwarmModel) -> ModuleType:
     names = tuple(model.prior)
     formulas = dict.fromkeys(TERMS, _NO_FORCE) | model.formulas
     reaches = [f.reach_of(formulas[term], names) for term in list(TERMS)[:2]]
@@ -311,4 +278,6 @@ def _compile_terms(model: SwarmModel) -> tuple[str, dict[str, Any]]:
     pair_forces = [*variants["between_attackers_force"][1], *variants["from_defender_force"][1]]
     functions["reads_velocity"] = not set(f.SLIP).isdisjoint(e.in_order(flat(pair_forces)))
     functions["given"] = given = tuple(term in model.formulas for term in TERMS)
-    return digest + "".join(str(int(each)) for each in given), functions
+    functions["defender_reach"] = _no_reach
+    digest += "".join(str(int(each)) for each in given)
+    return made_module(f"{__name__}_{digest}", functions, [_add_forces, _add_forces_adjoint])

@@ -11,8 +11,9 @@ from swarm_gym.common.checks import Array
 from swarm_gym.scenario import SwarmModel
 from swarm_gym.scenario.custom.formula import TERMS
 from swarm_gym.sim.compiling import inline, kernel
-from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
-from swarm_gym.sim.simd import dot, lanes, less_bits, load
+from swarm_gym.sim.physics.workspace import MOVING, Adjoint, Workspace, World
+from swarm_gym.sim.simd.arithmetic import dot, less_bits
+from swarm_gym.sim.simd.memory import lanes, load
 
 _NOT_FINITE = 1
 _TOO_STRONG = 2
@@ -43,47 +44,42 @@ def _all_below(count: int, vectors: Array, scale: float, limit: float) -> bool:
 
 
 @kernel
-def _note(work: Workspace, theta: Array, kind: int, term: int) -> None:
+def _note(work: Workspace, kind: int, term: int) -> None:
     if work.fault[0] == 0:
         work.fault[0], work.fault[1] = kind, term
-        for entry in range(len(theta)):
-            work.fault[2 + entry] = theta[entry]
+        for entry in range(len(work.theta)):
+            work.fault[2 + entry] = work.theta[entry]
 
 
 @inline
-def check_force(world: World, work: Workspace, theta: Array, swarm: Side, term: int) -> None:
+def check_force(world: World, work: Workspace, term: int) -> None:
+    swarm = work.swarm
     count = swarm.counts[MOVING]
     if not _all_below(count, swarm.acceleration, world.step**2, world.observation_bound):
         finite = _all_below(count, swarm.acceleration, 0.0, 1.0)
-        _note(work, theta, _TOO_STRONG if finite else _NOT_FINITE, term)
+        _note(work, _TOO_STRONG if finite else _NOT_FINITE, term)
 
 
 @kernel
-def _grads_below(world: World, grad: Side, theta_grad: Array, scale: float) -> bool:
-    passed = _all_below(world.attackers, grad.position, scale, 1.0)
-    for value in theta_grad:
+def _grads_below(world: World, adjoint: Adjoint, scale: float) -> bool:
+    passed = _all_below(world.attackers, adjoint.swarm.position, scale, 1.0)
+    for value in adjoint.theta:
         passed &= math.fabs(scale * value) < 1
-    return passed and _all_below(world.attackers, grad.velocity, scale, 1.0)
+    return passed and _all_below(world.attackers, adjoint.swarm.velocity, scale, 1.0)
 
 
 @inline
-def is_moderate(world: World, grad: Side, theta_grad: Array) -> bool:
+def is_moderate(world: World, adjoint: Adjoint) -> bool:
     """If the derivatives are huge already, chaos is to blame for an overflow, and not a term."""
-    return _grads_below(world, grad, theta_grad, 1 / _MODERATE)
+    return _grads_below(world, adjoint, 1 / _MODERATE)
 
 
 @inline
 def check_adjoint(
-    world: World,
-    work: Workspace,
-    theta: Array,
-    theta_grad: Array,
-    grad: Side,
-    term: int,
-    was_moderate: bool,
+    world: World, work: Workspace, adjoint: Adjoint, term: int, was_moderate: bool
 ) -> None:
-    if was_moderate and not _grads_below(world, grad, theta_grad, 0.0):
-        _note(work, theta, _NO_DERIVATIVE, term)
+    if was_moderate and not _grads_below(world, adjoint, 0.0):
+        _note(work, _NO_DERIVATIVE, term)
 
 
 def raising_faults(model: SwarmModel, entry: Callable[..., None]) -> Callable[..., None]:

@@ -4,6 +4,7 @@ import math
 
 from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline, kernel
+from swarm_gym.sim.physics import pairs
 from swarm_gym.sim.physics.blocks import (
     all_within,
     block_count,
@@ -11,16 +12,7 @@ from swarm_gym.sim.physics.blocks import (
     near_earlier_block,
     update_boxes,
 )
-from swarm_gym.sim.physics.contacts import (
-    DERIVATIVES,
-    SQUARES,
-    VALUES,
-    contact_count,
-    contacts_of,
-    settle,
-    settle_points,
-    tally,
-)
+from swarm_gym.sim.physics.contacts import contact_count, contacts_of, settle, settle_points, tally
 from swarm_gym.sim.physics.pair_force import (
     Law,
     find_strengths,
@@ -30,29 +22,10 @@ from swarm_gym.sim.physics.pair_force import (
     reach_of,
     strength,
 )
-from swarm_gym.sim.physics.pairs import (
-    measure_pairs,
-    pair_force_grad,
-    pair_offsets,
-    push_pairs,
-    push_pairs_adjoint,
-    tiles_of,
-)
-from swarm_gym.sim.physics.workspace import MOVING, PUSHING, Side, Workspace, World
-from swarm_gym.sim.simd import (
-    TILE,
-    add,
-    dot,
-    dot_plus,
-    get,
-    lanes,
-    load,
-    splat,
-    store,
-    tile,
-    tile_zeros,
-    zeros,
-)
+from swarm_gym.sim.physics.workspace import MOVING, PUSHING, Adjoint, Side, Workspace, World
+from swarm_gym.sim.simd.arithmetic import dot, dot_plus
+from swarm_gym.sim.simd.memory import add, get, lanes, load, splat, store, tile, tile_zeros, zeros
+from swarm_gym.sim.simd.pack import TILE
 
 _SOFTENED = -0.0  # Softened squares need nothing added, and adding this compiles to nothing.
 
@@ -95,9 +68,9 @@ def _cohere(world: World, work: Workspace, law: Law, swarm: Side) -> None:
     law = _cut_if_needed(world, work, law, swarm, block_count(swarm, PUSHING))
     for start in range(0, swarm.counts[PUSHING], lanes(swarm.weight)):
         blocks = _earlier_blocks(work, law, start)
-        slots = measure_pairs(world, work, swarm, start, blocks)
+        slots = pairs.measure(world, work, swarm, start, blocks)
         find_strengths(law, work.pairs[0], _SOFTENED, slots, work.pairs[0], True)
-        push_pairs(world, work, swarm, swarm.acceleration, start, blocks)
+        pairs.push(world, work, swarm.acceleration, start, blocks)
 
 
 @inline
@@ -114,30 +87,31 @@ def _carry_destroyed(world: World, work: Workspace, law: Law, swarm: Side) -> No
         for n in range(near_block(work, j, reach_of(law), living_blocks)):
             for i in range(work.near[n], min(work.near[n] + width, living), TILE):
                 offset = position - tile(swarm.position, i)
-                value = strength(law, dot_plus(offset, offset, world.softening_squared), True)
+                value, _ = strength(law, dot_plus(offset, offset, world.softening_squared), True)
                 force += value * tile(swarm.weight, i) * offset
         add(swarm.acceleration, j, force)
 
 
 @inline
 def _herd(world: World, work: Workspace, law: Law, swarm: Side, team: Side) -> None:
-    rows = work.contact_values
+    values = work.contact_values[0]
     count = contact_count(work)
-    find_strengths(law, rows[SQUARES], world.softening_squared, count, rows[VALUES], False)
+    find_strengths(law, work.contact_squares, world.softening_squared, count, values, False)
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         position, force = load(swarm.position, j), load(swarm.acceleration, j)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
-            value = splat(team.weight, k) * get(rows[VALUES], contact)
+            value = splat(team.weight, k) * get(values, contact)
             force += value * (position - splat(team.position, k))
         store(swarm.acceleration, j, force)
 
 
 @inline
-def add_forces(world: World, work: Workspace, theta: Array, swarm: Side, team: Side) -> None:
-    _cohere(world, work, _cohesion_law(world, theta), swarm)
-    _carry_destroyed(world, work, _cohesion_law(world, theta), swarm)
-    _herd(world, work, _herding_law(theta), swarm, team)
+def add_forces(world: World, work: Workspace) -> None:
+    cohesion = _cohesion_law(world, work.theta)
+    _cohere(world, work, cohesion, work.swarm)
+    _carry_destroyed(world, work, cohesion, work.swarm)
+    _herd(world, work, _herding_law(work.theta), work.swarm, work.team)
 
 
 @inline
@@ -145,68 +119,57 @@ def _cohere_adjoint(world: World, work: Workspace, law: Law, swarm: Side, grad: 
     law = _cut_if_needed(world, work, law, swarm, block_count(swarm, MOVING))
     for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         blocks = _earlier_blocks(work, law, start)
-        slots = measure_pairs(world, work, swarm, start, blocks)
-        find_strengths_and_derivatives(
-            law, work.pairs[0], _SOFTENED, slots, work.pairs[0], work.pairs[1]
-        )
-        push_pairs_adjoint(world, work, swarm, grad.acceleration, grad, start, blocks)
+        slots = pairs.measure(world, work, swarm, start, blocks)
+        find_strengths_and_derivatives(law, work.pairs[0], _SOFTENED, slots, work.pairs)
+        pairs.push_adjoint(world, work, grad.acceleration, grad, start, blocks)
 
 
 @kernel
-def _cohesion_law_adjoint(
-    world: World, work: Workspace, law: Law, swarm: Side, grad: Side, theta_grad: Array
-) -> None:
+def _cohesion_law_adjoint(world: World, work: Workspace, adjoint: Adjoint, law: Law) -> None:
+    swarm, grad = work.swarm, adjoint.swarm
     update_boxes(work, swarm)
     for start in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
         blocks = work.near[: near_earlier_block(work, start, reach_of(law))]
-        for i in tiles_of(world, swarm, start):
+        for i in pairs.tiles_of(world, work, start):
             for j in blocks:
-                offset = pair_offsets(swarm, i, j)
-                force_grad = pair_force_grad(swarm, grad.acceleration, i, j, j != start)
+                offset = pairs.offsets(swarm, i, j)
+                force_grad = pairs.force_grad(swarm, grad.acceleration, i, j, j != start)
                 for entry, change in enumerate(law_adjoint(world, law, offset, force_grad)):
-                    theta_grad[entry] += change
+                    adjoint.theta[entry] += change
 
 
 @inline
-def add_forces_adjoint(
-    world: World,
-    work: Workspace,
-    theta: Array,
-    swarm: Side,
-    team: Side,
-    theta_grad: Array,
-    swarm_grad: Side,
-    team_grad: Side,
-) -> None:
-    cohesion = _cohesion_law(world, theta)
-    herding = _herding_law(theta)
-    _cohere_adjoint(world, work, cohesion, swarm, swarm_grad)
-    if world.theta_derivatives:
-        _cohesion_law_adjoint(world, work, cohesion, swarm, swarm_grad, theta_grad)
-
+def _herd_adjoint(world: World, work: Workspace, adjoint: Adjoint, law: Law) -> None:
+    swarm, team = work.swarm, work.team
     rows = work.contact_values
-    softening = world.softening_squared
     count = contact_count(work)
-    find_strengths_and_derivatives(
-        herding, rows[SQUARES], softening, count, rows[VALUES], rows[DERIVATIVES]
-    )
+    find_strengths_and_derivatives(law, work.contact_squares, world.softening_squared, count, rows)
     for j in range(0, swarm.counts[MOVING], lanes(swarm.weight)):
-        position, force_grad = load(swarm.position, j), load(swarm_grad.acceleration, j)
+        position, force_grad = load(swarm.position, j), load(adjoint.swarm.acceleration, j)
         position_grad = zeros(swarm.position)
         for contact in contacts_of(work, j):
             k = work.contacts[contact]
             offset = position - splat(team.position, k)
             weight = splat(team.weight, k)
-            value, derivative = get(rows[VALUES], contact), get(rows[DERIVATIVES], contact)
+            value, derivative = get(rows[0], contact), get(rows[1], contact)
             source_grad = offset_adjoint(value, derivative, offset, (-1.0 * weight) * force_grad)
             position_grad -= source_grad
             tally(work.point_tallies, k, source_grad)
             if world.weighted:
                 tally(work.tallies, k, value * dot(force_grad, offset))
             if world.theta_derivatives:
-                gain_grad, rest_grad, _ = law_adjoint(world, herding, offset, force_grad)
-                theta_grad[3] += team.weight[k] * gain_grad
-                theta_grad[4] += team.weight[k] * rest_grad
-        add(swarm_grad.position, j, position_grad)
-    settle_points(world, work.point_tallies, team_grad.position)
-    settle(world, work.tallies, team_grad.weight)
+                gain_grad, rest_grad, _ = law_adjoint(world, law, offset, force_grad)
+                adjoint.theta[3] += team.weight[k] * gain_grad
+                adjoint.theta[4] += team.weight[k] * rest_grad
+        add(adjoint.swarm.position, j, position_grad)
+    settle_points(world, work.point_tallies, adjoint.team.position)
+    settle(world, work.tallies, adjoint.team.weight)
+
+
+@inline
+def add_forces_adjoint(world: World, work: Workspace, adjoint: Adjoint) -> None:
+    cohesion = _cohesion_law(world, work.theta)
+    _cohere_adjoint(world, work, cohesion, work.swarm, adjoint.swarm)
+    if world.theta_derivatives:
+        _cohesion_law_adjoint(world, work, adjoint, cohesion)
+    _herd_adjoint(world, work, adjoint, _herding_law(work.theta))
