@@ -18,7 +18,7 @@ STEPS = 400_000
 # A moment belongs to the first part that has one of its "file:function" on the stack.
 PARTS = {
     "start-up": ["<frozen importlib._bootstrap>:_find_and_load", "dispatcher.py:compile"],
-    "validation": ["validation.py:cost"],
+    "validation": ["run.py:_validate", "run.py:_cost"],
     "simulator": ["engagements.py:step"],
     "features": ["features.py:features_of"],
     "network update": ["ppo.py:train"],
