@@ -6,7 +6,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from swarm_gym.scenario.models import MODELS, Crowd, constant_priors
 from swarm_gym.scenario.prior import Prior
 from swarm_gym.scenario.starts import Leader, names_of
 
-if TYPE_CHECKING:
-    from swarm_gym.scenario.scenario import Scenario
-
 MOST_SUBSTEPS = 4096
 # Costs can be 4% off at the limit of stability, so a stiff θ gets many times those substeps.
 # A whole prior gets half as many, since its estimate is for its worst corner.
@@ -31,9 +28,9 @@ _POINTS = 192  # Each ray has this many.
 
 
 class StepTest:
-    """Finds the substeps of one scenario."""
+    """Finds the substeps of one `Scenario`, whose module imports this one."""
 
-    def __init__(self, scenario: "Scenario") -> None:
+    def __init__(self, scenario: Any) -> None:
         self._scenario = scenario
         swarm = scenario.attacker_start.place("attackers", scenario.attackers)
         team = scenario.defender_start.place("defenders", scenario.defenders)
