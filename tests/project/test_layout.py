@@ -36,7 +36,6 @@ def test_the_framework_knows_no_swarm():
         "swarm_gym.common",
         "swarm_gym.ocp.framework",
         "swarm_gym.scenario.prior",
-        "swarm_gym.scenario.theta_forms",
     )
     for name, used in imports().items():
         if name.startswith("swarm_gym.ocp.framework"):

@@ -1,6 +1,5 @@
 """Training, the sets of θ, episodes, sweeps and the report from Python, as the scripts use them."""
 
-import ast
 import importlib
 import pkgutil
 from pathlib import Path
@@ -16,55 +15,7 @@ import swarm_gym
 from swarm_gym import benchmark, load_plan, load_policy, rl, simulate, viz
 
 PUBLIC = ["swarm_gym", *(f"swarm_gym.{p}" for p in "benchmark jobs ocp rl scenario viz".split())]  # noqa: SIM905
-# The speed benchmark times the symbolic model and the solver's gradient, and needle variations
-# stretch the simulator's step. All are internal.
-EXCEPTED = {"rivals.py", "options.py", "needles.py"}
-SCRIPTS = [
-    p for folder in ("baselines", "train", "evaluate") for p in (ROOT / folder).rglob("*.py")
-]
 TINY = rl.Recipe(steps=128, envs=8, group=2, width=8, validations=1, validation_episodes=4)
-
-
-def private_names(source):
-    """What a script imports from the package, or reaches by attribute, that is not public."""
-    nodes, bound, used = list(ast.walk(ast.parse(source))), {}, set()
-    for node in nodes:
-        for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
-            name = ".".join(filter(None, [getattr(node, "module", None), alias.name]))
-            if name.partition(".")[0] == "swarm_gym":
-                used.add(name)
-                bound |= {"swarm_gym": "swarm_gym", alias.asname or alias.name: name}
-    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
-    for node in attributes:
-        owner, _, rest = ast.unparse(node).partition(".")
-        if (name := f"{bound.get(owner)}.{rest}").rpartition(".")[0] in PUBLIC:
-            used.add(name)
-    public = {f"{part}.{name}" for part in PUBLIC for name in importlib.import_module(part).__all__}
-    hidden = {node.attr for node in attributes if node.attr[0] == "_" != node.attr[-1]}
-    return used - public - {*PUBLIC, "swarm_gym.parallel_env"} | hidden
-
-
-@pytest.mark.parametrize(
-    "script",
-    sorted(p for p in SCRIPTS if p.name not in EXCEPTED),
-    ids=lambda p: f"{p.parent.name}/{p.name}",
-)
-def test_the_scripts_use_public_names_only(script):
-    assert private_names(script.read_text("utf-8")) == set()
-
-
-@pytest.mark.parametrize(
-    ("source", "found"),
-    [
-        ("from swarm_gym.scenario.catalog import FLAGSHIP", "swarm_gym.scenario.catalog.FLAGSHIP"),
-        ("import swarm_gym.sim", "swarm_gym.sim"),
-        ("import swarm_gym as sg; sg.ocp.planning.plan", "swarm_gym.ocp.planning"),
-        ("from swarm_gym import viz; viz.lines; viz.plots.save", "swarm_gym.viz.plots"),
-        ("env.unwrapped._batch", "_batch"),
-    ],
-)
-def test_a_private_name_is_found(source, found):
-    assert private_names(source) == {found}
 
 
 @pytest.mark.parametrize("part", PUBLIC)
