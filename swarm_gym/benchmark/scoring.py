@@ -1,7 +1,9 @@
 """Plays controllers in shards, here or in workers, with the same luck for all."""
 
+import io
 import itertools
 import pickle
+import random
 import threading
 import time
 import uuid
@@ -89,12 +91,25 @@ def _score(
             played = Played(*play_episodes(policy, scenario, thetas, seed), seconds())
             if not (in_worker and is_users):
                 return played
-            once, again = (record(policy, scenario, thetas[0], seed).controls for _ in range(2))
-            return played if np.array_equal(once, again) else None
+            once, again = (_trace(policy, scenario, thetas[0], seed) for _ in range(2))
+            return played if once == again else None
     except Exception as error:
         if in_worker and is_from_users_code(error):
             return None
         raise
+
+
+def _trace(policy: Policy, scenario: Scenario, theta: Array, seed: int) -> list[bytes]:
+    """An episode's controls, and then its generators, which show noise that seldom fires."""
+    trace = [record(policy, scenario, theta, seed).controls.tobytes()]
+
+    class Finder(cloudpickle.Pickler):
+        def persistent_id(self, thing: object) -> None:
+            if isinstance(thing, np.random.Generator | np.random.RandomState | random.Random):
+                trace.append(pickle.dumps(thing))
+
+    Finder(io.BytesIO()).dump(policy)
+    return trace
 
 
 def _can_travel(policy: Policy) -> bool:

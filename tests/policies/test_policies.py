@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from support.common import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, play, run_python
 
-from swarm_gym import load_plan, load_policy, load_scenario, simulate
-from swarm_gym.benchmark import compare, load_results
+from swarm_gym import ThetaEstimator, load_plan, load_policy, load_scenario, simulate
+from swarm_gym.benchmark import compare, load_results, record_episode
 from swarm_gym.policies.online.estimator import ThetaFilter
 from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.scenario.theta_sets import theta_set
@@ -191,3 +191,16 @@ def test_a_failed_write_leaves_the_old_file():
         write_archive("plan.npz", {"cost": np.nan}, {})
     assert load_plan("plan.npz").cost == plan.cost
     assert [path.name for path in Path().iterdir()] == ["plan.npz"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("env_id", [SMALL_ID, FLAGSHIP, RANDOM, "SwarmDefenseBoids-v0"])
+def test_the_estimators_deviations_hold_the_true_theta(env_id):
+    held = []
+    for index in range(40):
+        episode, estimator = record_episode("cage", env_id, episode=index), ThetaEstimator(env_id)
+        for step in range(20):
+            estimator.update(episode.vector[step], episode.controls[step], episode.vector[step + 1])
+            mean, deviation = estimator.mean, estimator.deviation
+            held.append([abs(mean[k] - episode.theta[k]) <= 2 * deviation[k] for k in mean])
+    assert np.mean(held, 0).min() >= 0.9

@@ -74,7 +74,9 @@ def test_a_method_is_reset_with_its_object():
         def forward(self, observation):
             return np.ones(9)
 
-    assert scored(Network()) == scored(Agent) == expected
+    assert scored(Network().act) == scored(Agent) == expected
+    with pytest.raises(ValueError, match="both act and forward"):
+        scored(Network())
 
     class Sized(Agent):
         def reset(self, batch_size):

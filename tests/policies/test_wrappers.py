@@ -348,6 +348,11 @@ class Noisy:
         return self.random.uniform(-1, 1, 9)
 
 
+class Seldom(Noisy):
+    def act(self, observation):
+        return np.full(9, float(self.random.random() < 0.01))
+
+
 @pytest.mark.slow
 def test_workers_change_no_score():
     def controllers():
@@ -355,7 +360,11 @@ def test_workers_change_no_score():
         locked.lock = threading.Lock()
         wrapped = as_policy(load_policy("cage", SMALL), wrap=Repeat)
         np.random.seed(0)  # noqa: NPY002
-        noisy = {"noisy": Noisy(), "global": lambda _: np.random.uniform(-1, 1, 9)}  # noqa: NPY002
+        noisy = {
+            "noisy": Noisy(),
+            "seldom": Seldom(),
+            "global": lambda _: np.random.uniform(-1, 1, 9),
+        }
         return noisy | {"locked": locked, "model": model, "wrapped": wrapped}
 
     model = trained(VecNormalize(DummyVecEnv([lambda: timed(make())] * 3)))

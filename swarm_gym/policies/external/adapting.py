@@ -131,9 +131,11 @@ def _by_defender(acts: Any, scenario: Scenario) -> list[Any]:
 def _agent(act: Any, stated: Stated, normaliser: Normaliser | None = None) -> Agent:
     if isinstance(act, Learner):
         return Model(act.predictor)
-    # Every torch module can be called, so that says less than a method named `act` does.
-    has_act = hasattr(act, "forward") and inspect.ismethod(getattr(act, "act", None))
-    function = act if callable(act) and not has_act else getattr(act, "act", None)
+    function = act if callable(act) else getattr(act, "act", None)
+    if hasattr(act, "forward") and inspect.ismethod(getattr(act, "act", None)):
+        raise ValueError(
+            "this torch module has both act and forward. Give the one that is to play."
+        )
     if not callable(function):
         hint = " For a name or a file, use load_policy." * isinstance(act, str | os.PathLike)
         raise ValueError(

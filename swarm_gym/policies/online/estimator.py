@@ -7,6 +7,7 @@ import numpy as np
 from swarm_gym.common.checks import Array, finite_array, whole
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario
 from swarm_gym.scenario.catalog import FLAGSHIP
+from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.scenario.starts import hidden_parameters
 from swarm_gym.sim.hits import Hits
@@ -21,6 +22,10 @@ _INDEPENDENT_ERRORS = 10
 # A squared error is a surprise above this share of what the belief allows for.
 _SURPRISE = 0.25
 _UNIFORM_INFORMATION = 12
+# A deviation allows for any θ whose prediction is off by up to this many times the error.
+_ERROR_MARGIN = 3
+# A step that leaves a wider deviation than this has told next to nothing of that parameter.
+_INFORMED = 0.2
 
 
 class ThetaFilter:
@@ -67,18 +72,23 @@ class ThetaFilter:
             prior = _UNIFORM_INFORMATION * np.eye(len(self.mean))
             self._information = prior + (self._information - prior) * allowed / (error @ error)
 
+    def linearised(
+        self, before: Array, control: Array, after: Array, guess: Array
+    ) -> tuple[Array, Array]:
+        """The Jacobian of one step's prediction at `guess`, and that prediction's error."""
+        probes = np.where(guess > 0.5, -_PROBE, _PROBE)
+        states = np.tile(before, (len(guess) + 1, 1))
+        points = np.vstack([guess, guess + np.diag(probes)])
+        self._simulator.advance(states, self.thetas(points), control[None, None])
+        predicted = self._measured(states, before)
+        error = self._measured(after[None], before)[0] - predicted[0]
+        return (predicted[1:] - predicted[0]) / probes[:, None], error
+
     def update(self, before: Array, control: Array, after: Array) -> None:
         """Learn from one step between two states."""
-        measured = self._measured(after[None], before)[0]
         guess = self.mean
         for iteration in range(_ITERATIONS):
-            probes = np.where(guess > 0.5, -_PROBE, _PROBE)
-            states = np.tile(before, (len(guess) + 1, 1))
-            points = np.vstack([guess, guess + np.diag(probes)])
-            self._simulator.advance(states, self.thetas(points), control[None, None])
-            predicted = self._measured(states, before)
-            jacobian = (predicted[1:] - predicted[0]) / probes[:, None]
-            error = measured - predicted[0]
+            jacobian, error = self.linearised(before, control, after, guess)
             if self._forgets and iteration == 0:
                 self._forget(jacobian, error)
             variance = error @ error / _INDEPENDENT_ERRORS + _NOISE_FLOOR**2
@@ -92,8 +102,7 @@ class ThetaFilter:
 class ThetaEstimator:
     """Infers the hidden θ of one episode from what a controller sees.
 
-    It is a Kalman filter, so it can be too sure of itself: take a deviation as a lower bound. The
-    ranges and the herding are the last to settle.
+    The ranges and the herding are the last to settle.
 
     Args:
         scenario: An environment id, a TOML file or a `Scenario`, with no sensor.
@@ -104,11 +113,14 @@ class ThetaEstimator:
         if self._scenario.sensor:
             raise ValueError("ThetaEstimator needs the exact state, which this sensor hides.")
         self._hidden = hidden_parameters(self._scenario.priors)
+        known = parameters_of(self._scenario.model)
+        self._is_cutoff = [name in known and known[name].is_cutoff for name in self._hidden]
         self.reset()
 
     def reset(self) -> None:
         """Go back to the prior. An observation at time 0 does the same."""
         self._filter = ThetaFilter(self._scenario, forgets=True)
+        self._spread = np.sqrt(np.diag(self._filter.covariance))
 
     def update(self, observation: Any, action: Any, next_observation: Any) -> None:
         """Learn from one step of the env.
@@ -135,7 +147,27 @@ class ThetaEstimator:
         if time == 0:
             self.reset()
         states = [state_behind(seen, Hits.of(scenario)).vector for seen in (before, after)]
+        earlier = self._filter.mean
         self._filter.update(states[0], control, states[1])
+        self._narrow(earlier, states[0], control, states[1])
+
+    def _narrow(self, earlier: Array, *step: Array) -> None:
+        """The filter's own covariance is too sure, since the errors of all steps share a cause.
+
+        So a deviation is the least that any one step has shown, plus how far the mean has moved.
+        """
+        mean = self._filter.mean
+        jacobian, error = self._filter.linearised(step[0], step[1], step[2], mean)
+        variance = _ERROR_MARGIN**2 * error @ error + _INDEPENDENT_ERRORS * _NOISE_FLOOR**2
+        information = _UNIFORM_INFORMATION * np.eye(len(mean)) + jacobian @ jacobian.T / variance
+        shown = np.sqrt(np.diag(np.linalg.inv(information)))
+        # Through a jump, an error grows only as the root of the distance from the true range.
+        shown = np.where(self._is_cutoff, np.maximum(shown, shown**2 / _PROBE), shown)
+        carried = self._spread + abs(mean - earlier) / 2
+        of_the_prior = np.hypot(_UNIFORM_INFORMATION**-0.5, mean - 0.5)
+        self._spread = np.min(
+            [np.where(shown < _INFORMED, shown, np.inf), carried, of_the_prior], 0
+        )
 
     @property
     def mean(self) -> dict[str, float]:
@@ -144,8 +176,8 @@ class ThetaEstimator:
 
     @property
     def deviation(self) -> dict[str, float]:
-        """The standard deviation of each estimate."""
-        spread = np.sqrt(np.diag(self._filter.covariance))
+        """How far each estimate may be off: the true value is usually within two of these."""
+        spread = self._spread
         low, high = ((self._filter.mean + sign * spread).clip(0, 1) for sign in (-1, 1))
         below, above = self._at(low), self._at(high)
         shares = dict(zip(self._hidden, (spread / (high - low)).tolist(), strict=True))
