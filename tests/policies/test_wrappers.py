@@ -363,7 +363,7 @@ def test_workers_change_no_score():
         noisy = {
             "noisy": Noisy(),
             "seldom": Seldom(),
-            "global": lambda _: np.random.uniform(-1, 1, 9),
+            "global": lambda _: np.random.uniform(-1, 1, 9),  # noqa: NPY002
         }
         return noisy | {"locked": locked, "model": model, "wrapped": wrapped}
 

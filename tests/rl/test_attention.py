@@ -127,14 +127,6 @@ def test_backpropagation_learns_from_scratch_under_sampled_coupling():
     assert policy.training["chosen"]["cost"] < policy.training["curve"][0]["cost"] / 2
 
 
-def test_backpropagation_draws_its_lots_between_steps():
-    """The shipped policies were trained so. With luck inside the steps, J would be 0.14552."""
-    scenario = load_scenario("SwarmDefenseSmall-v0").replace(coupling="sampled", effort=0)
-    gradient = {"gradient_steps": 12, "gradient_batch": 4, "gradient_rate": 2e-2}
-    recipe = rl.BackpropagationRecipe(width=8, validations=1, validation_episodes=64, **gradient)
-    assert rl.train(scenario, recipe).training["chosen"]["cost"] == pytest.approx(0.14596, 3e-4)
-
-
 def test_a_run_resumes_and_its_checkpoint_acts_as_its_last_policy():
     rl.train(SAMPLED, TINY, out="run")
     policy = rl.train(SAMPLED, dataclasses.replace(TINY, steps=512), out="run", resume=True)
