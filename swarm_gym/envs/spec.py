@@ -21,6 +21,8 @@ class Horizon(int):
     Wrappers read the length of an episode from the spec. A limit would flag its end as truncated.
     """
 
+    dtype = np.dtype(int)  # Before 1.3, Gymnasium's `Box` asks NumPy what type a bound has.
+
 
 class ScenarioSpec(EnvSpec):
     """Its JSON stands alone."""
