@@ -24,7 +24,7 @@ from stable_baselines3.common.vec_env import (
     VecMonitor,
     VecNormalize,
 )
-from support.common import FLAGSHIP, SMALL, SMALL_TOML
+from support.common import FLAGSHIP, SMALL, SMALL_TOML, run_python
 
 from swarm_gym import as_policy, benchmark, load_policy, parallel_env, rl, simulate
 from swarm_gym.jobs import make_executor
@@ -420,6 +420,13 @@ def test_a_subclass_or_an_algorithm_with_its_own_predict_is_played_by_that():
 
 @pytest.mark.slow
 def test_a_model_of_sbx_plays_live_and_saved():
+    """In a process of its own, since JAX's threads could deadlock a later test that forks."""
+    tests = Path(__file__).parent
+    program = f"import sys; sys.path += {[str(tests), str(tests.parent)]}; import test_wrappers"
+    run_python("-c", f"{program}; test_wrappers.check_sbx()")
+
+
+def check_sbx():
     import sbx
 
     env = make(action="waypoint")
