@@ -24,6 +24,7 @@ ROBUST_OPTIONS = {
     "SwarmDefenseSmooth-v0": "",
     "SwarmDefenseSmall-v0": "",
     "SwarmDefenseRandom-v0": "--search-steps 2500 --initial cage",
+    "SwarmDefenseFog-v0": "--search-steps 2500 --initial cage",
 }
 FLAGSHIP_SEEDS = 3
 VALIDATION_EPISODES = 2048
@@ -62,6 +63,7 @@ def rebuild(env_id: str, name: str) -> None:
     best = min(paths, key=costs.__getitem__)
     shipped = SHIPPED / env_id / f"{name}.npz"
     if not shipped.exists() or costs[best] < validation_cost(shipped, scenario) - LEAST_GAIN:
+        shipped.parent.mkdir(exist_ok=True)
         shutil.copy(best, shipped)
 
 

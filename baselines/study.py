@@ -17,7 +17,6 @@ import numpy as np
 import typer
 from certificates import hamiltonians, softening
 from checks import false_alarms, needles
-from ladder import ladder
 from places import FIGURES, PLANS_KEPT, RESULTS, report
 from plans import PLANS, ROBUST_OPTIONS, solve_options
 from solves import plateau, solves
@@ -124,16 +123,6 @@ def informed(env_id: str, hidden: list[str], count: int, executor: Executor | No
     }
 
 
-def risk_aversion(executor: Executor | None) -> Any:
-    """Two short searches from the cage: for the mean, and for the worst 5%."""
-    scenario = load_scenario()
-    budget = {"initial": record_episode("cage").controls, "max_iterations": 0}
-    paths = {objective: PLANS_KEPT / f"risk-{objective}.npz" for objective in ("mean", "cvar")}
-    for objective, path in paths.items():
-        ocp.solve_many({path: scenario}, budget | {"objective": objective}, executor)
-    return without_episodes(compare(paths, scenario, baseline="mean", executor=executor))
-
-
 PARTS: dict[str, Callable[[Executor | None], Any]] = {
     "hamiltonians": hamiltonians,
     "softening": softening,
@@ -142,9 +131,7 @@ PARTS: dict[str, Callable[[Executor | None], Any]] = {
     "plateau": plateau,
     "needles": needles,
     "false-alarms": false_alarms,
-    "ladder": ladder,
     "hard-hidden-bearing": partial(informed, HARD, ["bearing"], 48),
-    "cvar": risk_aversion,
     "plans": shipped_plans,
     "sensitivity": pictures,
 }

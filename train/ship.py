@@ -10,7 +10,7 @@ HERE = Path(__file__).parent
 SHIPPED = HERE.parent / "swarm_gym" / "policies" / "shipped"
 FLAGSHIP = "SwarmDefense-v0"
 OTHERS = "SwarmDefenseFrontal-v0", "SwarmDefenseBoids-v0", "SwarmDefenseHard-v0"
-RANDOM, SMOOTH, SMALL = (f"SwarmDefense{name}-v0" for name in ("Random", "Smooth", "Small"))
+RANDOM, SMOOTH, SMALL, FOG = (f"SwarmDefense{n}-v0" for n in ("Random", "Smooth", "Small", "Fog"))
 # (name, environment, recipe, seeds)
 RUNS = [
     ("ppo", FLAGSHIP, "ppo-flagship", 3),
@@ -24,6 +24,7 @@ RUNS = [
     ("apg", RANDOM, "apg", 3),
     ("apg", SMALL, "apg-small", 1),
     ("guided", SMALL, "guided-small", 1),
+    *((name, FOG, f"fog/{name}", 3) for name in ("apg", "apg-memory", "apg-told", "recurrent-ppo")),
 ]
 
 
@@ -34,9 +35,8 @@ def rebuild(name: str, env_id: str, recipe: str, seeds: int) -> None:
     policies = [train(env_id, settings, seed, out, resume=True) for seed in range(seeds)]
     files = [out / f"seed-{seed}" / "best.npz" for seed in range(seeds)]
     costs = [policy.training["chosen"]["cost"] for policy in policies]
-    # A policy that is told θ is a reference, and no controller for the package.
-    home = HERE / "seeds" if policies[0].told_theta else SHIPPED
-    shutil.copy(files[costs.index(min(costs))], home / env_id / f"{name}.npz")
+    (SHIPPED / env_id).mkdir(exist_ok=True)
+    shutil.copy(files[costs.index(min(costs))], SHIPPED / env_id / f"{name}.npz")
     for seed, file in enumerate(files if seeds > 1 else []):
         (HERE / "seeds" / env_id).mkdir(exist_ok=True)
         shutil.copy(file, HERE / "seeds" / env_id / f"{name}-{seed}.npz")

@@ -1,104 +1,91 @@
-"""Rebuild the leaderboards from the shipped files: `python -m evaluate.leaderboard [BOARD ...]`.
+"""Score the shipped files again: `python -m evaluate.leaderboard [BOARD [ROW ...]]`.
 
-It writes the published costs in the package, results/*.json beside it, a report under runs/, and
-the docs' tables and figures.
+It writes each row's costs into the package, the side boards into results/ beside it, and the docs'
+tables and figures.
 """
 
 import json
-from pathlib import Path
-from typing import Annotated
+from concurrent.futures import Executor
+from typing import Annotated, Any
 
+import numpy as np
 import typer
 
-from evaluate.places import FIGURES, LEADERBOARD_RESULTS, PUBLISHED, ROOT
+from evaluate.leaderboard.rows import FLAGSHIP, ONLINE, WORST_CASES, episodes_of, rows_of
+from evaluate.places import FIGURES, LEADERBOARD_RESULTS, PUBLISHED
 from evaluate.tables.pages import rewrite_tables
 from swarm_gym import ENV_IDS, benchmark, load_policy, viz
 from swarm_gym.jobs import make_executor
+from swarm_gym.storage.files import write_archive
 
-FLAGSHIP = "SwarmDefense-v0"
-RANDOM = "SwarmDefenseRandom-v0"
-EPISODES = 2048
-# MPC re-solves at every step, so it plays only the beginning of the test set.
-MPC_EPISODES = 128
-SIDE_EPISODES = 1024
-STRESS_EPISODES = 512
-SOLVING_EPISODES = 512
-# The boards that users can take rows from, beside those of the environments.
-ONLINE = "mpc", "solving"
+SIDE_BOARDS: dict[str, dict[str, Any]] = {
+    "shifted": {"episodes": 1024, "split": "shifted"},
+    "stress": {"episodes": 512, "stress": True},
+}
 
 
-def shipped(env_id: str) -> dict[str, str | Path]:
-    return {name: name for name in benchmark.shipped_defenders(env_id)}
+def publish(env_id: str, name: str, entry: Any, executor: Executor | None) -> None:
+    """Keep each episode's cost in the package, for `benchmark.published`. θ can be drawn again."""
+    benchmark.compare({name: entry}, env_id, 2, baseline=name)  # Compiling must not be timed.
+    results = benchmark.compare(
+        {name: entry},
+        env_id,
+        episodes_of(name, env_id),
+        baseline=name,
+        worst=name in WORST_CASES.get(env_id, ()),
+        executor=executor,
+    )
+    (row,) = results["results"]
+    arrays = {"costs": np.array(row.get("seed_costs", [row["costs"]]), np.float32)}
+    if "losses" in row:
+        arrays["losses"] = np.array([row["losses"]], np.float32)
+    path = PUBLISHED / env_id / f"{name}.npz"
+    path.unlink(missing_ok=True)
+    write_archive(path, benchmark.without_episodes(results), arrays)
+    print(f"{env_id} {name}: J = {row['cost']:.3g}", flush=True)
 
 
-def seeds(env_id: str) -> dict[str, str | Path]:
-    """Those of the shipped policies."""
-    folder = ROOT / "train" / "seeds" / env_id
-    names = "apg", "ppo"
-    return {path.stem: path for name in names for path in sorted(folder.glob(f"{name}-?.npz"))}
+def score_side_board(board: str, executor: Executor | None) -> None:
+    names = [name for name in benchmark.shipped_defenders(FLAGSHIP) if name != "apg-told"]
+    controllers = dict(zip(names, names, strict=True))
+    results = benchmark.compare(controllers, FLAGSHIP, executor=executor, **SIDE_BOARDS[board])
+    text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
+    (LEADERBOARD_RESULTS / f"{board}.json").write_text(f"{text}\n")
 
 
-def plot_learning(results: benchmark.Results) -> None:
+def draw_figures() -> None:
     curves = {}
-    for row in sorted(results["results"], key=lambda row: row["cost"]):
-        points = row["provenance"]["curve"]
-        curves[row["name"]] = [p["steps"] for p in points], [p["cost"] for p in points]
+    for seed, path in enumerate(rows_of(FLAGSHIP)["ppo"].controllers):
+        points = load_policy(path).provenance()["curve"]
+        curves[f"seed {seed}"] = [p["steps"] for p in points], [p["cost"] for p in points]
     figure = viz.lines({"environment steps": curves}, "validation J")
     figure.savefig(FIGURES / "learning.png", dpi=110)
-
-
-def publish(board: str, results: benchmark.Results) -> None:
-    """Keep each episode's cost in the package, for `benchmark.published`. θ can be drawn again."""
-    kept = results.copy()
-    del kept["thetas"]
-    name = f"{results['env']}-online" if board in ONLINE else board
-    PUBLISHED.mkdir(exist_ok=True)
-    text = json.dumps(kept, separators=(",", ":"), allow_nan=False)
-    (PUBLISHED / f"{name}.json").write_text(f"{text}\n")
+    (theta,) = benchmark.theta_set(FLAGSHIP, "test", 1)
+    episode = benchmark.record_episode("apg", FLAGSHIP, theta)
+    viz.write_movie(FIGURES / "episode.gif", episode, force=True)
 
 
 def main(
-    names: Annotated[
-        list[str] | None,
-        typer.Argument(help="Ids, seeds, random-seeds, shifted, mpc, stress or solving."),
-    ] = None,
+    board: Annotated[str | None, typer.Argument(help="An id, shifted, stress or figures.")] = None,
+    names: Annotated[list[str] | None, typer.Argument(help="Some of an id's rows.")] = None,
     workers: Annotated[int, typer.Option(help="Local worker processes.")] = 1,
     scheduler: Annotated[str | None, typer.Option(help="A Dask cluster's address.")] = None,
 ) -> None:
-    boards = {env_id: (shipped(env_id), env_id, "test", EPISODES) for env_id in ENV_IDS}
-    boards |= {
-        "seeds": (seeds(FLAGSHIP), FLAGSHIP, "test", EPISODES),
-        "random-seeds": (seeds(RANDOM), RANDOM, "test", EPISODES),
-        "shifted": (shipped(FLAGSHIP), FLAGSHIP, "shifted", SIDE_EPISODES),
-        "mpc": ({"mpc": "mpc"}, FLAGSHIP, "test", MPC_EPISODES),
-        "stress": (shipped(FLAGSHIP), FLAGSHIP, "test", STRESS_EPISODES),
-        "solving": ({"replan": "replan", "mpc": "mpc"}, RANDOM, "test", SOLVING_EPISODES),
-    }
-    if unknown := [name for name in names or () if name not in boards]:
-        raise typer.BadParameter(f"Unknown board {unknown[0]}. Choose from: {', '.join(boards)}.")
-    boards = {name: boards[name] for name in names or boards}
+    boards = [*ENV_IDS, *SIDE_BOARDS, "figures"]
+    if board not in (None, *boards):
+        raise typer.BadParameter(f"Unknown board {board}. Choose from: {', '.join(boards)}.")
     with make_executor(workers, scheduler) as executor:
-        for board, (sources, env_id, split, episodes) in boards.items():
-            policies = {name: load_policy(source, env_id) for name, source in sources.items()}
-            benchmark.compare(policies, env_id, 2)  # loads the kernels, before any timing
-            results = benchmark.compare(
-                policies, env_id, episodes, split=split, stress=board == "stress", executor=executor
-            )
-            if board in (*ENV_IDS, *ONLINE):
-                publish(board, results)
+        for each in [board] if board else boards:
+            if each == "figures":
+                draw_figures()
+            elif each in SIDE_BOARDS:
+                score_side_board(each, executor)
             else:
-                text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
-                (LEADERBOARD_RESULTS / f"{board}.json").write_text(f"{text}\n")
-            print(f"{board}: done", flush=True)
-            if board == FLAGSHIP:
-                folder = ROOT / "runs" / "leaderboard"
-                print("Report:", benchmark.write_report(folder, results, policies))
-            if board == "seeds":
-                plot_learning(results)
-    if FLAGSHIP in boards:
-        (theta,) = benchmark.theta_set(FLAGSHIP, "test", 1)
-        episode = benchmark.record_episode("apg", FLAGSHIP, theta)
-        viz.write_movie(FIGURES / "episode.gif", episode, force=True)
+                rows = rows_of(each) | {name: name for name in ONLINE.get(each, ())}
+                if not set(names or ()) <= rows.keys():
+                    raise typer.BadParameter(f"Choose rows from: {', '.join(rows)}.")
+                for name in names or rows:
+                    publish(each, name, rows[name], executor)
     rewrite_tables()
 
 

@@ -20,12 +20,11 @@ from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
 from evaluate.places import SPEED_RESULTS
 from evaluate.speed.floor import floors
 from evaluate.speed.laps import laps
-from evaluate.speed.options import options
+from evaluate.speed.options import options, rollouts
 from evaluate.speed.races import custom_model, one_core, scale, two_cores
 from evaluate.speed.starts import memory, starts
 from evaluate.speed.training import training
 from evaluate.tables.pages import rewrite_tables
-from evaluate.tables.speed import speed_tables
 
 # Each part, and the cores that it gets.
 PARTS: dict[str, tuple[Callable[[], Any], int]] = {
@@ -33,6 +32,7 @@ PARTS: dict[str, tuple[Callable[[], Any], int]] = {
     "laps": (laps, 1),
     "floors": (floors, 1),
     "options": (options, 1),
+    "rollouts": (rollouts, 1),
     "custom-model": (custom_model, 1),
     "two-cores": (two_cores, 2),
     "scale": (scale, 1),
@@ -72,11 +72,8 @@ def main(names: list[str]) -> None:
         sys.exit(f"Choose from: {', '.join(PARTS)}")
     measured = {name: alone(*PARTS[name]) for name in names or PARTS}
     print(json.dumps(measured, indent=1))
-    if names and not path.exists():
-        return  # The docs' tables need every part.
-    results = json.loads(path.read_text()) if names else {"machine": machine()}
+    results = json.loads(path.read_text()) if path.exists() else {"machine": machine()}
     path.write_text(json.dumps(results | measured, indent=1, allow_nan=False) + "\n")
-    print(*speed_tables().values(), sep="\n\n")
     rewrite_tables()
 
 

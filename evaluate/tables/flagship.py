@@ -1,6 +1,4 @@
-"""The docs' tables of how good the flagship's plan is, and of what lies beyond it."""
-
-from typing import Any
+"""The docs' tables of how good the flagship's plan is."""
 
 from evaluate.tables.text import interval, markdown, study
 
@@ -10,14 +8,6 @@ _SOLVES = {
     "sampled": "the defaults, under `sampled` coupling",
 }
 _STAGES = "start", "race", "search", "ipopt"
-_RUNGS = {
-    "nominal": ("`nominal`, a plan for one θ", ""),
-    "robust": ("`robust`, a plan for the whole prior", "planning for the prior"),
-    "apg": ("`apg`, a policy from random weights", "feedback"),
-    "told": ("the same network, told θ", "being told θ"),
-    "guided": ("`guided`, the best policy", "feedback on top of the plan"),
-    "own plan": ("a plan for each θ, told θ", "solving for that θ alone"),
-}
 
 
 def _solves() -> str:
@@ -34,19 +24,6 @@ def _solves() -> str:
     ]
     stages = ["start", "after the race", "after the search", "after IPOPT"]
     return markdown(["solved with", "seed", "core-min", *stages, "test J [95% interval]"], rows)
-
-
-def _ladder() -> str:
-    ladder = study("ladder")
-    rows = []
-    for name, rung in ladder["rungs"].items():
-        controller, what_it_adds = _RUNGS[name]
-        paired: Any = {"episodes": ladder["episodes"], "bounds": (-1, 1), "style": ".2g"}
-        gain = f"{interval(*rung['gain'], **paired)} on `{rung['over']}`" if "gain" in rung else ""
-        cost = interval(*rung["cost"], episodes=ladder["episodes"])
-        rows.append([controller, cost, what_it_adds, gain])
-    cost = f"J on {ladder['episodes']:,} test θ"
-    return markdown(["controller", cost, "what it adds", "paired gain"], rows)
 
 
 def _needles() -> str:
@@ -72,7 +49,6 @@ def flagship_tables() -> dict[str, str]:
     ]
     return {
         "solves": _solves(),
-        "ladder": _ladder(),
         "needles": _needles(),
         "plateau": markdown(["search again from", "share of J gained [95% interval]"], plateau),
         "false alarms": markdown(["certified plan of", "θ that score", "seeds flagged"], alarms),

@@ -45,6 +45,14 @@ def _on_random(speed: Any) -> str:
     return markdown(["", "one episode (ms)"], rows)
 
 
+def _rollouts(speed: Any) -> str:
+    rows = (
+        [f"`{env_id}`", *(f"{s * 1e3:.1f}" for s in took.values()), took["simulate"] / took["envs"]]
+        for env_id, took in speed["rollouts"].items()
+    )
+    return markdown(["", "`simulate` (ms)", "a batch of envs (ms)", "ratio"], rows)
+
+
 def _label(lap: str) -> str:
     env_id, kind = lap.split(maxsplit=1)
     return f"`{env_id}`, {kind.replace(' ', ' envs in ')}"
@@ -115,16 +123,19 @@ def speed_tables() -> dict[str, str]:
         for path in sorted(SPEED_RESULTS.glob("speed-*.json"))
     }
 
-    def for_each(table: Callable[[Any], str]) -> str:
+    def for_each(table: Callable[[Any], str], *parts: str) -> str:
+        """Of the processors on which those parts were measured."""
+        able = {name: run for name, run in runs.items() if run.keys() >= set(parts)}
         several = len(runs) > 1
-        return "\n\n".join(f"On {name}:\n\n" * several + table(run) for name, run in runs.items())
+        return "\n\n".join(f"On {name}:\n\n" * several + table(run) for name, run in able.items())
 
     return {
         "machines": "\n".join(f"- {run['machine']}." for run in runs.values()),
-        "race": for_each(_race),
-        "random speeds": for_each(_on_random),
-        "commands": for_each(_commands),
-        "floors": for_each(_floors),
-        "scale": for_each(_scale),
-        "other speeds": for_each(_other_speeds),
+        "race": for_each(_race, "one-core"),
+        "random speeds": for_each(_on_random, "laps"),
+        "rollouts": for_each(_rollouts, "rollouts"),
+        "commands": for_each(_commands, "starts", "memory"),
+        "floors": for_each(_floors, "floors", "laps"),
+        "scale": for_each(_scale, "scale"),
+        "other speeds": for_each(_other_speeds, "two-cores", "laps", "custom-model", "options"),
     }

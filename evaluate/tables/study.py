@@ -130,13 +130,6 @@ def _couplings(shipped: Any) -> str:
     return markdown(["environment", "controller", "decoupled", "weighted", "sampled"], rows)
 
 
-def _risks() -> str:
-    results = study("cvar")
-    costs = cost_intervals(results)
-    rows = ([row["name"], costs[row["name"]], row["worst_5_percent"]] for row in results["results"])
-    return markdown(["objective", "J", "worst 5%"], rows)
-
-
 def study_tables() -> dict[str, str]:
     shipped = study("plans")
     return {
@@ -147,5 +140,4 @@ def study_tables() -> dict[str, str]:
         "claims": _claims(),
         "nominal plans": _nominal_plans(),
         "hidden bearing": _hidden_bearing(),
-        "cvar": _risks(),
     }

@@ -4,23 +4,23 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import asdict
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
-
-from swarm_gym.benchmark.entries import Published, Seeds, policies_of
+from swarm_gym.benchmark.entries import Published, declaring, policies_of
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import Played, play_all
 from swarm_gym.benchmark.statistics import (
     CONFIDENCE,
     INTERVAL_VERSION,
     estimate_over_seeds,
+    estimate_tail,
     with_interval,
 )
 from swarm_gym.benchmark.stress import UNCHANGED, can_play, left_out, stressed
+from swarm_gym.benchmark.worst import search
 from swarm_gym.common.checks import one_of, table, whole
-from swarm_gym.gradients.batch import DEFAULT_SHARE, risk
 from swarm_gym.policies.loading import load_policy, scenario_for
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, theta_sets
@@ -44,6 +44,7 @@ def compare(
     baseline: str | None = None,
     seed: int = 0,
     stress: bool = False,
+    worst: bool = False,
     executor: Executor | None = None,
     progress: Callable[[str, int, int], None] = lambda *_: None,
 ) -> Results:
@@ -63,17 +64,18 @@ def compare(
         stress: Whether to score each controller again with the groups moved, with the groups from
             any direction, under `sampled` coupling, with noisy sensing, and with late sensing.
             `stress_table` lays that out.
+        worst: Whether to give each row its `worst_case`. A published row brings any that it has.
         executor: From `jobs.make_executor`, to score in other processes.
-        progress: Called with "evaluate" or a stress, and the jobs done and in all.
+        progress: Called with "evaluate", a stress or a search, and the jobs done and in all.
     """
     entries = table("defenders", defenders)
     whole("The number of controllers", len(entries))
-    scenario = scenario_for(_declaring(entries), scenario)
+    scenario = scenario_for(declaring(entries), scenario)
     thetas = theta_sets.theta_set(scenario, split, whole("episodes", episodes, 2), seed)
     # What cannot be scored is refused before anything is played.
     changes = stressed(scenario, thetas, split, seed) if stress else {}
     taken = {
-        name: entry._row(scenario, split, seed, len(thetas))
+        name: entry._taken(scenario, split, seed, len(thetas))
         for name, entry in entries.items()
         if isinstance(entry, Published)
     }
@@ -87,13 +89,15 @@ def compare(
 
     playing = {name: team for name, team in teams.items() if team}
     played = play_all(playing, scenario, thetas, seed, executor, partial(progress, "evaluate"))
-    played |= {name: _as_played(row, len(thetas)) for name, row in taken.items()}
-    identity = [to_table(scenario), split, theta_sets.VERSION, int(seed), len(thetas)]
-    rows = {
+    played |= {name: episodes_of_it for name, (_, episodes_of_it) in taken.items()}
+    identity = [to_table(scenario), split, theta_sets.VERSION, int(seed)]
+    rows: dict[str, dict[str, Any]] = {
         name: {
             "name": name,
             "played": hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16],
-            **({key: taken[name][key] for key in _KEPT} if name in taken else about(teams[name])),
+            **(
+                {key: taken[name][0][key] for key in _KEPT} if name in taken else about(teams[name])
+            ),
             **_scores(played[name], None if baseline is None else played[baseline], scenario),
         }
         for name in entries
@@ -113,6 +117,12 @@ def compare(
                 for change, each in under.items()
                 if name in each
             }
+    for name, row in rows.items() if worst else ():
+        if name in playing:
+            report = partial(progress, f"worst θ of {name}")
+            row["worst_case"] = asdict(search(playing[name], scenario, seed, executor, report))
+        elif "worst_case" in taken[name][0]:
+            row["worst_case"] = taken[name][0]["worst_case"]
     policies = {name: team[0] for name, team in playing.items()}
     told = [f"{name} {_TOLD}" for name, row in rows.items() if row["told_theta"]]
     notes = [note for team in teams.values() for policy in team for note in policy.notes()]
@@ -133,19 +143,11 @@ def compare(
     )
 
 
-def _declaring(entries: Mapping[str, Any]) -> dict[str, Any]:
-    """Whatever may say which scenario is meant, by a label for messages."""
-    declaring: dict[str, Any] = {}
-    for name, entry in entries.items():
-        if isinstance(entry, Seeds):
-            declaring |= {f"{name}[{index}]": each for index, each in enumerate(entry.controllers)}
-        else:
-            declaring[name] = entry.scenario if isinstance(entry, Published) else entry
-    return declaring
-
-
 def about(team: Sequence[Policy]) -> dict[str, Any]:
     """Seeds share a method, so the first one's interface and provenance stand for all."""
+    made = team[0].provenance()
+    if all(seconds := [policy.provenance().get("core_seconds") for policy in team]):
+        made = made | {"core_seconds": sum(seconds) / len(team)}  # type: ignore[arg-type]
     digests = [policy.digest() for policy in team]
     joined = hashlib.sha256("".join(map(str, digests)).encode()).hexdigest()
     return {
@@ -153,26 +155,23 @@ def about(team: Sequence[Policy]) -> dict[str, Any]:
         "digest": digests[0] if len(team) == 1 else joined if all(digests) else None,
         "told_theta": any(policy.told_theta for policy in team),
         "interface": team[0].interface.record(),
-        "provenance": team[0].provenance(),
+        "provenance": made,
     }
-
-
-def _as_played(row: Mapping[str, Any], episodes: int) -> Played:
-    costs, losses = np.array([[row["costs"]], [row.get("losses", row["costs"])]])[..., :episodes]
-    return Played(costs, losses, row["core_seconds_per_episode"] * episodes)
 
 
 def _scores(played: Played, baseline: Played | None, scenario: Scenario) -> dict[str, Any]:
     costs = played.costs
     scores: dict[str, Any] = {
+        "episodes": costs.shape[1],
         **with_interval("cost", estimate_over_seeds(costs)),
-        "worst_5_percent": risk(costs.ravel(), np.full(costs.size, 1 / costs.size), DEFAULT_SHARE),
+        **with_interval("worst_5_percent", estimate_tail(costs)),
         **with_interval("loss", estimate_over_seeds(played.losses)),
         "core_seconds_per_episode": played.core_seconds / costs.size,
         "costs": costs.mean(0).tolist(),
     }
     if baseline is not None:
         scores |= with_interval("difference", estimate_over_seeds(costs, baseline.costs))
+        scores |= with_interval("worst_5_percent_difference", estimate_tail(costs, baseline.costs))
     if scenario.effort:
         scores["losses"] = played.losses.mean(0).tolist()
     if len(costs) > 1:

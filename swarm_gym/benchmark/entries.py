@@ -1,19 +1,19 @@
 """What a row of a comparison can be beside one controller: several seeds, or a published score."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from swarm_gym.benchmark.results import Results, load_results
+from swarm_gym.benchmark.scoring import Played
 from swarm_gym.common.checks import one_of, sequence, whole
 from swarm_gym.policies.loading import to_policy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, ScenarioLike, load_scenario, theta_sets
 from swarm_gym.scenario.catalog import FLAGSHIP, env_id_of
 from swarm_gym.scenario.reader import from_table
+from swarm_gym.storage.files import read_archive
 
 PUBLISHED = Path(__file__).parent / "published"
 
@@ -42,43 +42,55 @@ class Published:
     """What it was scored on."""
     episodes: int
     """How many of the test θ it played."""
-    _results: Results
+    _header: dict[str, Any]
+    _played: Played
 
-    def _row(self, scenario: Scenario, split: str, seed: int, episodes: int) -> dict[str, Any]:
-        """A copy, with the release that scored it."""
-        board = self._results
+    def _taken(
+        self, scenario: Scenario, split: str, seed: int, episodes: int
+    ) -> tuple[dict[str, Any], Played]:
+        """What its row says of it, and as many of those episodes as it has."""
+        board = self._header
         scored = self.scenario, board["split"], board["seed"], board["theta_set_version"]
         if (scenario, split, seed, theta_sets.VERSION) != scored:
             raise ValueError(
                 f"The published {self.name} was scored on {board['env']}, with the split "
                 f"{board['split']!r} and the seed {board['seed']}, and stands for nothing else."
             )
-        if episodes > self.episodes:
-            raise ValueError(
-                f"The published {self.name} played {self.episodes:,} episodes, not {episodes:,}."
-            )
-        row = next(row for row in board["results"] if row["name"] == self.name)
-        return {**deepcopy(row), "published": board["swarm_gym"]}
+        costs, losses, seconds = self._played
+        share = min(episodes / self.episodes, 1)
+        played = Played(costs[:, :episodes], losses[:, :episodes], share * seconds)
+        return {**deepcopy(board["results"][0]), "published": board["swarm_gym"]}, played
 
 
 def published(name: str, scenario: ScenarioLike = FLAGSHIP) -> Published:
     """Take a row of a leaderboard, from the cost of each episode that comes with the package.
 
-    `compare` takes the row in the place of a controller. It refuses it for another scenario, set of
-    θ or seed, and for more episodes than it played.
+    `compare` takes the row in the place of a controller, and refuses it for another scenario, set
+    of θ or seed. If it played fewer episodes than the other rows, it is paired with them on those.
     """
     env_id = env_id_of(load_scenario(scenario))
     if env_id is None:
         raise ValueError("Scores are published only for the registered environments, as they are.")
-    boards = _boards(env_id)
-    results = boards[one_of(f"published row of {env_id}", name, boards)]
-    return Published(name, from_table(results["scenario"]), results["episodes"], results)
+    name = one_of(f"published row of {env_id}", name, published_names(env_id))
+    header, arrays = read_archive(PUBLISHED / env_id / f"{name}.npz", "results")
+    costs, losses = (arrays.get(key, arrays["costs"]).astype(float) for key in ("costs", "losses"))
+    played = Played(costs, losses, header["results"][0]["core_seconds_per_episode"] * costs.size)
+    return Published(name, from_table(header["scenario"]), costs.shape[1], header, played)
 
 
-@cache
-def _boards(env_id: str) -> dict[str, Results]:
-    boards = map(load_results, sorted(PUBLISHED.glob(f"{env_id}*.json")))
-    return {row["name"]: results for results in boards for row in results["results"]}
+def published_names(env_id: str) -> list[str]:
+    return sorted(path.stem for path in (PUBLISHED / env_id).glob("*.npz"))
+
+
+def declaring(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Whatever may say which scenario is meant, by a label for messages."""
+    declaring: dict[str, Any] = {}
+    for name, entry in entries.items():
+        if isinstance(entry, Seeds):
+            declaring |= {f"{name}[{index}]": each for index, each in enumerate(entry.controllers)}
+        else:
+            declaring[name] = entry.scenario if isinstance(entry, Published) else entry
+    return declaring
 
 
 def policies_of(entry: Any, scenario: Scenario, name: str) -> list[Policy]:

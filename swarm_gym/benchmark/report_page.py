@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -19,6 +19,8 @@ from swarm_gym.benchmark.ranking import (
     ranked,
     ranking_table,
     stress_table,
+    tail_table,
+    worst_theta_lines,
 )
 from swarm_gym.benchmark.results import Results, Score
 from swarm_gym.benchmark.scoring import episode_seed
@@ -52,16 +54,15 @@ def _images(draw: Callable[..., Figure]) -> dict[str, str]:
 
 
 def _cost_by_parameter(results: Results, scenario: Scenario) -> dict[str, plots.Curves]:
-    panels: dict[str, plots.Curves] = {}
-    for name in scenario.priors.uncertain:
-        values = np.array(results["thetas"][name])
+    def binned(row: Score, name: str) -> tuple[list[float], list[float]]:
+        values, costs = np.array([results["thetas"][name][: row["episodes"]], row["costs"]])
         bins = np.array_split(np.argsort(values), min(_BINS, len(values)))
-        centres = [values[members].mean() for members in bins]
-        panels[name] = {
-            _shown(row): (centres, [np.take(row["costs"], members).mean() for members in bins])
-            for row in ranked(results)
-        }
-    return panels
+        return [values[each].mean() for each in bins], [costs[each].mean() for each in bins]
+
+    return {
+        name: {_shown(row): binned(row, name) for row in ranked(results)}
+        for name in scenario.priors.uncertain
+    }
 
 
 def _learning_curves(results: Results) -> plots.Curves:
@@ -74,35 +75,44 @@ def _learning_curves(results: Results) -> plots.Curves:
 
 
 def _replay(results: Results, scenario: Scenario, policies: Mapping[str, Policy]) -> dict[str, Any]:
-    """What replay.js draws: every controller on one hard θ, in camera coordinates."""
+    """What replay.js draws: all controllers on a hard θ, and each with a rival on its worst."""
     rows = [row for row in ranked(results) if row["name"] in policies]
     judge = next((row for row in rows if row["name"] == results["baseline"]), rows[-1])
     index = int(np.argsort(judge["costs"])[int(_REPLAY_QUANTILE * results["episodes"])])
-    theta = {name: values[index] for name, values in results["thetas"].items()}
-    seed = episode_seed(results["seed"], index)
     stride = -(-scenario.attackers // _MOST_REPLAYED_ATTACKERS)
 
     def agents(position: Any, survival: Any) -> Any:
         return np.concatenate([position @ CAMERA.T, survival[..., None]], -1).round(2).tolist()
 
-    episodes = []
-    for row in rows:
-        seen = record(policies[row["name"]], scenario, scenario.theta_rows([theta])[0], seed)
-        swarm = agents(seen.attacker_position[:, ::stride], seen.attacker_survival[:, ::stride])
-        team = agents(seen.defender_position, seen.defender_survival)
-        hvu = seen.hvu_survival.tolist()
-        episodes.append({"name": _shown(row), "attackers": swarm, "defenders": team, "hvu": hvu})
-    playing = cast(Results, {**results, "results": rows})
+    def scene(title: str, theta: Any, cast: list[Score], shown: list[Score]) -> dict[str, Any]:
+        (pinned,), seed = scenario.theta_rows([theta]), episode_seed(results["seed"], index)
+        episodes = []
+        for row in cast:
+            seen = record(policies[row["name"]], scenario, pinned, seed)
+            swarm = agents(seen.attacker_position[:, ::stride], seen.attacker_survival[:, ::stride])
+            sides = {
+                "attackers": swarm,
+                "defenders": agents(seen.defender_position, seen.defender_survival),
+            }
+            episodes.append({"name": _shown(row), "hvu": seen.hvu_survival.tolist(), **sides})
+        values = ", ".join(f"{name}\xa0=\xa0{value:.3g}" for name, value in theta.items())
+        places = [cast.index(row) for row in shown]
+        return {"title": title, "theta": values, "episodes": episodes, "shown": places}
+
+    playing: Any = {**results, "results": rows}
     left = best_of(playing, PLAN) or judge
     right = best_of(playing, LEARNED) or (rows[-1] if left is rows[0] else rows[0])
-    return {
-        "theta": theta,
-        "judge": _shown(judge),
-        "episodes": episodes,
-        "camera": CAMERA.tolist(),
-        "radius": CLOSE_UP_RADIUS,
-        "shown": [rows.index(left), rows.index(right)],
-    }
+    hard = {name: values[index] for name, values in results["thetas"].items()}
+    scenes = [
+        scene(f"A hard θ: the 95th percentile for {_shown(judge)}", hard, rows, [left, right])
+    ]
+    for row in rows:
+        if "worst_case" in row:
+            pair = [row, next((other for other in rows if other is not row), row)]
+            scenes.append(
+                scene(f"The worst θ for {_shown(row)}", row["worst_case"]["theta"], pair, pair)
+            )
+    return {"scenes": scenes, "camera": CAMERA.tolist(), "radius": CLOSE_UP_RADIUS}
 
 
 def _described(results: Results) -> list[list[str]]:
@@ -110,10 +120,7 @@ def _described(results: Results) -> list[list[str]]:
     header, *table = ranking_table(results)
     described = [["controller", "what it is", *header[1:]]]
     for row, (name, *cells) in zip(ranked(results), table, strict=True):
-        details = [row["kind"]]
-        details += [f"mean of {len(row['seeds'])} seeds"] if "seeds" in row else []
-        details += ["as published"] * ("published" in row)
-        described.append([name, ", ".join(details), *cells])
+        described.append([name, row["kind"] + ", as published" * ("published" in row), *cells])
     return described
 
 
@@ -159,6 +166,8 @@ def page(
         table=_described(results),
         meaning=_meaning_for_the_ranking,
         stress=stress_table(results) if has_stress(results) else None,
+        tails=tail_table(results),
+        worst_thetas=worst_theta_lines(results),
         notes=[*interface_lines(results), *results["notes"]],
         images={name: _images(draw) for name, draw in figures.items()},
         checks=checks,

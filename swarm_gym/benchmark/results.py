@@ -5,7 +5,7 @@ from typing import Any, NotRequired, cast
 
 from typing_extensions import TypedDict
 
-from swarm_gym.common.checks import Count, Finite, Flag, parse
+from swarm_gym.common.checks import Count, Finite, Flag, parse, whole
 from swarm_gym.policies.learned.network_policy import CurvePoint
 from swarm_gym.scenario.reader import from_table
 from swarm_gym.storage.files import PathLike, blaming, read_json
@@ -17,6 +17,12 @@ class StressScore(TypedDict):
     cost: Finite
     cost_low: Finite
     cost_high: Finite
+
+
+class WorstScore(StressScore):
+    """One controller's J at its worst θ, with its 95% interval."""
+
+    theta: dict[str, Finite]
 
 
 class InterfaceRecord(TypedDict):
@@ -42,15 +48,23 @@ class Score(TypedDict):
     digest: str | None
     """The SHA-256 of its weights or controls, or None if it has neither."""
     played: str | None
-    """A digest of the episodes that it played. Rows can be paired only if theirs are equal."""
+    """A digest of the set that it played. Rows can be paired only if theirs are equal."""
+    episodes: Count
+    """How many θ of that set it played. A published row may have fewer than the others."""
     cost: Finite
     """J, the mean over the episodes."""
     cost_low: Finite
     cost_high: Finite
     worst_5_percent: Finite
     """The mean cost of the worst 5% of the episodes."""
+    worst_5_percent_low: Finite
+    worst_5_percent_high: Finite
+    worst_5_percent_difference: NotRequired[Finite]
+    """That less the baseline's, as for `difference`."""
+    worst_5_percent_difference_low: NotRequired[Finite]
+    worst_5_percent_difference_high: NotRequired[Finite]
     difference: NotRequired[Finite]
-    """Its J less the baseline's on the same θ, if there is a baseline."""
+    """Its J less the baseline's on the θ that both played, if there is a baseline."""
     difference_low: NotRequired[Finite]
     difference_high: NotRequired[Finite]
     loss: Finite
@@ -62,7 +76,7 @@ class Score(TypedDict):
     told_theta: Flag
     interface: InterfaceRecord
     provenance: dict[str, Any]
-    """How it was made: the `core_seconds` that it took, and a plan's `status`, or a trained
+    """How it was made: the `core_seconds` that a seed took, and a plan's `status`, or a trained
     policy's `recipe`, `seed`, learning `curve` and the `chosen` point of that."""
     costs: NotRequired[list[Finite]]
     """Each episode's cost, in the order of `thetas`. For `Seeds`, the mean over them."""
@@ -76,6 +90,8 @@ class Score(TypedDict):
     """For a published row, the release that scored it."""
     stress: NotRequired[dict[str, StressScore]]
     """If asked for: J under "no change", and under each change that it could play."""
+    worst_case: NotRequired[WorstScore]
+    """If asked for: what `worst_case` found."""
 
 
 class Results(TypedDict):
@@ -145,21 +161,25 @@ def check_results(results: Results) -> None:
     prior = from_table(results["scenario"]).prior
     if results.get("thetas", prior).keys() != prior.keys():
         raise ValueError("thetas does not name the parameters of the scenario.")
-    lists = [*results.get("thetas", {}).values()]
+    lists = [(values, results["episodes"]) for values in results.get("thetas", {}).values()]
     for row in rows:
-        lists += [row[key] for key in ("costs", "losses") if key in row]
-        lists += row.get("seed_costs", [])
-    if any(len(values) != results["episodes"] for values in lists):
-        raise ValueError(f"a list of θ or of costs does not have {results['episodes']} episodes.")
+        whole(f"The episodes of {row['name']!r}", row["episodes"], 2, results["episodes"])
+        own = [row[key] for key in ("costs", "losses") if key in row] + row.get("seed_costs", [])
+        lists += [(values, row["episodes"]) for values in own]
+        if row.get("worst_case", {"theta": prior})["theta"].keys() != prior.keys():
+            raise ValueError(f"the worst θ of {row['name']!r} is not one of the scenario.")
+    if wrong := [count for values, count in lists if len(values) != count]:
+        raise ValueError(f"a list of θ or of costs does not have {wrong[0]} episodes.")
     check_one_comparison(results)
 
 
 def check_paired(first: Score, second: Score) -> None:
-    ours, theirs = ((row["played"], len(row.get("costs", ()))) for row in (first, second))
+    """A shorter set is the beginning of a longer one. An earlier release's rows name no set."""
+    ours, theirs = (row["played"] or row["episodes"] for row in (first, second))
     if ours != theirs:
         raise ValueError(
             f"{first['name']} and {second['name']} did not play the same episodes. Score them in "
-            "one call of compare, or with the same scenario, split, seed and episodes."
+            "one call of compare, or with the same scenario, split and seed."
         )
 
 
@@ -169,5 +189,6 @@ def check_one_comparison(results: Results) -> None:
     for row in others:
         check_paired(first, row)
         baselines = [each["cost"] - each.get("difference", each["cost"]) for each in (first, row)]
-        if results["baseline"] is not None and not math.isclose(*baselines, abs_tol=1e-9):
+        is_comparable = results["baseline"] is not None and first["episodes"] == row["episodes"]
+        if is_comparable and not math.isclose(*baselines, abs_tol=1e-9):
             raise ValueError(f"{first['name']} and {row['name']} have different baselines.")

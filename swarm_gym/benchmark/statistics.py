@@ -1,5 +1,6 @@
-"""Means and paired differences of episode costs, with intervals that cover at any count."""
+"""Means, tails and paired differences of episode costs, with intervals that cover at any count."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ _EPISODES_PER_SKEW = 14
 _EPISODES_PER_KURTOSIS = 7
 # With this many times too few episodes, the one that was not seen may lie at the bound itself.
 _FAR_TOO_FEW = 2.5
+TAIL = 0.05
 
 
 class Estimate(NamedTuple):
@@ -47,7 +49,8 @@ def estimate(values: Any, bounds: tuple[float, float] | None = None) -> Estimate
     least, most = finite_array("bounds", bounds, (2,)).tolist()
     if not least <= values.min() <= values.max() <= most:
         raise ValueError(f"The values do not lie within the bounds {least:g} and {most:g}.")
-    return Estimate(float(values.mean()), 0.0 - _high_end(-values, -least), _high_end(values, most))
+    mean = float(values.mean().clip(values.min(), values.max()))  # Rounding can leave equal values.
+    return Estimate(mean, 0.0 - _high_end(-values, -mean, -least), _high_end(values, mean, most))
 
 
 def most_for(largest: float) -> float:
@@ -67,11 +70,11 @@ def _shortage(values: Array) -> float:
     return float(_LEAST_EPISODES + for_tails) / len(values)
 
 
-def _high_end(values: Array, bound: float) -> float:
+def _high_end(values: Array, mean: float, bound: float) -> float:
     """That of a Bayesian bootstrap over the values and the unseen one, from its three moments."""
     shortage = _shortage(values)
     reach = np.clip(np.log(shortage) / np.log(_FAR_TOO_FEW), 0, 1)
-    departures = values - (mean := float(values.mean()))
+    departures = values - mean
     unseen = max(departures.max(), 0) ** (1 - reach) * max(bound - mean, 0) ** reach
     points = np.append(departures, unseen)
     if not (scale := np.abs(points).max()):
@@ -87,17 +90,56 @@ def _high_end(values: Array, bound: float) -> float:
 
 
 def estimate_over_seeds(costs: Array, baseline: Array | None = None) -> Estimate:
-    """Of the mean of (seeds, episodes), less that of `baseline` on the same episodes.
+    """Of the mean of (seeds, episodes), less that of `baseline` on the episodes that both played.
 
     The seeds' own spread widens the interval, by Student's t.
     """
+    return _estimate_of(_mean, costs, baseline)
+
+
+def estimate_tail(costs: Array, baseline: Array | None = None) -> Estimate:
+    """The same for the mean of the worst 5%."""
+    return _estimate_of(_tail, costs, baseline)
+
+
+def _estimate_of(statistic: Callable[..., Estimate], costs: Array, baseline: Any) -> Estimate:
     sides = [costs] if baseline is None else [costs, baseline]
-    if baseline is not None and np.array_equal(costs, baseline):
+    shared = min(side.shape[1] for side in sides)
+    sides = [side[:, :shared] for side in sides]
+    if baseline is not None and np.array_equal(*sides):
         return Estimate(0.0, 0.0, 0.0)
     most = most_for(max(side.max() for side in sides))
-    least = 0.0 if baseline is None else -most
-    values = costs.mean(0) - (0 if baseline is None else baseline.mean(0))
-    found = estimate(values, (least, most))
+    return statistic(sides, 0.0 if baseline is None else -most, most)
+
+
+def _tail(sides: list[Array], least: float, most: float) -> Estimate:
+    """The tail's mean is the least, over all edges v, of the mean of v + (cost - v)⁺ / 5%.
+
+    So the sample's own edge gives a mean that bounds it from above. Its true edge may lie lower,
+    and the bound from below is the least over several.
+    """
+    count = TAIL * sides[0].shape[1]
+    shares = TAIL * (1 + np.arange(4) * (1 + 1 / count**0.5) / count**0.5)
+
+    def at(*edges: float) -> Estimate:
+        pairs = list(zip(sides, edges, strict=True))
+        values = [edge + (side - edge).clip(min=0) / TAIL for side, edge in pairs]
+        ends = [(edge, edge + (most - edge) / TAIL) for edge in edges] + [(0, 0)]
+        return _mean(values, ends[0][0] - ends[1][1], ends[0][1] - ends[1][0])
+
+    ours, *theirs = (
+        np.quantile(side, (1 - shares).clip(min=0), method="inverted_cdf") * (shares < 1)
+        for side in sides
+    )
+    found = [at(edge, *(other[0] for other in theirs)) for edge in ours]
+    highs = [found[0].high, *(at(ours[0], edge).high for other in theirs for edge in other[1:])]
+    low = min(each.low for each in found)
+    return Estimate(found[0].mean, max(low, least), max(found[0].mean, min(max(highs), most)))
+
+
+def _mean(sides: list[Array], least: float, most: float) -> Estimate:
+    values = sides[0].mean(0) - sum(side.mean(0) for side in sides[1:])
+    found = estimate(values.clip(least, most), (least, most))  # A mean can round past a bound.
     of_seeds = [
         stats.t.ppf(_LEVEL, len(side) - 1) * stats.sem(side.mean(1))
         for side in sides
@@ -116,5 +158,5 @@ def widened(found: Estimate, episodes: int, least: float, most: float) -> Estima
     return Estimate(mean, low + share * (least - low), high + share * (most - high))
 
 
-def with_interval(name: str, found: Estimate) -> dict[str, float]:
+def with_interval(name: str, found: tuple[Any, ...]) -> dict[str, Any]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), found, strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 
 from swarm_gym.common.checks import SMALLEST, Array
 from swarm_gym.common.randomness import generator
-from swarm_gym.policies.online.replan import OnlinePolicy
+from swarm_gym.policies.online.policy import OnlinePolicy
 from swarm_gym.policies.policy import Policy
 from swarm_gym.scenario import Scenario, Sensor
 from swarm_gym.scenario.constants import MAX_DELAY
@@ -43,14 +43,14 @@ def stressed(
 
 
 def can_play(policy: Policy, changed: Scenario) -> bool:
-    return not (changed.sensor and isinstance(policy, OnlinePolicy))
+    return not isinstance(policy, OnlinePolicy) or policy.can_play(changed)
 
 
 def left_out(scenario: Scenario, policies: Mapping[str, Policy]) -> list[str]:
     notes = [
         f"{name} needs the exact state, so it is not scored under sensor noise or delay."
         for name, policy in policies.items()
-        if isinstance(policy, OnlinePolicy)
+        if isinstance(policy, OnlinePolicy) and policy.needs_exact_state
     ]
     if not scenario.attacker_start.groups:
         notes.append("The stress test moves no groups, since attacker_start lists positions.")

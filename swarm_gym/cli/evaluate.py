@@ -52,6 +52,9 @@ def command(
     stress: Annotated[
         bool, Option("--stress", help="Score again with other starts, coupling and sensing.")
     ] = False,
+    worst: Annotated[
+        bool, Option("--worst", help="Search the prior for each controller's worst θ.")
+    ] = False,
     out: o.Folder = None,
     force: o.Force = False,
     workers: o.Workers = 1,
@@ -100,6 +103,7 @@ def command(
                 baseline=baseline,
                 seed=seed,
                 stress=stress,
+                worst=worst,
                 executor=executor,
                 progress=report,
             )
@@ -115,13 +119,19 @@ def show_results(
     where = f"Report: {report.absolute()}"
     data: dict[str, Any] = {**without_episodes(results), "report": str(report.absolute())}
     tables = [ranking.ranking_table(results)]
+    if ranking.has_worst_case(results):
+        tables.append(ranking.tail_table(results))
     if ranking.has_stress(results):
         tables.append(ranking.stress_table(results))
     lines = [ranking.answer(results), *ranking.interface_lines(results)]
+    lines += ranking.worst_theta_lines(results)
     if pair:
         found = ranking.difference(results, *pair)
         data["difference"] = {"rows": pair, **found._asdict()}
-        lines.append(f"{pair[0]} less {pair[1]}: {ranking.with_ends(found, '+.3g')}.")
+        tail = ranking.difference(results, *pair, "worst_5_percent")
+        data["difference"]["worst_5_percent"] = tail._asdict()
+        mean, of_tail = (ranking.with_ends(each, "+.3g") for each in (found, tail))
+        lines.append(f"{pair[0]} less {pair[1]}: {mean}, and in the worst 5% {of_tail}.")
     show(as_json, data, *tables, *lines, where)
     if as_json:
         note(where)

@@ -22,6 +22,7 @@ class Stream(IntEnum):
     SENSITIVITY = 9
     WARM_UP = 10
     CHECK = 11
+    WORST_CASE = 12
 
 
 def generator(stream: Stream, seed: int, *labels: int) -> np.random.Generator:

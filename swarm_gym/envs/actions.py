@@ -55,7 +55,7 @@ class Gains(NamedTuple):
     velocity: float
 
 
-_DEFAULT_GAINS = Gains(0.6, 0.5)  # These are for a thrust and a drag of 1.
+DEFAULT_GAINS = Gains(0.6, 0.5)  # These are for a thrust and a drag of 1.
 
 
 def _step_response(drag: float) -> tuple[float, float, float]:
@@ -72,9 +72,9 @@ def _gains(thrust: float, drag: float) -> Gains:
     """Those that give the closed loop the same poles as it has under the default dynamics."""
     left, gained, moved = _step_response(drag)
     usual_left, usual_gained, usual_moved = _step_response(1.0)
-    position = _DEFAULT_GAINS.position * (usual_gained / gained)
-    shift = (left - usual_left) - (moved * position - usual_moved * _DEFAULT_GAINS.position)
-    velocity = (_DEFAULT_GAINS.velocity * usual_gained + shift) / gained
+    position = DEFAULT_GAINS.position * (usual_gained / gained)
+    shift = (left - usual_left) - (moved * position - usual_moved * DEFAULT_GAINS.position)
+    velocity = (DEFAULT_GAINS.velocity * usual_gained + shift) / gained
     return Gains(position / thrust, velocity / thrust)
 
 

@@ -6,14 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from swarm_gym.common.checks import Array, finite_array, number, whole
+from swarm_gym.common.checks import Array, finite_array, number
 from swarm_gym.scenario import Scenario
-from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.sensing import SensorState, check_sensor_state
-from swarm_gym.sim.state import HVU_DAMAGE, State, state_size, survival_entries
-
-# Squares of distances stay finite below this, in float32 too.
-_LARGEST_ENTRY = 1e12
+from swarm_gym.sim.state import State, check_state
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,35 +43,13 @@ def checked_snapshot(state: Any, scenario: Scenario) -> Snapshot:
             "The state must come from env.unwrapped.state, or from the PettingZoo env's snapshot, "
             f"since an observation leaves out part of it; got a {type(state).__name__}."
         )
-    counts = scenario.attackers, scenario.defenders
-    if (state.attackers, state.defenders) != counts:
-        raise ValueError(
-            f"The state has {state.attackers} attackers and {state.defenders} defenders, "
-            f"but the scenario has {scenario.attackers} and {scenario.defenders}."
-        )
-    if state._hits != Hits.of(scenario):
-        raise ValueError(
-            "The state's entries mean something else in this scenario: attacker_hits, "
-            "defender_hits and hvu_hits must be the same, and with several hits the coupling must "
-            "be `sampled` in both or in neither."
-        )
-    vector = finite_array("The state", state.vector, (state_size(*counts),))
-    number("Each entry of the state", np.abs(vector).max(), 0, _LARGEST_ENTRY)
-    if whole("The state's time", state.time, 0) >= scenario.horizon:
-        raise ValueError(
-            f"The state's time is {state.time:g}, so its episode has ended: "
-            f"the horizon is {scenario.horizon}."
-        )
-    number("The state's hazard", vector[HVU_DAMAGE], 0, _LARGEST_ENTRY)
+    check_state(state, scenario)
     number("The state's effort", state.effort, 0, np.inf)
-    unhit = vector[survival_entries(*counts)]
-    if unhit.min() < 0 or unhit.max() > 1:
-        raise ValueError("Every survival in the state must lie in [0, 1].")
     if scenario.coupling == "sampled":
         survival = np.concatenate([state.attacker_survival, state.defender_survival])
         _check_sampled(state.luck, survival)
     if state.sensor:
-        check_sensor_state(state.sensor, len(vector))
+        check_sensor_state(state.sensor, len(state.vector))
     return state
 
 

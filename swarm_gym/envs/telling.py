@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from swarm_gym.common.checks import Array
-from swarm_gym.scenario import Scenario, Sensor
+from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.prior import Priors
 from swarm_gym.scenario.starts import hidden_parameters
 
@@ -19,7 +19,7 @@ _MARK = "swarm_gym_told_theta"
 def told_ranges(scenario: Scenario, start: bool = True) -> Ranges:
     """The uncertain parameters. Those of the `start` are told only if a sensor may hide it."""
     priors = scenario.priors
-    tells_start = start and scenario.sensor not in (None, Sensor())
+    tells_start = start and scenario.hides_state
     names = priors.uncertain if tells_start else hidden_parameters(priors)
     return {name: (priors[name].low, priors[name].high) for name in names}
 

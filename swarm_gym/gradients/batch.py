@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Derivatives, Simulator
 
 DEFAULT_SHARE = 0.05
-_LOST = 20.0  # Past this hazard, nothing is left to save.
 
 
 def tail_weights(costs: Array, weights: Array, share: float) -> Array:
@@ -43,8 +42,7 @@ class Batch:
     """Every plan that plays the same batch meets the same θ and the same luck.
 
     The luck decides when each agent is destroyed. Where there is any, each θ is repeated until
-    there are at least `episodes`. With a `state`, the episodes go on from there, and the hazard so
-    far is left out.
+    there are at least `episodes`.
     """
 
     def __init__(
@@ -55,19 +53,13 @@ class Batch:
         random: np.random.Generator,
         *,
         episodes: int = 1,
-        state: Array | None = None,
     ) -> None:
         is_sampled = simulator.scenario.coupling == "sampled"
         repeats = math.ceil(episodes / len(weights)) if is_sampled else 1
         self.simulator = simulator
         self.thetas = thetas.repeat(repeats, 0)
         self.weights = weights.repeat(repeats) / repeats
-        self.luck = simulator.draw_luck([random] * len(self.weights), state)
-        self._state = state
-        self._effort_price = simulator.scenario.effort
-        if state is not None:
-            # Only what is left of the HVU can still be saved, so effort weighs more as it falls.
-            self._effort_price *= math.exp(min(float(simulator.view(state).hazard), _LOST))
+        self.luck = simulator.draw_luck([random] * len(self.weights))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -81,27 +73,21 @@ class Batch:
             part.luck = self.luck[rows]
             yield part
 
-    def _states(self) -> Array | None:
-        return None if self._state is None else np.tile(self._state, (len(self), 1))
-
     def hazard(self, controls: Array) -> Array:
-        return self.simulator.hazard(self.thetas, controls[None], self.luck.copy(), self._states())
+        return self.simulator.hazard(self.thetas, controls[None], self.luck.copy())
 
     def losses(self, controls: Array) -> Array:
         return loss_of(self.hazard(controls))
 
     def effort(self, controls: Array) -> float:
-        return self._effort_price / 2 * float(np.square(controls).sum())
+        return float(self.simulator.scenario.effort_of(controls))
 
     def cost(self, controls: Array, share: float = 1.0) -> float:
         """J, or with a `share` under 1 the mean of the worst episodes."""
         return risk(self.losses(controls), self.weights, share) + self.effort(controls)
 
-    def derivatives(self, controls: Array, **wanted: bool) -> Derivatives:
-        states = self._states()
-        return self.simulator.differentiate(
-            self.thetas, controls[None], states, luck=self.luck, **wanted
-        )
+    def derivatives(self, controls: Array, **wanted: Any) -> Derivatives:
+        return self.simulator.differentiate(self.thetas, controls[None], luck=self.luck, **wanted)
 
     def gradient(self, controls: Array, share: float = 1.0) -> tuple[Array, Array]:
         """Each episode's loss, and the direction in which the cost rises."""
@@ -109,4 +95,4 @@ class Batch:
         losses = loss_of(runs.hazard)
         weights = tail_weights(losses, self.weights, share)
         loss_gradient = np.tensordot(weights, loss_gradients(runs), 1)
-        return losses, loss_gradient + self._effort_price * controls
+        return losses, loss_gradient + self.simulator.scenario.effort * controls

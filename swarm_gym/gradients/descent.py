@@ -6,16 +6,21 @@ import numpy as np
 
 from swarm_gym.common.checks import Array
 from swarm_gym.gradients.batch import Batch
-from swarm_gym.gradients.costates import SOFTENING, falling_softening, softened_simulator
 from swarm_gym.gradients.paths import PathAdam
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.scenario import Scenario
+from swarm_gym.sim.softening import SOFTENING, falling_softening, softened_simulator
 
 RATE = 0.1
 
 
+def falling_rate(progress: float) -> float:
+    """The step length, which falls from halfway."""
+    return RATE * min(1, 2 * (1 - progress))
+
+
 class Descent:
-    """Improves `controls` from the scenario's start, or those that remain from a `state`."""
+    """Improves `controls` from the scenario's start."""
 
     def __init__(
         self,
@@ -24,14 +29,12 @@ class Descent:
         random: np.random.Generator,
         *,
         share: float = 1.0,
-        state: Array | None = None,
     ) -> None:
         self.softening = SOFTENING
         self._scenario = scenario
         self._adam = PathAdam(controls, scenario.constants)
         self._random = random
         self._share = share
-        self._state = state
 
     @property
     def controls(self) -> Array:
@@ -39,7 +42,7 @@ class Descent:
 
     def batch(self, thetas: Array, weights: Array) -> Batch:
         simulator = softened_simulator(self._scenario, softening=self.softening)
-        return Batch(simulator, thetas, weights, self._random, state=self._state)
+        return Batch(simulator, thetas, weights, self._random)
 
     def step(self, batch: Batch, rate: float) -> Array:
         """Return each episode's loss before the step."""
@@ -65,9 +68,9 @@ class Search:
         return self.descent.controls
 
     def step(self, progress: float) -> None:
-        """`progress` is the share of the run that is done. The step length falls from halfway."""
+        """`progress` is the share of the run that is done."""
         if self.lowers_softening:
             self.descent.softening = falling_softening(progress)
-        rate = self.boldness * (RATE * min(1, 2 * (1 - progress)))
+        rate = self.boldness * falling_rate(progress)
         batch = self.descent.batch(*self.sampler.draw(self.episodes))
         self.sampler.observe(self.descent.step(batch, rate))

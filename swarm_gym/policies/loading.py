@@ -16,7 +16,9 @@ from swarm_gym.policies.external.adapting import adapt
 from swarm_gym.policies.external.agents import users_code
 from swarm_gym.policies.external.control_files import CONTROL_SUFFIXES, read_controls
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
+from swarm_gym.policies.online.clairvoyant import Clairvoyant
 from swarm_gym.policies.online.mpc import MPC
+from swarm_gym.policies.online.policy import SamplingPolicy
 from swarm_gym.policies.online.replan import Replan
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.replay import PlanReplay, Replay
@@ -33,7 +35,13 @@ from swarm_gym.scenario.shipped import (
 )
 from swarm_gym.storage.files import PathLike, blaming, read_archive, read_bytes
 
-BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {**SCRIPTED, "replan": Replan, "mpc": MPC}
+BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
+    **SCRIPTED,
+    "replan": Replan,
+    "mpc": MPC,
+    "mppi": SamplingPolicy,
+    "clairvoyant": Clairvoyant,
+}
 NAMES = (*BUILT_IN, *PLANS, *POLICIES)
 _PICKLE_SUFFIXES = ".zip", ".pth", ".pt"
 
@@ -146,7 +154,7 @@ def _is_our_archive(path: PathLike) -> bool:
 def shipped_defenders(scenario: ScenarioLike = FLAGSHIP) -> list[str]:
     """The names of the scripted rules, plans and trained policies that come with the package.
 
-    "replan" and "mpc" play every scenario too. They are left out, as they take seconds an episode.
+    "replan", "mpc", "mppi" and "clairvoyant" are left out, as they take seconds an episode.
     """
     return [*SCRIPTED, *shipped_names(load_scenario(scenario))]
 

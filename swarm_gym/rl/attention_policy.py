@@ -31,7 +31,7 @@ from swarm_gym.rl.gaussian import LeanGaussian
 from swarm_gym.rl.networks import with_layout
 from swarm_gym.sim.state import TIME, Observation, attacker_count
 
-_GAINS = {"sense": 1.0, "mix": 1.0, "team": 0.5, "gates": 0.03}
+_GAINS = {"sense": 1.0, "mix": 1.0, "team": 0.5, "gates": 0.03, "keep": 0.03}
 _NEEDS = (
     'AttentionPolicy needs an env with observation="state" and action="waypoint", and no wrapper '
     "that changes its observations or actions."
@@ -81,8 +81,8 @@ class _Describer(BaseFeaturesExtractor):
 
 
 class _Layers(nn.ModuleDict):
-    def __init__(self, told: int, width: int, gates: bool) -> None:
-        sizes = layer_sizes(told, width)
+    def __init__(self, told: int, width: int, gates: bool, **cues: Any) -> None:
+        sizes = layer_sizes(told, width, **cues)
         if not gates:
             del sizes["gates"]
         super().__init__({name: nn.Linear(*size) for name, size in sizes.items()})
@@ -96,7 +96,7 @@ class _Layers(nn.ModuleDict):
 class _ActorAndCritic(nn.Module):
     """What SB3 calls the MLP extractor. The two halves share no weights."""
 
-    def __init__(self, defenders: int, row: int, width: int, tell_theta: bool) -> None:
+    def __init__(self, defenders: int, row: int, width: int, tell_theta: bool, cues: Any) -> None:
         super().__init__()
         self.latent_dim_pi = 3 * defenders
         self.latent_dim_vf = 2 * width
@@ -104,7 +104,7 @@ class _ActorAndCritic(nn.Module):
         self._told = row - DESCRIPTION
         # The damage is the critic's alone.
         self._actor_row = row - 1 if tell_theta else DESCRIPTION
-        self.actor = _Layers(self._actor_row - DESCRIPTION, width, gates=True)
+        self.actor = _Layers(self._actor_row - DESCRIPTION, width, gates=True, **cues)
         self.critic = _Layers(self._told, width, gates=False)
         self.judge = nn.Linear(width + self._told, 2 * width)
 
@@ -132,6 +132,7 @@ class AttentionPolicy(ActorCriticPolicy):
         width: The size of the hidden layers.
         tell_theta: Whether the actor reads θ too. Results then mark it as told.
         log_std_init: The logarithm of the exploration noise at the start.
+        cues: Set by `rl.train`, for an actor that only backpropagation can train.
         **keywords: Those of SB3's `ActorCriticPolicy`, but for `use_sde`. The network's layout is
             fixed, so `net_arch` and `activation_fn` are refused.
     """
@@ -144,10 +145,12 @@ class AttentionPolicy(ActorCriticPolicy):
         width: int = 32,
         tell_theta: bool = False,
         log_std_init: float = -2.0,
+        cues: dict[str, int] | None = None,
         **keywords: Any,
     ) -> None:
         self.width = width
         self.tell_theta = tell_theta
+        self.cues = cues or {}
         self._defenders = action_space.shape[0] // 3
         # The layers set their own first weights.
         layout: dict[str, Any] = {"net_arch": [], "activation_fn": nn.ReLU, "ortho_init": False}
@@ -168,11 +171,14 @@ class AttentionPolicy(ActorCriticPolicy):
         return super()._get_constructor_parameters() | {
             "width": self.width,
             "tell_theta": self.tell_theta,
+            "cues": self.cues,
         }
 
     def _build_mlp_extractor(self) -> None:
         row = self.features_dim // self._defenders
-        self.mlp_extractor: Any = _ActorAndCritic(self._defenders, row, self.width, self.tell_theta)
+        self.mlp_extractor: Any = _ActorAndCritic(
+            self._defenders, row, self.width, self.tell_theta, self.cues
+        )
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)

@@ -3,22 +3,27 @@
 Saved models name this file, so it cannot move.
 """
 
+import math
 import traceback
 from typing import Any
 
 import torch
 from gymnasium import spaces
+from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
 from torch import nn
 
+from swarm_gym.envs.actions import DEFAULT_GAINS, WAYPOINT_RANGE, WaypointBox
 from swarm_gym.envs.observations import kind_with_layout
 from swarm_gym.policies.learned.team import embed_team, layer_sizes
 from swarm_gym.rl.gaussian import LeanGaussian
-from swarm_gym.sim.state import TIME
+from swarm_gym.sim.kernels.features import GLOBAL_FEATURES, LENGTH
+from swarm_gym.sim.state import TIME, Layout, attacker_count
 
 _ADAM_MODES = {"fused", "foreach", "differentiable"}
+_LOG_STD = -2.3  # This is for waypoints.
 _GAINS = {"layers.role": 4.0, "layers.gates": 0.01}
 
 
@@ -87,6 +92,15 @@ class TeamExtractor(BaseFeaturesExtractor):
         layers = _TensorLayers(self.layers)
         return embed_team(torch, layers, observations, self.kind, self.defenders, self.horizon)
 
+    def team_motion(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The defenders' positions and velocities, each (M, 3K)."""
+        if self.kind == "features":
+            each = observations[:, :-GLOBAL_FEATURES].unflatten(1, (self.defenders, -1))
+            return LENGTH * each[..., :3].flatten(1), each[..., 3:6].flatten(1)
+        attackers = attacker_count(observations.shape[1], self.defenders)
+        seen = Layout(observations, attackers, self.defenders)
+        return seen.defender_position.flatten(1), seen.defender_velocity.flatten(1)
+
 
 class _EachDefender(nn.Linear):
     def forward(self, input: torch.Tensor) -> torch.Tensor:
@@ -129,7 +143,10 @@ class TeamPolicy(ActorCriticPolicy):
 
     Args:
         width: The size of the hidden layers.
-        log_std_init: The logarithm of the exploration noise at the start.
+        log_std_init: The logarithm of the exploration noise at the start. The default moves a
+            waypoint by about 0.6.
+        track: Whether the network gives waypoints, and the policy flies to them by accelerations.
+            By default it does, unless the env has `action="waypoint"`.
         **keywords: Those of SB3's `ActorCriticPolicy`, but for `use_sde`. The network's layout is
             fixed, so `net_arch` and `activation_fn` are refused.
     """
@@ -140,10 +157,15 @@ class TeamPolicy(ActorCriticPolicy):
         action_space: spaces.Box,
         lr_schedule: Schedule,
         width: int = 64,
-        log_std_init: float = -2.3,
+        log_std_init: float | None = None,
+        track: bool | None = None,
         **keywords: Any,
     ) -> None:
         self.width = width
+        if track is None:
+            track = not isinstance(action_space, WaypointBox)
+        if log_std_init is None:
+            log_std_init = _LOG_STD + track * math.log(WAYPOINT_RANGE * DEFAULT_GAINS.position)
         layout = {
             "net_arch": [],
             "activation_fn": nn.ReLU,
@@ -154,9 +176,32 @@ class TeamPolicy(ActorCriticPolicy):
         super().__init__(
             observation_space, action_space, lr_schedule, log_std_init=log_std_init, **keywords
         )
+        self.register_buffer("gains", torch.tensor(DEFAULT_GAINS) if track else None)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"width": self.width}
+        tracks = self._buffers.get("gains") is not None
+        return super()._get_constructor_parameters() | {"width": self.width, "track": tracks}
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        if f"{prefix}gains" not in state_dict:  # Those weights give the actions themselves.
+            self.gains = None
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    # SB3 hands the action head nothing but features, so these two keep the observations for it.
+    def extract_features(self, obs: Any, features_extractor: Any = None) -> Any:
+        self._seen = obs
+        return super().extract_features(obs, features_extractor)
+
+    def get_distribution(self, obs: Any) -> Distribution:
+        self._seen = obs
+        return super().get_distribution(obs)
+
+    def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Distribution:
+        mean, seen = self.action_net(latent_pi), vars(self).pop("_seen", None)
+        if (gains := self._buffers.get("gains")) is not None:
+            position, velocity = self.features_extractor.team_motion(seen.float())  # type: ignore[operator]
+            mean = gains[0] * (WAYPOINT_RANGE * mean - position) - gains[1] * velocity
+        return self.action_dist.proba_distribution(mean, self.log_std)
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)

@@ -159,11 +159,14 @@ class BackpropagationRecipe(_OnGradients):
     method: ClassVar[str] = "backpropagation"
     action: Annotated[str, among(ACTIONS)] = "waypoint"
     tell_theta: Flag = False
+    memory: Flag = False
+    cost_floor: Annotated[float, within(1e-6, 1e3)] = 0.03
     backward_softening: Annotated[float, within(0, 1e3)] = 0.0
     implied: ClassVar[dict[str, Any]] = {"network": "attention", "observation": "state"}
 
     def __post_init__(self) -> None:
-        self.learner  # noqa: B018 (It checks that PPO can follow.)
+        if self.learner.steps and self.memory:
+            raise ValueError("PPO cannot train the memory. Leave ppo.steps at 0.")
 
 
 AnyRecipe: TypeAlias = Recipe | GuidedRecipe | BackpropagationRecipe

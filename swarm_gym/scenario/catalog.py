@@ -45,6 +45,15 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "effort": 0.01,
     },
     "SwarmDefenseRandom-v0": {"coupling": "sampled", "prior": _FROM_ANYWHERE},
+    "SwarmDefenseFog-v0": {
+        "horizon": 32,
+        "coupling": "weighted",
+        # Quick defenders would need no memory: their own positions could add up the sightings.
+        "constants": {"defender_thrust": 0.3},
+        "attacker_start": _sphere((18, 0, 0), 3),
+        "prior": {"bearing": (-math.pi, math.pi), "rise_1": (-1, 1)},
+        "sensor": {"detection": 0.02, "noise": 25},
+    },
 }
 
 

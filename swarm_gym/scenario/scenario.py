@@ -190,6 +190,11 @@ class Scenario:
         """The shape of a plan's controls: (horizon, K, 3)."""
         return self.horizon, self.defenders, 3
 
+    @property
+    def hides_state(self) -> bool:
+        """Whether it has a sensor that shows less than everything."""
+        return self.sensor not in (None, Sensor())
+
     @cached_property
     def priors(self) -> Priors:
         """`prior`, with every entry a `Prior`."""
@@ -251,6 +256,10 @@ class Scenario:
         What a dict leaves out is nominal, or is refused if they must be `complete`.
         """
         nominal = self.priors.nominal
+        is_table = type(thetas) is np.ndarray and thetas.ndim == 2 and thetas.dtype == float
+        if is_table and len(rows := np.array(thetas)) > 2:  # Its extremes stand for all its rows.
+            self.theta_rows(np.stack([rows.min(0), rows.max(0)]))
+            return rows
         given = [self._valid_theta(theta) for theta in theta_dicts(thetas, list(nominal))]
         if not given:
             raise ValueError("thetas is empty; pass [{}] for the nominal θ.")

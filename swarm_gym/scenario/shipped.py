@@ -7,8 +7,8 @@ from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.catalog import SCENARIOS
 
 SHIPPED = Path(__file__).parents[1] / "policies" / "shipped"
-PLANS = ("nominal", "robust")
-POLICIES = ("ppo", "apg", "guided", "ppo-default")
+PLANS = ("nominal", "robust", "minimax")
+POLICIES = ("ppo", "apg", "apg-memory", "apg-told", "guided", "ppo-default", "recurrent-ppo")
 
 
 class DefenderWarning(UserWarning):

@@ -227,10 +227,13 @@ class Simulator:
             return added
         return (hazard_of(before + added, hits) - hazard_of(before, hits)).clip(min=0)
 
-    def trajectory(self, thetas: Array, controls: Array, luck: Array | None = None) -> Array:
-        """The states (M, steps + 1, size) at whole times."""
+    def trajectory(
+        self, thetas: Array, controls: Array, luck: Array | None = None, states: Array | None = None
+    ) -> Array:
+        """The states (M, steps + 1, size) at whole times, from `states` or from the start."""
         history = np.empty((len(thetas), controls.shape[1] + 1, self.size), self._dtype)
-        history[:, 0] = states = self.start(thetas)
+        history[:, 0] = self.start(thetas) if states is None else states
+        states = history[:, 0].copy()
         for step in range(controls.shape[1]):
             self.advance(states, thetas, controls[:, step : step + 1], luck)
             history[:, step + 1] = states

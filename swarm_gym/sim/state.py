@@ -12,7 +12,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from swarm_gym.common.checks import Array
+from swarm_gym.common.checks import Array, finite_array, number, whole
+from swarm_gym.scenario import Scenario
 from swarm_gym.sim.hits import ONE_HIT, Hits, damage_at, hazard_of, survival_of
 
 Values = TypeVar("Values", bound=Any)  # They are arrays or tensors.
@@ -21,6 +22,8 @@ AGENTS = slice(0, -2)
 HVU_DAMAGE = -2  # A state has this entry.
 HVU_SURVIVAL = -2  # An observation has this one in its place.
 TIME = -1
+# Squares of distances stay finite below this, in float32 too.
+_LARGEST_ENTRY = 1e12
 
 
 def side_size(count: int) -> int:
@@ -163,3 +166,30 @@ def state_behind(seen: Observation, hits: Hits) -> State:
         if count > 1:
             survival[:] = np.exp(-damage_at(survival, count)) * (survival > 0)
     return State(state.vector, seen.attackers, seen.defenders, _hits=hits)
+
+
+def check_state(state: State, scenario: Scenario) -> None:
+    """Refuse one that an episode of `scenario` cannot go on from."""
+    counts = scenario.attackers, scenario.defenders
+    if (state.attackers, state.defenders) != counts:
+        raise ValueError(
+            f"The state has {state.attackers} attackers and {state.defenders} defenders, "
+            f"but the scenario has {scenario.attackers} and {scenario.defenders}."
+        )
+    if state._hits != Hits.of(scenario):
+        raise ValueError(
+            "The state's entries mean something else in this scenario: attacker_hits, "
+            "defender_hits and hvu_hits must be the same, and with several hits the coupling must "
+            "be `sampled` in both or in neither."
+        )
+    vector = finite_array("The state", state.vector, (state_size(*counts),))
+    number("Each entry of the state", np.abs(vector).max(), 0, _LARGEST_ENTRY)
+    if whole("The state's time", state.time, 0) >= scenario.horizon:
+        raise ValueError(
+            f"The state's time is {state.time:g}, so its episode has ended: "
+            f"the horizon is {scenario.horizon}."
+        )
+    number("The state's hazard", vector[HVU_DAMAGE], 0, _LARGEST_ENTRY)
+    unhit = vector[survival_entries(*counts)]
+    if unhit.min() < 0 or unhit.max() > 1:
+        raise ValueError("Every survival in the state must lie in [0, 1].")

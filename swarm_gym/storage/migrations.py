@@ -92,13 +92,17 @@ def _results(results: Table, _: Collection[str]) -> Table:
     return (
         {"notes": [], "interval_version": 1}
         | results
-        | {"results": [_score(row) for row in results["results"]]}
+        | {"results": [_score(row, results["episodes"]) for row in results["results"]]}
     )
 
 
-def _score(row: Table) -> Table:
+def _score(row: Table, episodes: int) -> Table:
     made = row["provenance"]
-    added: Table = {"digest": None, "played": None, "told_theta": False}
+    added: Table = {"digest": None, "played": None, "told_theta": False, "episodes": episodes}
+    # The tail had no interval. Its mean lies between J and twenty times J.
+    tail = row["worst_5_percent"]
+    added["worst_5_percent_low"] = min(row["cost_low"], tail)
+    added["worst_5_percent_high"] = min(20 * row["cost_high"], 1 + tail * (tail > 1))
     if "kind" not in row:
         added["kind"] = _kind_of(row["name"], made)
     if "interface" not in row:
@@ -138,7 +142,7 @@ _KINDS: dict[str, tuple[int, Callable[[Table, Collection[str]], Table]]] = {
     "plan": (1, _plan),
     "policy": (1, _policy),
     "checkpoint": (1, _checkpoint),
-    "results": (1, _results),
+    "results": (2, _results),
     "sweep": (1, _with_notes),
     "sensitivity": (1, _with_notes),
 }

@@ -63,7 +63,7 @@ def test_the_report_works_offline_in_a_browser(report, chromium):
             return page.evaluate("[...document.querySelectorAll('canvas')].map(c => c.toDataURL())")
 
         def chosen():
-            return page.evaluate("[...document.querySelectorAll('select')].map(s => s.value)")
+            return page.evaluate("[...document.querySelectorAll('.pane select')].map(s => s.value)")
 
         assert chosen() == ["plan", "learned"]
         assert "the best plan, plan" in page.locator("#answer").text_content()
@@ -72,7 +72,7 @@ def test_the_report_works_offline_in_a_browser(report, chromium):
         after = pictures()
         assert len({*before, *after}) == 4
         assert page.locator("#clock").text_content() == "t = 7"
-        for select in page.locator("select").all():
+        for select in page.locator(".pane select").all():
             select.select_option(label=HOSTILE)
         assert len(set(pictures())) == 1
         page.click("#play")

@@ -10,6 +10,7 @@ import pytest
 from gymnasium.wrappers import ClipAction
 from support.common import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, SMALL_TOML, random_controls
 
+from evaluate.leaderboard.rows import rows_of
 from swarm_gym import as_policy, benchmark, load_plan, load_policy, load_scenario, ocp
 from swarm_gym.benchmark.ranking import answer
 from swarm_gym.policies.replay import Replay
@@ -38,8 +39,8 @@ def test_seeds_make_one_row_with_a_wider_interval():
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_published_rows_are_those_of_the_shipped_controllers(env_id):
-    for name in benchmark.shipped_defenders(env_id):
-        rows = {"published": benchmark.published(name, env_id), "played": name}
+    for name, entry in rows_of(env_id).items():
+        rows = {"published": benchmark.published(name, env_id), "played": entry}
         kept, played = benchmark.compare(rows, env_id, 8, baseline="played")["results"]
         assert (kept["digest"], kept["kind"]) == (played["digest"], played["kind"])
         # Another processor rounds differently, and a chaotic episode magnifies that.
@@ -53,12 +54,22 @@ def test_published_rows_are_those_of_the_shipped_controllers(env_id):
         ({"scenario": load_scenario(RANDOM).replace(sensor=Sensor())}, f"scored on {RANDOM}"),
         ({"split": "validation"}, "the split 'test'"),
         ({"seed": 1}, "the seed 0"),
-        ({"episodes": 2048}, "not 2,048"),
     ],
 )
 def test_a_published_row_is_refused_where_it_was_not_scored(keywords, cause):
     with pytest.raises(ValueError, match=cause):
         benchmark.compare({"mpc": benchmark.published("mpc", RANDOM)}, **{"episodes": 8} | keywords)
+
+
+def test_a_published_row_with_fewer_episodes_is_paired_on_those():
+    mpc, apg = (benchmark.published(name, RANDOM) for name in ("mpc", "apg"))
+    whole, shared = (
+        benchmark.compare({"mpc": mpc, "apg": apg}, episodes=count, baseline="apg")
+        for count in (4096, mpc.episodes)
+    )
+    assert [row["episodes"] for row in whole["results"]] == [mpc.episodes, 4096]
+    assert benchmark.difference(whole, "mpc", "apg") == benchmark.difference(shared, "mpc", "apg")
+    assert {row[-1] for row in benchmark.ranking_table(whole)[1:]} == {f"{mpc.episodes:,}", "4,096"}
 
 
 def test_too_few_episodes_make_no_claim():
@@ -73,7 +84,6 @@ def test_too_few_episodes_make_no_claim():
     [
         {"seed": 1},
         {"split": "validation"},
-        {"episodes": 5},
         {"scenario": SMALL.replace(effort=0.1)},
     ],
 )

@@ -49,6 +49,12 @@ def test_no_loss_in_n_episodes_leaves_the_exact_binomial_bound():
     assert benchmark.estimate(np.zeros(100)) == pytest.approx((0, 0, 1 - 0.025**0.01), rel=0.01)
 
 
+def test_equal_values_at_their_bound_have_an_interval():
+    for value in np.linspace(0.1, 1, 50):
+        mean, low, high = benchmark.estimate(np.full(12, value), (value, 2))
+        assert low == mean == value < high
+
+
 def test_pairing_removes_shared_noise():
     random = np.random.default_rng(0)
     baseline = random.normal(0.5, 0.1, (1, 400))

@@ -73,7 +73,7 @@ def test_changes_that_do_not_apply_are_left_out_with_a_note():
     listed = SMALL.replace(attacker_start=Start(positions=np.arange(33).reshape(11, 3)))
     results = benchmark.compare({"a": "cage"}, listed.replace(coupling="sampled"), 2, stress=True)
     assert benchmark.stress_table(results)[0] == [
-        "defender",
+        "controller",
         "no change",
         "sensor noise",
         "sensor delay",

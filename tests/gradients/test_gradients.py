@@ -10,13 +10,13 @@ from support.custom_models import POTENTIAL
 
 from swarm_gym import benchmark, load_scenario, rl, simulate
 from swarm_gym.gradients.batch import Batch
-from swarm_gym.gradients.costates import COSTATE_CAP, RAMP, SOFTENING, softened_simulator
 from swarm_gym.gradients.descent import Descent, Search
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.ocp.planning.fresh_tests import fresh_batch, margin_of_mean
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.physics.workspace import BackwardModel
 from swarm_gym.sim.simulator import simulator_for
+from swarm_gym.sim.softening import COSTATE_CAP, RAMP, SOFTENING, softened_simulator
 
 SAMPLED = SMALL.replace(coupling="sampled", prior={"lambda_A": (0.5, 1)})
 CHAOTIC_CONTROLS = np.load(DATA / "improvable-controls.npy")

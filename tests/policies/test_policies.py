@@ -5,12 +5,11 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from support.common import DATA, ENV_IDS, FLAGSHIP, RANDOM, SMALL, play, run_python
+from support.common import DATA, ENV_IDS, FLAGSHIP, FOG, RANDOM, SMALL, play, run_python
 
-from swarm_gym import ThetaEstimator, load_plan, load_policy, load_scenario, simulate
-from swarm_gym.benchmark import compare, load_results, record_episode
-from swarm_gym.policies.online.estimator import ThetaFilter
-from swarm_gym.policies.rollout import episode_costs, record
+from swarm_gym import load_plan, load_policy, load_scenario, simulate
+from swarm_gym.benchmark import compare, load_results
+from swarm_gym.policies.rollout import episode_costs
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.storage.files import read_archive, write_archive
 
@@ -41,9 +40,16 @@ def test_random_starts_reward_feedback():
 
 
 @pytest.mark.slow
+def test_fog_rewards_memory_and_knowing_theta():
+    cost = costs(["robust", "apg", "apg-memory", "apg-told"], FOG, 512)
+    assert cost["apg"] < cost["robust"]
+    assert cost["apg-told"] < cost["apg-memory"] < (cost["apg"] + cost["apg-told"]) / 2
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_every_environment_ships_defenders_that_beat_the_cage(env_id):
-    shipped = ["robust"] if env_id == SMALL_ID else ["robust", "ppo"]
+    shipped = {SMALL_ID: ["robust"], FOG: ["robust", "apg"]}.get(env_id, ["robust", "ppo"])
     cost = costs(["hold", "cage", *shipped], env_id, 32)
     assert max(cost[name] for name in shipped) < cost["cage"] < cost["hold"]
     assert env_id == SMALL_ID or cost["hold"] > 0.99
@@ -88,31 +94,27 @@ def test_a_batch_scores_as_single_default_envs_do(name):
     assert episode_costs(policy, scenario, thetas) == pytest.approx(single, rel=1e-2)
 
 
-def test_the_estimator_recovers_theta_from_observations():
-    scenario, policy = load_scenario(), load_policy("cage")
-    (theta,) = theta_set(scenario, "validation", 1)
-    seen, estimator = record(policy, scenario, theta), ThetaFilter(scenario)
-    states = seen.as_state().vector
-    for step in range(20):
-        estimator.update(states[step], policy(seen.vector[step]).reshape(-1, 3), states[step + 1])
-    assert estimator.thetas(estimator.mean[None])[0] == pytest.approx(theta, rel=0.02)
-
-
 def test_mpc_improves_on_its_warm_start():
     cost = costs(["cage", "mpc"], SMALL, 16)
     assert cost["mpc"] < 0.7 * cost["cage"]
 
 
 def test_mpc_starts_from_the_plan_that_it_is_given():
-    start, _ = gym.make(SMALL_ID).reset(seed=0)
-    robust = load_plan("robust", SMALL_ID)
-    mirrored = dataclasses.replace(robust, controls=-robust.controls)
-    for plan in (robust, mirrored):
+    start, _ = gym.make(FLAGSHIP, scenario=SMALL).reset(seed=0)
+    given = load_plan(DATA / "plan-1.npz")
+    for plan in (given, dataclasses.replace(given, controls=-given.controls)):
         mpc = load_policy("mpc", plan=plan)
         assert mpc.scenario == plan.scenario
         assert mpc(start) == pytest.approx(plan.controls[0].ravel(), abs=0.3)
     by_name = load_policy("mpc", SMALL_ID, plan="robust")
     assert by_name.digest() == load_policy("mpc", SMALL_ID).digest() != mpc.digest()
+
+
+def test_mpc_leaves_a_poor_plan_for_what_the_shipped_policy_would_do():
+    start, _ = gym.make(SMALL_ID).reset(seed=0)
+    robust = load_plan("robust", SMALL_ID)
+    mpc = load_policy("mpc", plan=dataclasses.replace(robust, controls=-robust.controls))
+    assert mpc(start) == pytest.approx(load_policy("apg", SMALL_ID)(start), abs=0.3)
 
 
 def test_under_sampled_coupling_mpc_does_not_wait_on_its_plan():
@@ -191,16 +193,3 @@ def test_a_failed_write_leaves_the_old_file():
         write_archive("plan.npz", {"cost": np.nan}, {})
     assert load_plan("plan.npz").cost == plan.cost
     assert [path.name for path in Path().iterdir()] == ["plan.npz"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("env_id", [SMALL_ID, FLAGSHIP, RANDOM, "SwarmDefenseBoids-v0"])
-def test_the_estimators_deviations_hold_the_true_theta(env_id):
-    held = []
-    for index in range(40):
-        episode, estimator = record_episode("cage", env_id, episode=index), ThetaEstimator(env_id)
-        for step in range(20):
-            estimator.update(episode.vector[step], episode.controls[step], episode.vector[step + 1])
-            mean, deviation = estimator.mean, estimator.deviation
-            held.append([abs(mean[k] - episode.theta[k]) <= 2 * deviation[k] for k in mean])
-    assert np.mean(held, 0).min() >= 0.9

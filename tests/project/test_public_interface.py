@@ -53,7 +53,7 @@ def test_the_set_of_thetas_is_the_one_that_compare_plays():
 def test_results_have_the_keys_of_their_types():
     results = benchmark.compare({"cage": "cage"}, SMALL, 2, baseline="cage", stress=True)
     assert results.keys() == benchmark.Results.__annotations__.keys() - {"checks"}
-    of_other_rows = {"losses", "seeds", "seed_costs", "published"}
+    of_other_rows = {"losses", "seeds", "seed_costs", "published", "worst_case"}
     assert results["results"][0].keys() == benchmark.Score.__annotations__.keys() - of_other_rows
 
 

@@ -13,9 +13,10 @@ from swarm_gym import benchmark, load_policy, load_scenario, rl
 from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.envs.telling import told_ranges
 from swarm_gym.policies.interface import Interface
-from swarm_gym.policies.learned.attention import describe, fly, steer
+from swarm_gym.policies.learned.attention import Known, describe, fly, steer
 from swarm_gym.policies.rollout import episode_costs
 from swarm_gym.rl.training.learner import make_env, make_model
+from swarm_gym.scenario import Sensor
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
 
@@ -85,7 +86,9 @@ def test_only_a_waypoint_action_keeps_its_target_in_the_box(fight):
     scenario = load_scenario()
     start = Observation(fight.vector[:1], 100, 10)
     actions = steer(outward, describe(np, start, 45))
-    boxed, free = (fly(np, outward, start, scenario, kind) for kind in ("waypoint", "acceleration"))
+    boxed, free = (
+        fly(np, outward, start, scenario, kind, Known())[0] for kind in ("waypoint", "acceleration")
+    )
     np.testing.assert_array_equal(boxed, WAYPOINT.controls(actions, start, scenario))
     np.testing.assert_allclose(free, (0.6 * start.defender_position).clip(-1, 1), atol=0.01)
     assert np.abs(free - boxed).max() > 0.5
@@ -93,7 +96,7 @@ def test_only_a_waypoint_action_keeps_its_target_in_the_box(fight):
 
 def test_only_the_critic_reads_theta():
     env = env_for(TINY, SAMPLED)
-    policy, seen = make_model(TINY, SAMPLED, env, 0).policy, torch.from_numpy(env.reset())
+    policy, seen = make_model(TINY, SAMPLED, env, 0, {}).policy, torch.from_numpy(env.reset())
     d0 = [2 * theta["d0"] - 2 for theta in env.get_attr("theta")]
     assert seen[:, 0, -7].tolist() == pytest.approx(d0, abs=1e-6)
     other = torch.cat([seen[..., :-8], -seen[..., -8:]], -1)
@@ -166,3 +169,24 @@ def test_accelerations_are_for_backpropagation_alone_and_a_checkpoint_keeps_them
     costs = episode_costs(checkpoint, SAMPLED, theta_set(SAMPLED, "validation", 8))
     assert checkpoint.interface.action == "acceleration"
     assert first["cost"] != last["cost"] == pytest.approx(costs.mean(), rel=1e-3)
+
+
+def test_a_network_with_memory_recalls_what_it_saw_and_trains_as_it_plays():
+    scenario = SCATTERED.replace(sensor=Sensor(detection=0.3, noise=1))
+    recipe = rl.BackpropagationRecipe(
+        memory=True, action="acceleration", gradient_steps=3, width=8, validation_episodes=8
+    )
+    last = rl.train(scenario, recipe, out="run").training["curve"][-1]
+    policy = load_policy("run/seed-0/checkpoint.zip", scenario)
+    costs = episode_costs(policy, scenario, theta_set(scenario, "validation", 8))
+    assert last["cost"] == pytest.approx(costs.mean(), rel=1e-3)
+
+    env = gym.make(RANDOM, scenario=scenario)
+    starts = [env.reset(seed=seed)[0] for seed in (0, 1)]
+    later = env.step(np.zeros(9))[0]
+    actions = []
+    for start in (*starts, starts[0]):
+        policy(start)
+        actions.append(policy(later))
+    assert np.array_equal(actions[0], actions[2])
+    assert not np.array_equal(actions[0], actions[1])

@@ -1,14 +1,16 @@
 """`TeamPolicy` behaves as any policy of torch and Stable-Baselines3 does."""
 
 import copy
+import math
 
+import gymnasium as gym
 import pytest
 import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.distributions import DiagGaussianDistribution
 from stable_baselines3.common.policies import ActorCriticPolicy
-from support.common import SMALL
+from support.common import FLAGSHIP, SMALL
 
 from swarm_gym.rl import AttentionPolicy, TeamPolicy, make_vec_env
 from swarm_gym.sim.kernels.features import feature_count
@@ -103,3 +105,32 @@ def test_another_layout_is_refused_but_a_saved_model_that_lists_one_loads(policy
             loaded.predict(seen, deterministic=True)[0]
             == model.predict(seen, deterministic=True)[0]
         ).all()
+
+
+@pytest.mark.parametrize("observation", ["state", "features"])
+def test_on_accelerations_it_flies_to_the_waypoints_that_its_weights_give(observation):
+    flying, pointing = (
+        gym.make(FLAGSHIP, scenario=SMALL, observation=observation, action=action)
+        for action in ("acceleration", "waypoint")
+    )
+    ours, theirs = PPO(TeamPolicy, flying, seed=0), PPO(TeamPolicy, pointing, seed=0)
+    seen, other = flying.reset(seed=0)[0], pointing.reset(seed=0)[0]
+    for _ in range(4):
+        seen = flying.step(ours.predict(seen, deterministic=True)[0])[0]
+        other = pointing.step(theirs.predict(other, deterministic=True)[0])[0]
+    assert seen == pytest.approx(other, abs=1e-3)
+    assert ours.policy.log_std.exp()[0].item() == pytest.approx(3.6 * math.exp(-2.3))
+
+
+@pytest.mark.parametrize("track", [True, False])
+def test_a_saved_model_acts_as_it_did(track):
+    envs = make_vec_env(SMALL)
+    model = PPO(TeamPolicy, envs, policy_kwargs={"track": track})
+    model.policy_kwargs = {}  # A release that could not track saved no such keyword.
+    model.save("model.zip")
+    model.policy.save("policy.pth")
+    seen = envs.reset()
+    actions = model.predict(seen, deterministic=True)[0]
+    assert (abs(actions).max() > 0.5) == track
+    for loaded in (PPO.load("model.zip"), TeamPolicy.load("policy.pth")):
+        assert (loaded.predict(seen, deterministic=True)[0] == actions).all()

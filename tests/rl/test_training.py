@@ -225,9 +225,7 @@ def test_resume_after_a_kill(cli):
 def test_shipped_policies_come_from_their_recipes(run):
     name, env_id, recipe, _ = run
     wanted = read_recipe(ROOT / "train" / f"{recipe}.toml")
-    told = wanted.learner.tell_theta
-    source = ROOT / "train" / "seeds" / env_id / f"{name}.npz" if told else name
-    assert Recipe(**load_policy(source, env_id).training["recipe"]) == wanted
+    assert Recipe(**load_policy(name, env_id).training["recipe"]) == wanted
 
 
 @pytest.mark.parametrize("steering", [False, True])

@@ -9,7 +9,6 @@ import torch
 from support.common import FLAGSHIP, RANDOM, SCATTERED, SMALL, random_controls
 
 from swarm_gym import Scenario, SwarmModel, benchmark, load_scenario, ocp, simulate
-from swarm_gym.policies.online.estimator import ThetaFilter
 from swarm_gym.rl import TorchSimulator
 from swarm_gym.scenario import Group, Start
 from swarm_gym.scenario.shipped import find_shipped
@@ -130,10 +129,6 @@ def test_the_step_test_reaches_as_far_as_a_group_can_start():
     model = SwarmModel("well", alone=lambda x, v, theta: -1e-6 * x**5)
     near, far = (Scenario(model=model, prior={"distance_1": (10, most)}) for most in (20, 400))
     assert near.substeps == 10 < far.substeps
-
-
-def test_mpc_estimates_only_what_is_hidden():
-    assert len(ThetaFilter(SCATTERED).mean) == 7
 
 
 def test_the_flagship_under_sampled_coupling_keeps_its_own_plans():

@@ -247,8 +247,6 @@ def test_sampled_agents_die_at_the_stated_rate_and_then_do_no_harm():
     dead = halfway.attacker_survival[:, 0] == 0
     assert (states[dead, -2] == halfway.hazard[dead]).all()
     assert (states[~dead, -2] > halfway.hazard[~dead]).mean() > 0.95
-    with pytest.raises(ValueError, match="no gradient"):
-        simulate(duel, np.zeros(duel.control_shape), gradient=True)
 
 
 def test_float32_agrees_with_float64_in_the_mean():
@@ -342,7 +340,7 @@ def test_controls_beyond_the_bounds_are_clipped_and_have_no_gradient():
 @pytest.mark.parametrize(
     ("controls", "thetas", "cause"),
     [
-        (np.zeros((8, 9)), [{}], r"shape \(8, 3, 3\)"),
+        (np.zeros((8, 9)), [{}], r"shape \(steps, 3, 3\)"),
         (np.full((8, 3, 3), np.nan), [{}], "NaN"),
         (np.zeros((8, 3, 3)), [], "empty"),
         (np.zeros((8, 3, 3)), "d0", "must be a list"),

@@ -40,7 +40,7 @@ def test_asking_for_trajectories_changes_no_result(coupling, gradient):
 
 
 def test_trajectories_past_the_limit_are_refused():
-    with pytest.raises(ValueError, match=r"26\.5 GiB.*at most 15,118 θ"):
+    with pytest.raises(ValueError, match=r"26\.5 GiB.*at most 15,118 at a time"):
         simulate(FLAGSHIP, np.zeros((45, 10, 3)), [{}] * 100_000, trajectories=True)
 
 

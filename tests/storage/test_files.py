@@ -49,7 +49,7 @@ def test_another_kind_or_a_later_format_is_named():
         read_json("x.json", "sweep")
 
 
-@pytest.mark.parametrize("name", ["results-1.json", "results-1-later.json"])
+@pytest.mark.parametrize("name", ["results-1.json", "results-1-later.json", "results-2.json"])
 def test_earlier_results_have_all_of_todays_keys(name):
     saved = json.loads((DATA / name).read_text("utf-8"))
     old = benchmark.load_results(DATA / name)

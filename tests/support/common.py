@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
 FLAGSHIP = "SwarmDefense-v0"
 RANDOM = "SwarmDefenseRandom-v0"
+FOG = "SwarmDefenseFog-v0"
 ENV_IDS = list(SCENARIOS)
 
 # Small enough for CasADi, with a fight in mid-episode. Its attackers span two SIMD blocks.

@@ -1,8 +1,9 @@
 "use strict";
 const replay = JSON.parse(document.getElementById("replay-data").textContent);
-const [slider, clock, play, closeUp] = ["time", "clock", "play", "close-up"].map((id) => document.getElementById(id));
+const [slider, clock, play, closeUp, scenes] = ["time", "clock", "play", "close-up", "scene"].map((id) => document.getElementById(id));
 const panes = [...document.querySelectorAll(".pane")];
-const first = replay.episodes[0];
+const scene = () => replay.scenes[scenes.selectedIndex];
+const [first] = replay.scenes[0].episodes;
 const field = Math.max(replay.radius, ...[...first.attackers[0], ...first.defenders[0]].map(([x, y, z]) => Math.hypot(x, y, z)));
 const TRAIL = 3;
 
@@ -16,7 +17,7 @@ function at(series, time) {
 }
 
 function drawPane(pane, time) {
-  const episode = replay.episodes[pane.querySelector("select").selectedIndex];
+  const episode = scene().episodes[pane.querySelector("select").selectedIndex];
   const canvas = pane.querySelector("canvas");
   const pen = canvas.getContext("2d");
   const radius = closeUp.checked ? replay.radius : field;
@@ -79,11 +80,18 @@ function advance() {
   if (slider.value === slider.max) togglePlay();
 }
 
-panes.forEach((pane, side) => {
-  const select = pane.querySelector("select");
-  replay.episodes.forEach((episode) => select.add(new Option(episode.name)));
-  select.selectedIndex = replay.shown[side];
-});
+function showScene() {
+  document.getElementById("theta").textContent = scene().theta;
+  panes.forEach((pane, side) => {
+    const select = pane.querySelector("select");
+    select.replaceChildren(...scene().episodes.map((episode) => new Option(episode.name)));
+    select.selectedIndex = scene().shown[side];
+  });
+}
+
+scenes.append(...replay.scenes.map(({ title }) => new Option(title)));
+scenes.addEventListener("input", showScene);
+showScene();
 document.addEventListener("input", draw);
 // A browser may restore the controls after this script has run, when it comes back to the page.
 window.addEventListener("pageshow", () => setTimeout(draw));

@@ -9,13 +9,13 @@ from scipy import stats
 from swarm_gym.common.checks import Array
 from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.batch import Batch, tail_weights
-from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
 from swarm_gym.gradients.paths import displaced, uphill_offsets
 from swarm_gym.gradients.sampler import Belief, ImportanceSampler
 from swarm_gym.ocp.planning.objective import Objective
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.simulator import Simulator
+from swarm_gym.sim.softening import FINAL_SOFTENING, softened_simulator
 
 # The farthest that a step moves a defender along any axis.
 SIZES = (0.01, 0.03, 0.1, 0.3, 1.0)

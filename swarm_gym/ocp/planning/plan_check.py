@@ -10,7 +10,6 @@ import numpy as np
 from swarm_gym.common.checks import Array
 from swarm_gym.common.randomness import Stream, generator
 from swarm_gym.gradients.batch import tail_weights
-from swarm_gym.gradients.costates import softened_simulator
 from swarm_gym.gradients.paths import displaced, random_offsets
 from swarm_gym.ocp.framework.quadrature import GIVEN
 from swarm_gym.ocp.framework.verdict import (
@@ -31,6 +30,7 @@ from swarm_gym.ocp.planning.fresh_tests import (
 from swarm_gym.ocp.planning.objective import Objective, step_off_saddle
 from swarm_gym.ocp.planning.plan import Plan, checked_controls, objective_of
 from swarm_gym.scenario import Scenario
+from swarm_gym.sim.softening import softened_simulator
 
 SMOOTHED_CAPTION = (
     "Where chaos or luck leaves no exact H, the plot shows H from the softened costates on "

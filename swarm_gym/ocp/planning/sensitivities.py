@@ -7,7 +7,6 @@ import numpy as np
 
 from swarm_gym.common.checks import Array, number, whole
 from swarm_gym.common.randomness import Stream, generator, sobol
-from swarm_gym.gradients.costates import softened_simulator
 from swarm_gym.ocp.framework.quadrature import MAX_NODES
 from swarm_gym.ocp.planning.objective import require_gradient
 from swarm_gym.ocp.planning.plan import checked_controls
@@ -17,6 +16,7 @@ from swarm_gym.scenario.custom.force import parameters_in
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.starts import is_start_parameter
 from swarm_gym.sim.simulator import Simulator, simulator_for
+from swarm_gym.sim.softening import softened_simulator
 
 RAMP_WIDTH = 0.2
 

@@ -3,17 +3,21 @@
 Each defender attends to the others in several fixed ways, and each way gives a vector. The layers
 see only lengths and angles, and say how much of each vector goes into the waypoint. It is written
 once, for NumPy arrays and torch tensors alike.
+
+A *cue* is a point that the team knows of without seeing it: where a group started, if it is told
+that, or where its memory has the attackers. Each cue is one more vector.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from swarm_gym.common.checks import Array
 from swarm_gym.envs.actions import WAYPOINT, WAYPOINT_RANGE, track
-from swarm_gym.policies.learned.network import LayerSizes, Network
+from swarm_gym.policies.learned.network import LayerSizes, Network, recalled
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.starts import Placement
 from swarm_gym.sim.kernels.attention import CLOSE, WIDE, attend_to_swarm
 from swarm_gym.sim.state import Layout, Observation
 
@@ -25,19 +29,25 @@ NUMBERS = (_BEARINGS + 1) * VECTORS + _WAYS + 1 + _TEAM_NUMBERS
 DESCRIPTION = 1 + 3 * VECTORS + NUMBERS
 _TINY = 1e-12
 _REACH = 0.2  # One whole vector reaches this share of the waypoints' range.
+# At first, each trace of the memory keeps this much of itself over a step, as log odds.
+_TRACES = 3.0, 0.0
+_CUE_NUMBERS = VECTORS + 2
 
 Layer = Callable[[str, Any], Any]
-"""Applies the linear layer "sense", "mix", "team" or "gates" to the last axis."""
+"""Applies the linear layer "sense", "mix", "team", "gates" or "keep" to the last axis."""
 
 
-def layer_sizes(told: int, width: int) -> LayerSizes:
+def layer_sizes(told: int, width: int, groups: int = 0, memory: bool = False) -> LayerSizes:
+    """It is `told` so many numbers, and the starts of so many `groups`."""
     square = width, width
-    return {
-        "sense": (NUMBERS + told, width),
+    cues = groups + memory * len(_TRACES)
+    sizes = {
+        "sense": (NUMBERS + told + cues * _CUE_NUMBERS, width),
         "mix": square,
         "team": square,
-        "gates": (width, VECTORS),
+        "gates": (width, VECTORS + cues),
     }
+    return sizes | {"keep": (width, len(_TRACES))} if memory else sizes
 
 
 def _square(vectors: Any) -> Any:
@@ -144,12 +154,19 @@ def embed(layer: Layer, described: Any) -> Any:
     return (layer("mix", hidden) + layer("team", shares @ hidden)).clip(min=0)
 
 
-def steer(layer: Layer, described: Any) -> Any:
-    """The waypoint actions (M, 3K)."""
-    directions = described[..., 1 : 1 + 3 * VECTORS].reshape(*described.shape[:2], VECTORS, 3)
-    waypoints = (layer("gates", embed(layer, described))[:, :, None] @ directions)[:, :, 0]
+def _directions(described: Any) -> Any:
+    return described[..., 1 : 1 + 3 * VECTORS].reshape(*described.shape[:2], VECTORS, 3)
+
+
+def _waypoints(layer: Layer, described: Any, hidden: Any, directions: Any) -> Any:
+    waypoints = (layer("gates", hidden)[:, :, None] @ directions)[:, :, 0]
     # A destroyed defender's action would only add noise to a learner's gradient.
     return (_REACH * waypoints * (described[..., :1] > 0)).reshape(len(described), -1)
+
+
+def steer(layer: Layer, described: Any) -> Any:
+    """The waypoint actions (M, 3K), with no cues."""
+    return _waypoints(layer, described, embed(layer, described), _directions(described))
 
 
 def followed_by(xp: Any, described: Any, numbers: Any) -> Any:
@@ -158,18 +175,66 @@ def followed_by(xp: Any, described: Any, numbers: Any) -> Any:
     return xp.concatenate([described, xp.broadcast_to(numbers[:, None], shape)], -1)
 
 
-def fly(
-    xp: Any, layer: Layer, seen: Layout, scenario: Scenario, action: str, told: Any = None
-) -> Any:
-    """The controls (M, K, 3). Only as a "waypoint" action must a target stay in the env's box.
+def group_starts(scenario: Scenario, thetas: Array) -> Array:
+    """(M, groups, 4): each group's count, and the sum of its attackers' starting positions."""
+    start, count = scenario.attacker_start, scenario.attackers
+    places = Placement(start, count, scenario.priors).positions(thetas)
+    rows = np.pad(places, [(0, 0), (0, 0), (1, 0)], constant_values=1)
+    sums = [part.sum(1) for part in np.split(rows, np.cumsum(start.group_sizes(count))[:-1], 1)]
+    return np.broadcast_to(np.stack(sums, 1), (len(thetas), len(sums), 4)).astype(np.float32)
 
-    `told` is the scaled θ, for a network that is told it.
+
+def blank_memory(episodes: int) -> Array:
+    """Each trace is a fading sum of (1, position) over the attackers that were seen."""
+    return np.zeros((episodes, len(_TRACES), 4), np.float32)
+
+
+class Known(NamedTuple):
+    """What the network has beside the observation. Each is None if it has no such input."""
+
+    thetas: Any = None  # These are scaled.
+    starts: Any = None
+    memory: Any = None
+
+
+def _with_cues(xp: Any, described: Any, sums: Any) -> tuple[Any, Any]:
+    """The description and the directions, with those of cues that are sums (M, cues, 4)."""
+    points = sums[..., 1:] / (sums[..., :1] + 1e-3)
+    squares = _square(points)
+    towards = (points / xp.sqrt(squares + 0.1))[:, None]
+    own = _directions(described)
+    angles = (towards @ own.mT).reshape(*described.shape[:2], -1)
+    sizes = [xp.log(squares[..., 0] + 0.25) / 2 - 1, xp.log(sums[..., 0] + 0.1) / 2]
+    described = followed_by(xp, xp.concatenate([described, angles], -1), xp.concatenate(sizes, 1))
+    towards = xp.broadcast_to(towards, (*own.shape[:2], *towards.shape[2:]))
+    return described, xp.concatenate([own, towards], 2)
+
+
+def fly(
+    xp: Any, layer: Layer, seen: Layout, scenario: Scenario, action: str, known: Known
+) -> tuple[Any, Any]:
+    """The controls (M, K, 3) and the next memory.
+
+    Only as a "waypoint" action must a target stay in the env's box.
     """
     described = describe(xp, seen, scenario.horizon)
-    waypoints = steer(layer, described if told is None else followed_by(xp, described, told))
+    directions, memory = _directions(described), known.memory
+    if known.thetas is not None:
+        described = followed_by(xp, described, known.thetas)
+    if memory is not None:
+        alive = seen.attacker_survival[..., None]
+        memory = memory + alive.mT @ xp.concatenate([alive**0, seen.attacker_position], -1)
+    if cues := [sums for sums in (known.starts, memory) if sums is not None]:
+        described, directions = _with_cues(xp, described, xp.concatenate(cues, 1))
+    hidden = embed(layer, described)
+    if memory is not None:
+        odds = layer("keep", hidden.mean(1)) + xp.asarray(_TRACES, dtype=hidden.dtype)
+        memory = memory * (1 + xp.tanh(odds / 2))[..., None] / 2
+    waypoints = _waypoints(layer, described, hidden, directions)
     if action == WAYPOINT.name:
-        return WAYPOINT.controls(waypoints, seen, scenario)
-    return track(WAYPOINT_RANGE * waypoints.reshape(seen.defender_position.shape), seen, scenario)
+        return WAYPOINT.controls(waypoints, seen, scenario), memory
+    targets = WAYPOINT_RANGE * waypoints.reshape(seen.defender_position.shape)
+    return track(targets, seen, scenario), memory
 
 
 class Attention(Network):
@@ -177,10 +242,24 @@ class Attention(Network):
     any_number_of = ("attackers", "defenders")
     reads_destroyed = False
 
-    def layer_sizes(self, scenario: Scenario) -> LayerSizes:
-        return layer_sizes(len(self.interface.told), self.width("mix"))
+    @property
+    def has_memory(self) -> bool:  # type: ignore[override]
+        return "keep.weight" in self.weights
 
-    def act(self, seen: Observation, scenario: Scenario, memory: Any) -> tuple[Array, None]:
+    @property
+    def told_groups(self) -> int:  # type: ignore[override]
+        return max(0, self.width("gates") - VECTORS - self.has_memory * len(_TRACES))
+
+    def layer_sizes(self, scenario: Scenario) -> LayerSizes:
+        told = len(self.interface.told)
+        groups = len(scenario.attacker_start.groups) if told and self.told_groups else 0
+        return layer_sizes(told, self.width("mix"), groups, self.has_memory)
+
+    def act(self, seen: Any, scenario: Scenario, memory: Any) -> tuple[Array, Any]:
         scene = Observation(seen.vector.astype(np.float32), seen.attackers, seen.defenders)
-        told = self.interface.scaled_thetas(seen, scenario)
-        return fly(np, self.layer, scene, scenario, self.interface.action, told), None
+        known = Known(
+            self.interface.scaled_thetas(seen, scenario),
+            group_starts(scenario, seen.thetas) if self.told_groups else None,
+            recalled(memory, blank_memory(len(seen.vector)), seen) if self.has_memory else None,
+        )
+        return fly(np, self.layer, scene, scenario, self.interface.action, known)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from swarm_gym.common.checks import Array
-from swarm_gym.policies.learned.network import LayerSizes, Network
+from swarm_gym.policies.learned.network import LayerSizes, Network, recalled
 from swarm_gym.scenario import Scenario
 from swarm_gym.sim.state import Observation
 
@@ -48,8 +48,8 @@ class MLP(Network):
         inputs = self.interface.inputs(seen, scenario).astype(np.float64)
         x = self.encode(inputs, seen.defenders, scenario.horizon)
         if self.has_memory:
-            memory = self._remember(x, memory, seen.time == 0)
-            x = memory[0]
+            memory = self._remember(x, memory, seen)
+            x = memory[:, 0]
         for name in self.hidden_layers:
             x = self.layer(name, x).clip(min=0)
         # A head with three outputs runs once for each defender.
@@ -59,15 +59,11 @@ class MLP(Network):
         actions = np.tanh(actions) if self.squash else actions
         return self.interface.controls(actions, seen, scenario), memory
 
-    def _remember(self, inputs: Array, memory: Any, starting: Array) -> tuple[Array, Array]:
-        """The LSTM's next state and cell. The rows that are `starting` forget the last episode."""
-        blank = np.zeros((len(inputs), self.width("lstm_state") // 4), np.float32)
-        if memory is None or starting.all():
-            memory = blank, blank
-        if len(memory[0]) != len(inputs):
-            raise ValueError("The batch size changed in mid-episode; call reset() first.")
-        state, cell = np.where(starting[:, None], blank, memory)
+    def _remember(self, inputs: Array, memory: Any, seen: Observation) -> Array:
+        """The LSTM's next state and cell, as (M, 2, width)."""
+        blank = np.zeros((len(inputs), 2, self.width("lstm_state") // 4))
+        state, cell = recalled(memory, blank, seen).swapaxes(0, 1)
         gates = self.layer("lstm_input", inputs) + self.layer("lstm_state", state)
         input_gate, forget_gate, candidate, output_gate = np.split(gates, 4, -1)
         cell = expit(forget_gate) * cell + expit(input_gate) * np.tanh(candidate)
-        return expit(output_gate) * np.tanh(cell), cell
+        return np.stack([expit(output_gate) * np.tanh(cell), cell], 1)

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from swarm_gym.common.checks import Array, real_array
 from swarm_gym.policies.interface import Interface
 from swarm_gym.scenario import Scenario
@@ -11,6 +13,15 @@ from swarm_gym.sim.state import Observation
 
 LayerSizes: TypeAlias = dict[str, tuple[int, int]]
 """The inputs and the outputs of each linear layer."""
+
+
+def recalled(memory: Array | None, blank: Array, seen: Observation) -> Array:
+    """A row of memory for each episode. Those at time 0 forget the last one."""
+    if memory is None or not seen.time.any():
+        return blank
+    if len(memory) != len(blank):
+        raise ValueError("The batch size changed in mid-episode; call reset() first.")
+    return np.where((seen.time == 0)[:, None, None], blank, memory)
 
 
 class Network(ABC):
@@ -21,6 +32,8 @@ class Network(ABC):
     any_number_of: tuple[str, ...] = ()
     """Which of "attackers" and "defenders" its weights do not depend on the number of."""
     has_memory = False
+    told_groups = 0
+    """How many groups of attackers it is told the starts of, as points."""
     reads_destroyed = True
     """Whether it acts on where destroyed attackers are, if its observation lists them."""
 

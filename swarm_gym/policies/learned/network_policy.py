@@ -66,6 +66,7 @@ class NetworkPolicy(Policy):
         interface.check_shapes(scenario)
         self.reads_destroyed = kind.reads_destroyed and interface.observation == FULL_STATE.name
         self.bound_to = interface.bound_to(kind.any_number_of) + ("model",) * self.told_theta
+        self.bound_to += ("attacker_start",) * bool(self._network.told_groups)
         self.reset()
 
     def reset(self) -> None:

@@ -1,98 +1,106 @@
 """The paper's method, given the start: solve once for the hidden parameters, then play blind."""
 
-from typing import Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from swarm_gym.common.checks import Array
 from swarm_gym.common.randomness import Stream, generator
-from swarm_gym.gradients.descent import Descent, Search
+from swarm_gym.envs.observations import view
+from swarm_gym.gradients.descent import falling_rate
+from swarm_gym.gradients.paths import PathAdam
 from swarm_gym.gradients.sampler import ImportanceSampler
-from swarm_gym.policies.interface import step_numbers
+from swarm_gym.policies.online.policy import OnlinePolicy, Planner
 from swarm_gym.policies.policy import Policy
 from swarm_gym.policies.scripted import Interceptor
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.scenario.starts import hidden_parameters
-from swarm_gym.sim.hits import Hits
-from swarm_gym.sim.simulator import simulator_for
-from swarm_gym.sim.state import Observation, state_behind
+from swarm_gym.sim.simulate import Runs, simulate
+from swarm_gym.sim.softening import FINAL_SOFTENING, falling_softening
 
 GRADIENTS = 1200
 """The budget of one solve. Each is one θ, simulated to the end and back."""
 _BATCH = 4
 _BOLDNESS = 2.0
+_LOST = 1e-9  # With less survival than this, nothing is left to save.
 
 
-class OnlinePolicy(Policy):
-    """It knows the model and the prior, and never θ. It needs every agent's exact state."""
+class Improver:
+    """Adam on the controls that remain from `start`, which is an observation, or None at time 0."""
 
-    kind = "solves as it plays"
-    bound_to = ("attackers", "defenders", "horizon")
+    def __init__(
+        self,
+        scenario: Scenario,
+        controls: Array,
+        start: Array | None,
+        random: np.random.Generator,
+        precision: str = "float32",
+    ) -> None:
+        self._scenario = scenario
+        self._adam = PathAdam(controls, scenario.constants)
+        self._keywords: dict[str, Any] = {"start": start, "seed": random, "precision": precision}
+        # Only what is left of the HVU can still be saved, so effort weighs more as it falls.
+        survival = 1 if start is None else float(view(start, scenario).hvu_survival)
+        self._surcharge = scenario.effort * (1 / max(survival, _LOST) - 1)
 
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(_without_sensor(scenario))
-        self.made_for = self._model = scenario
-        self.reset()
+    @property
+    def controls(self) -> Array:
+        return self._adam.controls
 
-    def on(self, scenario: Scenario) -> Self:
-        return super().on(_without_sensor(scenario))
-
-    def _states_and_steps(self, seen: Observation) -> tuple[Array, Array]:
-        """The kernels index by the time, so it must lie within the horizon."""
-        state = state_behind(seen, Hits.of(self._model))
-        state.time[:] = steps = step_numbers(seen, self.scenario.horizon)
-        return state.vector, steps
-
-
-def _without_sensor(scenario: Scenario) -> Scenario:
-    if scenario.sensor:
-        raise ValueError(
-            "mpc and replan simulate from the exact state, which this scenario's sensor hides. "
-            "Use an open-loop plan or a learned policy, or leave out the sensor."
+    def step(
+        self, thetas: Array, rate: float, softening: float = FINAL_SOFTENING, weights: Any = None
+    ) -> Runs:
+        """Return the runs of the controls before the step."""
+        controls = self.controls
+        runs = simulate(
+            self._scenario, controls, thetas, True, backward_softening=softening, **self._keywords
         )
-    return scenario
+        gradient = np.average(runs.gradient, 0, weights)  # type: ignore[arg-type]
+        self._adam.step(gradient + self._surcharge * controls, rate)
+        return runs
 
 
-def plan_from(scenario: Scenario, state: Array, gradients: int) -> Array:
-    """The controls for the steps that remain. The same state always gets the same plan."""
+def plan_from(scenario: Scenario, observation: Array, gradients: int) -> Array:
+    """The controls for the steps that remain. The same observation always gets the same plan."""
     random = generator(Stream.SEARCH, 0)
     sampler = ImportanceSampler(scenario.priors.only(hidden_parameters(scenario.priors)), random)
-    guess = _intercepting(weighted_twin(scenario), state)
-    search = Search(Descent(scenario, guess, random, state=state), sampler, _BATCH, _BOLDNESS)
-    steps = gradients // _BATCH
-    for step in range(steps):
-        search.step(step / steps)
-    return search.controls
+    guess = imagined(Interceptor(scenario), observation, {})
+    improver = Improver(scenario, guess, observation, random)
+    for progress in np.linspace(0, 1, gradients // _BATCH, endpoint=False):
+        thetas, weights = sampler.draw(_BATCH)
+        rate, softening = _BOLDNESS * falling_rate(progress), falling_softening(progress)
+        sampler.observe(1 - improver.step(thetas, rate, softening, weights).survival)
+    return improver.controls
 
 
-def _intercepting(scenario: Scenario, state: Array) -> Array:
-    """What the interceptor would do from here, at the nominal θ."""
-    simulator = simulator_for(scenario)
-    states = state[None].copy()
-    theta = scenario.theta_rows([{}])
+def imagined(policy: Policy, observation: Array, theta: dict[str, float]) -> Array:
+    """What a policy with no memory would do from here, at this θ and with average luck."""
+    model = weighted_twin(policy.scenario)
+    seen: Any = view(observation, model)
     controls = []
-    for _ in range(int(simulator.view(state).time), scenario.horizon):
-        controls.append(Interceptor(scenario).act(simulator.view(states)))
-        simulator.advance(states, theta, controls[-1][:, None])
+    for _ in range(int(seen.time), model.horizon):
+        controls.append(policy.act(replace(seen, vector=seen.vector[None])))
+        states: Any = simulate(model, controls[-1], theta, start=seen, trajectories=True).states
+        seen = replace(states, vector=states.vector[0, -1])
     return np.concatenate(controls, dtype=float)
+
+
+class _Blind:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._controls: list[Array] = []
+
+    def act(self, observation: Array) -> Array:
+        self._controls = self._controls or [*plan_from(self._scenario, observation, GRADIENTS)]
+        return self._controls.pop(0)
 
 
 class Replan(OnlinePolicy):
     """After its first observation it reads only the time."""
 
-    batch_size = 2
     reads_destroyed = False
 
-    def reset(self) -> None:
-        self._plans = np.zeros((0, *self.scenario.control_shape))
-
-    def act(self, seen: Observation) -> Array:
-        states, steps = self._states_and_steps(seen)
-        beginning = steps == 0
-        if len(self._plans) != len(states):
-            self._plans = np.zeros((len(states), *self.scenario.control_shape))
-            beginning[:] = True
-        for row in np.flatnonzero(beginning):
-            self._plans[row, steps[row] :] = plan_from(self._model, states[row], GRADIENTS)
-        return self._plans[np.arange(len(steps)), steps]
+    def planner(self, theta: Any) -> Planner:
+        return _Blind(self.model)

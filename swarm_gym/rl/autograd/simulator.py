@@ -10,7 +10,6 @@ from torch import Tensor
 from swarm_gym.common.checks import controls_of, number, one_of, positive, whole
 from swarm_gym.envs.actions import WAYPOINT
 from swarm_gym.envs.observations import OBSERVATIONS
-from swarm_gym.gradients.costates import softened_adjoint
 from swarm_gym.rl.autograd.inputs import (
     check_can_step,
     check_state_type,
@@ -25,6 +24,7 @@ from swarm_gym.scenario.catalog import FLAGSHIP
 from swarm_gym.scenario.theta_sets import MAX_EPISODES
 from swarm_gym.sim.physics.workspace import EXACT
 from swarm_gym.sim.simulator import PRECISIONS, simulator_for
+from swarm_gym.sim.softening import softened_adjoint
 from swarm_gym.sim.state import Layout
 
 

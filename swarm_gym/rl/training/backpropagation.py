@@ -3,11 +3,13 @@
 import numpy as np
 import torch
 from pytorch_optimizer import SOAP
-from torch import Tensor, nn
+from torch import Tensor
 
+from swarm_gym.common.checks import Array
 from swarm_gym.envs.telling import Ranges, scaled
 from swarm_gym.gradients.sampler import ImportanceSampler
-from swarm_gym.policies.learned.attention import fly
+from swarm_gym.policies.learned.attention import Known, blank_memory, fly, group_starts
+from swarm_gym.rl.attention_policy import AttentionPolicy
 from swarm_gym.rl.autograd.observations import TorchView
 from swarm_gym.rl.autograd.simulator import TorchSimulator
 from swarm_gym.rl.recipe import BackpropagationRecipe
@@ -17,8 +19,7 @@ from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.state import HVU_DAMAGE, Layout, survival_entries
 
-COST_FLOOR = 0.03
-"""The loss is log(1 + cost / this), so that one lost episode does not drown its batch."""
+_LEAST_COST = 0.003  # The sampler meets a θ that costs nothing as if it cost this.
 _FADING = 0.95  # Each step back multiplies the derivatives in positions and velocities by this.
 _LONGEST = 3.0  # An episode's derivative in positions is shortened to this norm.
 
@@ -26,13 +27,14 @@ _LONGEST = 3.0  # An episode's derivative in positions is shortened to this norm
 class Backpropagation:
     def __init__(
         self,
-        actor: nn.Module,
+        policy: AttentionPolicy,
         scenario: Scenario,
         random: np.random.Generator,
         recipe: BackpropagationRecipe,
         told: Ranges,
     ) -> None:
-        self._actor = actor
+        self._actor = actor = policy.mlp_extractor.actor
+        self._cues = policy.cues
         self._random = random
         self._recipe = recipe
         self._sampler = ImportanceSampler(scenario.priors, random)
@@ -94,11 +96,13 @@ class Backpropagation:
         sensed = physics.observe(states[-1], earlier=earlier, generator=self._generator())
         return TorchView(sensed, physics.scenario.attackers, physics.scenario.defenders, False)
 
-    def _told(self, thetas: Tensor) -> Tensor | None:
-        if not self._recipe.tell_theta:
-            return None
-        return torch.from_numpy(
-            scaled(self._told_ranges, self._physics.scenario.priors, thetas.numpy())
+    def _known(self, thetas: Array) -> Known:
+        scenario = self._physics.scenario
+        told = scaled(self._told_ranges, scenario.priors, thetas)
+        return Known(
+            torch.from_numpy(told) if self._recipe.tell_theta else None,
+            torch.from_numpy(group_starts(scenario, thetas)) if self._cues.get("groups") else None,
+            torch.from_numpy(blank_memory(len(thetas))) if self._recipe.memory else None,
         )
 
     def _play(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,11 +113,11 @@ class Backpropagation:
         states = [physics.start(thetas)]
         rows = torch.arange(len(thetas))
         hazard, effort = torch.zeros(2, len(thetas))
+        known = self._known(thetas.numpy())
         for _ in range(scenario.horizon):
-            told = self._told(thetas)
-            controls = fly(
-                torch, self._actor, self._seen(states), scenario, self._recipe.action, told
-            )
+            seen = self._seen(states)
+            controls, memory = fly(torch, self._actor, seen, scenario, self._recipe.action, known)
+            known = known._replace(memory=memory)
             state = physics.step(states[-1], controls, thetas, self._luck)
             state = self._after_lots(state) if self._draws_lots else state
             state.register_hook(self._tamed)
@@ -124,6 +128,7 @@ class Backpropagation:
                 effort = effort + physics.effort(controls)
             elif not (going := after.attacker_survival.any(1)).all():  # The others are decided.
                 states = [each[going] for each in states]
+                known = Known(*(each if each is None else each[going] for each in known))
                 thetas = thetas[going]
                 rows = rows[going]
                 if not len(rows):
@@ -134,9 +139,10 @@ class Backpropagation:
         # Costly θ come more often and are not weighted down, which offsets the logarithm.
         hazard, effort = self._play(self._physics.thetas(self._sampler.draw(batch)[0]))
         costs = loss_of(hazard.detach().numpy()) + effort.detach().numpy()
-        self._sampler.observe(costs + COST_FLOOR / 10)
+        self._sampler.observe(costs + _LEAST_COST)
         self.optimizer.zero_grad()
-        torch.log1p((hazard + effort) / COST_FLOOR).sum().backward()
+        # The logarithm keeps one lost episode from drowning its batch.
+        torch.log1p((hazard + effort) / self._recipe.cost_floor).sum().backward()
         torch.nn.utils.clip_grad_norm_(self._actor.parameters(), 1.0, error_if_nonfinite=True)
         self.optimizer.param_groups[0]["lr"] = rate
         self.optimizer.step()

@@ -6,7 +6,6 @@ import torch
 from swarm_gym.common.checks import Array
 from swarm_gym.envs.actions import gains_of
 from swarm_gym.gradients.batch import loss_gradients
-from swarm_gym.gradients.costates import FINAL_SOFTENING, softened_simulator
 from swarm_gym.gradients.sampler import ImportanceSampler
 from swarm_gym.policies.interface import OFFSET_RANGE, Interface, make_guide
 from swarm_gym.rl.networks import TeamPolicy
@@ -14,6 +13,7 @@ from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.sim.sensing import sensing_in_place
 from swarm_gym.sim.simulate import loss_of
+from swarm_gym.sim.softening import FINAL_SOFTENING, softened_simulator
 
 
 def _feedback_response(scenario: Scenario) -> Array:

@@ -19,9 +19,10 @@ from swarm_gym.policies.learned.attention import DESCRIPTION
 from swarm_gym.policies.learned.network_policy import NetworkPolicy
 from swarm_gym.rl.attention_policy import AttentionPolicy, PairedBuffer, described
 from swarm_gym.rl.networks import TeamExtractor, TeamPolicy
-from swarm_gym.rl.recipe import Recipe
+from swarm_gym.rl.recipe import AnyRecipe, BackpropagationRecipe, Recipe
 from swarm_gym.rl.vec_env import Paired, SwarmDefenseVecEnv, make_vec_env
 from swarm_gym.scenario import Scenario
+from swarm_gym.scenario.starts import is_start_parameter
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 _NEGLIGIBLE_COST = 0.003
@@ -135,7 +136,7 @@ def _network_keywords(recipe: Recipe, defenders: int) -> dict[str, Any]:
             "rollout_buffer_kwargs": {"group": recipe.group},
         }
     if (recipe.network, recipe.algorithm) == ("team", "ppo"):
-        return {"policy": TeamPolicy, "policy_kwargs": {"width": recipe.width}}
+        return {"policy": TeamPolicy, "policy_kwargs": {"width": recipe.width, "track": False}}
     layers = {"net_arch": [recipe.width] * 2, "activation_fn": nn.ReLU}
     if recipe.network == "team":
         layers["features_extractor_class"] = TeamExtractor
@@ -165,8 +166,21 @@ def _minibatch_size(recipe: Recipe, rollout: int) -> int:
     return usable[0]
 
 
-def make_model(recipe: Recipe, scenario: Scenario, env: VecEnv, seed: int) -> Any:
+def cues_of(recipe: AnyRecipe, scenario: Scenario, told: Ranges) -> dict[str, int]:
+    """The attention network's. PPO passes it none."""
+    if not isinstance(recipe, BackpropagationRecipe) or recipe.ppo.steps:
+        return {}
+    is_told_start = recipe.tell_theta and any(map(is_start_parameter, told))
+    cues = {"groups": is_told_start * len(scenario.attacker_start.groups), "memory": recipe.memory}
+    return cues if any(cues.values()) else {}
+
+
+def make_model(
+    recipe: Recipe, scenario: Scenario, env: VecEnv, seed: int, cues: dict[str, int]
+) -> Any:
     keywords = _network_keywords(recipe, scenario.defenders)
+    if cues:
+        keywords["policy_kwargs"]["cues"] = cues
     if recipe.algorithm == "sac":
         keywords.update(
             gradient_steps=recipe.epochs, buffer_size=200_000, batch_size=recipe.batch_size

@@ -31,7 +31,7 @@ from swarm_gym.rl.recipe import (
     recipe_table,
     with_steps,
 )
-from swarm_gym.rl.training.learner import ALGORITHMS, make_env, make_model, make_policy
+from swarm_gym.rl.training.learner import ALGORITHMS, cues_of, make_env, make_model, make_policy
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.reader import from_table, to_table
 from swarm_gym.scenario.theta_sets import theta_set
@@ -140,7 +140,10 @@ class _Training:
             normaliser.set_venv(env.venv)
             self.model.set_env(normaliser)
         else:
-            self.model = make_model(learner, scenario, env, stream_seed)
+            cues = cues_of(recipe, scenario, self.told)
+            self.model = make_model(learner, scenario, env, stream_seed, cues)
+        if learner.steps and getattr(self.model.policy, "cues", None):
+            raise ValueError("PPO cannot go on from a network that is told the start as points.")
         self.model.set_random_seed(stream_seed)
         self.model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
         self.record["starts"] += 1
@@ -191,8 +194,7 @@ class _Training:
             return SimulatorGradient(self.model.policy, self.scenario, self.interface, self.random)
         from swarm_gym.rl.training.backpropagation import Backpropagation
 
-        actor = self.model.policy.mlp_extractor.actor
-        return Backpropagation(actor, self.scenario, self.random, recipe, self.told)
+        return Backpropagation(self.model.policy, self.scenario, self.random, recipe, self.told)
 
     def _follow_gradients(self, recipe: GuidedRecipe | BackpropagationRecipe) -> None:
         record, total = self.record, recipe.gradient_steps
