@@ -19,7 +19,12 @@ from swarm_gym.benchmark import worst_case
 ROUNDS = 3
 POOL = 2048
 COSTLIEST = 128
-SEARCH: dict[str, Any] = {"objective": "cvar", "share": 0.1, "search_steps": 500, "max_iterations": 0}
+SEARCH: dict[str, Any] = {
+    "objective": "cvar",
+    "share": 0.1,
+    "search_steps": 500,
+    "max_iterations": 0,
+}
 
 
 def main() -> None:

@@ -96,7 +96,9 @@ def _online(env_id: str) -> str:
         if row["name"] not in rivals
     ]
     paired = (f"paired difference from {rival}" for rival in rivals)
-    return markdown(["controller", "test θ", "J [95% interval]", *paired, "episode (core-ms)"], rows)
+    return markdown(
+        ["controller", "test θ", "J [95% interval]", *paired, "episode (core-ms)"], rows
+    )
 
 
 def _bad_cases(env_id: str) -> str:

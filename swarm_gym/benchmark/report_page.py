@@ -9,6 +9,8 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from swarm_gym.benchmark.exports import ranking_csv, ranking_tex
+from swarm_gym.benchmark.legend import controller_lines, parameter_lines
 from swarm_gym.benchmark.ranking import (
     answer,
     best_of,
@@ -44,11 +46,15 @@ def _shown(row: Score) -> str:
     return legible(label(row))
 
 
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
 def _images(draw: Callable[..., Figure]) -> dict[str, str]:
     """The figure for a laptop or for paper, and the same for a phone."""
     drawn = {"wide": draw(), "narrow": draw(narrow=True)}
     return {
-        name: "data:image/svg+xml;base64," + base64.b64encode(plots.encoded(figure, "svg")).decode()
+        name: _data_url("image/svg+xml", plots.encoded(figure, "svg"))
         for name, figure in drawn.items()
     }
 
@@ -124,16 +130,24 @@ def _described(results: Results) -> list[list[str]]:
     return described
 
 
-def _meaning_for_the_ranking(check: PlanReport) -> str:
+def _what_is_known(check: PlanReport) -> str:
+    """It follows a plan's name."""
     if check.own_nodes_only:
-        return "A plan solved on more nodes may do better, so beating this one says little."
+        return "is a local optimum only on the θ of its solve, so beating it says little."
     if check.passed:
-        return "No nearby open-loop plan does better on its own problem."
+        return "is certified: no nearby plan does better on the problem that it was solved for."
     if check.finite_steps.improvable:
-        return (
-            "A better plan lies nearby, so a policy that narrowly beats it has not beaten planning."
-        )
-    return "It is not certified, but the check found no better plan nearby."
+        return "has a better plan nearby, so narrowly beating it is not beating planning."
+    return "cannot be certified as a local optimum, but the check found no better plan nearby."
+
+
+def _of_the_best_plan(results: Results, checks: Mapping[str, tuple[Plan, PlanReport]]) -> str:
+    if not (best := best_of(results, PLAN)):
+        return ""
+    _, check = checks.get(_shown(best), (None, None))
+    return (
+        f"The best plan, {_shown(best)}, {_what_is_known(check) if check else 'was not checked.'}"
+    )
 
 
 def page(
@@ -164,7 +178,14 @@ def page(
         scenario=scenario,
         answer=legible(answer(results)),
         table=_described(results),
-        meaning=_meaning_for_the_ranking,
+        best_plan=_of_the_best_plan(results, checks),
+        known=_what_is_known,
+        controllers=controller_lines(results),
+        parameters=parameter_lines(scenario),
+        downloads={
+            "ranking.csv": _data_url("text/csv", ranking_csv(results).encode()),
+            "ranking.tex": _data_url("application/x-tex", ranking_tex(results).encode()),
+        },
         stress=stress_table(results) if has_stress(results) else None,
         tails=tail_table(results),
         worst_thetas=worst_theta_lines(results),

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from swarm_gym._version import __version__
 from swarm_gym.cli import check, demo, evaluate, render, sensitivity, solve, sweep, train
@@ -47,9 +48,27 @@ def _supervised(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+class _BareFlags:
+    """Typer's help would show `<bool>` after each flag, as if it took a value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for flag in (each for each in parameters if getattr(each, "is_flag", False)):
+            flag.metavar = ""
+        return parameters
+
+
+class _Command(_BareFlags, TyperCommand): ...
+
+
+class _Group(_BareFlags, TyperGroup): ...
+
+
+app = typer.Typer(
+    cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 for _module in (demo, solve, check, train, evaluate, render, sweep, sensitivity):
-    app.command(_module.__name__.rpartition(".")[2])(_supervised(_module.command))
+    app.command(_module.__name__.rpartition(".")[2], cls=_Command)(_supervised(_module.command))
 
 
 def _print_version(asked: bool) -> None:

@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -5,7 +7,7 @@ from playwright.sync_api import sync_playwright
 from support.common import DATA, SMALL
 
 from swarm_gym import load_policy
-from swarm_gym.benchmark import compare, load_results
+from swarm_gym.benchmark import Seeds, compare, load_results
 from swarm_gym.benchmark.report import write_report
 
 HOSTILE = '_</script><img src=x onerror="window.hacked=1">$\\frac$ & {{ 1 + 1 }}'
@@ -87,9 +89,58 @@ def test_the_report_works_offline_in_a_browser(report, chromium):
 
         page.goto("about:blank")
         page.go_back()
+        assert chosen() == [HOSTILE, HOSTILE]
         assert page.locator("#clock").text_content() == f"t = {page.input_value('#time')}"
         shown = pictures()
         page.evaluate("draw()")
         assert pictures() == shown
     assert errors == []
     assert {url for url in requests if not url.startswith("data:")} == {report.as_uri()}
+
+
+@pytest.mark.slow
+def test_the_report_stands_alone_on_any_screen(report, chromium):
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
+        page.goto(report.as_uri())
+        for name in ("ranking.csv", "ranking.tex"):
+            with page.expect_download() as download:
+                page.click(f"a[download='{name}']")
+            assert download.value.path().read_bytes() == (report.parent / name).read_bytes()
+        assert page.locator("#best-plan").text_content().startswith("The best plan, plan, ")
+        explained = page.locator(".legend dt").all_text_contents()
+        assert {"open-loop plan", "learned policy", "worst 5%", *SMALL.prior} <= set(explained)
+
+        page.evaluate("play.click(); play.click()")
+        assert page.input_value("#time") == "0"
+        page.locator("#time").hover(position={"x": 9, "y": 5})
+        page.mouse.down()
+        page.evaluate("play.click()")
+        held = page.input_value("#time")
+        page.wait_for_timeout(300)
+        assert page.input_value("#time") == held
+        page.mouse.up()
+        page.wait_for_function("slider.value === slider.max")
+
+        for width, height in [(390, 844), (430, 932), (844, 390), (768, 1024), (1280, 720)]:
+            page.set_viewport_size({"width": width, "height": height})
+            layouts = set()
+            for time in ("1", "7.25"):
+                page.locator("#time").fill(time)
+                panes, controls = (page.locator(s).bounding_box() for s in (".panes", ".controls"))
+                layouts.add((controls["height"], page.locator("#time").bounding_box()["width"]))
+            assert len(layouts) == 1
+            assert panes["y"] + panes["height"] - controls["y"] <= height, width
+            assert page.locator("#checks").bounding_box()["width"] <= width - 32
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")
+def test_the_latex_table_compiles():
+    rows = {HOSTILE: "cage", "θ_1 ~ é": Seeds(["hold", "interceptor"]), "told": "clairvoyant"}
+    results = compare(rows, SMALL, 4, baseline=HOSTILE)
+    write_report("out", results)
+    source = r"\documentclass{article}\begin{document}\input{out/ranking.tex}\end{document}"
+    Path("paper.tex").write_text(source, "utf-8")
+    done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], capture_output=True)
+    assert done.returncode == 0, done.stdout[-1000:]

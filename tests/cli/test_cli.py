@@ -162,3 +162,10 @@ def test_the_wheel_holds_one_package_with_its_data():
     assert {name.split("/")[0] for name in names if "dist-info" not in name} == {"swarm_gym"}
     assert "swarm_gym/policies/shipped/SwarmDefense-v0/robust.npz" in names
     assert "swarm_gym/benchmark/templates/replay.js" in names
+
+
+@pytest.mark.parametrize("command", [[], ["evaluate"]])
+def test_help_shows_no_value_after_a_flag(cli, command):
+    shown = cli(*command, "--help").out
+    assert "--help" in shown
+    assert "bool" not in shown.lower()

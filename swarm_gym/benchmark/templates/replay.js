@@ -2,6 +2,7 @@
 const replay = JSON.parse(document.getElementById("replay-data").textContent);
 const [slider, clock, play, closeUp, scenes] = ["time", "clock", "play", "close-up", "scene"].map((id) => document.getElementById(id));
 const panes = [...document.querySelectorAll(".pane")];
+const choosers = panes.map((pane) => pane.querySelector("select"));
 const scene = () => replay.scenes[scenes.selectedIndex];
 const [first] = replay.scenes[0].episodes;
 const field = Math.max(replay.radius, ...[...first.attackers[0], ...first.defenders[0]].map(([x, y, z]) => Math.hypot(x, y, z)));
@@ -67,32 +68,50 @@ function draw() {
 }
 
 let timer = null;
+let isHeld = false;
+let isPreview = true; // The page opens on the fight, and the first Play begins at the start.
+
 function togglePlay() {
-  if (timer === null && slider.value === slider.max) slider.value = 0;
+  if (timer === null && (isPreview || slider.value === slider.max)) slider.value = 0;
+  isPreview = false;
   clearInterval(timer);
   timer = timer === null ? setInterval(advance, 50) : null;
   play.textContent = timer === null ? "Play" : "Pause";
+  draw();
 }
 
 function advance() {
+  if (isHeld) return;
   slider.stepUp();
   draw();
   if (slider.value === slider.max) togglePlay();
 }
 
-function showScene() {
+function showScene(shown = scene().shown) {
   document.getElementById("theta").textContent = scene().theta;
-  panes.forEach((pane, side) => {
-    const select = pane.querySelector("select");
-    select.replaceChildren(...scene().episodes.map((episode) => new Option(episode.name)));
-    select.selectedIndex = scene().shown[side];
+  choosers.forEach((chooser, side) => {
+    chooser.replaceChildren(...scene().episodes.map((episode) => new Option(episode.name)));
+    chooser.selectedIndex = shown[side];
   });
 }
 
+function remember() {
+  const shown = choosers.map((chooser) => chooser.selectedIndex);
+  history.replaceState({ scene: scenes.selectedIndex, shown }, "");
+}
+
 scenes.append(...replay.scenes.map(({ title }) => new Option(title)));
-scenes.addEventListener("input", showScene);
-showScene();
+// The file may have been written anew since, with fewer controllers.
+const kept = history.state;
+const fits = kept?.shown.every((index) => replay.scenes[kept.scene]?.episodes[index]);
+scenes.selectedIndex = fits ? kept.scene : 0;
+showScene(fits ? kept.shown : undefined);
+scenes.addEventListener("input", () => showScene());
 document.addEventListener("input", draw);
+document.addEventListener("change", remember);
+slider.addEventListener("input", () => (isPreview = false));
+slider.addEventListener("pointerdown", () => (isHeld = true));
+for (const end of ["pointerup", "pointercancel"]) window.addEventListener(end, () => (isHeld = false));
 // A browser may restore the controls after this script has run, when it comes back to the page.
 window.addEventListener("pageshow", () => setTimeout(draw));
 play.addEventListener("click", togglePlay);
