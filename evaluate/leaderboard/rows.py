@@ -11,7 +11,7 @@ EPISODES = 8192
 ONLINE = {
     FLAGSHIP: {"mpc": 1024, "mppi": 1024},
     RANDOM: {"mpc": 1024, "replan": 512},
-    FOG: {"clairvoyant": 512},
+    FOG: {"clairvoyant": 1024},
 }
 WORST_CASES = {
     FLAGSHIP: ("robust", "minimax", "ppo", "apg", "guided"),

@@ -226,7 +226,7 @@ def _estimator() -> str:
             f"`{row['controller']}`",
             f"{np.mean(row['coverage']):.1%}",
             f"{min(row['coverage']):.1%}",
-            f"{row['width'][-1]:.2f}",
+            f"{row['width'][-1]:.2g}",
         ]
         for row in json.loads((LEADERBOARD_RESULTS / "estimator.json").read_text())
     )
