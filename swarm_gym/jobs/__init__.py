@@ -7,6 +7,7 @@ import pickle
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -29,28 +30,39 @@ Result = TypeVar("Result")
 
 _idle = threading.Event()
 _idle.set()
+_stopping = threading.Event()
 
 
 def _run_job(modules: importing.LocalModules, packed: bytes) -> Any:
     """The job is unpickled only once the user's modules can be found."""
-    importing.adopt(modules)
-    try:
-        function, job = pickle.loads(packed)
-    except ModuleNotFoundError as error:
-        raise ValueError(f"A worker cannot import {error.name}. Put it on its path.") from error
     _idle.clear()
     try:
+        if _stopping.is_set():
+            raise CancelledError
+        importing.adopt(modules)
+        try:
+            function, job = pickle.loads(packed)
+        except ModuleNotFoundError as error:
+            raise ValueError(f"A worker cannot import {error.name}. Put it on its path.") from error
         return function(*job)
     finally:
         _idle.set()
 
 
-def _start_worker(threads: int, prints_to_stderr: bool, lifeline: Any) -> None:
+def _unwind_job(*_: Any) -> None:
+    if not _idle.is_set():
+        raise KeyboardInterrupt
+
+
+def _start_worker(threads: int, prints_to_stderr: bool, lifeline: Any, parent: int) -> None:
     def stop_with_parent() -> None:
         wait([lifeline])  # The parent closes its end, or dies.
-        if not _idle.is_set():
-            _thread.interrupt_main(signal.SIGABRT)
-            _idle.wait(_GRACE_SECONDS)
+        _stopping.set()
+        _thread.interrupt_main(signal.SIGABRT)
+        # A parent that lives ends its workers. If one left first, loky would kill the rest unsaved.
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while time.monotonic() < deadline and (os.getppid() == parent or not _idle.is_set()):
+            time.sleep(0.05)
         os._exit(1)
 
     set_num_threads(threads)
@@ -59,7 +71,7 @@ def _start_worker(threads: int, prints_to_stderr: bool, lifeline: Any) -> None:
     # The parent decides what Ctrl-C means. A third signal unwinds the job, which saves its work.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    signal.signal(signal.SIGABRT, signal.default_int_handler)
+    signal.signal(signal.SIGABRT, _unwind_job)
     threading.Thread(target=stop_with_parent, daemon=True).start()
 
 
@@ -68,7 +80,7 @@ def _local_workers(workers: int) -> Iterator[Executor]:
     from loky import ProcessPoolExecutor
 
     lifeline, ours = multiprocessing.Pipe(duplex=False)
-    settings = max(1, num_threads() // workers), sys.stdout is sys.stderr, lifeline
+    settings = max(1, num_threads() // workers), sys.stdout is sys.stderr, lifeline, os.getpid()
     # Without it, each new Python would start with the working folder on its path.
     before = os.environ.get("PYTHONSAFEPATH", "")
     os.environ["PYTHONSAFEPATH"] = "1"

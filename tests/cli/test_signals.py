@@ -16,7 +16,7 @@ from swarm_gym.ocp.framework.ipopt import _PythonFunction
 
 pytestmark = [pytest.mark.slow, posix_only]
 
-# Jobs that run until they are stopped, and then take a moment to save.
+# Jobs that run until they are stopped, and then take unequal times to save.
 ENDLESS_JOBS = """
 import pathlib, time
 from swarm_gym.cli import app, _supervised, main
@@ -28,7 +28,7 @@ def job(number):
         while True:
             time.sleep(0.01)
     finally:
-        time.sleep(0.2)
+        time.sleep(0.2 + number)
         pathlib.Path(f"saved-{number}").touch()
 
 def command():

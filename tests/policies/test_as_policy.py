@@ -194,7 +194,7 @@ def test_a_teacher_is_marked_wherever_it_is_named():
     results = compare(defenders, SMALL, 4, baseline="wise")
     assert [row["told_theta"] for row in results["results"]] == [True, False]
     page = write_report("out", results, defenders).read_text("utf-8")
-    images = re.findall(r'base64,([^"]+)', page)
+    images = re.findall(r'svg\+xml;base64,([^"]+)', page)
     texts = [base64.b64decode(image).decode() for image in images]
     texts += [re.sub(r'base64,[^"]+', "", page), str(ranking_table(results))]
     assert len(texts) == 6  # Each of the two plots is drawn for a phone too.
