@@ -72,7 +72,7 @@ def main(names: list[str]) -> None:
         sys.exit(f"Choose from: {', '.join(PARTS)}")
     measured = {name: alone(*PARTS[name]) for name in names or PARTS}
     print(json.dumps(measured, indent=1))
-    results = json.loads(path.read_text()) if path.exists() else {"machine": machine()}
+    results = json.loads(path.read_text()) if names and path.exists() else {"machine": machine()}
     path.write_text(json.dumps(results | measured, indent=1, allow_nan=False) + "\n")
     rewrite_tables()
 
