@@ -2,12 +2,15 @@
 
 from swarm_gym.benchmark.ranking import ranked
 from swarm_gym.benchmark.results import Results
+from swarm_gym.policies.online.policy import OnlinePolicy
+from swarm_gym.policies.policy import LEARNED, PLAN
+from swarm_gym.policies.scripted import SCRIPTED
 from swarm_gym.scenario import Scenario
 
 _KINDS = {
-    "open-loop plan": "Its accelerations are fixed before the episode, whatever happens in it.",
-    "learned policy": "A trained network, which acts on what it sees at each step.",
-    "solves as it plays": "It improves its plan during the episode, on a model of the swarm.",
+    PLAN: "Its accelerations are fixed before the episode, whatever happens in it.",
+    LEARNED: "A trained network, which acts on what it sees at each step.",
+    OnlinePolicy.kind: "It improves its plan during the episode, on a model of the swarm.",
 }
 _SCRIPTED = {
     "hold": "The defenders stay where they start.",
@@ -52,7 +55,7 @@ def controller_lines(results: Results) -> dict[str, str]:
         name, kind = row["name"], row["kind"]
         if kind in _KINDS:
             lines[kind] = _KINDS[kind]
-        elif kind == "scripted rule" and name in _SCRIPTED:
+        elif name in _SCRIPTED and kind == SCRIPTED[name].kind:
             lines[name] = _SCRIPTED[name]
         if name.startswith("shipped-"):
             lines["shipped-"] = "It comes with swarm-gym, and was not made in this run."

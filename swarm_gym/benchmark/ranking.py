@@ -1,6 +1,7 @@
 """The ranking as text, for the terminal, the report and the docs."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -129,6 +130,10 @@ def has_worst_case(results: Results) -> bool:
     return any("worst_case" in row for row in results["results"])
 
 
+def _worst_column(results: Results) -> dict[str, Callable[[Score], str]]:
+    return {"J at its worst θ": _worst_cost} if has_worst_case(results) else {}
+
+
 def ranking_table(results: Results) -> list[list[str]]:
     """What `swarm-gym evaluate` prints, as rows of text: the header, then from best to worst."""
     rows = results["results"]
@@ -136,8 +141,7 @@ def ranking_table(results: Results) -> list[list[str]]:
     if results["scenario"].get("effort"):  # Otherwise J is the chance of losing the HVU.
         columns["HVU lost"] = lambda row: f"{row['loss']:.3g}"
     columns["worst 5%"] = lambda row: f"{row['worst_5_percent']:.3g}"
-    if has_worst_case(results):
-        columns["J at its worst θ"] = _worst_cost
+    columns |= _worst_column(results)
     columns |= _paired_column(results, "difference")
     if any(seeds_of(row) > 1 for row in rows):
         columns["seeds"] = lambda row: str(seeds_of(row)) * (seeds_of(row) > 1)
@@ -151,10 +155,9 @@ def tail_table(results: Results) -> list[list[str]]:
     columns = {
         "worst 5% [95% interval]": lambda row: with_ends(interval(results, row, "worst_5_percent")),
         **_paired_column(results, "worst_5_percent_difference"),
+        **_worst_column(results),
     }
-    return _table(
-        results, columns | ({"J at its worst θ": _worst_cost} if has_worst_case(results) else {})
-    )
+    return _table(results, columns)
 
 
 def worst_theta_lines(results: Results) -> list[str]:
@@ -174,15 +177,14 @@ def stress_table(results: Results) -> list[list[str]]:
     """What `swarm-gym evaluate --stress` adds, as rows of text: each J under each change."""
     if not has_stress(results):
         raise ValueError("These results hold no stress test. Pass stress=True to compare.")
-    rows = ranked(results)
+    rows = results["results"]
     changes = [change for change in CHANGES if any(change in row["stress"] for row in rows)]
 
     def cell(row: Score, change: str) -> str:
         scores = row["stress"].get(change)
         return with_ends(interval(results, scores)) if scores else "not scored"
 
-    cells = ([label(row), *(cell(row, change) for change in changes)] for row in rows)
-    return [["controller", *changes], *cells]
+    return _table(results, {change: partial(cell, change=change) for change in changes})
 
 
 def best_of(results: Results, *kinds: str) -> Score | None:

@@ -11,6 +11,7 @@ from swarm_gym.scenario import Scenario, Sensor
 from swarm_gym.scenario.models import parameters_of
 from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.scenario.starts import hidden_parameters
+from swarm_gym.sim.hits import Hits
 from swarm_gym.sim.sensing import is_sensed
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.state import Observation, state_behind
@@ -53,7 +54,7 @@ class KalmanFilter:
         self._simulator = simulator_for(weighted_twin(scenario))
         # A defender that is either whole or gone says next to nothing of the rate of damage.
         self._sees_damage = scenario.coupling != "sampled"
-        self._hits = simulator_for(scenario).hits
+        self._hits = Hits.of(scenario)
         self._mean = np.full(len(self.hidden), 0.5)
         self._spread = np.full(len(self.hidden), _UNIFORM_INFORMATION**-0.5)
         self._information = self._uninformed = _UNIFORM_INFORMATION * np.eye(len(self.hidden))

@@ -25,7 +25,7 @@ from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.starts import is_start_parameter
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
-_NEGLIGIBLE_COST = 0.003
+NEGLIGIBLE_COST = 0.003  # The sampler meets a θ that costs nothing as if it cost this.
 
 
 class _OwnInputs(VecEnvWrapper):
@@ -103,7 +103,7 @@ class _Focused(VecEnvWrapper):
         observations, rewards, ended, infos = self.venv.step_wait()
         if ended.all():  # They run in step.
             costs = np.array([info.get("cost", 1 - info["hvu_survival"]) for info in infos])
-            self._sampler.observe(costs.reshape(-1, self._group).mean(1) + _NEGLIGIBLE_COST)
+            self._sampler.observe(costs.reshape(-1, self._group).mean(1) + NEGLIGIBLE_COST)
             observations = self.reset()
         return observations, rewards, ended, infos
 
