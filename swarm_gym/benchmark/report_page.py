@@ -130,23 +130,12 @@ def _described(results: Results) -> list[list[str]]:
     return described
 
 
-def _what_is_known(check: PlanReport) -> str:
-    """It follows a plan's name."""
-    if check.own_nodes_only:
-        return "is a local optimum only on the θ of its solve, so beating it says little."
-    if check.passed:
-        return "is certified: no nearby plan does better on the problem that it was solved for."
-    if check.finite_steps.improvable:
-        return "has a better plan nearby, so narrowly beating it is not beating planning."
-    return "cannot be certified as a local optimum, but the check found no better plan nearby."
-
-
 def _of_the_best_plan(results: Results, checks: Mapping[str, tuple[Plan, PlanReport]]) -> str:
     if not (best := best_of(results, PLAN)):
         return ""
     _, check = checks.get(_shown(best), (None, None))
     return (
-        f"The best plan, {_shown(best)}, {_what_is_known(check) if check else 'was not checked.'}"
+        f"The best plan, {_shown(best)}, {check.in_plain_words if check else 'was not checked.'}"
     )
 
 
@@ -179,7 +168,6 @@ def page(
         answer=legible(answer(results)),
         table=_described(results),
         best_plan=_of_the_best_plan(results, checks),
-        known=_what_is_known,
         controllers=controller_lines(results),
         parameters=parameter_lines(scenario),
         downloads={

@@ -9,8 +9,12 @@ from swarm_gym.cli.evaluate import show_results
 from swarm_gym.cli.output import note, progress_bars
 from swarm_gym.common.checks import number
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, SMOOTH
+from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, env_id_of
 from swarm_gym.storage.runs import claim_folder
+
+_SMALL = "SwarmDefenseSmall-v0"
+_SHIPPED = "robust", "ppo", "apg"
+_QUICK_START: dict[str, Any] = {"optimizer": "soap", "learning_rate": 4e-3, "group": 4, "epochs": 2}
 
 
 def command(
@@ -23,15 +27,14 @@ def command(
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
-    """Solve, check, train and compare from scratch, in a few minutes."""
+    """Solve, check, train and compare from scratch, in about two minutes."""
     chosen = o.chosen_scenario(env, scenario, model, seed)
     number("--budget", budget, 1e-3, 1e3)
     from swarm_gym.benchmark.report import report_files
 
-    plans = ["nominal", "robust", *["smooth"] * (chosen == SCENARIOS[FLAGSHIP])]
     with o.results_folder(out, "demo") as folder:
         names = [path.name for path in report_files(folder)]
-        names += [*(f"{name}.npz" for name in plans), "ppo", "untrained"]
+        names += ["robust.npz", "small.npz", "ppo", "untrained"]
         with claim_folder(folder, names, force=force) as work:
             results, report = _run_stages(chosen, budget, seed, work)
     show_results(json, results, folder / report.name)
@@ -48,44 +51,46 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
     def scaled(full: int) -> int:
         return max(2, round(full * budget))
 
-    recipe = Recipe(steps=scaled(600_000))
-    policies = {name: load_policy(name, chosen) for name in ("hold", "cage")}
     checked = {}
 
-    def solve(name: str, problem: Scenario, nodes: int | None, steps: int, limit: int) -> None:
+    def solve(name: str, problem: Scenario, steps: int, iterations: int) -> None:
         with progress_bars() as report:
             plan = ocp.solve_swarm(
                 problem,
-                nodes=nodes,
                 search_steps=scaled(steps),
-                max_iterations=scaled(limit),
+                max_iterations=scaled(iterations) * bool(problem.effort),
                 seed=seed,
                 checkpoint=folder / f"{name}.npz",
                 progress=report,
             )
         check = dataclasses.replace(ocp.check(plan), step_episodes=scaled(256))
         checked[name] = plan, check
-        note(f"J = {plan.cost:.3g} on its nodes ({plan.status}): {check.qualified_verdict}.")
-        note(" ".join(check.remarks))
+        note(f"Its cost J is {plan.cost:.2g}. The plan {check.in_plain_words}")
 
-    stages = [(1, "nominal", (), 100), (2, "robust", None, 50 if chosen.effort else 2)]
-    for stage, name, uncertain, limit in stages:
-        note(f"[{stage}/4] Solving and checking the {name} plan")
-        solve(name, chosen.with_uncertain(uncertain), None, 300, limit)
-        policies[name] = load_policy(folder / f"{name}.npz", chosen)
     if chosen == SCENARIOS[FLAGSHIP]:
-        note(f"The flagship is too sharp to certify. Solving {SMOOTH} too, with h0 uncertain")
-        solve("smooth", SCENARIOS[SMOOTH].with_uncertain(["h0"]), 5, 100, 200)
-        # These show what a long search and a long training reach.
-        policies |= {f"shipped-{name}": load_policy(name) for name in ("robust", "ppo")}
+        note(f"Solving for the best fixed plan on {_SMALL}, where an optimum can be certified.")
+        solve("small", SCENARIOS[_SMALL], 200, 50)
+    note("Solving for one fixed plan, robust, that must serve every hidden θ.")
+    solve("robust", chosen, 200, 50)
 
-    note("[3/4] Training PPO")
+    note("Training a policy, ppo, that reacts to what it sees.")
+    recipe = Recipe(steps=scaled(700_000), validations=4, **_QUICK_START)
     with progress_bars() as report:
-        policies["ppo"] = train(chosen, recipe, seed, folder / "ppo", progress=report)
-    untrained = dataclasses.replace(recipe, steps=0)
-    policies["ppo-untrained"] = train(chosen, untrained, seed, folder / "untrained")
+        learned = train(chosen, recipe, seed, folder / "ppo", progress=report)
+    curve = (f"{point['cost']:.2g}" for point in learned.training["curve"])
+    note(f"As it learned, its J on the validation θ went {' → '.join(curve)}.")
 
-    note("[4/4] Comparing on held-out θ")
+    untrained = dataclasses.replace(recipe, steps=0)
+    policies = {
+        "robust": load_policy(folder / "robust.npz", chosen),
+        "ppo": learned,
+        "ppo-untrained": train(chosen, untrained, seed, folder / "untrained"),
+        "cage": load_policy("cage", chosen),
+    }
+    note("Comparing them on θ that neither has seen.")
+    if env_id_of(chosen):
+        note("The shipped rows show what these methods reach with more time.")
+        policies |= {f"shipped-{name}": load_policy(name, chosen) for name in _SHIPPED}
     with progress_bars() as report:
         results = compare(policies, chosen, scaled(1024), progress=report)
     return results, write_report(folder, results, policies, checked)

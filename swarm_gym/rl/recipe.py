@@ -57,6 +57,7 @@ class Sampling:
     envs: Annotated[int, whole_within(1, MAX_ENVS)] = 64
     group: Annotated[int, whole_within(1, MAX_ENVS)] = 8
     focus: Flag = False
+    optimizer: Annotated[str, among(("adam", "soap"))] = "adam"
     learning_rate: Fraction = 2e-3
     batch_size: Annotated[int, whole_within(2, 2**20)] = 480
     epochs: Annotated[int, whole_within(1, 10_000)] = 3

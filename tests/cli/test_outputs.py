@@ -19,7 +19,7 @@ WRITERS = {
     "check": ("check cage --uncertain none --plot out/h.png", ["h.png"]),
     "demo": (
         "demo --budget 0.001 --out out",
-        ["results.json", "nominal.npz", "ppo/run.json", "untrained/seed-0/checkpoint.zip"],
+        ["results.json", "robust.npz", "ppo/run.json", "untrained/seed-0/checkpoint.zip"],
     ),
     "render": ("render cage --out out/x.png", ["x.png"]),
     "sweep": ("sweep cage --uncertain h0 --points 2 --out out", ["sweep.json", "sweep.png"]),

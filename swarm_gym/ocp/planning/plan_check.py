@@ -113,6 +113,17 @@ class PlanReport(Report):
         return self.verdict + (" on its own nodes only" if self.own_nodes_only else "")
 
     @property
+    def in_plain_words(self) -> str:
+        """What is known of the plan, as a sentence that follows its name."""
+        if self.own_nodes_only:
+            return "is a local optimum only on the θ of its solve, so beating it says little."
+        if self.passed:
+            return "is certified: no nearby plan does better on the problem that it was solved for."
+        if self.finite_steps.improvable:
+            return "has a better plan nearby, so narrowly beating it is not beating planning."
+        return "cannot be certified as a local optimum, but the check found no better plan nearby."
+
+    @property
     def remarks(self) -> tuple[str, ...]:
         """The verdict's meaning, any failures, and what fresh θ add, in sentences."""
         remarks = (self.explanation, *self.failures)

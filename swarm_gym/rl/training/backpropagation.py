@@ -13,7 +13,7 @@ from swarm_gym.rl.attention_policy import AttentionPolicy
 from swarm_gym.rl.autograd.observations import TorchView
 from swarm_gym.rl.autograd.simulator import TorchSimulator
 from swarm_gym.rl.recipe import BackpropagationRecipe
-from swarm_gym.rl.training.learner import NEGLIGIBLE_COST
+from swarm_gym.rl.training.learner import NEGLIGIBLE_COST, SOAP_SETTINGS
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.sim.hits import Hits
@@ -60,12 +60,7 @@ class Backpropagation:
         self._fading[self._survivals] = 1
         # It needs far fewer episodes here than Adam.
         self.optimizer = SOAP(
-            actor.parameters(),
-            betas=(0.9, 0.99),
-            shampoo_beta=0.98,
-            weight_decay=0,
-            precondition_frequency=5,
-            precondition_1d=True,
+            actor.parameters(), precondition_frequency=5, precondition_1d=True, **SOAP_SETTINGS
         )
 
     def _generator(self) -> torch.Generator:

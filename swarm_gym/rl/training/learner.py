@@ -26,6 +26,7 @@ from swarm_gym.scenario.starts import is_start_parameter
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 NEGLIGIBLE_COST = 0.003  # The sampler meets a θ that costs nothing as if it cost this.
+SOAP_SETTINGS: dict[str, Any] = {"betas": (0.9, 0.99), "shampoo_beta": 0.98, "weight_decay": 0}
 
 
 class _OwnInputs(VecEnvWrapper):
@@ -181,6 +182,10 @@ def make_model(
     keywords = _network_keywords(recipe, scenario.defenders)
     if cues:
         keywords["policy_kwargs"]["cues"] = cues
+    if recipe.optimizer == "soap":
+        from pytorch_optimizer import SOAP  # It is slow to import.
+
+        keywords["policy_kwargs"] |= {"optimizer_class": SOAP, "optimizer_kwargs": SOAP_SETTINGS}
     if recipe.algorithm == "sac":
         keywords.update(
             gradient_steps=recipe.epochs, buffer_size=200_000, batch_size=recipe.batch_size

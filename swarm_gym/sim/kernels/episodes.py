@@ -7,7 +7,7 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
-from numba import float64
+from numba import float64, intp
 
 from swarm_gym.common.checks import Array
 from swarm_gym.scenario import Scenario
@@ -103,7 +103,7 @@ def _run(
             _copy(held[k], team.acceleration[:, k], 3)
             if world.sampled:
                 team.luck[k] = luck[world.attackers + k]
-        step = int(state[TIME])
+        step = intp(state[TIME])
         if adjoint is not None:
             _copy(swarm.order, adjoint.order_tape[step], world.attackers)
             _copy(swarm.counts, adjoint.count_tape[step], 3)
@@ -230,7 +230,7 @@ def _forward_and_back(physics: ModuleType, precision: str) -> EntryPoint:
             row = take_ticket(tickets)
             if row < 0:
                 return
-            opening = int(states[row, TIME])
+            opening = intp(states[row, TIME])
             row_controls = controls[row % len(controls)]
             _run(physics, world, work, adjoint, thetas[row], row_controls, states[row], luck[row])
             _clear(adjoint.swarm.state)

@@ -6,6 +6,7 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim import state
 from swarm_gym.sim.compiling import inline, kernel
 from swarm_gym.sim.physics.workspace import LIVING, MOVING, PUSHING, UNHIT, Side, World
+from swarm_gym.sim.simd.arithmetic import minimum
 
 side_offsets = inline(state.side_offsets)
 side_size = inline(state.side_size)
@@ -34,7 +35,7 @@ def unpack_side(flat: Array, order: Array, rows: Array) -> None:
     count = len(order)
     velocities, survivals = side_offsets(count)
     for i in range(rows.shape[1]):
-        agent = order[uintp(min(i, count - 1))]
+        agent = order[uintp(minimum(i, count - 1))]
         read_point(flat, 3 * agent, rows, 0, i)
         read_point(flat, velocities + 3 * agent, rows, 3, i)
         rows[UNHIT, i] = flat[uintp(survivals + agent)] if i < count else 0

@@ -12,6 +12,7 @@ from swarm_gym.sim.simd.arithmetic import (
     largest,
     less_bits,
     maximum,
+    minimum,
     smallest,
     spread_total,
 )
@@ -46,7 +47,7 @@ def all_within(work: Workspace, position: Array, blocks: int, reach_squared: flo
     width, centre = lanes(position), zeros(position)
     for block in range(blocks):
         centre += load(position, block * width)
-    centre = spread_total(centre) * (1 / max(1, blocks * width))
+    centre = spread_total(centre) * (1 / maximum(1, blocks * width))
     most = zeros(position[0])
     for block in range(blocks):
         offset = load(position, block * width) - centre
@@ -62,7 +63,8 @@ def in_reach(
     """Bit n says whether box `first + n` lies within `reach` of the block's. A point is a box."""
     below = splat(work.lows, block) - load(highs, first)
     apart = maximum(maximum(below, load(lows, first) - splat(work.highs, block)), 0.0)
-    return less_bits(dot(apart, apart), reach * reach) & (1 << min(end - first, lanes(lows))) - 1
+    boxes = minimum(end - first, lanes(lows))
+    return less_bits(dot(apart, apart), reach * reach) & (1 << boxes) - 1
 
 
 @inline

@@ -11,7 +11,7 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.blocks import block_count, in_reach, update_boxes
 from swarm_gym.sim.physics.workspace import MOVING, Side, Workspace, World
-from swarm_gym.sim.simd.arithmetic import dot, less_bits
+from swarm_gym.sim.simd.arithmetic import dot, less_bits, minimum
 from swarm_gym.sim.simd.memory import add, add_total, get_tile, lanes, load, put, splat, tile_zeros
 from swarm_gym.sim.simd.pack import TILE, Pack
 
@@ -34,7 +34,7 @@ def find_contacts(world: World, work: Workspace, swarm: Side, team: Side, reach:
         position = load(swarm.position, block * width)
         for first in range(0, world.defenders, together):
             if few or in_reach(work, block, reach, points, points, first, world.defenders):
-                for k in range(first, min(first + together, world.defenders)):
+                for k in range(first, minimum(first + together, world.defenders)):
                     offset = position - splat(points, k)
                     square = dot(offset, offset)
                     put(squares, found, square)

@@ -11,7 +11,7 @@ from swarm_gym.sim.physics.attrition.exchange import exchange_damage, exchange_d
 from swarm_gym.sim.physics.contacts import find_contacts
 from swarm_gym.sim.physics.pair_force import offset_adjoint, strength
 from swarm_gym.sim.physics.workspace import DAMAGE, K1, K2, MOVING, Adjoint, Side, Workspace, World
-from swarm_gym.sim.simd.arithmetic import dot, dot_plus, rsqrt, total
+from swarm_gym.sim.simd.arithmetic import dot, dot_plus, maximum, rsqrt, total
 from swarm_gym.sim.simd.memory import add, lanes, load, splat, store
 from swarm_gym.sim.simd.pack import Pack
 
@@ -87,7 +87,7 @@ def _meet(physics: Any, world: World, work: Workspace) -> None:
     _to_midpoint(world, work, work.swarm)
     _to_midpoint(world, work, work.team)
     push_reach = physics.model.defender_reach(world, work.theta)
-    reach = max(physics.law.damage_reach(work.theta), push_reach)
+    reach = maximum(physics.law.damage_reach(work.theta), push_reach)
     find_contacts(world, work, work.swarm, work.team, reach)
 
 

@@ -9,7 +9,7 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.pair_force import offset_adjoint
 from swarm_gym.sim.physics.workspace import Side, Workspace, World
-from swarm_gym.sim.simd.arithmetic import dot, dot_plus, multiply_add
+from swarm_gym.sim.simd.arithmetic import dot, dot_plus, minimum, multiply_add
 from swarm_gym.sim.simd.memory import (
     add,
     add_total,
@@ -28,7 +28,7 @@ from swarm_gym.sim.simd.pack import HALF_TILE, TILE, Pack
 
 @inline
 def tiles_of(world: World, work: Workspace, start: int) -> range:
-    return range(start, min(start + lanes(work.lows), world.attackers), TILE)
+    return range(start, minimum(start + lanes(work.lows), world.attackers), TILE)
 
 
 @inline

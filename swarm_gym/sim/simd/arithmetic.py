@@ -55,13 +55,28 @@ def if_less(_: Any, left: Any, right: Any, value: Any) -> Any:
     )
 
 
+def _of_numbers(typing: Any, comparison: str, left: Any, right: Any) -> Any:
+    """Numba would compile its own `min` and `max` anew, and slowly, for each pair of types."""
+    kind = typing.unify_types(left, right)
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        compare = builder.fcmp_ordered if isinstance(kind, types.Float) else builder.icmp_signed
+        return builder.select(compare(comparison, values[1], values[0]), values[1], values[0])
+
+    return kind(kind, kind), generate
+
+
 @intrinsic
-def minimum(_: Any, left: Any, right: Any) -> Any:
+def minimum(typing: Any, left: Any, right: Any) -> Any:
+    if not result_type(left, right):
+        return _of_numbers(typing, "<", left, right)
     return _typed(lambda b, _, x, y: _select_less(b, x, y, x, y), left, right)
 
 
 @intrinsic
-def maximum(_: Any, left: Any, right: Any) -> Any:
+def maximum(typing: Any, left: Any, right: Any) -> Any:
+    if not result_type(left, right):
+        return _of_numbers(typing, ">", left, right)
     return _typed(lambda b, _, x, y: _select_less(b, y, x, x, y), left, right)
 
 

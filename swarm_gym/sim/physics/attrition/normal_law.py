@@ -9,12 +9,13 @@ from swarm_gym.common.checks import Array
 from swarm_gym.sim.compiling import inline
 from swarm_gym.sim.physics.special import TAIL_END, tail, tail_and_derivative
 from swarm_gym.sim.physics.workspace import SIGMA_A, SIGMA_D, Workspace, World
+from swarm_gym.sim.simd.arithmetic import maximum
 from swarm_gym.sim.simd.pack import Pack
 
 
 @inline
 def damage_reach(theta: Array) -> float:
-    return math.sqrt(TAIL_END * max(theta[SIGMA_D], theta[SIGMA_A]))
+    return math.sqrt(TAIL_END * maximum(theta[SIGMA_D], theta[SIGMA_A]))
 
 
 @inline

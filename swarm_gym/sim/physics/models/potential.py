@@ -23,7 +23,7 @@ from swarm_gym.sim.physics.pair_force import (
     strength,
 )
 from swarm_gym.sim.physics.workspace import MOVING, PUSHING, Adjoint, Side, Workspace, World
-from swarm_gym.sim.simd.arithmetic import dot, dot_plus
+from swarm_gym.sim.simd.arithmetic import dot, dot_plus, minimum
 from swarm_gym.sim.simd.memory import add, get, lanes, load, splat, store, tile, tile_zeros, zeros
 from swarm_gym.sim.simd.pack import TILE
 
@@ -85,7 +85,7 @@ def _carry_destroyed(world: World, work: Workspace, law: Law, swarm: Side) -> No
         position = load(swarm.position, j)
         force = tile_zeros(swarm.position)
         for n in range(near_block(work, j, reach_of(law), living_blocks)):
-            for i in range(work.near[n], min(work.near[n] + width, living), TILE):
+            for i in range(work.near[n], minimum(work.near[n] + width, living), TILE):
                 offset = position - tile(swarm.position, i)
                 value, _ = strength(law, dot_plus(offset, offset, world.softening_squared), True)
                 force += value * tile(swarm.weight, i) * offset
