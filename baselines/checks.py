@@ -35,8 +35,9 @@ def _against_needles(name: str, controls: Any) -> dict[str, float]:
         "softened costates": (smoothed.low, smoothed.high),
         "needle variations": (measured - margin, measured + margin),
     }
-    figure = viz.lines({"time": curves}, "H", log=False, bands=bands)
-    figure.savefig(FIGURES / f"needles-{name}.png", dpi=110)
+    if name == "robust":
+        figure = viz.lines({"time": curves}, "H", log=False, bands=bands)
+        figure.savefig(FIGURES / "needles-robust.png", dpi=110)
     costate_h = smoothed.hamiltonian[intervals]
     costate_margin = (smoothed.high - smoothed.low)[intervals] / 2
     return {

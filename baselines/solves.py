@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from places import FLAGSHIP, PLANS_KEPT, SEEDS
 
-from swarm_gym import load_plan, load_scenario, ocp
+from swarm_gym import load_plan, ocp
 from swarm_gym.benchmark import episode_costs, estimate, theta_set
 
 EPISODES = 2048
@@ -15,27 +15,27 @@ FURTHER_STEPS = 500
 ARRIVAL = 12  # about when the defenders reach their posts around the HVU
 
 
-def _scored(plan: ocp.Plan) -> dict[str, Any]:
-    thetas = theta_set(plan.scenario, "test", EPISODES)
-    return {"test": estimate(episode_costs(plan, plan.scenario, thetas)), **plan.summary()}
-
-
 def _solve(name: str, scenario: Any, settings: Any, executor: Executor | None) -> ocp.Plan:
     return ocp.solve_many({PLANS_KEPT / "solves" / f"{name}.npz": scenario}, settings, executor)[0]
 
 
 def solves(executor: Executor | None) -> Any:
-    """The defaults, the shipped plan's long search, and the same start under `sampled` coupling."""
-    sampled = load_scenario(FLAGSHIP).replace(coupling="sampled")
+    """The share of the shipped plan's J that other solves gain, on the test θ."""
     plans = {
-        "default": [
+        "the default solve": [
             _solve(f"default-{seed}", FLAGSHIP, {"seed": seed}, executor)
             for seed in range(DEFAULT_SEEDS)
         ],
-        "long": [load_plan(path) for path in sorted((SEEDS / FLAGSHIP).glob("robust-*.npz"))],
-        "sampled": [_solve("sampled", sampled, {}, executor)],
+        "the shipped plan's search": sorted((SEEDS / FLAGSHIP).glob("robust-*.npz")),
     }
-    return {name: [_scored(plan) for plan in seeds] for name, seeds in plans.items()}
+    thetas = theta_set(FLAGSHIP, "test", EPISODES)
+    shipped = episode_costs("robust", FLAGSHIP, thetas).mean()
+    return {
+        f"{name}, with three seeds": [
+            1 - episode_costs(plan, FLAGSHIP, thetas).mean() / shipped for plan in seeds
+        ]
+        for name, seeds in plans.items()
+    }
 
 
 def with_roles_swapped(plan: ocp.Plan, first: int, second: int) -> Any:

@@ -42,6 +42,21 @@ def cli(monkeypatch, capsys):
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # The command keeps its handler.
 
 
+@pytest.fixture(scope="session")
+def firefox(tmp_path_factory):
+    """Playwright drives only its own build of Firefox, so this is Mozilla's own driver."""
+    from marionette_driver.marionette import Marionette
+
+    if not (program := shutil.which("firefox-esr") or shutil.which("firefox")):
+        assert not os.environ.get("CI"), "CI must have Firefox."
+        pytest.skip("needs Firefox on PATH")
+    workspace = str(tmp_path_factory.mktemp("firefox"))
+    browser = Marionette(bin=program, headless=True, workspace=workspace, gecko_log=None)
+    browser.start_session()
+    yield browser
+    browser.cleanup()
+
+
 @pytest.fixture
 def chromium():
     found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))

@@ -9,21 +9,20 @@ from swarm_gym.rl import train
 HERE = Path(__file__).parent
 SHIPPED = HERE.parent / "swarm_gym" / "policies" / "shipped"
 FLAGSHIP = "SwarmDefense-v0"
-OTHERS = "SwarmDefenseFrontal-v0", "SwarmDefenseBoids-v0", "SwarmDefenseHard-v0"
 RANDOM, SMOOTH, SMALL, FOG = (f"SwarmDefense{n}-v0" for n in ("Random", "Smooth", "Small", "Fog"))
+OTHERS = "SwarmDefenseFrontal-v0", "SwarmDefenseBoids-v0", "SwarmDefenseHard-v0"
 # (name, environment, recipe, seeds)
 RUNS = [
     ("ppo", FLAGSHIP, "ppo-flagship", 3),
     ("apg", FLAGSHIP, "apg-flagship", 1),
     ("apg-told", FLAGSHIP, "apg-told", 1),
-    ("guided", FLAGSHIP, "guided", 1),
-    ("ppo-default", FLAGSHIP, "ppo-default", 1),
+    *((name, FLAGSHIP, name, 3) for name in ("guided", "ppo-default")),
+    *(("apg", env_id, "apg-flagship", 3) for env_id in (*OTHERS, SMOOTH)),
     *(("ppo", env_id, "ppo", 1) for env_id in OTHERS),
     ("ppo", SMOOTH, "ppo-smooth", 1),
     ("ppo", RANDOM, "ppo-attention", 3),
     ("apg", RANDOM, "apg", 3),
-    ("apg", SMALL, "apg-small", 1),
-    ("guided", SMALL, "guided-small", 1),
+    *((name, SMALL, f"{name}-small", 3) for name in ("apg", "guided")),
     *((name, FOG, f"fog/{name}", 3) for name in ("apg", "apg-memory", "apg-told", "recurrent-ppo")),
 ]
 

@@ -24,6 +24,15 @@ SIDE_BOARDS: dict[str, dict[str, Any]] = {
 }
 
 
+def _losses_of_each_seed(env_id: str, entry: Any, row: Any) -> list[Any]:
+    """A row holds only their mean."""
+    if not isinstance(entry, benchmark.Seeds):
+        return [row["losses"]]
+    seeds = {str(seed): each for seed, each in enumerate(entry.controllers)}
+    results = benchmark.compare(seeds, env_id, row["episodes"], baseline="0")
+    return [each["losses"] for each in results["results"]]
+
+
 def publish(env_id: str, name: str, entry: Any, executor: Executor | None) -> None:
     """Keep each episode's cost in the package, for `benchmark.published`. θ can be drawn again."""
     benchmark.compare({name: entry}, env_id, 2, baseline=name)  # Compiling must not be timed.
@@ -38,7 +47,7 @@ def publish(env_id: str, name: str, entry: Any, executor: Executor | None) -> No
     (row,) = results["results"]
     arrays = {"costs": np.array(row.get("seed_costs", [row["costs"]]), np.float32)}
     if "losses" in row:
-        arrays["losses"] = np.array([row["losses"]], np.float32)
+        arrays["losses"] = np.array(_losses_of_each_seed(env_id, entry, row), np.float32)
     path = PUBLISHED / env_id / f"{name}.npz"
     path.unlink(missing_ok=True)
     write_archive(path, benchmark.without_episodes(results), arrays)
@@ -46,8 +55,7 @@ def publish(env_id: str, name: str, entry: Any, executor: Executor | None) -> No
 
 
 def score_side_board(board: str, executor: Executor | None) -> None:
-    names = [name for name in benchmark.shipped_defenders(FLAGSHIP) if name != "apg-told"]
-    controllers = dict(zip(names, names, strict=True))
+    controllers = {name: rows_of(FLAGSHIP)[name] for name in (*WORST_CASES[FLAGSHIP], "cage")}
     results = benchmark.compare(controllers, FLAGSHIP, executor=executor, **SIDE_BOARDS[board])
     text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
     (LEADERBOARD_RESULTS / f"{board}.json").write_text(f"{text}\n")

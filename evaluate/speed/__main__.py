@@ -1,6 +1,6 @@
 """The speed benchmark: `python -m evaluate.speed [PART ...]`, on a quiet machine.
 
-It needs the `speed` extra. It writes results/speed-PROCESSOR.json beside it, and the docs' tables.
+It needs the `speed` extra. It writes results/speed.json beside it, and the docs' tables.
 Parts that are not named keep their figures.
 """
 
@@ -67,12 +67,14 @@ def machine() -> str:
 
 
 def main(names: list[str]) -> None:
-    path = SPEED_RESULTS / f"speed-{get_host_cpu_name()}.json"
+    path = SPEED_RESULTS / "speed.json"
     if not set(names) <= set(PARTS):
         sys.exit(f"Choose from: {', '.join(PARTS)}")
+    results = json.loads(path.read_text()) if names else {"machine": machine()}
     measured = {name: alone(*PARTS[name]) for name in names or PARTS}
     print(json.dumps(measured, indent=1))
-    results = json.loads(path.read_text()) if names and path.exists() else {"machine": machine()}
+    if results["machine"] != machine():
+        sys.exit("The other parts are from another machine, so these figures were not kept.")
     path.write_text(json.dumps(results | measured, indent=1, allow_nan=False) + "\n")
     rewrite_tables()
 

@@ -2,60 +2,43 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from evaluate.leaderboard.rows import FLAGSHIP, FOG, ONLINE, RANDOM, WORST_CASES, rows_of
-from evaluate.places import LEADERBOARD_RESULTS, LEARNING_RESULTS
-from evaluate.tables.text import cost_intervals, markdown, score_interval
-from swarm_gym import ENV_IDS
-from swarm_gym.benchmark import (
-    Results,
-    compare,
-    difference,
-    load_results,
-    published,
-    ranking_table,
-    stress_table,
-)
-from swarm_gym.benchmark.ranking import label, ranked, tail_table, with_ends
+from evaluate.places import LEADERBOARD_RESULTS
+from evaluate.tables.text import markdown, score_interval, short_name
+from swarm_gym import ENV_IDS, load_scenario
+from swarm_gym.benchmark import Results, compare, difference, load_results, published, ranking_table
+from swarm_gym.benchmark.ranking import best_of, interval, label, ranked, tail_table, with_ends
 
-_HEADLINES = {
-    FLAGSHIP: {
-        "guided": "learned feedback on top of the plan",
-        "apg": "learned from the simulator's gradient",
-        "ppo": "learned by Stable-Baselines3",
-        "robust": "one open-loop plan for the whole prior",
-        "cage": "a scripted shell around the unit",
-        "nominal": "one open-loop plan for one θ",
-    },
-    RANDOM: {
-        "apg": "learned from the simulator's gradient",
-        "ppo": "learned by Stable-Baselines3",
-        "interceptor": "a scripted zone defence",
-        "robust": "one open-loop plan for all starts",
-        "cage": "a scripted shell around the unit",
-    },
+_HEADLINE = {
+    "guided": "learned feedback on top of the plan",
+    "apg": "learned from the simulator's gradient",
+    "ppo": "learned by Stable-Baselines3",
+    "robust": "the best open-loop plan",
+    "cage": "a scripted shell around the unit",
 }
-_GAINS = {
-    FLAGSHIP: {
-        "planning for the prior": ("nominal", "robust"),
-        "feedback, from random weights": ("robust", "apg"),
-        "being told θ": ("apg", "apg-told"),
-        "feedback on top of the plan": ("robust", "guided"),
-    },
-    FOG: {
-        "feedback": ("robust", "apg"),
-        "memory": ("apg", "apg-memory"),
-        "being told θ": ("apg", "apg-told"),
-    },
+_USES = {
+    FLAGSHIP: "The paper's model, from one fixed start.",
+    RANDOM: "Feedback: starts are random, and defenders are lost.",
+    FOG: "Inference: a weak sensor hides the swarm.",
+    "SwarmDefenseSmall-v0": "Quick trials, against a certified plan.",
+    "SwarmDefenseSmooth-v0": "A certified plan at full size.",
+    "SwarmDefenseBoids-v0": "The paper's second swarm model.",
+    "SwarmDefenseHard-v0": "Too few defenders.",
+    "SwarmDefenseFrontal-v0": "One swarm from a known side.",
 }
-
-
-def _board(name: str, folder: Path = LEADERBOARD_RESULTS) -> Results:
-    return load_results(folder / f"{name}.json")
+_STARTS = {"Random": "random", "Fog": "one group", "Small": "one group", "Frontal": "frontal"}
+# What is added, and the rows without it and with it.
+_GAINS = [
+    (FLAGSHIP, "being told θ", "apg", "apg-told"),
+    (FLAGSHIP, "solving at each step", "apg", "mpc"),
+    (RANDOM, "solving at each step", "apg", "mpc"),
+    (FOG, "memory", "apg", "apg-memory"),
+    (FOG, "being told θ", "apg", "apg-told"),
+]
 
 
 def _published(env_id: str, names: Iterable[str], **keywords: Any) -> Results:
@@ -64,193 +47,131 @@ def _published(env_id: str, names: Iterable[str], **keywords: Any) -> Results:
     return compare(rows, env_id, max(row.episodes for row in rows.values()), **keywords)
 
 
-def _ranking(results: Results) -> str:
-    header, *rows = ranking_table(results)
-    return markdown(header, rows)
+def _scores(results: Results, row: Any) -> list[str]:
+    paired = with_ends(interval(results, row, "difference"), "+.2g")
+    return [with_ends(interval(results, row)), paired * (row["name"] != results["baseline"])]
 
 
-def _milliseconds(row: Any) -> str:
-    return f"{row['core_seconds_per_episode'] * 1e3:,.1f}"
+def _budget(results: Results, row: Any) -> str:
+    if row["episodes"] < results["episodes"] or row["name"] in ONLINE.get(results["env"], ()):
+        return f"{row['episodes']:,} θ × {row['core_seconds_per_episode']:.2g} s"
+    made = row["provenance"].get("core_seconds")
+    seeds = f"{len(row['seeds'])} × " if "seeds" in row else ""
+    return f"{seeds}{made / 60:.2g} min" if made else ""
 
 
 def _leaderboard(results: Results) -> str:
-    header, *rows = ranking_table(results)
-    for cells, row in zip(rows, ranked(results), strict=True):
-        made = row["provenance"].get("core_seconds")
-        cells += [f"{made / 60:.1f}" if made else "", _milliseconds(row)]
-    return markdown([*header, "made in (core-min)", "episode (core-ms)"], rows)
-
-
-def _online(env_id: str) -> str:
-    rivals = "robust", "apg-told" if env_id == FOG else "apg"
-    results = _published(env_id, [*ONLINE[env_id], *rivals])
-    rows = [
-        [
-            label(row),
-            f"{row['episodes']:,}",
-            score_interval(row, row["episodes"]),
-            *(with_ends(difference(results, row["name"], rival), "+.2g") for rival in rivals),
-            _milliseconds(row),
-        ]
-        for row in ranked(results)
-        if row["name"] not in rivals
-    ]
-    paired = (f"paired difference from {rival}" for rival in rivals)
-    return markdown(
-        ["controller", "test θ", "J [95% interval]", *paired, "episode (core-ms)"], rows
-    )
-
-
-def _bad_cases(env_id: str) -> str:
-    header, *rows = tail_table(_published(env_id, WORST_CASES[env_id], worst=True))
-    return markdown(header, rows)
-
-
-def _gains(results: Results, steps: Mapping[str, tuple[str, str]]) -> str:
-    costs = {row["name"]: row["cost"] for row in results["results"]}
-    rows = []
-    for what, (before, after) in steps.items():
-        gain = difference(results, before, after)
-        shown = with_ends(gain, "+.2g"), f"{gain.mean / costs[before]:.0%}"
-        rows.append([what, f"`{before}`", f"`{after}`", *shown])
-    return markdown(["what is added", "from", "to", "paired gain in J", "as a share"], rows)
-
-
-def _headline(env_id: str) -> str:
-    kinds = _HEADLINES[env_id]
-    header, *rows = ranking_table(_published(env_id, kinds))
-    cells = ([f"`{name}`", kinds[name], cost, paired] for name, cost, _, paired, *_ in rows)
-    return markdown([f"on `{env_id}`", "what it is", header[1], header[3]], cells)
-
-
-def _cost(row: Any) -> float:
-    return float(row["cost"])
-
-
-def _listed(costs: Any) -> str:
-    return ", ".join(f"{cost:.3g}" for cost in costs)
-
-
-def _stock() -> str:
-    rows = []
-    for path in LEARNING_RESULTS.glob("stock-*.json"):
-        runs = json.loads(path.read_text())
-        costs = [run["score"]["cost"] for run in runs]
-        minutes = np.mean([run["core_seconds"] for run in runs]) / 60
-        budget = f"{runs[0]['steps']:,}", f"{minutes:.1f}"
-        best = min((run["score"] for run in runs), key=_cost)
-        gap = score_interval(best, runs[0]["episodes"], "difference", "+.2g")
-        rows.append(
-            [path.stem.removeprefix("stock-"), *budget, _listed(costs), np.mean(costs), gap]
-        )
-    header = ["algorithm", "steps", "core-min", "J of each seed", "mean"]
-    return markdown([*header, "best seed less the optimum"], sorted(rows, key=lambda row: row[4]))
-
-
-def _team() -> str:
-    setups = {"untrained": "untrained", "single": "one env", "paired": "64 envs, paired"}
-    rows = []
-    for name, setup in setups.items():
-        run = json.loads((LEARNING_RESULTS / f"team-{name}.json").read_text())
-        score, budget = run["score"], (f"{run['steps']:,}", f"{run['core_seconds'] / 60:.1f}")
-        paired = score_interval(score, score["episodes"], "difference", "+.2g")
-        rows.append([setup, *budget, _listed(score["seeds"]), paired])
-    return markdown(["", "steps", "core-min", "J of each seed", "mean less the cage's"], rows)
-
-
-def _ablation() -> str:
-    rows = [
-        [
-            name,
-            ", ".join(f"`{key} = {json.dumps(value)}`" for key, value in row["change"].items()),
-            _listed(row["costs"]),
-            np.mean(row["costs"]),
-            f"{row['core_seconds'] / 60:.1f}",
-        ]
-        for name, row in json.loads((LEARNING_RESULTS / "ablation.json").read_text())[
-            "taken_away"
-        ].items()
-    ]
-    return markdown(["taken away", "in the recipe", "J of each seed", "mean", "core-min"], rows)
-
-
-def _zoo() -> str:
     rows = (
-        [f"`{env_id}`", *cost_intervals(_board(f"zoo-{env_id}", LEARNING_RESULTS)).values()]
-        for env_id in (FLAGSHIP, RANDOM)
-    )
-    return markdown(["environment", "J of the Zoo's PPO", "J of the cage"], rows)
-
-
-def _seeds(boards: Mapping[str, Results]) -> str:
-    rows = (
-        [f"`{env_id}`", label(row), _listed(row["seeds"])]
-        for env_id, results in boards.items()
+        [label(row), *_scores(results, row), _budget(results, row)]
         for row in ranked(results)
-        if "seeds" in row
+        if row["name"] != "hold"
     )
-    return markdown(["environment", "controller", "J of each seed"], rows)
+    return markdown(["controller", "J", "less robust", "CPU"], rows)
+
+
+def _headline(results: Results) -> str:
+    rows = (
+        [f"`{row['name']}`", _HEADLINE[row["name"]], *_scores(results, row)]
+        for row in ranked(results)
+        if row["name"] in _HEADLINE
+    )
+    return markdown(["controller", "what it is", "J [95% interval]", "less `robust`, paired"], rows)
+
+
+def _environments(boards: Mapping[str, Results]) -> str:
+    rows = []
+    for env_id, use in _USES.items():
+        board = boards[env_id]
+        whole = [row for row in board["results"] if row["episodes"] == board["episodes"]]
+        best: Any = best_of({**board, "results": whole})
+        (plan,) = (row for row in whole if row["name"] == "robust")
+        to_beat = f"{with_ends(interval(board, best))} by `{best['name']}`"
+        link = f"[`{env_id}`](docs/results.md#{short_name(env_id).lower()})"
+        rows.append([link, use, plan["cost"], to_beat])
+    return markdown(["environment", "what it is for", "the plan's J", "the J to beat"], rows)
+
+
+def _facts() -> str:
+    rows = []
+    for env_id in _USES:
+        each = load_scenario(env_id)
+        counts = each.attackers, each.defenders, each.horizon, len(each.priors.uncertain)
+        start = _STARTS.get(short_name(env_id), "pincer")
+        rows.append([f"`{env_id}`", each.model, start, each.coupling, *counts])
+    return markdown(["id", "swarm", "start", "coupling", "N", "K", "steps", "size of θ"], rows)
+
+
+def _first_result() -> str:
+    """What the README's first command prints, from the same episodes."""
+    rows = {name: published(name) for name in ("robust", "cage")}
+    header, *table = ranking_table(compare(rows, FLAGSHIP, 256))
+    return markdown(header, table)
+
+
+def _gains(boards: Mapping[str, Results]) -> str:
+    rows = (
+        [short_name(env_id), what, with_ends(difference(boards[env_id], before, after), "+.2g")]
+        for env_id, what, before, after in _GAINS
+    )
+    return markdown(["on", "added to `apg`", "gain in J"], rows)
+
+
+def _bad_cases() -> str:
+    _, *tails = tail_table(_published(FLAGSHIP, WORST_CASES[FLAGSHIP], worst=True))
+    return markdown(["controller", "worst 5%", "worst θ"], ([*row[:2], row[3]] for row in tails))
+
+
+def _stress() -> str:
+    stress, shifted = (
+        {row["name"]: row for row in load_results(LEADERBOARD_RESULTS / f"{name}.json")["results"]}
+        for name in ("stress", "shifted")
+    )
+    changes = [change for change in stress["cage"]["stress"] if change != "no change"]
+    rows = []
+    for name in (*WORST_CASES[FLAGSHIP], "cage"):
+        scores: Any = shifted[name], *(stress[name]["stress"][change] for change in changes)
+        rows.append([name, *(f"{each['cost']:.2g}" for each in scores)])
+    return markdown(["controller", "shifted θ", *changes], rows)
 
 
 def _crossing() -> str:
-    rows = []
-    for point in json.loads((LEADERBOARD_RESULTS / "crossing.json").read_text()):
-        where = point["coupling"], f"{point['spread']:g}"
-        for results in point["duels"].values():
-            policy, rival = results["results"]
-            episodes = results["episodes"]
-            paired = score_interval(rival, episodes, "difference", "+.2g")
-            scores = score_interval(rival, episodes), policy["cost"], paired
-            rows.append([*where, rival["name"], f"{episodes:,}", *scores])
-    scored = ["its J [95% interval]", "the policy's J", "rival less policy, paired"]
-    return markdown(["coupling", "spread", "rival", "test θ", *scored], rows)
+    def paired(duel: Any) -> str:
+        return score_interval(duel["results"][1], duel["episodes"], "difference", "+.2g")
+
+    rows = (
+        [point["coupling"], point["spread"], *(paired(point["duels"][r]) for r in ("plan", "mpc"))]
+        for point in json.loads((LEADERBOARD_RESULTS / "crossing.json").read_text())
+    )
+    return markdown(["coupling", "spread", "plan less policy", "mpc less policy"], rows)
 
 
 def _coverage() -> str:
-    scores = "J", "worst 5%"
-    rows = (
-        [
-            f"{row['episodes']:,}",
-            *(f"{row[s][key]:.1%}" for s in scores for key in ("mean", "least")),
-        ]
-        for row in json.loads((LEADERBOARD_RESULTS / "coverage.json").read_text())
-    )
-    header = (f"{score}: {key} coverage" for score in scores for key in ("mean", "least"))
-    return markdown(["episodes", *header], rows)
+    rows = json.loads((LEADERBOARD_RESULTS / "coverage.json").read_text())
+    lines = ([name, *(f"{row[name]['least']:.0%}" for row in rows)] for name in ("J", "worst 5%"))
+    return markdown(["episodes", *(f"{row['episodes']:,}" for row in rows)], lines)
 
 
 def _estimator() -> str:
-    rows = (
-        [
-            f"`{row['env']}`",
-            f"`{row['controller']}`",
-            f"{np.mean(row['coverage']):.1%}",
-            f"{min(row['coverage']):.1%}",
-            f"{row['width'][-1]:.2g}",
-        ]
-        for row in json.loads((LEADERBOARD_RESULTS / "estimator.json").read_text())
+    rows = json.loads((LEADERBOARD_RESULTS / "estimator.json").read_text())
+    lines = (
+        [name, *(f"{over_steps(row['coverage']):.0%}" for row in rows)]
+        for name, over_steps in (("mean", np.mean), ("worst step", np.min))
     )
-    shares = "θ in the region", "at the worst step", "last deviation / the prior's"
-    return markdown(["environment", "played by", *shares], rows)
+    return markdown(["", *(short_name(row["env"]) for row in rows)], lines)
 
 
 def leaderboard_tables() -> dict[str, str]:
-    stress_header, *stress_rows = stress_table(_board("stress"))
-    boards = {env_id: _published(env_id, rows_of(env_id)) for env_id in ENV_IDS}
+    boards = {each: _published(each, [*rows_of(each), *ONLINE.get(each, ())]) for each in ENV_IDS}
     return {
-        **{f"headline {env_id}": _headline(env_id) for env_id in _HEADLINES},
         **{env_id: _leaderboard(results) for env_id, results in boards.items()},
-        **{f"online {env_id}": _online(env_id) for env_id in ONLINE},
-        **{f"bad cases {env_id}": _bad_cases(env_id) for env_id in WORST_CASES},
-        **{f"gains {env_id}": _gains(boards[env_id], steps) for env_id, steps in _GAINS.items()},
-        "stress": markdown(stress_header, stress_rows),
+        "headline": _headline(boards[FLAGSHIP]),
+        "environments": _environments(boards),
+        "facts": _facts(),
+        "first result": _first_result(),
+        "gains": _gains(boards),
+        "bad cases": _bad_cases(),
+        "stress": _stress(),
+        "crossing": _crossing(),
         "coverage": _coverage(),
         "estimator": _estimator(),
-        "crossing": _crossing(),
-        "stock": _stock(),
-        "team": _team(),
-        "ablation": _ablation(),
-        "zoo": _zoo(),
-        "shifted": _ranking(_board("shifted")),
-        "seeds": _seeds(boards),
     }

@@ -7,8 +7,8 @@ import re
 from pathlib import Path
 
 from evaluate.places import ROOT
-from evaluate.tables.flagship import flagship_tables
 from evaluate.tables.leaderboards import leaderboard_tables
+from evaluate.tables.learners import learner_tables
 from evaluate.tables.speed import speed_tables
 from evaluate.tables.study import study_tables
 
@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def rewritten_pages() -> dict[Path, str]:
-    tables = leaderboard_tables() | study_tables() | flagship_tables() | speed_tables()
+    tables = leaderboard_tables() | study_tables() | learner_tables() | speed_tables()
     marked = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
     return {
         page: marked.sub(lambda m: f"{m[1]}\n{tables[m[2]]}\n\n{m[3]}", page.read_text("utf-8"))

@@ -11,6 +11,10 @@ def study(name: str) -> Any:
     return json.loads((ROOT / "baselines" / "results" / f"{name}.json").read_text())
 
 
+def short_name(env_id: str) -> str:
+    return env_id.removeprefix("SwarmDefense").removesuffix("-v0") or "flagship"
+
+
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def line(cells: Sequence[Any]) -> str:
         texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
@@ -53,9 +57,3 @@ def score_ends(row: Any, episodes: int, key: str = "cost") -> tuple[float, float
 
 def score_interval(row: Any, episodes: int, key: str = "cost", style: str = ".3g") -> str:
     return interval(*score_ends(row, episodes, key), style=style)
-
-
-def cost_intervals(results: Any, style: str = ".3g") -> dict[str, str]:
-    """By controller, in the order of the results."""
-    episodes = results["episodes"]
-    return {row["name"]: score_interval(row, episodes, style=style) for row in results["results"]}

@@ -134,9 +134,7 @@ def _of_the_best_plan(results: Results, checks: Mapping[str, tuple[Plan, PlanRep
     if not (best := best_of(results, PLAN)):
         return ""
     _, check = checks.get(_shown(best), (None, None))
-    return (
-        f"The best plan, {_shown(best)}, {check.in_plain_words if check else 'was not checked.'}"
-    )
+    return f"The best plan, {_shown(best)}, {check.in_plain_words if check else 'was not checked.'}"
 
 
 def page(

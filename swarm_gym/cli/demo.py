@@ -14,7 +14,17 @@ from swarm_gym.storage.runs import claim_folder
 
 _SMALL = "SwarmDefenseSmall-v0"
 _SHIPPED = "robust", "ppo", "apg"
-_QUICK_START: dict[str, Any] = {"optimizer": "soap", "learning_rate": 4e-3, "group": 4, "epochs": 2}
+# These learn most in the first minute.
+_QUICK_START: dict[str, Any] = {
+    "optimizer": "soap",
+    "learning_rate": 4e-3,
+    "width": 48,
+    "group": 4,
+    "focus": True,
+    "batch_size": 720,
+    "epochs": 2,
+    "gae_lambda": 0.85,
+}
 
 
 def command(
@@ -27,7 +37,7 @@ def command(
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
-    """Solve, check, train and compare from scratch, in about two minutes."""
+    """Solve, check, train and compare from scratch, in a minute or two."""
     chosen = o.chosen_scenario(env, scenario, model, seed)
     number("--budget", budget, 1e-3, 1e3)
     from swarm_gym.benchmark.report import report_files
@@ -43,8 +53,10 @@ def command(
 def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tuple[Any, Path]:
     """Return the results, and the path of their report."""
     from swarm_gym import ocp
-    from swarm_gym.benchmark import compare
+    from swarm_gym.benchmark import compare, published, record_episode
+    from swarm_gym.benchmark.entries import published_names
     from swarm_gym.benchmark.report import write_report
+    from swarm_gym.ocp.planning.plan import load_plan
     from swarm_gym.policies.loading import load_policy
     from swarm_gym.rl import Recipe, train
 
@@ -53,44 +65,49 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
 
     checked = {}
 
-    def solve(name: str, problem: Scenario, steps: int, iterations: int) -> None:
+    def check(name: str, plan: ocp.Plan) -> ocp.PlanReport:
+        checked[name] = plan, dataclasses.replace(ocp.check(plan), step_episodes=scaled(256))
+        return checked[name][1]
+
+    def solve(name: str, problem: Scenario) -> None:
         with progress_bars() as report:
             plan = ocp.solve_swarm(
                 problem,
-                search_steps=scaled(steps),
-                max_iterations=scaled(iterations) * bool(problem.effort),
+                search_steps=scaled(150),
+                max_iterations=scaled(50) * bool(problem.effort),
+                initial=record_episode("cage", problem).controls,
                 seed=seed,
                 checkpoint=folder / f"{name}.npz",
                 progress=report,
             )
-        check = dataclasses.replace(ocp.check(plan), step_episodes=scaled(256))
-        checked[name] = plan, check
-        note(f"Its cost J is {plan.cost:.2g}. The plan {check.in_plain_words}")
+        note(f"Its cost J is {plan.cost:.2g}. The plan {check(name, plan).in_plain_words}")
 
     if chosen == SCENARIOS[FLAGSHIP]:
         note(f"Solving for the best fixed plan on {_SMALL}, where an optimum can be certified.")
-        solve("small", SCENARIOS[_SMALL], 200, 50)
+        solve("small", SCENARIOS[_SMALL])
     note("Solving for one fixed plan, robust, that must serve every hidden θ.")
-    solve("robust", chosen, 200, 50)
+    solve("robust", chosen)
 
     note("Training a policy, ppo, that reacts to what it sees.")
-    recipe = Recipe(steps=scaled(700_000), validations=4, **_QUICK_START)
+    recipe = Recipe(steps=scaled(600_000), validations=4, **_QUICK_START)
     with progress_bars() as report:
         learned = train(chosen, recipe, seed, folder / "ppo", progress=report)
     curve = (f"{point['cost']:.2g}" for point in learned.training["curve"])
     note(f"As it learned, its J on the validation θ went {' → '.join(curve)}.")
 
     untrained = dataclasses.replace(recipe, steps=0)
-    policies = {
+    policies: dict[str, Any] = {
         "robust": load_policy(folder / "robust.npz", chosen),
         "ppo": learned,
         "ppo-untrained": train(chosen, untrained, seed, folder / "untrained"),
         "cage": load_policy("cage", chosen),
     }
     note("Comparing them on θ that neither has seen.")
-    if env_id_of(chosen):
+    if env_id := env_id_of(chosen):
         note("The shipped rows show what these methods reach with more time.")
-        policies |= {f"shipped-{name}": load_policy(name, chosen) for name in _SHIPPED}
+        names = [name for name in _SHIPPED if name in published_names(env_id)]
+        policies |= {f"shipped-{name}": published(name, env_id) for name in names}
+        check("shipped-robust", load_plan("robust", chosen))
     with progress_bars() as report:
-        results = compare(policies, chosen, scaled(1024), progress=report)
+        results = compare(policies, chosen, scaled(2048), progress=report)
     return results, write_report(folder, results, policies, checked)

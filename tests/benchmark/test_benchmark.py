@@ -3,6 +3,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from marionette_driver import Wait
 from playwright.sync_api import sync_playwright
 from support.common import DATA, SMALL
 
@@ -132,6 +133,26 @@ def test_the_report_stands_alone_on_any_screen(report, chromium):
             assert len(layouts) == 1
             assert panes["y"] + panes["height"] - controls["y"] <= height, width
             assert page.locator("#checks").bounding_box()["width"] <= width - 32
+
+
+@pytest.mark.slow
+def test_the_report_works_in_firefox(report, firefox):
+    def value(expression):
+        return firefox.execute_script(f"return {expression}")
+
+    firefox.navigate(report.as_uri())
+    assert value("[...document.images].filter(i => i.naturalWidth).length") == 4
+    pictures = "[...document.querySelectorAll('canvas')].map(c => c.toDataURL())"
+    before = value(pictures)
+    firefox.find_element("id", "play").click()
+    Wait(firefox, 30).until(lambda _: value("document.getElementById('time').value") == "8")
+    assert len({*before, *value(pictures)}) == 4
+    assert value("window.wrappedJSObject?.hacked ?? window.hacked") is None
+    for width, height in [(500, 900), (844, 480), (1280, 800)]:
+        firefox.set_window_rect(width=width, height=height)
+        assert value("document.documentElement.scrollWidth <= innerWidth")
+        box = "document.querySelector('{}').getBoundingClientRect()".format
+        assert value(f"{box('.panes')}.bottom - {box('.controls')}.top <= innerHeight"), width
 
 
 @pytest.mark.slow

@@ -72,7 +72,7 @@ def test_dask_plays_a_named_module_as_it_is_now(cluster):
 @posix_only
 def test_the_manuals_key_admits_us_and_nobody_else(monkeypatch):
     monkeypatch.setattr("swarm_gym.jobs.CONNECT_SECONDS", 2)
-    (script,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/clusters.md").read_text("utf-8"), re.S)
+    (script,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/running.md").read_text("utf-8"), re.S)
 
     def make_key(home):
         home.mkdir()

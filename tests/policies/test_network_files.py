@@ -9,7 +9,7 @@ from swarm_gym.storage.files import read_archive, write_archive
 
 KINDS = [
     ("ppo", RANDOM, "attention"),
-    ("ppo-default", FLAGSHIP, "mlp"),
+    ("recurrent-ppo", "SwarmDefenseFog-v0", "mlp"),
     ("guided", FLAGSHIP, "team"),
 ]
 

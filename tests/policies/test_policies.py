@@ -76,8 +76,9 @@ def test_shipped_policies_act_without_torch():
     script = """
 import sys, gymnasium as gym, swarm_gym
 env = gym.make("SwarmDefense-v0")
-for name in ("ppo", "guided", "ppo-default"):
+for name in ("ppo", "guided", "apg"):
     assert swarm_gym.load_policy(name)(env.reset(seed=0)[0]) in env.action_space
+swarm_gym.load_policy("recurrent-ppo", "SwarmDefenseFog-v0")(env.reset(seed=0)[0])
 print("torch" in sys.modules)
 """
     assert run_python("-c", script).stdout.strip() == "False"

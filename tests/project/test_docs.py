@@ -33,24 +33,30 @@ def commands(page):
 )
 def test_snippets_run(page, cli):
     Path("mine.toml").write_text("".join(blocks(page, "toml")), "utf-8")
-    names = {}
+    names = {"SHORTER": 250_000}  # The README's run is cut to a quarter.
     for snippet in blocks(page, "python"):
         if named := re.match(r"# (\w+\.py)\n", snippet):
             Path(named[1]).write_text(snippet, "utf-8")
-        exec(snippet.replace("learn(200_000)", "learn(30_000)"), names)  # the README's, cut short
+        exec(snippet.replace("learn(1_000_000)", "learn(SHORTER)"), names)
     for arguments in commands(page):
         assert cli(*arguments).out.strip()
     if page.name == "README.md":
-        mine, optimum = (row["cost"] for row in names["results"]["results"])
-        assert optimum < mine < 0.5  # it starts at 0.92
-    if page.name == "training.md":
-        returns = [episode["r"] for episode in names["model"].ep_info_buffer]
-        assert sum(returns) / len(returns) > -2.4  # it starts near -2.9
+        mine, cage, plan = (row["cost"] for row in names["results"]["results"])
+        assert plan < mine < cage  # It starts at over twice the cage's.
 
 
-def test_the_own_models_page_lists_every_operation_and_shows_the_tested_model():
-    page, names = ROOT / "docs" / "own-models.md", {}
-    exec(blocks(page, "python")[0], names)
+@pytest.mark.slow
+def test_the_readmes_first_command_prints_its_table(cli):
+    (line,) = re.findall(r"^swarm-gym (.*)", blocks(PAGES[0], "sh")[0], re.MULTILINE)
+    printed = cli(*line.split()).out
+    table = PAGES[0].read_text("utf-8").split("<!-- table: first result -->")[1].split("<!--")[0]
+    (cage,) = re.findall(r"\| cage \| (.*?) \|", table)  # A chaotic plan's last digit may differ.
+    assert cage in printed
+
+
+def test_the_scenarios_page_lists_every_operation_and_shows_the_tested_model():
+    page, names = ROOT / "docs" / "scenarios.md", {}
+    exec(blocks(page, "python")[1], names)
     assert names["model"] == morse()
     written = {"add", "sub", "mul", "div", "neg", "inv", "sq", "twice", "pow", "if_else_zero"}
     written |= {"lt", "le", "eq", "ne"}  # as operators, or by if_else

@@ -355,7 +355,7 @@ def test_a_copy_steps_alike():
 
 @pytest.mark.slow
 def test_the_documented_training_lowers_the_cost_in_the_env():
-    page = (ROOT / "docs" / "gradients.md").read_text("utf-8")
+    page = (ROOT / "docs" / "training.md").read_text("utf-8").split("## Through the simulator")[1]
     training = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
     env = gym.make("SwarmDefenseSmall-v0")
     scenario = env.unwrapped.scenario

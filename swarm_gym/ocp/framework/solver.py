@@ -76,7 +76,10 @@ class Solution:
     weights: Array
     """(M,): the nodes' weights, which sum to 1."""
     status: str
-    """It is "converged" only at a local minimum, on which a finer integration agrees."""
+    """It is "converged" only at a local minimum that passed every test, and "unverified" if one
+    could not be passed. "interval_limit" means a `grid_error` over 1% even on 5,000 intervals. The
+    others are "infeasible", "acceptable", "iteration_limit", "stalled", "failed" and "time_budget".
+    """
     iterations: int
     """IPOPT's on the way to this solution, over all refinements."""
     message: str = field(default="", kw_only=True)

@@ -125,7 +125,14 @@ class Report:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProblemReport(Report):
-    """What `check` found for a `Problem`. The verdict is among controls on the same intervals."""
+    """What `check` found for a `Problem`. The verdict is among controls on the same intervals.
+
+    The tolerances are shares of |J|, but of no more than the control can change, and of no less
+    than a hundredth of how far the cost's terms move with the states and controls. The gap counts
+    each constraint's multiplier times its slack, and H must vanish at a free final time. Path and
+    terminal constraints must hold to 1e-4 of their sizes, `control_constraint` to 1e-7, and bounds
+    to 1e-9. "negligible" means that each term of the cost sits at a minimum of zero.
+    """
 
     grid_error: float
     """The share of J that shorter intervals would gain. It is NaN unless `stationary`."""

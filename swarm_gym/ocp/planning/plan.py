@@ -79,7 +79,10 @@ class Plan:
     cost: float
     """The mean cost on the nodes. Fresh θ usually cost more."""
     status: str
-    """How the solve ended: "converged", or a reason why not, such as "iteration_limit"."""
+    """How the solve ended. "converged" means that gap / J is under 1e-4, or with no effort that
+    IPOPT met 1e-6 on log J. It is "kept_earlier" if an earlier iterate was better. IPOPT may also
+    end as "acceptable", "iteration_limit", "stalled", "infeasible" or "failed", and the plan is
+    then the best that the solve met. "running", "interrupted" and "time_budget" can be resumed."""
     solver: SolverRecord
     """The solver's settings and counts."""
     under_way: Array | None = None

@@ -36,7 +36,18 @@ class TorchSimulator:
     hits to destroy an agent, its entry is the chance that it has had none. `view` gives survivals.
 
     Under `sampled` coupling each step draws who is destroyed, and the gradient is an estimate along
-    those draws. The manual's page on gradients explains the keywords.
+    those draws.
+
+    Args:
+        scenario: An environment id, a TOML file or a `Scenario`.
+        precision: "float64", or the quicker "float32". Controls and θ may have either dtype.
+        smoothing: Forces fade over at least this width at their cut-offs. The gradient then sees
+            the cut-offs, but the physics is no longer quite the env's.
+        hvu: With "hazard", a state holds -log of the HVU's survival in its place, so that tiny
+            losses keep their digits. Give a policy `observe(state)` then.
+        allow_overflow: Whether an episode's gradient may be infinite or NaN, or is an error.
+        backward_softening: Above 0, the backward pass gives the softened costates, with no cap.
+        moves_destroyed: False saves time, if nothing reads where destroyed attackers are.
 
     Attributes:
         scenario: The `Scenario` that it simulates.

@@ -56,7 +56,8 @@ class SolverSettings:
     search_steps: Count | None = None
     """The default is 400, or 800 with no effort if the nodes or the coupling are sampled."""
     max_iterations: Count | None = None
-    """IPOPT's limit on the nodes. The default depends on them and on the effort."""
+    """IPOPT's limit on the nodes. With effort the default is 1,000, or 50 after a warm-up. Without,
+    it is 300, or 3 on sampled nodes, which are soon overfitted, and under `sampled` coupling."""
     backend: Annotated[str, among(("numba", "symbolic"))] = "numba"
     """"numba" for the adjoint, or "symbolic" for CasADi's own derivatives."""
     seed: Count = 0
