@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.leaderboard.rows import FLAGSHIP, FOG, ONLINE, RANDOM, WORST_CASES, rows_of
+from evaluate.leaderboard.rows import EPISODES, FLAGSHIP, FOG, ONLINE, RANDOM, WORST_CASES, rows_of
 from evaluate.places import LEADERBOARD_RESULTS
 from evaluate.tables.text import markdown, score_interval, short_name
 from swarm_gym import ENV_IDS, load_scenario
@@ -53,11 +53,11 @@ def _scores(results: Results, row: Any) -> list[str]:
 
 
 def _budget(results: Results, row: Any) -> str:
-    if row["episodes"] < results["episodes"] or row["name"] in ONLINE.get(results["env"], ()):
+    if row["name"] in ONLINE.get(str(results["env"]), ()):
         return f"{row['episodes']:,} θ × {row['core_seconds_per_episode']:.2g} s"
     made = row["provenance"].get("core_seconds")
     seeds = f"{len(row['seeds'])} × " if "seeds" in row else ""
-    return f"{seeds}{made / 60:.2g} min" if made else ""
+    return f"{seeds}{round(made / 60, 1):g} min" if made else ""
 
 
 def _leaderboard(results: Results) -> str:
@@ -104,7 +104,7 @@ def _facts() -> str:
 def _first_result() -> str:
     """What the README's first command prints, from the same episodes."""
     rows = {name: published(name) for name in ("robust", "cage")}
-    header, *table = ranking_table(compare(rows, FLAGSHIP, 256))
+    header, *table = ranking_table(compare(rows, FLAGSHIP, EPISODES))
     return markdown(header, table)
 
 

@@ -24,6 +24,7 @@ from swarm_gym.policies.rollout import episode_costs, record
 from swarm_gym.rl import TeamExtractor, TeamPolicy, make_vec_env
 from swarm_gym.rl.recipe import BackpropagationRecipe, GuidedRecipe, Recipe, Sampling, read_recipe
 from swarm_gym.rl.training import train_seeds as train
+from swarm_gym.rl.training.learner import ALGORITHMS
 from swarm_gym.scenario.theta_sets import theta_set
 from swarm_gym.sim.state import Observation
 from swarm_gym.storage.runs import locked
@@ -226,6 +227,19 @@ def test_shipped_policies_come_from_their_recipes(run):
     name, env_id, recipe, _ = run
     wanted = read_recipe(ROOT / "train" / f"{recipe}.toml")
     assert Recipe(**load_policy(name, env_id).training["recipe"]) == wanted
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "recurrent-ppo", "sac"])
+def test_soap_keeps_its_state_in_a_checkpoint_and_resumes(algorithm):
+    recipe = dataclasses.replace(TINY, optimizer="soap", algorithm=algorithm, steps=320)
+    train(recipe, SMALL, [0], Path("run"))
+    train(dataclasses.replace(recipe, steps=640), SMALL, [0], Path("run"), resume=True)
+    model = ALGORITHMS[algorithm].load("run/seed-0/checkpoint.zip", device="cpu")
+    optimizer = (model.actor if algorithm == "sac" else model.policy).optimizer
+    assert type(optimizer).__name__ == "SOAP"
+    assert model.num_timesteps >= 640
+    assert all("GG" in state for state in optimizer.state.values())
+    assert optimizer.state
 
 
 @pytest.mark.parametrize("steering", [False, True])
