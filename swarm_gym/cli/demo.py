@@ -70,15 +70,19 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
         return checked[name][1]
 
     def solve(name: str, problem: Scenario) -> None:
+        settings: dict[str, Any] = {
+            "search_steps": scaled(300),
+            "max_iterations": scaled(50) if problem.effort else 0,
+        }
+        if problem == SCENARIOS[FLAGSHIP]:  # The cage is a good start there, which saves the race.
+            settings |= {"initial": record_episode("cage").controls, "search_steps": scaled(150)}
         with progress_bars() as report:
             plan = ocp.solve_swarm(
                 problem,
-                search_steps=scaled(150),
-                max_iterations=scaled(50) * bool(problem.effort),
-                initial=record_episode("cage", problem).controls,
                 seed=seed,
                 checkpoint=folder / f"{name}.npz",
                 progress=report,
+                **settings,
             )
         note(f"Its cost J is {plan.cost:.2g}. The plan {check(name, plan).in_plain_words}")
 

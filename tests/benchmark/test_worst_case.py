@@ -1,5 +1,7 @@
 """The search for the worst θ, and the tail's interval."""
 
+import itertools
+
 import numpy as np
 import pytest
 from support.common import FLAGSHIP, SMALL, SMALL_TOML
@@ -12,12 +14,13 @@ SMALL_ID = "SwarmDefenseSmall-v0"
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "env_id", "at_a_corner"),
-    [("robust", FLAGSHIP, 0.71), ("robust", SMALL_ID, 0.114), ("apg", SMALL_ID, 0.128)],
+    ("name", "env_id"), [("robust", FLAGSHIP), ("robust", SMALL_ID), ("apg", SMALL_ID)]
 )
-def test_it_finds_at_least_the_worst_corner(name, env_id, at_a_corner):
+def test_it_finds_at_least_the_worst_corner(name, env_id):
+    ends = [(prior.low, prior.high) for prior in load_scenario(env_id).prior.values()]
+    at_corners = benchmark.episode_costs(name, env_id, np.array([*itertools.product(*ends)]))
     worst = benchmark.worst_case(name, env_id, 2048)
-    assert worst.cost >= at_a_corner
+    assert worst.cost >= at_corners.max() * (1 - 1e-9)
     assert benchmark.episode_costs(name, env_id, [worst.theta]) == pytest.approx([worst.cost])
     for parameter, prior in load_scenario(env_id).prior.items():
         assert prior.low <= worst.theta[parameter] <= prior.high

@@ -33,7 +33,7 @@ def commands(page):
 )
 def test_snippets_run(page, cli):
     Path("mine.toml").write_text("".join(blocks(page, "toml")), "utf-8")
-    names = {"SHORTER": 250_000}  # The README's run is cut to a quarter.
+    names = {"SHORTER": 500_000}  # The README's run is cut in half.
     for snippet in blocks(page, "python"):
         if named := re.match(r"# (\w+\.py)\n", snippet):
             Path(named[1]).write_text(snippet, "utf-8")
