@@ -15,16 +15,15 @@ FURTHER_STEPS = 500
 ARRIVAL = 12  # about when the defenders reach their posts around the HVU
 
 
-def _solve(name: str, scenario: Any, settings: Any, executor: Executor | None) -> ocp.Plan:
-    return ocp.solve_many({PLANS_KEPT / "solves" / f"{name}.npz": scenario}, settings, executor)[0]
+def _solve(name: str, settings: Any, executor: Executor | None) -> ocp.Plan:
+    return ocp.solve_many({PLANS_KEPT / "solves" / f"{name}.npz": FLAGSHIP}, settings, executor)[0]
 
 
 def solves(executor: Executor | None) -> Any:
     """The share of the shipped plan's J that other solves gain, on the test θ."""
     plans = {
         "the default solve": [
-            _solve(f"default-{seed}", FLAGSHIP, {"seed": seed}, executor)
-            for seed in range(DEFAULT_SEEDS)
+            _solve(f"default-{seed}", {"seed": seed}, executor) for seed in range(DEFAULT_SEEDS)
         ],
         "the shipped plan's search": sorted((SEEDS / FLAGSHIP).glob("robust-*.npz")),
     }
@@ -60,6 +59,6 @@ def plateau(executor: Executor | None) -> Any:
     rows = {}
     for name, start in starts.items():
         settings = {"initial": start, "search_steps": FURTHER_STEPS, "max_iterations": 0, "seed": 3}
-        after = episode_costs(_solve(name, FLAGSHIP, settings, executor), FLAGSHIP, thetas)
+        after = episode_costs(_solve(name, settings, executor), FLAGSHIP, thetas)
         rows[name] = [end / before.mean() for end in estimate(before - after, (-1, 1))]
     return rows

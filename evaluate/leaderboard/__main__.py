@@ -55,7 +55,8 @@ def publish(env_id: str, name: str, entry: Any, executor: Executor | None) -> No
 
 
 def score_side_board(board: str, executor: Executor | None) -> None:
-    controllers = {name: rows_of(FLAGSHIP)[name] for name in (*WORST_CASES[FLAGSHIP], "cage")}
+    rows = rows_of(FLAGSHIP)
+    controllers = {name: rows[name] for name in (*WORST_CASES[FLAGSHIP], "cage")}
     results = benchmark.compare(controllers, FLAGSHIP, executor=executor, **SIDE_BOARDS[board])
     text = json.dumps(benchmark.without_episodes(results), indent=1, allow_nan=False)
     (LEADERBOARD_RESULTS / f"{board}.json").write_text(f"{text}\n")

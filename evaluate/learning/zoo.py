@@ -14,10 +14,7 @@ from evaluate.places import LEARNING_RESULTS, ROOT
 from swarm_gym import benchmark
 
 RIVALS = {FLAGSHIP: "cage", SMALL: "robust"}
-RUNS = [
-    *((algorithm, FLAGSHIP) for algorithm in ("ppo",)),
-    *((algorithm, SMALL) for algorithm in ("ppo", "ppo_lstm")),
-]
+RUNS = [("ppo", FLAGSHIP), ("ppo", SMALL), ("ppo_lstm", SMALL)]
 SEEDS = range(3)
 
 

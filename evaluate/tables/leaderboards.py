@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.leaderboard.rows import EPISODES, FLAGSHIP, FOG, ONLINE, RANDOM, WORST_CASES, rows_of
+from evaluate.leaderboard.rows import FLAGSHIP, FOG, ONLINE, RANDOM, WORST_CASES, rows_of
 from evaluate.places import LEADERBOARD_RESULTS
 from evaluate.tables.text import markdown, score_interval, short_name
 from swarm_gym import ENV_IDS, load_scenario
@@ -103,8 +103,7 @@ def _facts() -> str:
 
 def _first_result() -> str:
     """What the README's first command prints, from the same episodes."""
-    rows = {name: published(name) for name in ("robust", "cage")}
-    header, *table = ranking_table(compare(rows, FLAGSHIP, EPISODES))
+    header, *table = ranking_table(_published(FLAGSHIP, ("robust", "cage")))
     return markdown(header, table)
 
 

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from evaluate.tables.text import interval, markdown, short_name, study
+from evaluate.tables.text import markdown, short_name, study
+from swarm_gym.benchmark.ranking import with_ends
+from swarm_gym.benchmark.statistics import Estimate
 
 # Robustness to a parameter matters if it lowers the mean J over that range by more than this.
 MATTERING_GAIN = 0.01
@@ -36,14 +38,14 @@ def _plans() -> str:
         gain = ""
         if tried := check.get("finite_steps"):
             shares = [tried["best"][key] / tried["cost"] for key in ("gain", "low", "high")]
-            gain = interval(*shares, style="+.1%")
+            gain = with_ends(Estimate(*shares), "+.1%")
         rows.append([short_name(env_id), _verdict(check), gap, gain])
     return markdown(["robust plan", "verdict", "gap / J", "best step gains"], rows)
 
 
 def _searches() -> str:
     rows = (
-        [f"500 more steps from {start}", interval(*gain, style="+.1%")]
+        [f"500 more steps from {start}", with_ends(Estimate(*gain), "+.1%")]
         for start, gain in study("plateau").items()
     )
     others = (

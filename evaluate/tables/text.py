@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from evaluate.places import ROOT
+from swarm_gym.benchmark.ranking import with_ends
+from swarm_gym.benchmark.statistics import Estimate
 
 
 def study(name: str) -> Any:
@@ -21,22 +23,6 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         return "| " + " | ".join(text.replace("|", r"\|") for text in texts) + " |"
 
     return "\n".join(map(line, [header, ["---"] * len(header), *rows]))
-
-
-def interval(
-    mean: float,
-    low: float,
-    high: float,
-    too_few: bool = False,
-    *,
-    episodes: int = 0,
-    bounds: tuple[float, float] = (0, 1),
-    style: str = ".3g",
-) -> str:
-    """A plain bootstrap of `too_few` episodes gets room for an unseen one at each bound."""
-    if too_few:
-        low, high = widened(low, high, episodes, bounds)
-    return f"{mean:{style}} [{low:{style}}, {high:{style}}]"
 
 
 def widened(
@@ -56,4 +42,4 @@ def score_ends(row: Any, episodes: int, key: str = "cost") -> tuple[float, float
 
 
 def score_interval(row: Any, episodes: int, key: str = "cost", style: str = ".3g") -> str:
-    return interval(*score_ends(row, episodes, key), style=style)
+    return with_ends(Estimate(*score_ends(row, episodes, key)), style)

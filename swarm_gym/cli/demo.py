@@ -9,10 +9,9 @@ from swarm_gym.cli.evaluate import show_results
 from swarm_gym.cli.output import note, progress_bars
 from swarm_gym.common.checks import number
 from swarm_gym.scenario import Scenario
-from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, env_id_of
+from swarm_gym.scenario.catalog import FLAGSHIP, SCENARIOS, SMALL, env_id_of
 from swarm_gym.storage.runs import claim_folder
 
-_SMALL = "SwarmDefenseSmall-v0"
 _SHIPPED = "robust", "ppo", "apg"
 # These learn most in the first minute.
 _QUICK_START: dict[str, Any] = {
@@ -87,8 +86,8 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
         note(f"Its cost J is {plan.cost:.2g}. The plan {check(name, plan).in_plain_words}")
 
     if chosen == SCENARIOS[FLAGSHIP]:
-        note(f"Solving for the best fixed plan on {_SMALL}, where an optimum can be certified.")
-        solve("small", SCENARIOS[_SMALL])
+        note(f"Solving for the best fixed plan on {SMALL}, where an optimum can be certified.")
+        solve("small", SCENARIOS[SMALL])
     note("Solving for one fixed plan, robust, that must serve every hidden θ.")
     solve("robust", chosen)
 

@@ -11,6 +11,7 @@ from swarm_gym.scenario.starts import names_of, spherical
 
 FLAGSHIP = "SwarmDefense-v0"
 SMOOTH = "SwarmDefenseSmooth-v0"
+SMALL = "SwarmDefenseSmall-v0"
 
 _FROM_ANYWHERE = {
     name: Prior(nominal, *ends)
@@ -35,7 +36,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "prior": {"bearing": (-math.pi, math.pi)},
     },
     SMOOTH: {"constants": {"softening": 1.7, "ramp": 2}, "effort": 0.01},
-    "SwarmDefenseSmall-v0": {
+    SMALL: {
         "attackers": 12,
         "defenders": 2,
         "horizon": 20,

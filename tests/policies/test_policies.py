@@ -78,7 +78,8 @@ import sys, gymnasium as gym, swarm_gym
 env = gym.make("SwarmDefense-v0")
 for name in ("ppo", "guided", "apg"):
     assert swarm_gym.load_policy(name)(env.reset(seed=0)[0]) in env.action_space
-swarm_gym.load_policy("recurrent-ppo", "SwarmDefenseFog-v0")(env.reset(seed=0)[0])
+fog = gym.make("SwarmDefenseFog-v0")
+assert swarm_gym.load_policy("recurrent-ppo", fog.spec.id)(fog.reset(seed=0)[0]) in fog.action_space
 print("torch" in sys.modules)
 """
     assert run_python("-c", script).stdout.strip() == "False"
