@@ -1,8 +1,8 @@
 """When learning beats optimal control: `python -m evaluate.leaderboard.crossing [COUPLING ...]`.
 
-It widens the start from the pincer to that of SwarmDefenseRandom-v0, and makes a plan and a policy
-for each spread and coupling. It resumes if it is stopped. With no coupling named, it scores what is
-left, and writes results/crossing.json, the figure and the docs' table.
+It widens the start from the pincer to that of SwarmDefenseRandom-v0, and makes a plan and three
+seeds of a policy for each spread and coupling. It resumes if it is stopped. With no coupling named,
+it writes results/crossing.json, the figure and the docs' table.
 """
 
 import json
@@ -16,27 +16,26 @@ from matplotlib.figure import Figure
 
 from evaluate.places import FIGURES, LEADERBOARD_RESULTS, ROOT
 from evaluate.tables.pages import rewrite_tables
-from evaluate.tables.text import score_ends
 from swarm_gym import Prior, Scenario, benchmark, load_plan, load_policy, load_scenario, ocp, rl
 
 RANDOM = "SwarmDefenseRandom-v0"
 KEPT = ROOT / "runs" / "crossing"
 SPREADS = 0.0, 0.25, 1.0
 EPISODES = 2048
-# The controllers that solve as they play are slow, and slower under `weighted` coupling.
-ONLINE_EPISODES = {"sampled": 512, "weighted": 256}
+# `mpc` is slow, and slower under `weighted` coupling.
+MPC_EPISODES = {"sampled": 512, "weighted": 256}
 CHOOSING_EPISODES = 128
 # Those of the shipped `apg`: Random's where agents are destroyed, and otherwise the flagship's.
 RECIPES = {"sampled": "apg.toml", "weighted": "apg-flagship.toml"}
-RIVALS = "plan", "replan", "mpc"
+RIVALS = "plan", "mpc"
+SEEDS = range(3)
 SHIPPED = {"policy": "apg", "plan": "robust"}
 # Each line of the figure: its duel, its row there, its colour and its style.
 LINES = {
     "plan": ("plan", 1, "#d55e00", "o--"),
     "policy, on the plan's θ": ("plan", 0, "#56b4e9", "o--"),
-    "replan": ("replan", 1, "#e69f00", "s-"),
     "mpc": ("mpc", 1, "#009e73", "s-"),
-    "policy, on their θ": ("mpc", 0, "#0072b2", "s-"),
+    "policy, on mpc's θ": ("mpc", 0, "#0072b2", "s-"),
 }
 
 
@@ -81,7 +80,8 @@ def controller(name: str, scenario: Scenario, spread: float, folder: Path) -> An
         return benchmark.published(SHIPPED.get(name, name), RANDOM)
     if name == "policy":
         recipe = ROOT / "train" / RECIPES[scenario.coupling]
-        return rl.train(scenario, recipe, 0, folder / "policy", resume=True)
+        out = folder / "policy"
+        return benchmark.Seeds([rl.train(scenario, recipe, s, out, resume=True) for s in SEEDS])
     if name == "mpc" and spread == 0:  # The start is known, so its first plan can be the one plan.
         from_the_plan = load_policy("mpc", scenario, plan=best_plan(scenario, folder))
         return best_on_validation(["mpc", from_the_plan], scenario, CHOOSING_EPISODES)
@@ -95,7 +95,7 @@ def duel(coupling: str, spread: float, rival: str) -> Any:
     if not kept.exists():
         scenario = at_spread(spread, coupling)
         pair = {name: controller(name, scenario, spread, folder) for name in ("policy", rival)}
-        episodes = EPISODES if rival == "plan" else ONLINE_EPISODES[coupling]
+        episodes = EPISODES if rival == "plan" else MPC_EPISODES[coupling]
         results = benchmark.compare(pair, scenario, episodes, baseline="policy")
         print(f"{coupling}, {spread:g}:", *benchmark.ranking_table(results)[1:], flush=True)
         folder.mkdir(parents=True, exist_ok=True)
@@ -111,11 +111,10 @@ def draw(points: list[dict[str, Any]], path: Path) -> None:
     for axes, coupling in zip(figure.subplots(1, 2, sharey=True), RECIPES, strict=True):
         panel = [point for point in points if point["coupling"] == coupling]
         for index, (name, (rival, row, colour, style)) in enumerate(LINES.items()):
-            duels = [point["duels"][rival] for point in panel]
-            ends = (score_ends(duel["results"][row], duel["episodes"]) for duel in duels)
-            mean, low, high = zip(*ends, strict=True)
+            scores = [point["duels"][rival]["results"][row] for point in panel]
+            mean, low, high = ([s[f"cost{end}"] for s in scores] for end in ("", "_low", "_high"))
             # The lines stand a little apart, so that their intervals do not hide each other.
-            x = [place + 0.04 * (index - 2) for place in range(len(panel))]
+            x = [place + 0.04 * (index - 1.5) for place in range(len(panel))]
             axes.plot(x, mean, style, color=colour, markersize=4, label=name)
             axes.vlines(x, low, high, color=colour)
         axes.set_xticks(range(len(panel)), ["0\nthe pincer", f"{SPREADS[1]:g}", "1\nrandom"])

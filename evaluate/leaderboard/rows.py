@@ -10,7 +10,8 @@ EPISODES = 8192
 # These solve as they play, and take about a second for an episode, so they play fewer.
 ONLINE = {
     FLAGSHIP: {"mpc": 1024, "mppi": 1024},
-    RANDOM: {"mpc": 1024, "replan": 512},
+    RANDOM: {"mpc": 1024, "mppi": 1024, "replan": 512},
+    SMALL: {"mpc": 1024, "mppi": 1024},
     FOG: {"clairvoyant": 1024},
 }
 WORST_CASES = {

@@ -5,26 +5,57 @@ It keeps each finished seed, scores the last models, and writes results/zoo-ALGO
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 from evaluate.leaderboard.rows import EPISODES, FLAGSHIP, SMALL
 from evaluate.places import LEARNING_RESULTS, ROOT
-from swarm_gym import benchmark
+from swarm_gym import benchmark, load_policy
 
 RIVALS = {FLAGSHIP: "cage", SMALL: "robust"}
 RUNS = [("ppo", FLAGSHIP), ("ppo", SMALL), ("ppo_lstm", SMALL)]
 SEEDS = range(3)
 
 
+def _settings(algorithm: str) -> Path:
+    (path,) = (ROOT / "train" / "zoo").glob(f"{algorithm}.*")
+    return path
+
+
 def train(algorithm: str, env_id: str, folder: Path, seed: int, *options: str) -> Path:
-    settings = ROOT / "train" / "zoo" / f"{algorithm}.yml"
     command = ["--algo", algorithm, "--env", env_id, "--gym-packages", "swarm_gym"]
-    command += ["--conf-file", str(settings), "--log-folder", str(folder), "--seed", str(seed)]
+    command += [
+        "--conf-file",
+        str(_settings(algorithm)),
+        "--log-folder",
+        str(folder),
+        "--seed",
+        str(seed),
+    ]
     command += ["--eval-freq", "-1", "--verbose", "0", "--num-threads", "1", *options]
     subprocess.run([sys.executable, "-m", "rl_zoo3.train", *command], check=True)
     return max(folder.glob(f"{algorithm}/{env_id}_*/{env_id}.zip"), key=os.path.getmtime)
+
+
+def controller(algorithm: str, env_id: str, path: Path) -> Any:
+    """A zip holds no wrapper, so one that the settings name is put back."""
+    if _settings(algorithm).suffix == ".yml":
+        return path
+    from rl_zoo3.utils import get_wrapper_class
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    settings = runpy.run_path(str(_settings(algorithm)))["hyperparams"][env_id]
+    narrowed: Any = get_wrapper_class(settings)
+
+    def wrap(env: Any) -> VecNormalize:
+        statistics = path.with_suffix("") / "vecnormalize.pkl"
+        return VecNormalize.load(str(statistics), DummyVecEnv([lambda: narrowed(env)]))
+
+    spaces = {key: settings["env_kwargs"][key] for key in ("observation", "action")}
+    return load_policy(path, env_id, wrap=wrap, **spaces)
 
 
 def _children_seconds() -> float:
@@ -46,7 +77,8 @@ def publish(algorithm: str, env_id: str) -> None:
     from stable_baselines3.common.save_util import load_from_zip_file
 
     paths, seconds = zip(*(kept_seed(algorithm, env_id, seed) for seed in SEEDS), strict=True)
-    rows = {"zoo": benchmark.Seeds(paths), "rival": benchmark.published(RIVALS[env_id], env_id)}
+    seeds = benchmark.Seeds([controller(algorithm, env_id, Path(path)) for path in paths])
+    rows = {"zoo": seeds, "rival": benchmark.published(RIVALS[env_id], env_id)}
     results = benchmark.compare(rows, env_id, EPISODES, baseline="rival")
     score = benchmark.without_episodes(results)["results"][0]
     steps = (load_from_zip_file(paths[0])[0] or {})["_total_timesteps"]

@@ -19,8 +19,7 @@ from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
 
 from evaluate.places import SPEED_RESULTS
 from evaluate.speed.floor import floors
-from evaluate.speed.laps import laps
-from evaluate.speed.options import options, rollouts
+from evaluate.speed.options import options
 from evaluate.speed.races import custom_model, one_core, scale, two_cores
 from evaluate.speed.starts import memory, starts
 from evaluate.speed.training import training
@@ -29,10 +28,8 @@ from evaluate.tables.pages import rewrite_tables
 # Each part, and the cores that it gets.
 PARTS: dict[str, tuple[Callable[[], Any], int]] = {
     "one-core": (one_core, 1),
-    "laps": (laps, 1),
     "floors": (floors, 1),
     "options": (options, 1),
-    "rollouts": (rollouts, 1),
     "custom-model": (custom_model, 1),
     "two-cores": (two_cores, 2),
     "scale": (scale, 1),
@@ -71,10 +68,10 @@ def main(names: list[str]) -> None:
     if not set(names) <= set(PARTS):
         sys.exit(f"Choose from: {', '.join(PARTS)}")
     results = json.loads(path.read_text()) if names else {"machine": machine()}
+    if results["machine"] != machine():
+        sys.exit("The kept figures are from another machine. Name no part, to measure all again.")
     measured = {name: alone(*PARTS[name]) for name in names or PARTS}
     print(json.dumps(measured, indent=1))
-    if results["machine"] != machine():
-        sys.exit("The other parts are from another machine, so these figures were not kept.")
     path.write_text(json.dumps(results | measured, indent=1, allow_nan=False) + "\n")
     rewrite_tables()
 

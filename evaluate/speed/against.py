@@ -16,7 +16,7 @@ import numpy as np
 
 from evaluate.places import ROOT
 from evaluate.speed.laps import LAPS, LONG_LAPS, lap_for, turn
-from evaluate.speed.starts import STARTS
+from evaluate.speed.starts import STEP_PROGRAM
 
 SECONDS = 8  # Each lap is raced for this long, and for at least three rounds.
 TURN = 0.01  # Short turns meet the same disturbances.
@@ -47,7 +47,7 @@ class Contestant:
     def first_step(self) -> float:
         with tempfile.TemporaryDirectory() as empty:
             began = os.times().children_user
-            program = [sys.executable, "-P", "-c", STARTS["step"]]
+            program = [sys.executable, "-P", "-c", STEP_PROGRAM]
             variables = self.variables | {"NUMBA_CACHE_DIR": empty}
             subprocess.run(program, env=variables, check=True, capture_output=True)
         return os.times().children_user - began

@@ -3,34 +3,38 @@
 from functools import partial
 from typing import Any
 
+import numba
 import numpy as np
 
-from evaluate.speed.laps import turn
+from evaluate.speed.laps import BOIDS, FLAGSHIP, RANDOM, lap_for, race
 from swarm_gym import load_scenario
 from swarm_gym.benchmark import record_episode
+from swarm_gym.sim.simd.arithmetic import multiply_add
+from swarm_gym.sim.simd.memory import lanes, load, splat, store
 
 # Multiplications in one substep, counting a fused multiply-add as one: for a pair of attackers in
 # range, for an attacker and a defender in range, and for each attacker.
-# A square distance takes 3, a 1/sqrt 6 (3 in float32), a strength 3, a force on both ends 6, and
-# a Φ 13. An adjoint forms these again, with their derivatives.
-MULTIPLICATIONS = {
-    "SwarmDefense-v0 episode": (18, 45, 68),
-    "SwarmDefense-v0 256 float32": (15, 42, 61),
-    "SwarmDefense-v0 gradient": (18 + 25, 45 + 86, 3 * 68),
-    "SwarmDefenseBoids-v0 episode": (28, 42, 77),
-    "SwarmDefenseBoids-v0 gradient": (28 + 40, 42 + 80, 3 * 77),
-    "SwarmDefenseRandom-v0 episode": (20, 45, 68),
-}
+# A square distance takes 3, a 1/sqrt 6, a strength 3, a force on both ends 6, and a Φ 13.
+MULTIPLICATIONS = {FLAGSHIP: (18, 45, 68), BOIDS: (28, 42, 77), RANDOM: (20, 45, 68)}
 # At the nominal θ: d1 or the widest range of `boids`, and where Φ is cut off.
 ATTACKER_RANGES = {"potential": 6.0, "boids": 2.0}
 DEFENDER_RANGE = 13**0.5
-SIDE = 768
+ROUNDS = 10**6
 
 
-def peak_rate(precision: str) -> float:
-    """Multiply-adds a second in BLAS's matrix product, which comes close to the core's limit."""
-    matrix = np.ones((SIDE, SIDE), precision)
-    return SIDE**3 / min(turn(partial(np.matmul, matrix, matrix)) for _ in range(10))
+@numba.njit
+def _multiply_and_add(rows: Any) -> int:
+    """Run twelve chains, so that none waits on itself, and count the multiply-adds.
+
+    BLAS is no measure of the core's limit: on a processor that it does not know, it runs at half.
+    """
+    a, b, c, d = load(rows[0], 0), load(rows[1], 0), load(rows[2], 0), load(rows[3], 0)
+    half = splat(rows[4, 0], 0)
+    for _ in range(ROUNDS):
+        a, b = multiply_add(a, half, half), multiply_add(b, half, half)
+        c, d = multiply_add(c, half, half), multiply_add(d, half, half)
+    store(rows[0], 0, 0.25 * (a + b + c + d))
+    return 12 * lanes(rows[0]) * ROUNDS
 
 
 def work(env_id: str) -> Any:
@@ -57,9 +61,11 @@ def work(env_id: str) -> Any:
 
 
 def floors() -> dict[str, float]:
-    """Seconds for one episode of each lap."""
-    rates = {precision: peak_rate(precision) for precision in ("float64", "float32")}
+    """Each episode's time over its floor."""
+    laps = {env_id: lap_for(env_id, "episode") for env_id in MULTIPLICATIONS}
+    found, took = race(laps | {"peak": partial(_multiply_and_add, np.full((5, 3, 16), 0.5))}, 20)
+    rate = found["peak"] / took["peak"]
     return {
-        lap: work(lap.split()[0]) @ each / rates["float32" if "32" in lap else "float64"]
-        for lap, each in MULTIPLICATIONS.items()
+        env_id: took[env_id] * rate / (work(env_id) @ each)
+        for env_id, each in MULTIPLICATIONS.items()
     }

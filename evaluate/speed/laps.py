@@ -134,10 +134,3 @@ def lap_for(env_id: str, kind: str) -> Callable[[], Any]:
         return partial(episodes, gym.make(env_id), controls.reshape(len(controls), -1), theta, seed)
     count, precision = kind.split()
     return batched(env_id, int(count), precision, theta)
-
-
-def laps() -> dict[str, float]:
-    quick, long = (
-        {lap: lap_for(*lap.split(maxsplit=1)) for lap in each} for each in (LAPS, LONG_LAPS[:-1])
-    )
-    return race(quick, 20)[1] | race(long, 2)[1]

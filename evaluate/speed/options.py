@@ -1,13 +1,12 @@
-"""What the softened costates and the wider family cost, and rollouts, against plain work."""
+"""What the softened costates and the wider family cost, against plain work."""
 
 from functools import partial
 
 import casadi as ca
 import gymnasium as gym
-import numpy as np
 
-from evaluate.speed.laps import FLAGSHIP, RANDOM, SMALL, cage, episodes, race
-from swarm_gym import load_scenario, simulate
+from evaluate.speed.laps import FLAGSHIP, cage, episodes, race
+from swarm_gym import load_scenario
 from swarm_gym.scenario import Constants, DamageLaw, Sensor
 from swarm_gym.sim.simulator import simulator_for
 from swarm_gym.sim.softening import softened_simulator
@@ -42,28 +41,3 @@ def options() -> dict[str, float]:
         "An episode with all of the wider family but the sensor": took["wider"] / took["plain"],
         "The same with a sensor too": took["sensing"] / took["plain"],
     }
-
-
-def _rollout(env_id: str, plans: int = 64, skipped: int = 8) -> dict[str, float]:
-    """The seconds for some plans to run on from one state, by `simulate` and by a batch of envs."""
-    env, controls = gym.make(env_id), cage(env_id)
-    theta = load_scenario(env_id).priors.nominal
-    env.reset(seed=0, options={"theta": theta})
-    seen = [env.step(control)[0] for control in controls[:skipped]][-1]
-    noise = np.random.default_rng(0).normal(0, 0.1, (plans, *controls[skipped:].shape))
-    candidates = (controls[skipped:] + noise).clip(-1, 1)
-    actions = candidates.reshape(plans, -1, controls[0].size).swapaxes(0, 1).copy()
-    envs = gym.make_vec(env_id, plans, precision="float32")
-    saved = {"state": env.unwrapped.state, "theta": theta}  # type: ignore[attr-defined]
-
-    def in_envs() -> None:
-        envs.reset(options=saved)
-        for action in actions:
-            envs.step(action)
-
-    rollout = partial(simulate, env_id, candidates, theta, start=seen, precision="float32")
-    return race({"simulate": rollout, "envs": in_envs}, 10)[1]
-
-
-def rollouts() -> dict[str, dict[str, float]]:
-    return {env_id: _rollout(env_id) for env_id in (FLAGSHIP, RANDOM, SMALL)}

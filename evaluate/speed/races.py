@@ -11,7 +11,6 @@ import numpy as np
 from evaluate.speed import custom_potential, rivals
 from evaluate.speed.laps import BOIDS, FLAGSHIP, RANDOM, batched, cage, episodes, lap_for, race
 from swarm_gym import Scenario, load_scenario, set_num_threads, simulate
-from swarm_gym.benchmark import theta_set
 from swarm_gym.scenario import Group, Start
 
 BATCHED = "swarm-gym, float32 batch"
@@ -81,34 +80,20 @@ def custom_model() -> dict[str, dict[str, float]]:
     return rows
 
 
-def two_cores() -> dict[str, Any]:
-    controls = cage(FLAGSHIP)
-    thetas = theta_set(SCENARIO, "validation", 128)
-    jobs: dict[str, Any] = {
-        f"{BATCH} envs, float64": batched(FLAGSHIP, BATCH, "float64", {}),
-        f"{BATCH} envs, float32": batched(FLAGSHIP, BATCH, "float32", {}),
-        "64 envs, float32": batched(FLAGSHIP, 64, "float32", {}),
-        "ensemble of 128": partial(simulate, SCENARIO, controls, thetas),
-        "ensemble of 64, with gradients": partial(simulate, SCENARIO, controls, thetas[:64], True),
-    }
+def two_cores() -> float:
+    """How many times as fast as on one core a batch of envs runs."""
+    lap = batched(FLAGSHIP, BATCH, "float32", {})
 
-    def on(threads: int, job: Callable[[], Any]) -> Any:
+    def on(threads: int) -> Any:
         set_num_threads(threads)
-        return job()
+        return lap()
 
-    both = {f"{name} {n}": partial(on, n, job) for name, job in jobs.items() for n in (1, 2)}
-    best = race(both, 8)[1]
-    speedups = {name: best[f"{name} 1"] / best[f"{name} 2"] for name in jobs}
-    double, single = (
-        batched(FLAGSHIP, 1024, precision, {})(seed=0) for precision in ("float64", "float32")
-    )
-    means = {"float64": double.mean(), "float32": single.mean(), "error": double.std() / 32}
-    return {"speedups": speedups, "mean_costs": means}
+    best = race({"one": partial(on, 1), "two": partial(on, 2)}, 12)[1]
+    return best["one"] / best["two"]
 
 
-def scale() -> list[dict[str, Any]]:
-    """One step of a swarm that is packed around the HVU, or split into far-apart groups of 100."""
-    rows = []
+def scale() -> dict[str, float]:
+    """The seconds for one step of a swarm that is packed around the HVU."""
     steps = {}
     stepping = 0.0
 
@@ -120,26 +105,14 @@ def scale() -> list[dict[str, Any]]:
         env.step(still)
         stepping += time.perf_counter() - began
 
-    for attackers, apart in [
-        (100, False),
-        (1000, False),
-        (1000, True),
-        (10_000, False),
-        (10_000, True),
-    ]:
-        count = attackers // 100
-        centres = [(30.0 * (1 + i // 10), 30.0 * (i % 10), 0.0) for i in range(count)]
-        groups = [Group(c, 1.5) for c in centres] if apart else [Group((0, 0, 0), 1.5)]
+    for attackers in (1000, 10_000):
         scenario = Scenario(
             attackers,
             attackers // 10,
-            attacker_start=Start(tuple(groups)),
+            attacker_start=Start((Group((0, 0, 0), 1.5),)),
             defender_start=Start((Group((0, 0, 0), 0.5),)),
-            prior={"alpha": 0.5 / count, "alpha_h": 0.6 / count, "d0": 1, "h0": 4},
+            prior={"alpha": 50 / attackers, "alpha_h": 60 / attackers, "d0": 1, "h0": 4},
         )
         env = gym.make(FLAGSHIP, scenario=scenario, uncertain=[])
-        steps[f"{attackers} {apart}"] = partial(first_step, env, np.zeros((scenario.defenders, 3)))
-        pairs = attackers * (attackers - 1) // 2 + attackers * scenario.defenders
-        rows.append({"attackers": attackers, "apart": apart, "pairs": pairs * scenario.substeps})
-    took = race(steps, 6, lambda: stepping)[1].values()
-    return [row | {"step": seconds} for row, seconds in zip(rows, took, strict=True)]
+        steps[str(attackers)] = partial(first_step, env, np.zeros((scenario.defenders, 3)))
+    return race(steps, 6, lambda: stepping)[1]

@@ -1,4 +1,4 @@
-"""What a new process takes: the time of its first step or gradient, and its memory."""
+"""What a new process takes: the time of its first step, and its memory."""
 
 import os
 import subprocess
@@ -10,16 +10,10 @@ from typing import Any
 
 from evaluate.places import ROOT
 
-STARTS = {
-    "step": """
+STEP_PROGRAM = """
 import gymnasium as gym
 env = gym.make("swarm_gym:SwarmDefense-v0"); env.reset(seed=0); env.step(env.action_space.sample())
-""",
-    "gradient": """
-import numpy, swarm_gym
-swarm_gym.simulate("SwarmDefense-v0", numpy.zeros((45, 10, 3)), gradient=True)
-""",
-}
+"""
 MEMORY = """
 import numpy, swarm_gym
 thetas = [{"d0": d0} for d0 in numpy.linspace(0.5, 1.5, 1024)]
@@ -51,15 +45,15 @@ def run_python(arguments: Sequence[Any], cores: int = 1, **variables: str) -> tu
 def starts() -> dict[str, float]:
     """The best of two."""
     best: dict[str, float] = {}
-    for kind in [*STARTS] * 2:
+    for _ in range(2):
         with tempfile.TemporaryDirectory() as cache:
-            for name in (f"cold {kind}", f"warm {kind}"):
-                took, _ = run_python(["-c", STARTS[kind]], NUMBA_CACHE_DIR=cache)
+            for name in ("cold step", "warm step"):
+                took = run_python(["-c", STEP_PROGRAM], NUMBA_CACHE_DIR=cache)[0]
                 best[name] = min(took, best.get(name, took))
     return best
 
 
 def memory() -> int:
     """The peak resident bytes of 1,024 gradients on two threads, with the kernels on disk."""
-    run_python(["-c", STARTS["gradient"]])
+    run_python(["-c", MEMORY])
     return 1024 * int(run_python(["-c", MEMORY], cores=2)[1])

@@ -18,8 +18,7 @@ def _race(speed: Any) -> str:
 
     rows = []
     for env_id, race in speed["one-core"].items():
-        lap = f"{env_id} episode"
-        floor = f"{speed['laps'][lap] / speed['floors'][lap]:.1f}x"
+        floor = f"{speed['floors'][env_id]:.1f}x"
         rows.append([short_name(env_id), *timed(race["episode"]), *timed(race["gradient"]), floor])
     race = speed["one-core"][FLAGSHIP]
     rows += [
@@ -39,18 +38,17 @@ def _other_speeds(speed: Any) -> str:
         return ", ".join(f"{value:.2f}x" for value in values)
 
     starts, run = speed["starts"], speed["training"]["seconds"]
-    batch = speed["two-cores"]["speedups"]["256 envs, float32"]
     cells = {
         "A first step, with an empty and a full cache": (
             f"{starts['cold step']:.1f} s, {starts['warm step']:.1f} s"
         ),
-        "Two cores' speed: 256 envs, a run of PPO": ratios(batch, run[0] / run[1]),
+        "Two cores' speed: 256 envs, a run of PPO": ratios(speed["two-cores"], run[0] / run[1]),
         "`potential` as a `SwarmModel`: time for an episode, a gradient": ratios(
             *(row["ratio"] for row in speed["custom-model"].values())
         ),
         **{name: ratios(ratio) for name, ratio in speed["options"].items()},
         "One step of 1,000 and of 10,000 attackers, all in range": ", ".join(
-            f"{row['step'] * 1e3:,.0f} ms" for row in speed["scale"][1:] if not row["apart"]
+            f"{seconds * 1e3:,.0f} ms" for seconds in speed["scale"].values()
         ),
         "Peak memory of 1,024 gradients": f"{speed['memory'] / 1e6:.0f} MB",
     }

@@ -92,7 +92,7 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
     solve("robust", chosen)
 
     note("Training a policy, ppo, that reacts to what it sees.")
-    recipe = Recipe(steps=scaled(600_000), validations=4, **_QUICK_START)
+    recipe = Recipe(steps=scaled(350_000), validations=4, **_QUICK_START)
     with progress_bars() as report:
         learned = train(chosen, recipe, seed, folder / "ppo", progress=report)
     curve = (f"{point['cost']:.2g}" for point in learned.training["curve"])
@@ -112,5 +112,5 @@ def _run_stages(chosen: Scenario, budget: float, seed: int, folder: Path) -> tup
         policies |= {f"shipped-{name}": published(name, env_id) for name in names}
         check("shipped-robust", load_plan("robust", chosen))
     with progress_bars() as report:
-        results = compare(policies, chosen, scaled(2048), progress=report)
+        results = compare(policies, chosen, scaled(1024), progress=report)
     return results, write_report(folder, results, policies, checked)

@@ -43,10 +43,11 @@ Belief: TypeAlias = Priors | Samples
 
 
 class ImportanceSampler:
-    """Regresses log cost on θ, and samples by the square root of the predicted cost."""
+    """Regresses log cost on θ, and samples by a power of the predicted cost."""
 
-    def __init__(self, belief: Belief, random: np.random.Generator) -> None:
+    def __init__(self, belief: Belief, random: np.random.Generator, power: float = 0.5) -> None:
         self._belief = belief
+        self._power = power
         self._random = random
         self._axes = len(belief.uncertain)
         self._lattice = sobol(self._axes, _CANDIDATES, random)
@@ -65,7 +66,7 @@ class ImportanceSampler:
         points = (self._lattice + self._random.random(self._axes)) % 1
         terms = self._terms(points)
         log_cost = terms @ np.linalg.solve(self._gram + np.eye(len(self._gram)), self._moment)
-        appeal = np.exp((log_cost - log_cost.max()) / 2)
+        appeal = np.exp((log_cost - log_cost.max()) * self._power)
         chance = _UNIFORM_SHARE / len(points) + (1 - _UNIFORM_SHARE) * appeal / appeal.sum()
         order = np.argsort(log_cost)  # Evenly spaced picks along this order stratify the batch.
         spokes = (np.arange(count) + self._random.random()) / count

@@ -15,12 +15,13 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from swarm_gym.common.checks import Array
-from swarm_gym.envs.actions import WaypointBox
+from swarm_gym.envs.actions import WAYPOINT_RANGE, WaypointBox
 from swarm_gym.envs.observations import FULL_STATE, kind_with_layout
 from swarm_gym.envs.settings import HAZARD_FLOOR
 from swarm_gym.envs.telling import without_theta
 from swarm_gym.policies.learned.attention import (
     DESCRIPTION,
+    REACH,
     describe,
     embed,
     followed_by,
@@ -113,6 +114,10 @@ class _ActorAndCritic(nn.Module):
 
     def forward_actor(self, features: Tensor) -> Tensor:
         return steer(self.actor, features.unflatten(1, self._shape)[..., : self._actor_row])
+
+    def stand_at(self, radius: float) -> None:
+        """Move an untrained actor's waypoints this far from the HVU, toward their defenders."""
+        self.actor.state_dict()["gates.bias"][0] = radius / (REACH * WAYPOINT_RANGE)
 
     def forward_critic(self, features: Tensor) -> Tensor:
         rows = features.unflatten(1, self._shape)

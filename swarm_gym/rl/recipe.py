@@ -19,7 +19,7 @@ from swarm_gym.common.checks import (
     whole_within,
     within,
 )
-from swarm_gym.envs.actions import ACTIONS
+from swarm_gym.envs.actions import ACTIONS, WAYPOINT_RANGE
 from swarm_gym.envs.engagements import MAX_ENVS
 from swarm_gym.envs.observations import OBSERVATIONS
 from swarm_gym.envs.settings import SCORES
@@ -57,6 +57,8 @@ class Sampling:
     envs: Annotated[int, whole_within(1, MAX_ENVS)] = 64
     group: Annotated[int, whole_within(1, MAX_ENVS)] = 8
     focus: Flag = False
+    focus_floor: Annotated[float, within(1e-6, 1e3)] = 0.003
+    focus_power: Annotated[float, within(0, 2)] = 0.5
     optimizer: Annotated[str, among(("adam", "soap"))] = "adam"
     learning_rate: Fraction = 2e-3
     batch_size: Annotated[int, whole_within(2, 2**20)] = 480
@@ -163,6 +165,7 @@ class BackpropagationRecipe(_OnGradients):
     memory: Flag = False
     cost_floor: Annotated[float, within(1e-6, 1e3)] = 0.03
     backward_softening: Annotated[float, within(0, 1e3)] = 0.0
+    first_radius: Annotated[float, within(0, WAYPOINT_RANGE)] = 0.0
     implied: ClassVar[dict[str, Any]] = {"network": "attention", "observation": "state"}
 
     def __post_init__(self) -> None:

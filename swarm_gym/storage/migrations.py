@@ -10,7 +10,7 @@ Table = dict[str, Any]
 
 _PPO_KEYS = (
     *("steps", "reward", "envs", "group", "focus", "learning_rate", "batch_size", "epochs"),
-    *("gamma", "gae_lambda", "log_std", "optimizer"),
+    *("gamma", "gae_lambda", "log_std", "optimizer", "focus_floor", "focus_power"),
 )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
-from support.common import RANDOM, SCATTERED
+from support.common import RANDOM, SCATTERED, SMALL
 
 from swarm_gym import benchmark, load_policy, load_scenario, rl
 from swarm_gym.envs.actions import WAYPOINT
@@ -107,17 +107,17 @@ def test_only_the_critic_reads_theta():
 
 def test_focus_brings_costly_theta_and_keeps_each_group_on_one():
     scenario = SAMPLED.replace(coupling="weighted").with_uncertain(["lambda_A"])
-    recipe, means = rl.Recipe(envs=64, group=2), {}
-    for focus in (False, True):
-        env, drawn = env_for(dataclasses.replace(recipe, focus=focus), scenario), []
+    means = []
+    for focus in ({}, {"focus": True}, {"focus": True, "focus_power": 2}):
+        env, drawn = env_for(rl.Recipe(envs=64, group=2, **focus), scenario), []
         env.reset()
         for _ in range(20):
             for _ in range(scenario.horizon):
                 env.step(np.ones((64, 9)))  # the defenders fly off
             drawn.append([theta["lambda_A"] for theta in env.get_attr("theta")])
         assert np.array_equal(*np.reshape(drawn, (-1, 2)).T)
-        means[focus] = np.mean(drawn)
-    assert means[True] > means[False] + 0.002
+        means.append(np.mean(drawn))
+    assert min(np.diff(means)) > 0.002
 
 
 @pytest.mark.slow
@@ -128,6 +128,16 @@ def test_backpropagation_learns_from_scratch_under_sampled_coupling():
     scenario = load_scenario("SwarmDefenseSmall-v0").replace(coupling="sampled", effort=0)
     policy = rl.train(scenario, dataclasses.replace(recipe, validation_episodes=128))
     assert policy.training["chosen"]["cost"] < policy.training["curve"][0]["cost"] / 2
+
+
+@pytest.mark.parametrize("radius", [0, 1.5])
+def test_an_untrained_network_holds_its_defenders_at_the_first_radius(radius):
+    recipe = rl.BackpropagationRecipe(
+        gradient_steps=1, gradient_rate=1e-9, first_radius=radius, validation_episodes=1
+    )
+    episode = benchmark.record_episode(rl.train(SMALL, recipe), SMALL)
+    radii = np.linalg.norm(episode.defender_position[-1], axis=-1)
+    assert radii == pytest.approx(radius, abs=0.2)
 
 
 def test_a_run_resumes_and_its_checkpoint_acts_as_its_last_policy():

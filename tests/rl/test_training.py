@@ -224,7 +224,7 @@ def test_resume_after_a_kill(cli):
 
 @pytest.mark.parametrize("run", runpy.run_path(str(ROOT / "train" / "ship.py"))["RUNS"], ids=str)
 def test_shipped_policies_come_from_their_recipes(run):
-    name, env_id, recipe, _ = run
+    name, env_id, recipe = run
     wanted = read_recipe(ROOT / "train" / f"{recipe}.toml")
     assert Recipe(**load_policy(name, env_id).training["recipe"]) == wanted
 

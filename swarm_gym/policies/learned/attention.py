@@ -28,7 +28,7 @@ _BEARINGS = 3  # The angles of all vectors are taken against this many of the fi
 NUMBERS = (_BEARINGS + 1) * VECTORS + _WAYS + 1 + _TEAM_NUMBERS
 DESCRIPTION = 1 + 3 * VECTORS + NUMBERS
 _TINY = 1e-12
-_REACH = 0.2  # One whole vector reaches this share of the waypoints' range.
+REACH = 0.2  # One whole vector reaches this share of the waypoints' range.
 # At first, each trace of the memory keeps this much of itself over a step, as log odds.
 _TRACES = 3.0, 0.0
 _CUE_NUMBERS = VECTORS + 2
@@ -161,7 +161,7 @@ def _directions(described: Any) -> Any:
 def _waypoints(layer: Layer, described: Any, hidden: Any, directions: Any) -> Any:
     waypoints = (layer("gates", hidden)[:, :, None] @ directions)[:, :, 0]
     # A destroyed defender's action would only add noise to a learner's gradient.
-    return (_REACH * waypoints * (described[..., :1] > 0)).reshape(len(described), -1)
+    return (REACH * waypoints * (described[..., :1] > 0)).reshape(len(described), -1)
 
 
 def steer(layer: Layer, described: Any) -> Any:

@@ -13,7 +13,7 @@ from swarm_gym.rl.attention_policy import AttentionPolicy
 from swarm_gym.rl.autograd.observations import TorchView
 from swarm_gym.rl.autograd.simulator import TorchSimulator
 from swarm_gym.rl.recipe import BackpropagationRecipe
-from swarm_gym.rl.training.learner import NEGLIGIBLE_COST, SOAP_SETTINGS
+from swarm_gym.rl.training.learner import SOAP_SETTINGS
 from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.scenario import weighted_twin
 from swarm_gym.sim.hits import Hits
@@ -21,6 +21,7 @@ from swarm_gym.sim.simulate import loss_of
 from swarm_gym.sim.state import HVU_DAMAGE, Layout, survival_entries
 
 _FADING = 0.95  # Each step back multiplies the derivatives in positions and velocities by this.
+_FOCUS_FLOOR = 0.003  # The sampler meets a θ that costs nothing as if it cost this.
 _LONGEST = 3.0  # An episode's derivative in positions is shortened to this norm.
 
 
@@ -134,7 +135,7 @@ class Backpropagation:
         # Costly θ come more often and are not weighted down, which offsets the logarithm.
         hazard, effort = self._play(self._physics.thetas(self._sampler.draw(batch)[0]))
         costs = loss_of(hazard.detach().numpy()) + effort.detach().numpy()
-        self._sampler.observe(costs + NEGLIGIBLE_COST)
+        self._sampler.observe(costs + _FOCUS_FLOOR)
         self.optimizer.zero_grad()
         # The logarithm keeps one lost episode from drowning its batch.
         torch.log1p((hazard + effort) / self._recipe.cost_floor).sum().backward()

@@ -25,7 +25,6 @@ from swarm_gym.scenario import Scenario
 from swarm_gym.scenario.starts import is_start_parameter
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
-NEGLIGIBLE_COST = 0.003  # The sampler meets a θ that costs nothing as if it cost this.
 SOAP_SETTINGS: dict[str, Any] = {"betas": (0.9, 0.99), "shampoo_beta": 0.98, "weight_decay": 0}
 
 
@@ -84,19 +83,20 @@ class _Focused(VecEnvWrapper):
     """
 
     def __init__(
-        self, venv: VecEnv, batched: SwarmDefenseVecEnv, group: int, random: Generator
+        self, venv: VecEnv, batched: SwarmDefenseVecEnv, recipe: Recipe, random: Generator
     ) -> None:
         from swarm_gym.gradients.sampler import ImportanceSampler  # It is slow to import.
 
         super().__init__(venv)
         self._batched = batched
-        self._group = group
+        self._recipe = recipe
         self._priors = batched.scenario.priors
-        self._sampler = ImportanceSampler(self._priors, random)
+        self._sampler = ImportanceSampler(self._priors, random, recipe.focus_power)
 
     def reset(self) -> Any:
-        thetas, _ = self._sampler.draw(self.num_envs // self._group)
-        pins = self._priors.as_dicts(thetas.repeat(self._group, 0))
+        group = self._recipe.group
+        thetas, _ = self._sampler.draw(self.num_envs // group)
+        pins = self._priors.as_dicts(thetas.repeat(group, 0))
         self._batched.set_options([{"theta": pin} for pin in pins])
         return self.venv.reset()
 
@@ -104,7 +104,8 @@ class _Focused(VecEnvWrapper):
         observations, rewards, ended, infos = self.venv.step_wait()
         if ended.all():  # They run in step.
             costs = np.array([info.get("cost", 1 - info["hvu_survival"]) for info in infos])
-            self._sampler.observe(costs.reshape(-1, self._group).mean(1) + NEGLIGIBLE_COST)
+            of_groups = costs.reshape(-1, self._recipe.group).mean(1)
+            self._sampler.observe(of_groups + self._recipe.focus_floor)
             observations = self.reset()
         return observations, rewards, ended, infos
 
@@ -118,7 +119,7 @@ def make_env(
         scenario, recipe.envs, reward=recipe.reward, precision=recipe.precision, **spaces
     )
     env: VecEnv = _Guided(batched, interface) if guided else batched
-    env = _Focused(env, batched, recipe.group, random) if recipe.focus else env
+    env = _Focused(env, batched, recipe, random) if recipe.focus else env
     env = VecMonitor(_Described(env, batched, told) if attends else env)
     if recipe.group > 1:
         env = Paired(env, recipe.group, centred=not attends)  # `PairedBuffer` centres it later.

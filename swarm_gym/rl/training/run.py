@@ -142,6 +142,8 @@ class _Training:
         else:
             cues = cues_of(recipe, scenario, self.told)
             self.model = make_model(learner, scenario, env, stream_seed, cues)
+            if isinstance(recipe, BackpropagationRecipe):
+                self.model.policy.mlp_extractor.stand_at(recipe.first_radius)
         if learner.steps and getattr(self.model.policy, "cues", None):
             raise ValueError("PPO cannot go on from a network that is told the start as points.")
         self.model.set_random_seed(stream_seed)
