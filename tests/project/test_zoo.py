@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from support.common import RANDOM, SMALL
+from support.common import RANDOM
 
 from evaluate.learning import zoo
 from swarm_gym import benchmark
@@ -21,6 +21,6 @@ def test_the_zoo_trains_a_model_that_is_scored_on_its_own_spaces(algorithm, env_
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["sac", "td3"])
 def test_a_model_with_narrowed_actions_is_scored_behind_its_wrapper(algorithm):
-    model = zoo.train(algorithm, SMALL, Path("logs"), 0, "--n-timesteps", "4160")
-    episode = benchmark.record_episode(zoo.controller(algorithm, SMALL, model), SMALL)
+    model = zoo.train(algorithm, zoo.SMALL, Path("logs"), 0, "--n-timesteps", "4160")
+    episode = benchmark.record_episode(zoo.controller(algorithm, zoo.SMALL, model), zoo.SMALL)
     assert 0 < abs(episode.controls).max() <= 0.4 + 1e-6
