@@ -51,7 +51,7 @@ def firefox(tmp_path_factory):
         assert not os.environ.get("CI"), "CI must have Firefox."
         pytest.skip("needs Firefox on PATH")
     workspace = str(tmp_path_factory.mktemp("firefox"))
-    browser = Marionette(bin=program, headless=True, workspace=workspace, gecko_log=None)
+    browser = Marionette(bin=program, headless=True, workspace=workspace, gecko_log=workspace)
     browser.start_session()
     yield browser
     browser.cleanup()
