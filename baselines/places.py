@@ -8,7 +8,7 @@ ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "baselines" / "results"
 FIGURES = ROOT / "docs" / "figures"
 PLANS_KEPT = ROOT / "runs" / "study"
-SEEDS = ROOT / "train" / "seeds"
+SEED_FILES = ROOT / "train" / "seeds"
 
 
 def report(phase: str, done: int, total: int) -> None:

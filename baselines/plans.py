@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from places import FLAGSHIP, ROOT, SEEDS
+from places import FLAGSHIP, ROOT, SEED_FILES
 
 from swarm_gym import Scenario, load_plan, load_scenario
 from swarm_gym.benchmark import episode_costs, theta_set
@@ -58,7 +58,7 @@ def rebuild(env_id: str, name: str) -> None:
     paths = [solve(env_id, name, seed) for seed in range(seeds)]
     if seeds > 1:
         for path in paths:
-            shutil.copy(path, SEEDS / env_id)
+            shutil.copy(path, SEED_FILES / env_id)
     costs = {path: validation_cost(path, scenario) for path in paths}
     best = min(paths, key=costs.__getitem__)
     shipped = SHIPPED / env_id / f"{name}.npz"

@@ -4,7 +4,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from places import FLAGSHIP, PLANS_KEPT, SEEDS
+from places import FLAGSHIP, PLANS_KEPT, SEED_FILES
 
 from swarm_gym import load_plan, ocp
 from swarm_gym.benchmark import episode_costs, estimate, theta_set
@@ -25,7 +25,7 @@ def solves(executor: Executor | None) -> Any:
         "the default solve": [
             _solve(f"default-{seed}", {"seed": seed}, executor) for seed in range(DEFAULT_SEEDS)
         ],
-        "the shipped plan's search": sorted((SEEDS / FLAGSHIP).glob("robust-*.npz")),
+        "the shipped plan's search": sorted((SEED_FILES / FLAGSHIP).glob("robust-*.npz")),
     }
     thetas = theta_set(FLAGSHIP, "test", EPISODES)
     shipped = episode_costs("robust", FLAGSHIP, thetas).mean()

@@ -14,11 +14,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from evaluate.leaderboard.rows import RANDOM, SEEDS
 from evaluate.places import FIGURES, LEADERBOARD_RESULTS, ROOT
 from evaluate.tables.pages import rewrite_tables
 from swarm_gym import Prior, Scenario, benchmark, load_plan, load_policy, load_scenario, ocp, rl
 
-RANDOM = "SwarmDefenseRandom-v0"
 KEPT = ROOT / "runs" / "crossing"
 SPREADS = 0.0, 0.25, 1.0
 EPISODES = 2048
@@ -28,7 +28,6 @@ CHOOSING_EPISODES = 128
 # Those of the shipped `apg`: Random's where agents are destroyed, and otherwise the flagship's.
 RECIPES = {"sampled": "apg.toml", "weighted": "apg-flagship.toml"}
 RIVALS = "plan", "mpc"
-SEEDS = range(3)
 SHIPPED = {"policy": "apg", "plan": "robust"}
 # Each line of the figure: its duel, its row there, its colour and its style.
 LINES = {

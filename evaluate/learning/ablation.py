@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from evaluate.leaderboard.rows import FLAGSHIP, SEEDS
 from evaluate.places import LEARNING_RESULTS, ROOT
 from evaluate.tables.pages import rewrite_tables
 from swarm_gym import benchmark, rl
 
-FLAGSHIP = "SwarmDefense-v0"
 STEPS = 300_000
-SEEDS = range(3)
 EPISODES = 1024
 VARIANTS: dict[str, dict[str, Any]] = {
     "nothing": {},

@@ -12,12 +12,11 @@ import gymnasium as gym
 import torch
 from stable_baselines3 import PPO
 
-from evaluate.leaderboard.rows import EPISODES, FLAGSHIP
+from evaluate.leaderboard.rows import EPISODES, FLAGSHIP, SEEDS
 from evaluate.places import LEARNING_RESULTS
 from evaluate.tables.pages import rewrite_tables
 from swarm_gym import benchmark, rl
 
-SEEDS = range(3)
 STEPS = {"untrained": 0, "single": 250_000, "paired": 1_000_000}
 
 

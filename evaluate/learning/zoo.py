@@ -11,13 +11,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from evaluate.leaderboard.rows import EPISODES, FLAGSHIP, SMALL
+from evaluate.leaderboard.rows import EPISODES, FLAGSHIP, SEEDS, SMALL
 from evaluate.places import LEARNING_RESULTS, ROOT
 from swarm_gym import benchmark, load_policy
 
 RIVALS = {FLAGSHIP: "cage", SMALL: "robust"}
 RUNS = [("ppo", FLAGSHIP), ("ppo", SMALL), ("ppo_lstm", SMALL)]
-SEEDS = range(3)
 
 
 def _settings(algorithm: str) -> Path:

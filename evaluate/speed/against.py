@@ -15,12 +15,22 @@ from typing import Any
 import numpy as np
 
 from evaluate.places import ROOT
-from evaluate.speed.laps import LAPS, LONG_LAPS, lap_for, turn
+from evaluate.speed.laps import BOIDS, FLAGSHIP, RANDOM, SMALL, SMOOTH, lap_for, turn
 from evaluate.speed.starts import STEP_PROGRAM
 
 SECONDS = 8  # Each lap is raced for this long, and for at least three rounds.
 TURN = 0.01  # Short turns meet the same disturbances.
 FIRST_STEP = "first step"
+LAPS = [
+    *(
+        f"{env_id} {kind}"
+        for env_id in (FLAGSHIP, BOIDS, SMOOTH)
+        for kind in ("episode", "gradient")
+    ),
+    *(f"{env_id} 256 {kind}" for env_id in (FLAGSHIP, SMALL) for kind in ("float64", "float32")),
+    f"{RANDOM} episode",
+]
+LONG_LAPS = [f"{RANDOM} {kind}" for kind in ("replay", "apg", "mpc", "replan", "training")]
 
 
 class Contestant:

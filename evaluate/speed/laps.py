@@ -17,16 +17,6 @@ TURN = 0.1  # seconds
 FLAGSHIP, SMOOTH, SMALL, BOIDS, RANDOM = (
     f"SwarmDefense{name}-v0" for name in ("", "Smooth", "Small", "Boids", "Random")
 )
-LAPS = [
-    *(
-        f"{env_id} {kind}"
-        for env_id in (FLAGSHIP, BOIDS, SMOOTH)
-        for kind in ("episode", "gradient")
-    ),
-    *(f"{env_id} 256 {kind}" for env_id in (FLAGSHIP, SMALL) for kind in ("float64", "float32")),
-    f"{RANDOM} episode",
-]
-LONG_LAPS = [f"{RANDOM} {kind}" for kind in ("replay", "apg", "mpc", "replan", "training")]
 TRAINING_STEPS = 30
 SCORED_EPISODES = {"apg": 256, "mpc": 4, "replan": 2}
 
@@ -117,7 +107,7 @@ def training(env_id: str) -> float:
 
 
 def lap_for(env_id: str, kind: str) -> Callable[[], Any]:
-    """The kind is one of those in LAPS or LONG_LAPS, or any batch such as "64 float32"."""
+    """The kind is one of those that against.py lists, or any batch such as "64 float32"."""
     if kind == "training":
         return partial(training, env_id)
     if kind == "replay":
