@@ -15,7 +15,7 @@ SEEDS = range(3)
 # (name, environment, recipe)
 RUNS = [
     *((name, FLAGSHIP, f"{name}-flagship") for name in ("ppo", "apg")),
-    *((name, FLAGSHIP, name) for name in ("apg-told", "guided", "ppo-default")),
+    *((name, FLAGSHIP, name) for name in ("apg-told", "guided", "ppo-short", "ppo-default")),
     *(("apg", env_id, "apg-fixed-start") for env_id in OTHERS.values()),
     *(("ppo", env_id, f"ppo-{name}") for name, env_id in OTHERS.items()),
     ("ppo", RANDOM, "ppo-attention"),

@@ -16,7 +16,11 @@ from evaluate.places import LEARNING_RESULTS, ROOT
 from swarm_gym import benchmark, load_policy
 
 RIVALS = {FLAGSHIP: "cage", SMALL: "robust"}
-RUNS = [("ppo", FLAGSHIP), ("ppo", SMALL), ("ppo_lstm", SMALL)]
+RUNS = [
+    *((algorithm, FLAGSHIP) for algorithm in ("ppo", "tqc")),
+    *((algorithm, SMALL) for algorithm in ("ppo", "ppo_lstm", "sac", "td3")),
+]
+NARROWED = "tqc", "sac", "td3"
 
 
 def _settings(algorithm: str) -> Path:
@@ -40,8 +44,8 @@ def train(algorithm: str, env_id: str, folder: Path, seed: int, *options: str) -
 
 
 def controller(algorithm: str, env_id: str, path: Path) -> Any:
-    """A zip holds no wrapper, so one that the settings name is put back."""
-    if _settings(algorithm).suffix == ".yml":
+    """A zip holds no wrapper, so the one that narrowed its actions is put back."""
+    if algorithm not in NARROWED:
         return path
     from rl_zoo3.utils import get_wrapper_class
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize

@@ -8,7 +8,7 @@ import numpy as np
 
 from evaluate.leaderboard.rows import FLAGSHIP, FOG, ONLINE, RANDOM, WORST_CASES, rows_of
 from evaluate.places import LEADERBOARD_RESULTS
-from evaluate.tables.text import markdown, score_interval, short_name
+from evaluate.tables.text import markdown, paired_difference, short_name
 from swarm_gym import ENV_IDS, load_scenario
 from swarm_gym.benchmark import Results, compare, difference, load_results, published, ranking_table
 from swarm_gym.benchmark.ranking import best_of, interval, label, ranked, tail_table, with_ends
@@ -135,7 +135,7 @@ def _stress() -> str:
 
 def _crossing() -> str:
     def paired(duel: Any) -> str:
-        return score_interval(duel["results"][1], duel["episodes"], "difference", "+.2g")
+        return paired_difference(duel["results"][1])
 
     rows = (
         [point["coupling"], point["spread"], *(paired(point["duels"][r]) for r in ("plan", "mpc"))]

@@ -5,7 +5,7 @@ from typing import Any
 
 from evaluate.learning.zoo import RUNS
 from evaluate.places import LEARNING_RESULTS
-from evaluate.tables.text import markdown, score_interval, short_name
+from evaluate.tables.text import markdown, paired_difference, short_name
 
 _SET_UPS = {"untrained": "untrained", "single": "one env", "paired": "64 envs, paired"}
 _SCORED = "steps", "CPU", "J of each seed"
@@ -21,9 +21,8 @@ def _listed(costs: Any) -> str:
 
 def _scored(run: Any) -> list[str]:
     score = run["score"]
-    paired = score_interval(score, score["episodes"], "difference", "+.2g")
     minutes = f"{round(run['core_seconds'] / 60, 1):g} min"
-    return [f"{run['steps']:,}", minutes, _listed(score["seeds"]), paired]
+    return [f"{run['steps']:,}", minutes, _listed(score["seeds"]), paired_difference(score)]
 
 
 def learner_tables() -> dict[str, str]:

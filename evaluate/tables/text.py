@@ -25,21 +25,5 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(map(line, [header, ["---"] * len(header), *rows]))
 
 
-def widened(
-    low: float, high: float, episodes: int, bounds: tuple[float, float]
-) -> tuple[float, float]:
-    share = 1 - 0.025 ** (1 / episodes)
-    return low + share * (bounds[0] - low), high + share * (bounds[1] - high)
-
-
-def score_ends(row: Any, episodes: int, key: str = "cost") -> tuple[float, float, float]:
-    """The "cost" or the "difference" of a row of results. A plain bootstrap says what it needed."""
-    needed = row.get("episodes_needed" if key == "cost" else f"{key}_episodes_needed", 0)
-    low, high = row[f"{key}_low"], row[f"{key}_high"]
-    if 1.4 * needed > episodes:
-        low, high = widened(low, high, episodes, (0 if key == "cost" else -1, max(1, high)))
-    return row[key], low, high
-
-
-def score_interval(row: Any, episodes: int, key: str = "cost", style: str = ".3g") -> str:
-    return with_ends(Estimate(*score_ends(row, episodes, key)), style)
+def paired_difference(row: Any) -> str:
+    return with_ends(Estimate(*(row[f"difference{end}"] for end in ("", "_low", "_high"))), "+.2g")

@@ -8,7 +8,10 @@ from swarm_gym.scenario.catalog import SCENARIOS
 
 SHIPPED = Path(__file__).parents[1] / "policies" / "shipped"
 PLANS = ("nominal", "robust", "minimax")
-POLICIES = ("ppo", "apg", "apg-memory", "apg-told", "guided", "ppo-default", "recurrent-ppo")
+POLICIES = (
+    *("ppo", "apg", "apg-memory", "apg-told", "guided"),
+    *("ppo-short", "ppo-default", "recurrent-ppo"),
+)
 
 
 class DefenderWarning(UserWarning):

@@ -25,8 +25,9 @@ def test_each_published_point_had_a_plan_and_a_policy_made_for_it():
     points = json.loads((ROOT / "evaluate/leaderboard/results/crossing.json").read_text())
     assert len(points) == 6
     for point in points:
-        assert list(point["duels"]) == ["plan", "replan", "mpc"]
+        assert list(point["duels"]) == ["plan", "mpc"]
         for results in point["duels"].values():
             scenario = SCRIPT["at_spread"](point["spread"], point["coupling"])
             assert load_scenario(results["scenario"]) == scenario
+            assert len(results["results"][0]["seeds"]) == 3
             assert not [note for note in results["notes"] if "not made for" in note]

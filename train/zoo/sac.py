@@ -4,32 +4,27 @@ import numpy as np
 from gymnasium.spaces import Box
 from torch.optim import AdamW
 
-
-def narrowed(bound: float, size: int) -> list[dict[str, object]]:
-    space = Box(-bound, bound, (size,))
-    return [{"gymnasium.wrappers.TransformAction": {"func": np.asarray, "action_space": space}}]
-
-
+# The certified plan stays within these bounds.
+NARROWED = {"func": np.asarray, "action_space": Box(-0.6, 0.6, (6,))}
 hyperparams = {
     "SwarmDefenseSmall-v0": {
         "policy": "MlpPolicy",
         "policy_kwargs": {
             "net_arch": [64, 64],
             "optimizer_class": AdamW,
-            "optimizer_kwargs": {"weight_decay": 0.05},
+            "optimizer_kwargs": {"weight_decay": 0.03, "fused": True},
         },
         "env_kwargs": {"observation": "features", "action": "acceleration", "reward": "log_hazard"},
-        "env_wrapper": narrowed(0.4, 6),
+        "env_wrapper": [{"gymnasium.wrappers.TransformAction": NARROWED}],
         "normalize": True,
-        "n_timesteps": 300_000,
+        "n_timesteps": 600_000,
         "n_envs": 16,
-        "learning_starts": 4000,
+        "learning_starts": 10_000,
         "learning_rate": "lin_0.001",
-        "gradient_steps": 3,
-        "gamma": 0.97,
-        "n_steps": 2,
-        "tau": 0.02,
+        "gradient_steps": 2,
+        "gamma": 0.98,
+        "tau": 0.03,
         "ent_coef": "auto_0.05",
-        "target_entropy": -6,
+        "target_entropy": -3,
     },
 }

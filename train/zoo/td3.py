@@ -4,28 +4,27 @@ import numpy as np
 from gymnasium.spaces import Box
 from torch.optim import AdamW
 
-NARROWED = {"func": np.asarray, "action_space": Box(-0.4, 0.4, (6,))}
+# The certified plan stays within these bounds.
+NARROWED = {"func": np.asarray, "action_space": Box(-0.6, 0.6, (6,))}
 hyperparams = {
     "SwarmDefenseSmall-v0": {
         "policy": "MlpPolicy",
         "policy_kwargs": {
             "net_arch": [64, 64],
             "optimizer_class": AdamW,
-            "optimizer_kwargs": {"weight_decay": 0.05},
+            "optimizer_kwargs": {"weight_decay": 0.03, "fused": True},
         },
         "env_kwargs": {"observation": "features", "action": "acceleration", "reward": "log_hazard"},
         "env_wrapper": [{"gymnasium.wrappers.TransformAction": NARROWED}],
         "normalize": True,
-        "n_timesteps": 400_000,
+        "n_timesteps": 900_000,
         "n_envs": 16,
-        "learning_starts": 4000,
+        "learning_starts": 10_000,
         "learning_rate": "lin_0.001",
-        "gradient_steps": 3,
-        "gamma": 0.97,
-        "n_steps": 2,
-        "tau": 0.02,
+        "gradient_steps": 2,
+        "gamma": 0.98,
+        "tau": 0.03,
         "noise_type": "normal",
-        "noise_std": 0.2,
-        "target_policy_noise": 0.1,
+        "noise_std": 0.3,
     },
 }
